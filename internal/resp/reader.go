@@ -1,0 +1,208 @@
+// Package resp reads requests and writes replies in the Redis protocol,
+// versions 2 and 3.
+package resp
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strings"
+)
+
+const (
+	readBufferSize = 8 << 10
+	maxLine        = 64 << 10
+
+	// What a client may send before it has authenticated.
+	guestMaxArgs = 10
+	guestMaxBulk = 16 << 10
+
+	// argOverhead is what an argument costs beside its bytes.
+	argOverhead = 16
+	// keptArgs bounds the argument slice that a Reader keeps between requests.
+	keptArgs = 1024
+)
+
+// A ProtocolError is a malformed request. The stream cannot be read past it.
+type ProtocolError string
+
+func (e ProtocolError) Error() string { return "ERR Protocol error: " + string(e) }
+
+// Limits bound one request.
+type Limits struct {
+	Bulk    int64 // the longest argument
+	Request int64 // all arguments together
+	Guest   bool  // the client has yet to authenticate, and gets far less
+}
+
+// A Reader parses requests: arrays of bulk strings, or inline commands. Its
+// memory grows with the bytes that arrive, never with a length that a client
+// declares.
+type Reader struct {
+	in   *bufio.Reader
+	args []string
+}
+
+// NewReader returns a Reader that calls r.Read only when it has no complete
+// request left.
+func NewReader(r io.Reader) *Reader {
+	return &Reader{in: bufio.NewReaderSize(r, readBufferSize)}
+}
+
+// Next returns the next request, which has at least one argument. The slice is
+// valid until the next call; its strings may be kept.
+func (r *Reader) Next(limits Limits) ([]string, error) {
+	clear(r.args)
+	r.args = r.args[:0]
+	if cap(r.args) > keptArgs {
+		r.args = nil
+	}
+	for len(r.args) == 0 {
+		first, err := r.in.Peek(1)
+		if err != nil {
+			return nil, err
+		}
+		if first[0] == '*' {
+			err = r.readArray(limits)
+		} else {
+			err = r.readInline()
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return r.args, nil
+}
+
+func (r *Reader) readInline() error {
+	line, err := r.readLine("too big inline request")
+	if err != nil {
+		return err
+	}
+	args, ok := SplitArgs(string(line))
+	if !ok {
+		return ProtocolError("unbalanced quotes in request")
+	}
+	r.args = append(r.args, args...)
+	return nil
+}
+
+func (r *Reader) readArray(limits Limits) error {
+	line, err := r.readLine("too big mbulk count string")
+	if err != nil {
+		return err
+	}
+	count, ok := ParseInt(line[1:])
+	switch {
+	case !ok || count > math.MaxInt32:
+		return ProtocolError("invalid multibulk length")
+	case limits.Guest && count > guestMaxArgs:
+		return ProtocolError("unauthenticated multibulk length")
+	}
+	room := limits.Request
+	for range count {
+		size, err := r.readBulkHeader(limits)
+		if err != nil {
+			return err
+		}
+		if room -= size + argOverhead; room < 0 {
+			return ProtocolError("request is larger than client-query-buffer-limit")
+		}
+		arg, err := r.readBulk(int(size))
+		if err != nil {
+			return err
+		}
+		r.args = append(r.args, arg)
+	}
+	return nil
+}
+
+func (r *Reader) readBulkHeader(limits Limits) (int64, error) {
+	line, err := r.readLine("too big bulk count string")
+	if err != nil {
+		return 0, err
+	}
+	if len(line) == 0 {
+		return 0, ProtocolError("expected '$', got ' '")
+	}
+	if line[0] != '$' {
+		return 0, ProtocolError(fmt.Sprintf("expected '$', got '%s'", line[:1]))
+	}
+	size, ok := ParseInt(line[1:])
+	switch {
+	case !ok || size < 0 || size > limits.Bulk:
+		return 0, ProtocolError("invalid bulk length")
+	case limits.Guest && size > guestMaxBulk:
+		return 0, ProtocolError("unauthenticated bulk length")
+	}
+	return size, nil
+}
+
+// readBulk reads size bytes. Like Redis, it skips the two that follow unseen.
+func (r *Reader) readBulk(size int) (string, error) {
+	var arg string
+	if size <= readBufferSize {
+		data, err := r.in.Peek(size)
+		if err != nil {
+			return "", err
+		}
+		arg = string(data)
+		_, _ = r.in.Discard(size) // just peeked
+	} else {
+		var err error
+		if arg, err = r.readLargeBulk(size); err != nil {
+			return "", err
+		}
+	}
+	_, err := r.in.Discard(2)
+	return arg, err
+}
+
+// readLargeBulk reads in pieces, each no larger than what has already arrived.
+func (r *Reader) readLargeBulk(size int) (string, error) {
+	var pieces [][]byte
+	for got := 0; got < size; {
+		piece := make([]byte, min(size-got, max(got, readBufferSize)))
+		if _, err := io.ReadFull(r.in, piece); err != nil {
+			return "", err
+		}
+		pieces = append(pieces, piece)
+		got += len(piece)
+	}
+	var whole strings.Builder
+	whole.Grow(size)
+	for _, piece := range pieces {
+		whole.Write(piece)
+	}
+	return whole.String(), nil
+}
+
+// readLine returns a line without its ending. It is valid until the next read.
+func (r *Reader) readLine(tooLong ProtocolError) ([]byte, error) {
+	line, err := r.in.ReadSlice('\n')
+	if errors.Is(err, bufio.ErrBufferFull) {
+		line, err = r.readLongLine(bytes.Clone(line), tooLong)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return bytes.TrimSuffix(line[:len(line)-1], []byte{'\r'}), nil
+}
+
+// readLongLine finishes a line that outgrew the buffer. It goes byte by byte so
+// as to refuse an endless line as soon as it passes the limit.
+func (r *Reader) readLongLine(line []byte, tooLong ProtocolError) ([]byte, error) {
+	for len(line) <= maxLine {
+		c, err := r.in.ReadByte()
+		if err != nil {
+			return nil, err
+		}
+		if line = append(line, c); c == '\n' {
+			return line, nil
+		}
+	}
+	return nil, tooLong
+}
