@@ -1,0 +1,138 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+)
+
+// A Group is a set of rows that is read, or dropped, as a whole: a database,
+// the elements of one large collection, the script cache. The number of a
+// dropped group is never used again.
+type Group uint64
+
+// The groups that always exist. They cannot be dropped, and their numbers are
+// part of the format.
+const (
+	Databases Group = 1
+	Scripts   Group = 2
+	Functions Group = 3
+
+	firstFreeGroup Group = 32
+)
+
+// A Row is a named value in a group. Name and value may have any length.
+type Row struct {
+	Name  string
+	Value []byte
+	// Owns, unless zero, is a group that is dropped when this row's group is.
+	Owns Group
+}
+
+// Changes is a list of row changes that is stored whole or not at all. The
+// zero value is empty.
+type Changes struct {
+	data []byte
+}
+
+// A change is encoded as its op, then uvarints and length-prefixed strings:
+//
+//	opPut     group name owns value
+//	opDelete  group name
+//	opDrop    group
+const (
+	opPut    = 1
+	opDelete = 2
+	opDrop   = 3
+)
+
+// Put adds or replaces a row.
+func (c *Changes) Put(g Group, row Row) {
+	c.start(opPut, g)
+	c.data = appendSized(c.data, row.Name)
+	c.data = binary.AppendUvarint(c.data, uint64(row.Owns))
+	c.data = appendSized(c.data, row.Value)
+}
+
+// Delete removes a row, if it exists. A group that the row owns stays.
+func (c *Changes) Delete(g Group, name string) {
+	c.start(opDelete, g)
+	c.data = appendSized(c.data, name)
+}
+
+// Drop removes a whole group at constant cost; its rows are swept away in the
+// background. Later commits must not write to it.
+func (c *Changes) Drop(g Group) { c.start(opDrop, g) }
+
+// Len returns the size of the changes in bytes.
+func (c *Changes) Len() int { return len(c.data) }
+
+// Truncate takes back the changes made since Len returned n.
+func (c *Changes) Truncate(n int) { c.data = c.data[:n] }
+
+// Reset empties the list, and lets go of its memory if it has grown large.
+func (c *Changes) Reset() {
+	const kept = 16 << 10
+	if c.data = c.data[:0]; cap(c.data) > kept {
+		c.data = nil
+	}
+}
+
+func (c *Changes) start(op byte, g Group) {
+	c.data = binary.AppendUvarint(append(c.data, op), uint64(g))
+}
+
+func appendSized[T string | []byte](dst []byte, s T) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
+}
+
+// A change is one decoded change. Its slices point into the encoded data.
+type change struct {
+	op          byte
+	group, owns Group
+	name, value []byte
+}
+
+var errMalformed = errors.New("malformed record")
+
+// nextChange decodes the change that non-empty data starts with.
+func nextChange(data []byte) (c change, rest []byte, err error) {
+	d := decoder{data: data[1:]}
+	c.op, c.group = data[0], Group(d.uvarint())
+	switch c.op {
+	case opPut:
+		c.name, c.owns, c.value = d.sized(), Group(d.uvarint()), d.sized()
+	case opDelete:
+		c.name = d.sized()
+	case opDrop:
+	default:
+		d.err = errMalformed
+	}
+	return c, d.data, d.err
+}
+
+// A decoder consumes data from the front, and remembers if it ran short.
+type decoder struct {
+	data []byte
+	err  error
+}
+
+func (d *decoder) uvarint() uint64 {
+	n, width := binary.Uvarint(d.data)
+	if width <= 0 {
+		d.err = errMalformed
+		return 0
+	}
+	d.data = d.data[width:]
+	return n
+}
+
+func (d *decoder) sized() []byte {
+	n := d.uvarint()
+	if n > uint64(len(d.data)) {
+		d.err = errMalformed
+		return nil
+	}
+	s := d.data[:n]
+	d.data = d.data[n:]
+	return s
+}

@@ -1,0 +1,220 @@
+package store
+
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A Seq numbers a batch of commits. Batches become durable in order, and the
+// zero Seq always is.
+type Seq uint64
+
+// A Policy says how durable a commit must be before it is acknowledged.
+type Policy int32
+
+// The policies, named after the values of appendfsync.
+const (
+	Always   Policy = iota // synced
+	EverySec               // no more than a second ahead of the disk
+	No                     // only not too large a backlog
+)
+
+const (
+	// maxOpenBatch is the size at which writers wait for the open batch.
+	maxOpenBatch = 16 << 20
+	// maxLag is how far EverySec lets acknowledgements run ahead of the disk.
+	maxLag = time.Second
+	// relaxedDelay is how long a batch gathers commits that nobody waits for.
+	relaxedDelay = 20 * time.Millisecond
+)
+
+type batch struct {
+	seq     Seq
+	changes []byte
+	opened  time.Time     // when it got its first commit
+	done    chan struct{} // closed once it is synced, or never will be
+}
+
+// The committer turns many small commits into few synced writes.
+//
+// Writers add to the open batch while they still hold their key locks, so the
+// journal's order agrees with the order of the locks. Then they unlock, and
+// only their replies wait. One goroutine seals the open batch, writes it, and
+// releases those replies, while the next batch fills.
+//
+// Invariants:
+//  1. A commit lies within one batch, and a batch is stored whole or not at all.
+//  2. synced >= n means that every batch up to n is on disk.
+//  3. After a failure, synced never moves again. A failed sync may have lost
+//     pages that a second sync would not report, so there is no retry.
+//
+// Waiting for the disk with the locks held would be simpler, but would limit a
+// hot key to one write for each sync.
+type committer struct {
+	write  func(seq Seq, changes []byte) error
+	policy atomic.Int32
+	synced atomic.Uint64
+	wake   chan struct{} // the open batch is no longer empty
+	hurry  chan struct{} // someone waits for the open batch
+	failed chan struct{} // closed once err is set
+
+	mu      sync.Mutex
+	open    *batch
+	writing *batch // nil between writes
+	err     error
+}
+
+func newCommitter(synced Seq, write func(Seq, []byte) error) *committer {
+	c := &committer{
+		write:  write,
+		wake:   make(chan struct{}, 1),
+		hurry:  make(chan struct{}, 1),
+		failed: make(chan struct{}),
+		open:   &batch{seq: synced + 1, done: make(chan struct{})},
+	}
+	c.synced.Store(uint64(synced))
+	return c
+}
+
+func (c *committer) append(changes []byte) (seq Seq, behind bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	b := c.open
+	if c.err != nil {
+		return b.seq, true
+	}
+	if len(b.changes) == 0 {
+		b.opened = time.Now()
+		signal(c.wake)
+	}
+	b.changes = append(b.changes, changes...)
+	behind = len(b.changes) > maxOpenBatch ||
+		Policy(c.policy.Load()) == EverySec && c.writing != nil && time.Since(c.writing.opened) > maxLag
+	return b.seq, behind
+}
+
+// latest returns the newest batch that holds a commit.
+func (c *committer) latest() Seq {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.open.changes) == 0 && c.err == nil {
+		return c.open.seq - 1
+	}
+	return c.open.seq
+}
+
+func (c *committer) waitSafe(seq Seq) error {
+	if Policy(c.policy.Load()) == Always {
+		return c.waitSynced(seq)
+	}
+	select {
+	case <-c.failed:
+		return c.waitSynced(seq)
+	default:
+		return nil
+	}
+}
+
+func (c *committer) waitSynced(seq Seq) error {
+	for Seq(c.synced.Load()) < seq {
+		c.mu.Lock()
+		b, err := c.open, c.err
+		if seq < b.seq {
+			b = c.writing
+		} else {
+			signal(c.hurry)
+		}
+		c.mu.Unlock()
+		if err != nil {
+			return err
+		}
+		if b != nil {
+			<-b.done
+		}
+	}
+	return nil
+}
+
+// run writes batches until stop is closed, and then writes the last one.
+func (c *committer) run(stop <-chan struct{}) {
+	for {
+		select {
+		case <-c.wake:
+			c.gather(stop)
+			c.flush()
+		case <-stop:
+			c.flush()
+			return
+		case <-c.failed:
+			return
+		}
+	}
+}
+
+// gather gives more commits the chance to share the coming sync.
+func (c *committer) gather(stop <-chan struct{}) {
+	if Policy(c.policy.Load()) == Always {
+		// Let the writers that are ready to run go first. A lone client loses
+		// nothing by this.
+		runtime.Gosched()
+		return
+	}
+	select {
+	case <-time.After(relaxedDelay):
+	case <-c.hurry:
+	case <-stop:
+	}
+}
+
+// flush seals the open batch and writes it.
+func (c *committer) flush() {
+	c.mu.Lock()
+	b := c.open
+	if len(b.changes) == 0 || c.err != nil {
+		c.mu.Unlock()
+		return
+	}
+	const maxGuess = 64 << 10
+	c.writing = b
+	c.open = &batch{seq: b.seq + 1, changes: make([]byte, 0, min(len(b.changes), maxGuess)), done: make(chan struct{})}
+	c.mu.Unlock()
+
+	if err := c.write(b.seq, b.changes); err != nil {
+		c.fail(err)
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err == nil {
+		c.synced.Store(uint64(b.seq))
+	}
+	c.writing = nil
+	close(b.done)
+}
+
+// fail stops all further acknowledgements. The first error stands.
+func (c *committer) fail(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err == nil {
+		c.err = err
+		close(c.failed)
+		close(c.open.done)
+	}
+}
+
+func (c *committer) failure() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.err
+}
+
+// signal leaves a token in ch, unless one is there already.
+func signal(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,98 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+)
+
+// formatVersion is the version of everything in the folder, including what
+// other packages put into rows. docs/architecture.md describes the format.
+const formatVersion = 1
+
+const (
+	formatFile = "FORMAT"
+	formatText = "moonsett store format %d\n"
+	lockFile   = "LOCK"
+	journalDir = "journal"
+	rowsDir    = "rows"
+
+	privateDir  = 0o700
+	privateFile = 0o600
+)
+
+// ErrLocked means that the folder is already open, here or in another process.
+var ErrLocked = errors.New("the folder is in use by another server")
+
+// lockDir creates dir if need be, and holds it until the file is closed.
+func lockDir(dir string) (*os.File, error) {
+	if err := os.MkdirAll(dir, privateDir); err != nil {
+		return nil, err
+	}
+	f, err := os.OpenFile(filepath.Join(dir, lockFile), os.O_CREATE|os.O_RDWR, privateFile)
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		if errors.Is(err, syscall.EWOULDBLOCK) {
+			err = ErrLocked
+		}
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+// checkFormat reports whether dir holds a store, and fails unless this version
+// can open it. It runs before Badger touches anything.
+func checkFormat(dir string) (exists bool, err error) {
+	text, err := os.ReadFile(filepath.Join(dir, formatFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	var version int
+	if _, err := fmt.Sscanf(string(text), formatText, &version); err != nil || version < 1 {
+		return true, fmt.Errorf("the file %s is damaged: it holds %.40q", formatFile, text)
+	}
+	if version > formatVersion {
+		return true, fmt.Errorf("the data has format version %d, and this Moonsett reads up to %d: use a newer release",
+			version, formatVersion)
+	}
+	// Badger would take a missing database for a new one.
+	for _, sub := range []string{journalDir, rowsDir} {
+		if _, err := os.Stat(filepath.Join(dir, sub, "MANIFEST")); err != nil {
+			return true, fmt.Errorf("part of the store is missing: %w", err)
+		}
+	}
+	return true, nil
+}
+
+// writeFormat is the last step in creating a store, so that a start which was
+// cut short is simply repeated.
+func writeFormat(dir string) error {
+	path := filepath.Join(dir, formatFile)
+	draft := path + ".new"
+	if err := os.WriteFile(draft, fmt.Appendf(nil, formatText, formatVersion), privateFile); err != nil {
+		return err
+	}
+	if err := syncPath(draft); err != nil {
+		return err
+	}
+	if err := os.Rename(draft, path); err != nil {
+		return err
+	}
+	return errors.Join(syncPath(dir), syncPath(filepath.Dir(filepath.Clean(dir))))
+}
+
+// syncPath syncs a file or a directory.
+func syncPath(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}

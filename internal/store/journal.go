@@ -1,0 +1,233 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"log/slog"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// An entry is a batch of commits as the journal holds it.
+type entry struct {
+	seq       Seq
+	nextGroup Group // no group from this one up has been written to
+	changes   []byte
+}
+
+// The journal holds numbered entries until they are folded. It has a Badger
+// database to itself, so that a fold never queues ahead of a commit. The
+// committer calls write, and the folder calls trim.
+//
+// An entry is a run of pieces, which lets it outgrow a Badger transaction:
+//
+//	key    seq:8 index:4 count:4 nextGroup:8 crc:4
+//	value  up to pieceSize bytes of changes
+//
+// The checksum covers the rest of the key and the value. An entry counts only
+// once its last piece is there.
+type journal struct {
+	db  *badger.DB
+	dir string
+	// version numbers Badger transactions. Managing versions here spares each
+	// commit two round trips to Badger's watermark goroutines.
+	version atomic.Uint64
+	nextLog int // the number that Badger will give its next log file
+}
+
+const (
+	pieceKeySize   = 28
+	piecesPerWrite = 4
+	deletesPerTrim = 512 // few enough that a commit hardly waits behind them
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func openJournal(dir string, log *slog.Logger) (*journal, error) {
+	db, err := openBadger(dir, log, badger.OpenManaged)
+	if err != nil {
+		return nil, err
+	}
+	j := &journal{db: db, dir: dir}
+	j.version.Store(db.MaxVersion())
+	files, err := os.ReadDir(dir)
+	for _, file := range files {
+		if n, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".mem")); err == nil {
+			j.nextLog = max(j.nextLog, n+1)
+		}
+	}
+	if err := errors.Join(err, syncPath(dir)); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return j, nil
+}
+
+// write returns once e is synced.
+func (j *journal) write(e entry) error {
+	count := (len(e.changes) + pieceSize - 1) / pieceSize
+	index := 0
+	for part := range slices.Chunk(e.changes, piecesPerWrite*pieceSize) {
+		err := j.update(func(txn *badger.Txn) error {
+			for piece := range slices.Chunk(part, pieceSize) {
+				if err := txn.Set(pieceKey(e, index, count, piece), piece); err != nil {
+					return err
+				}
+				index++
+			}
+			return nil
+		})
+		if err == nil {
+			err = j.syncNewLog()
+		}
+		if err != nil {
+			return fmt.Errorf("write journal entry %d: %w", e.seq, err)
+		}
+	}
+	return nil
+}
+
+func pieceKey(e entry, index, count int, piece []byte) []byte {
+	key := make([]byte, 0, pieceKeySize)
+	key = binary.BigEndian.AppendUint64(key, uint64(e.seq))
+	key = binary.BigEndian.AppendUint32(key, uint32(index))
+	key = binary.BigEndian.AppendUint32(key, uint32(count))
+	key = binary.BigEndian.AppendUint64(key, uint64(e.nextGroup))
+	return binary.BigEndian.AppendUint32(key, pieceChecksum(key, piece))
+}
+
+func pieceChecksum(key, piece []byte) uint32 {
+	return crc32.Update(crc32.Checksum(key[:pieceKeySize-4], castagnoli), castagnoli, piece)
+}
+
+// syncNewLog syncs the directory if Badger has started a new log file. Badger
+// syncs what the file holds but not its name, which a power cut could lose.
+func (j *journal) syncNewLog() error {
+	_, err := os.Stat(fmt.Sprintf("%s%c%05d.mem", j.dir, filepath.Separator, j.nextLog))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	j.nextLog++
+	return syncPath(j.dir)
+}
+
+func (j *journal) update(fill func(*badger.Txn) error) error {
+	txn := j.db.NewTransactionAt(math.MaxUint64, true)
+	defer txn.Discard()
+	if err := fill(txn); err != nil {
+		return err
+	}
+	return txn.CommitAt(j.version.Add(1), nil)
+}
+
+// recover returns the entries after folded, and removes a last one that a
+// crash left unfinished. Badger silently drops whatever follows damage in its
+// log, so recover refuses any sign that an entry has been lost.
+func (j *journal) recover(folded Seq) ([]entry, error) {
+	txn := j.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+
+	// trim keeps the newest folded entry as a witness that the two databases
+	// belong together.
+	r := journalReader{next: max(folded, 1)}
+	err := eachItem(txn, nil, seqKey(r.next), func(item *badger.Item) (bool, error) {
+		return true, item.Value(func(piece []byte) error { return r.add(item.Key(), piece) })
+	})
+	if err != nil {
+		return nil, err
+	}
+	if r.next <= folded {
+		return nil, fmt.Errorf("the journal is damaged: it ends before entry %d, which was once synced", folded)
+	}
+	if folded > 0 {
+		r.entries = r.entries[1:]
+	}
+	// Backwards, so that another crash again leaves the start of an entry.
+	unfinished, err := j.keys(r.next, math.MaxUint64)
+	if err != nil {
+		return nil, err
+	}
+	slices.Reverse(unfinished)
+	return r.entries, j.remove(unfinished)
+}
+
+// A journalReader puts entries together from their pieces.
+type journalReader struct {
+	entries []entry
+	next    Seq    // the entry being read
+	index   uint32 // the piece expected
+	changes []byte
+}
+
+func (r *journalReader) add(key, piece []byte) error {
+	be := binary.BigEndian
+	if len(key) != pieceKeySize || be.Uint32(key[24:]) != pieceChecksum(key, piece) {
+		return fmt.Errorf("the journal is damaged: entry %d fails its checksum", r.next)
+	}
+	if Seq(be.Uint64(key)) != r.next || be.Uint32(key[8:]) != r.index {
+		return fmt.Errorf("the journal is damaged: entry %d is missing", r.next)
+	}
+	r.changes = append(r.changes, piece...)
+	if r.index++; r.index == be.Uint32(key[12:]) {
+		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: r.changes})
+		r.next, r.index, r.changes = r.next+1, 0, nil
+	}
+	return nil
+}
+
+// trim removes the entries from first up to, but not including, end.
+func (j *journal) trim(first, end Seq) error {
+	keys, err := j.keys(first, end)
+	if err == nil {
+		err = j.remove(keys)
+	}
+	if err != nil {
+		return fmt.Errorf("trim journal: %w", err)
+	}
+	// Without this, compaction would keep what was removed for ever.
+	j.db.SetDiscardTs(j.version.Load())
+	// Badger does not sync the names of the tables that it has flushed.
+	return syncPath(j.dir)
+}
+
+func (j *journal) keys(first, end Seq) (keys [][]byte, err error) {
+	txn := j.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	limit := seqKey(end)
+	err = eachItem(txn, nil, seqKey(first), func(item *badger.Item) (bool, error) {
+		if slices.Compare(item.Key(), limit) >= 0 {
+			return false, nil
+		}
+		keys = append(keys, item.KeyCopy(nil))
+		return true, nil
+	})
+	return keys, err
+}
+
+func (j *journal) remove(keys [][]byte) error {
+	for some := range slices.Chunk(keys, deletesPerTrim) {
+		err := j.update(func(txn *badger.Txn) (err error) {
+			for _, key := range some {
+				err = errors.Join(err, txn.Delete(key))
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func seqKey(seq Seq) []byte { return binary.BigEndian.AppendUint64(nil, uint64(seq)) }

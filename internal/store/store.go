@@ -1,0 +1,171 @@
+// Package store keeps rows on disk. It is the only package that knows Badger.
+//
+// A commit takes two steps. Its changes are first synced to a journal, in a
+// batch with others, which makes them durable and atomic at any size. In the
+// background, journal entries are then folded into rows, the last change to
+// each row winning.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+)
+
+// A Store is safe for concurrent use.
+type Store struct {
+	log       *slog.Logger
+	lock      *os.File
+	journal   *journal
+	committer *committer
+	backlog   *backlog
+	nextGroup atomic.Uint64
+	snapshots chan chan *Snapshot
+
+	// Owned by the folder.
+	rows    *rows
+	trimmed Seq // the journal holds nothing before this
+
+	stopCommitter, stopFolder func()
+}
+
+// Open opens the store in dir, or creates it, and recovers from any crash. The
+// policy is Always until it is changed.
+func Open(dir string, log *slog.Logger) (*Store, error) {
+	lock, err := lockDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{log: log, lock: lock, backlog: newBacklog(), snapshots: make(chan chan *Snapshot)}
+	if err := s.recover(dir); err != nil {
+		return nil, errors.Join(err, s.closeFiles())
+	}
+	s.nextGroup.Store(uint64(s.rows.nextGroup))
+	s.committer = newCommitter(s.rows.folded, s.writeBatch)
+	s.stopCommitter = start(s.committer.run)
+	s.stopFolder = start(func(stop <-chan struct{}) {
+		if err := s.runFolder(stop); err != nil {
+			s.committer.fail(err)
+		}
+	})
+	return s, nil
+}
+
+func (s *Store) recover(dir string) error {
+	exists, err := checkFormat(dir)
+	if err != nil {
+		return err
+	}
+	if s.rows, err = openRows(filepath.Join(dir, rowsDir), s.log); err != nil {
+		return err
+	}
+	if s.journal, err = openJournal(filepath.Join(dir, journalDir), s.log); err != nil {
+		return err
+	}
+	entries, err := s.journal.recover(s.rows.folded)
+	switch {
+	case err != nil:
+		return err
+	case exists:
+		return s.fold(entries)
+	case s.rows.folded > 0 || len(entries) > 0:
+		return fmt.Errorf("part of the store is missing: there is data, but no file %s", formatFile)
+	}
+	return writeFormat(dir)
+}
+
+func (s *Store) writeBatch(seq Seq, changes []byte) error {
+	for s.backlog.full() {
+		select {
+		case <-s.backlog.room:
+		case <-s.Failed():
+			return s.Err()
+		}
+	}
+	e := entry{seq: seq, nextGroup: Group(s.nextGroup.Load()), changes: changes}
+	if err := s.journal.write(e); err != nil {
+		return err
+	}
+	s.backlog.add(e)
+	return nil
+}
+
+// NewGroup returns a group that has never been written to.
+func (s *Store) NewGroup() Group { return Group(s.nextGroup.Add(1) - 1) }
+
+// SetPolicy changes what WaitSafe waits for.
+func (s *Store) SetPolicy(p Policy) { s.committer.policy.Store(int32(p)) }
+
+// Append commits a copy of changes, which must not be empty, and returns at
+// once. If behind is set the disk is not keeping up, and the caller must call
+// WaitSynced, after releasing its locks, before it appends more.
+func (s *Store) Append(changes *Changes) (seq Seq, behind bool) {
+	return s.committer.append(changes.data)
+}
+
+// Latest returns a Seq that covers every Append so far.
+func (s *Store) Latest() Seq { return s.committer.latest() }
+
+// WaitSafe returns nil once the policy allows seq to be acknowledged.
+func (s *Store) WaitSafe(seq Seq) error { return s.committer.waitSafe(seq) }
+
+// WaitSynced returns nil once seq is on disk, whatever the policy.
+func (s *Store) WaitSynced(seq Seq) error { return s.committer.waitSynced(seq) }
+
+// Snapshot returns a snapshot that includes every Append made before the call.
+func (s *Store) Snapshot() (*Snapshot, error) {
+	if err := s.WaitSynced(s.Latest()); err != nil {
+		return nil, err
+	}
+	reply := make(chan *Snapshot, 1)
+	select {
+	case s.snapshots <- reply:
+	case <-s.Failed():
+	}
+	select {
+	case snapshot := <-reply:
+		return snapshot, nil
+	case <-s.Failed():
+		return nil, s.Err()
+	}
+}
+
+// Failed is closed when a write or sync has failed. From then on nothing more
+// becomes safe, and the store can only be closed.
+func (s *Store) Failed() <-chan struct{} { return s.committer.failed }
+
+// Err returns the error that closed Failed, or nil.
+func (s *Store) Err() error { return s.committer.failure() }
+
+// Close syncs and folds what is left. No other call may overlap or follow it.
+func (s *Store) Close() error {
+	s.stopCommitter()
+	s.stopFolder()
+	return errors.Join(s.Err(), s.closeFiles())
+}
+
+func (s *Store) closeFiles() (err error) {
+	if s.journal != nil {
+		err = s.journal.db.Close()
+	}
+	if s.rows != nil {
+		err = errors.Join(err, s.rows.db.Close())
+	}
+	return errors.Join(err, s.lock.Close())
+}
+
+// start runs loop in a goroutine, and returns a function that stops it and waits.
+func start(loop func(stop <-chan struct{})) func() {
+	stop, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		loop(stop)
+	}()
+	return func() {
+		close(stop)
+		<-done
+	}
+}
