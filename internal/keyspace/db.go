@@ -1,0 +1,128 @@
+package keyspace
+
+import "github.com/moonsett/moonsett/internal/slot"
+
+// A DB is a numbered database as one transaction sees it. Keys that have
+// expired are deleted as they are met, and so never seen.
+type DB struct {
+	e     *Editor
+	index int
+}
+
+func (db DB) ref(key string) ref {
+	s := slot.Of(key)
+	db.e.locks.Lock(s)
+	return ref{db, place{db.e.ks.dbs[db.index], s, key}}
+}
+
+// Exists reports whether key exists.
+func (db DB) Exists(key string) bool { return db.ref(key).live() != nil }
+
+// Type returns the name of key's type, or "none".
+func (db DB) Type(key string) string {
+	held := db.ref(key).live()
+	if held == nil {
+		return "none"
+	}
+	return kinds[held.kind()].typeName
+}
+
+// Delete deletes key at constant cost, and reports whether it existed.
+func (db DB) Delete(key string) bool {
+	r := db.ref(key)
+	if r.live() == nil {
+		return false
+	}
+	r.remove(Deleted)
+	return true
+}
+
+// Expiry returns when key expires, in Unix milliseconds, or zero for never.
+func (db DB) Expiry(key string) (at int64, exists bool) {
+	held := db.ref(key).live()
+	if held == nil {
+		return 0, false
+	}
+	return held.expireAt, true
+}
+
+// Expire sets when key expires, if it exists. A time that has come deletes it.
+func (db DB) Expire(key string, at int64) {
+	if at <= db.e.now {
+		db.Delete(key)
+	} else {
+		db.retime(key, at)
+	}
+}
+
+// Persist removes key's expiry time, and reports whether it had one.
+func (db DB) Persist(key string) bool { return db.retime(key, 0) }
+
+func (db DB) retime(key string, at int64) bool {
+	r := db.ref(key)
+	held := r.live()
+	if held == nil || at == 0 && held.expireAt == 0 {
+		return false
+	}
+	value := *held
+	value.expireAt = at
+	r.swap(&value)
+	r.note(Retimed)
+	return true
+}
+
+// Move hands the value and expiry time of key, which must exist, to another
+// key, whatever that held. Its cost does not depend on the value.
+func (db DB) Move(key string, to DB, newKey string) {
+	from, target := db.ref(key), to.ref(newKey)
+	value, _ := from.swap(nil)
+	from.note(Deleted)
+	target.put(value)
+}
+
+// Copy is like Move, but leaves key as it is.
+func (db DB) Copy(key string, to DB, newKey string) {
+	value := *db.ref(key).entry()
+	if value.coll != nil {
+		value.coll = value.coll.clone()
+	}
+	to.ref(newKey).put(value)
+}
+
+// Flush deletes every key, at constant cost.
+func (db DB) Flush() {
+	e := db.e
+	e.locks.LockAll()
+	old := e.ks.dbs[db.index]
+	if _, occupied := old.nextOccupied(0); !occupied {
+		db.install(old, Flushed)
+		return
+	}
+	fresh := new(database)
+	if e.stored() {
+		fresh.group = e.ks.newGroup()
+		e.rows.Drop(old.group)
+	}
+	db.install(fresh, Flushed)
+}
+
+// Swap trades keys with another database, at constant cost.
+func (db DB) Swap(other DB) {
+	db.e.locks.LockAll()
+	mine, theirs := db.e.ks.dbs[db.index], db.e.ks.dbs[other.index]
+	if mine != theirs {
+		db.install(theirs, Swapped)
+		other.install(mine, Swapped)
+	}
+}
+
+func (db DB) install(d *database, why EditKind) {
+	e := db.e
+	old := e.ks.dbs[db.index]
+	e.ks.dbs[db.index] = d
+	e.undo = append(e.undo, undo{revert: func() { e.ks.dbs[db.index] = old }})
+	e.edits = append(e.edits, Edit{Kind: why, DB: db.index, db: old, came: d})
+	if e.stored() && d != old {
+		putDatabaseRow(&e.rows, db.index, d)
+	}
+}

@@ -1,0 +1,226 @@
+// Package keyspace holds the data in memory, and turns changes to it into rows.
+//
+// All access goes through an [Editor]. Its few mutators record how to undo each
+// change, which rows it affects and which keys it touched, so that no command
+// has to. The package takes no locks itself: an Editor asks its [Locks] for a
+// key's slot before it looks at the key.
+package keyspace
+
+import (
+	"math"
+	"sync/atomic"
+
+	"github.com/tidwall/btree"
+
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// A Keyspace is a server's numbered databases.
+type Keyspace struct {
+	// dbs is read under the lock of any slot, and changed under all of them.
+	dbs []*database
+	// committed is dbs as of the last commit, for those who hold no lock.
+	committed []atomic.Pointer[database]
+	// due holds, for each slot, a time before which none of its keys expires.
+	// It is changed under the slot's lock.
+	due [slot.Count]atomic.Int64
+	// newGroup is nil if there is no disk. No rows are made then.
+	newGroup func() store.Group
+}
+
+// New returns an empty keyspace that lives in memory only.
+func New(databases int) *Keyspace {
+	ks := &Keyspace{dbs: make([]*database, databases), committed: make([]atomic.Pointer[database], databases)}
+	for i := range ks.dbs {
+		ks.dbs[i] = new(database)
+		ks.committed[i].Store(ks.dbs[i])
+	}
+	for i := range ks.due {
+		ks.due[i].Store(math.MaxInt64)
+	}
+	return ks
+}
+
+// Databases returns the number of databases.
+func (ks *Keyspace) Databases() int { return len(ks.dbs) }
+
+// Totals describes a database as of the last commit. It needs no lock.
+func (ks *Keyspace) Totals(db int) Totals {
+	d := ks.committed[db].Load()
+	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load()}
+}
+
+// Due reports whether a slot may hold keys that have expired by now. It needs
+// no lock.
+func (ks *Keyspace) Due(s slot.Slot, now int64) bool { return ks.due[s].Load() < now }
+
+// Totals counts keys, including those that have expired but are yet to go.
+type Totals struct {
+	Keys     int64
+	Volatile int64 // keys with an expiry time
+	Bytes    int64 // an estimate of the memory that keys and values take
+}
+
+// A database is one generation of a numbered database: FLUSHDB replaces it, and
+// SWAPDB gives it another number.
+type database struct {
+	group  store.Group
+	shards [slot.Count]*shard // each guarded by its slot's lock
+
+	// The rest may be read without a lock, and never shows half a transaction.
+	// occupied has a bit for each slot, set at least while the slot holds keys.
+	occupied              [slot.Count / 64]atomic.Uint64
+	keys, volatile, bytes atomic.Int64
+}
+
+// A shard holds the keys of one slot in one database.
+type shard struct {
+	keys      table[entry]
+	deadlines *btree.BTreeG[deadline] // nil until a key gets an expiry time
+	bytes     int64
+	published Totals // its share of the database's totals
+}
+
+// An entry is what a key holds.
+type entry struct {
+	text     string     // the value of a string, unless coll is set
+	coll     collection // any other value
+	expireAt int64      // in Unix milliseconds; zero for never
+}
+
+// entryOverhead is roughly what a key costs beside its name and value.
+const entryOverhead = 80
+
+func (e *entry) size(key string) int64 {
+	size := int64(entryOverhead + len(key) + len(e.text))
+	if e.coll != nil {
+		size += e.coll.head().bytes
+	}
+	return size
+}
+
+func (e *entry) kind() kind {
+	if e.coll == nil {
+		return kindText
+	}
+	return e.coll.kind()
+}
+
+// group returns the group of the value's own rows, or zero if it has none.
+func (e *entry) group() store.Group {
+	if e.coll == nil {
+		return 0
+	}
+	return e.coll.head().group
+}
+
+func (e *entry) expired(now int64) bool { return e.expireAt != 0 && e.expireAt < now }
+
+type deadline struct {
+	at  int64
+	key string
+}
+
+func (a deadline) before(b deadline) bool { return a.at < b.at || a.at == b.at && a.key < b.key }
+
+// A place is where a key is, or would be.
+type place struct {
+	db   *database
+	slot slot.Slot
+	key  string
+}
+
+// entry returns what the key holds, even if it has expired, or nil. The pointer
+// is valid until a key is added to the slot or removed from it.
+func (p place) entry() *entry {
+	if sh := p.db.shards[p.slot]; sh != nil {
+		return sh.keys.get(p.key)
+	}
+	return nil
+}
+
+// replace makes a key hold e, or removes it if e is nil, and returns what it
+// held. It is the one place where keys come and go, and it records nothing.
+func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
+	sh := p.db.shards[p.slot]
+	if sh == nil {
+		sh = new(shard)
+		p.db.shards[p.slot] = sh
+	}
+	at := sh.keys.find(p.key)
+	if existed = at >= 0; existed {
+		// Keep to one copy of the name.
+		old, p.key = sh.keys.items[at].value, sh.keys.items[at].key
+		sh.bytes -= old.size(p.key)
+	}
+	var expireAt int64
+	if e != nil {
+		expireAt = e.expireAt
+		sh.bytes += e.size(p.key)
+	}
+	switch {
+	case e != nil && existed:
+		sh.keys.items[at].value = *e
+	case e != nil:
+		if sh.keys.add(p.key, *e); sh.keys.len() == 1 {
+			p.db.occupied[p.slot/64].Or(1 << (p.slot % 64))
+		}
+	case existed:
+		sh.keys.remove(at)
+	}
+	if expireAt != old.expireAt {
+		ks.reschedule(p, old.expireAt, expireAt)
+	}
+	return old, existed
+}
+
+func (ks *Keyspace) reschedule(p place, from, to int64) {
+	sh := p.db.shards[p.slot]
+	if from != 0 {
+		sh.deadlines.Delete(deadline{from, p.key})
+	}
+	if to == 0 {
+		return
+	}
+	if sh.deadlines == nil {
+		sh.deadlines = btree.NewBTreeGOptions(deadline.before, btree.Options{NoLocks: true})
+	}
+	sh.deadlines.Set(deadline{to, p.key})
+	if due := &ks.due[p.slot]; to < due.Load() {
+		due.Store(to)
+	}
+}
+
+func (sh *shard) totals() Totals {
+	t := Totals{Keys: int64(sh.keys.len()), Bytes: sh.bytes}
+	if sh.deadlines != nil {
+		t.Volatile = int64(sh.deadlines.Len())
+	}
+	return t
+}
+
+// A tally gathers what a commit changes in one database's totals, so that they
+// move once for the whole commit.
+type tally struct {
+	db    *database
+	delta Totals
+}
+
+// add takes in the changes to a slot since it was last added.
+func (t *tally) add(s slot.Slot) {
+	sh := t.db.shards[s]
+	now := sh.totals()
+	t.delta.Keys += now.Keys - sh.published.Keys
+	t.delta.Volatile += now.Volatile - sh.published.Volatile
+	t.delta.Bytes += now.Bytes - sh.published.Bytes
+	if sh.published = now; now.Keys == 0 {
+		t.db.occupied[s/64].And(^(uint64(1) << (s % 64)))
+	}
+}
+
+func (t *tally) publish() {
+	t.db.keys.Add(t.delta.Keys)
+	t.db.volatile.Add(t.delta.Volatile)
+	t.db.bytes.Add(t.delta.Bytes)
+}

@@ -1,0 +1,185 @@
+package keyspace
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// The keyspace is stored as three kinds of row.
+//
+//	group               name            value
+//	store.Databases     index, decimal  nothing; the row owns the database's group
+//	a database's        the key         kind, expiry time as a uvarint, contents
+//	a collection's own  as it chooses   as it chooses
+//
+// The contents are a string's bytes, or a packed collection's element names and
+// values, each after its length as a uvarint. A spread collection has no
+// contents, and its key's row owns its group. The group is not named after the
+// key, so RENAME, MOVE and DEL write one row whatever the size.
+
+func putDatabaseRow(rows *store.Changes, index int, d *database) {
+	rows.Put(store.Databases, store.Row{Name: strconv.Itoa(index), Owns: d.group})
+}
+
+func (e *Editor) putRow(g store.Group, name, value string) {
+	e.scratch = append(e.scratch[:0], value...)
+	e.rows.Put(g, store.Row{Name: name, Value: e.scratch})
+}
+
+// putKeyRows writes the row of each edited key, once.
+func (e *Editor) putKeyRows() {
+	// Most transactions have too few edits to be worth a map.
+	var few [8]place
+	done, many := few[:0], map[place]bool(nil)
+	for _, edit := range e.edits {
+		p := edit.place()
+		if edit.OfDatabase() || slices.Contains(done, p) || many[p] {
+			continue
+		}
+		held := p.entry()
+		switch {
+		case held == nil:
+			e.rows.Delete(p.db.group, p.key)
+		case edit.Kind == Changed && held.group() != 0:
+			continue // the elements' own rows say it all
+		default:
+			e.putKeyRow(p, held)
+		}
+		switch {
+		case len(done) < len(few):
+			done = append(done, p)
+		case many == nil:
+			many = map[place]bool{p: true}
+		default:
+			many[p] = true
+		}
+	}
+}
+
+func (e *Editor) putKeyRow(p place, held *entry) {
+	c := held.coll
+	if c != nil && c.head().group == 0 && !c.packable() {
+		c.head().group = e.ks.newGroup()
+		for name, value := range c.rows() {
+			e.putRow(c.head().group, name, value)
+		}
+	}
+	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.kind())), uint64(held.expireAt))
+	e.scratch = append(e.scratch, held.text...)
+	if c != nil && c.head().group == 0 {
+		e.pack(c)
+	}
+	e.rows.Put(p.db.group, store.Row{Name: p.key, Value: e.scratch, Owns: held.group()})
+}
+
+func (e *Editor) pack(c collection) {
+	for name, value := range c.rows() {
+		e.scratch = append(binary.AppendUvarint(e.scratch, uint64(len(name))), name...)
+		e.scratch = append(binary.AppendUvarint(e.scratch, uint64(len(value))), value...)
+	}
+}
+
+// Load reads the keyspace from st. Its Editors then make rows for st.
+func Load(st *store.Store, databases int) (*Keyspace, error) {
+	snapshot, err := st.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	defer snapshot.Close()
+
+	ks := New(databases)
+	ks.newGroup = st.NewGroup
+	err = snapshot.Scan(store.Databases, func(row store.Row) error {
+		index, err := strconv.Atoi(row.Name)
+		if err != nil || index < 0 {
+			return fmt.Errorf("database %q: %w", row.Name, errBadRow)
+		}
+		return ks.loadDatabase(snapshot, index, row.Owns)
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	var added store.Changes
+	for index, d := range ks.dbs {
+		if d.group == 0 {
+			d.group = st.NewGroup()
+			putDatabaseRow(&added, index, d)
+		}
+	}
+	if added.Len() == 0 {
+		return ks, nil
+	}
+	seq, _ := st.Append(&added)
+	return ks, st.WaitSynced(seq)
+}
+
+func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Group) error {
+	if index >= len(ks.dbs) {
+		return snapshot.Scan(g, func(store.Row) error {
+			return fmt.Errorf("database %d holds keys, but databases is set to %d", index, len(ks.dbs))
+		})
+	}
+	d := ks.dbs[index]
+	d.group = g
+	loaded := tally{db: d}
+	defer loaded.publish()
+	return snapshot.Scan(g, func(row store.Row) error {
+		value, err := loadEntry(snapshot, row)
+		if err != nil {
+			return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
+		}
+		p := place{d, slot.Of(row.Name), row.Name}
+		ks.replace(p, &value)
+		loaded.add(p.slot)
+		return nil
+	})
+}
+
+func loadEntry(snapshot *store.Snapshot, row store.Row) (entry, error) {
+	if len(row.Value) == 0 {
+		return entry{}, errBadRow
+	}
+	expireAt, width := binary.Uvarint(row.Value[1:])
+	if width <= 0 {
+		return entry{}, errBadRow
+	}
+	k, contents := kind(row.Value[0]), row.Value[1+width:]
+	if k == kindText {
+		return entry{text: string(contents), expireAt: int64(expireAt)}, nil
+	}
+	known, ok := kinds[k]
+	if !ok {
+		return entry{}, fmt.Errorf("unknown kind of value %d", k)
+	}
+	c := known.empty()
+	value := entry{coll: c, expireAt: int64(expireAt)}
+	if c.head().group = row.Owns; row.Owns == 0 {
+		return value, unpack(c, contents)
+	}
+	return value, snapshot.Scan(row.Owns, func(element store.Row) error {
+		return c.load(element.Name, string(element.Value))
+	})
+}
+
+func unpack(c collection, contents []byte) error {
+	for len(contents) > 0 {
+		var pair [2]string
+		for i := range pair {
+			size, width := binary.Uvarint(contents)
+			if width <= 0 || size > uint64(len(contents)-width) {
+				return errBadRow
+			}
+			pair[i], contents = string(contents[width:][:size]), contents[width:][size:]
+		}
+		if err := c.load(pair[0], pair[1]); err != nil {
+			return err
+		}
+	}
+	return nil
+}

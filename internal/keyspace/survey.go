@@ -1,0 +1,141 @@
+package keyspace
+
+import (
+	"math/bits"
+	"math/rand/v2"
+
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+// This file holds the reads that range over a database. A transaction that
+// holds every slot gets an exact view. Any other locks only the slots whose
+// keys it is shown, and so is not held up by a slow script elsewhere.
+
+// surveyed returns the database for reading its totals and occupied slots.
+func (db DB) surveyed() *database {
+	db.e.locks.Survey()
+	if db.e.locks.HoldsAll() {
+		return db.e.ks.dbs[db.index]
+	}
+	return db.e.ks.committed[db.index].Load()
+}
+
+// shard locks a slot and returns its keys, which may be nil.
+func (db DB) shard(s slot.Slot) *shard {
+	db.e.locks.Lock(s)
+	return db.e.ks.dbs[db.index].shards[s]
+}
+
+// Len returns the number of keys, including expired ones that are yet to go.
+func (db DB) Len() int64 {
+	d := db.surveyed()
+	if !db.e.locks.HoldsAll() {
+		return d.keys.Load()
+	}
+	var n int64
+	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
+		n += int64(d.shards[s].keys.len())
+	}
+	return n
+}
+
+// Scan returns about count keys, starting at cursor, and the cursor to go on
+// from, which is zero at the end. A key that exists from the first call to the
+// last is returned at least once.
+func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
+	// A cursor is a slot, and a cursor into that slot's table.
+	first, hash := int(cursor>>32%slot.Count), uint32(cursor)
+	d := db.surveyed()
+	seen := 0
+	for s, ok := d.nextOccupied(first); ok; s, ok = d.nextOccupied(int(s) + 1) {
+		if int(s) != first {
+			hash = 0
+		}
+		// A short page is better than waiting with slots held.
+		if seen >= count || seen > 0 && !db.e.locks.TryLock(s) {
+			return keys, uint64(s) << 32
+		}
+		sh := db.shard(s)
+		if sh == nil {
+			continue
+		}
+		var expired []string
+		hash = sh.keys.scan(hash, count-seen, func(it *item[entry]) {
+			if seen++; it.value.expired(db.e.now) {
+				expired = append(expired, it.key)
+			} else {
+				keys = append(keys, it.key)
+			}
+		})
+		for _, key := range expired {
+			db.ref(key).live()
+		}
+		if hash != 0 {
+			return keys, uint64(s)<<32 | uint64(hash)
+		}
+	}
+	return keys, 0
+}
+
+// Keys returns the keys that keep accepts. It locks every slot.
+func (db DB) Keys(keep func(key string) bool) (keys []string) {
+	db.e.locks.LockAll()
+	d := db.surveyed()
+	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
+		items := d.shards[s].keys.items
+		for i := range items {
+			if it := &items[i]; !it.value.expired(db.e.now) && keep(it.key) {
+				keys = append(keys, it.key)
+			}
+		}
+	}
+	return keys
+}
+
+// RandomKey returns a random key of a random slot, unless there is no key.
+func (db DB) RandomKey() (key string, ok bool) {
+	d := db.surveyed()
+	start := int(d.randomOccupied())
+	for _, span := range [][2]int{{start, slot.Count}, {0, start}} {
+		for s, ok := d.nextOccupied(span[0]); ok && int(s) < span[1]; s, ok = d.nextOccupied(int(s) + 1) {
+			for sh := db.shard(s); sh != nil && sh.keys.len() > 0; {
+				if key := sh.keys.items[rand.IntN(sh.keys.len())].key; db.Exists(key) {
+					return key, true
+				}
+			}
+		}
+	}
+	return "", false
+}
+
+// nextOccupied returns the first slot from start on that may hold keys.
+func (d *database) nextOccupied(start int) (slot.Slot, bool) {
+	for ; start < slot.Count; start = (start/64 + 1) * 64 {
+		if word := d.occupied[start/64].Load() >> (start % 64); word != 0 {
+			return slot.Slot(start + bits.TrailingZeros64(word)), true
+		}
+	}
+	return 0, false
+}
+
+// randomOccupied picks fairly among the slots that may hold keys, if any do.
+func (d *database) randomOccupied() slot.Slot {
+	var words [len(d.occupied)]uint64
+	total := 0
+	for i := range words {
+		words[i] = d.occupied[i].Load()
+		total += bits.OnesCount64(words[i])
+	}
+	skip := rand.IntN(max(total, 1))
+	for i, word := range words {
+		if n := bits.OnesCount64(word); skip >= n {
+			skip -= n
+			continue
+		}
+		for range skip {
+			word &= word - 1
+		}
+		return slot.Slot(i*64 + bits.TrailingZeros64(word))
+	}
+	return 0
+}

@@ -1,0 +1,181 @@
+package txn
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// patience is how long a transaction at first waits for one slot while it holds
+// others.
+const patience = time.Millisecond
+
+// The lockTable has one exclusive lock for each slot.
+//
+// A transaction takes the slots that it declared in ascending order. If one is
+// not free within its patience, it lets go of all the others, waits for that one
+// alone, and then goes for the rest again with twice the patience. A slot that
+// it did not declare it may only try for.
+//
+// Invariants:
+//  1. Whoever waits while holding a slot gives up in bounded time. So there is
+//     no deadlock, and a slow script holds up only those who need its slots.
+//  2. Patience grows, so a transaction that needs many slots gets them in the end.
+//  3. A free slot goes to whoever comes first, which keeps a hot key from costing
+//     a goroutine switch for each command; but not while a waiter has run out of
+//     patience.
+//
+// Plain mutexes taken in order would be simpler, but MSET a b behind a slow
+// script on b would then hold up a too, and nobody could be told BUSY.
+type lockTable struct {
+	locks [slot.Count]lock
+	// alarm is closed, and replaced, whenever a holder becomes overdue.
+	alarm atomic.Pointer[chan struct{}]
+}
+
+type lock struct {
+	holder   atomic.Pointer[Tx]
+	waiting  atomic.Int32
+	starving atomic.Int32  // the waiters that have run out of patience
+	freed    chan struct{} // gets a token when the lock is released with waiters
+
+	// written is the last commit to the slot. It is guarded by the lock.
+	written store.Seq
+}
+
+func newLockTable() *lockTable {
+	t := new(lockTable)
+	for i := range t.locks {
+		t.locks[i].freed = make(chan struct{}, 1)
+	}
+	t.alarm.Store(new(make(chan struct{})))
+	return t
+}
+
+// acquire takes the slots, which are sorted, and adds them to tx.held. If it
+// would have to wait for an overdue holder, it takes none and returns that
+// holder's error.
+func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
+	for wait := patience; ; wait *= 2 {
+		i := slices.IndexFunc(slots, func(s slot.Slot) bool { return !t.try(tx, s) && !t.waitFor(tx, s, wait) })
+		if i < 0 {
+			return nil
+		}
+		t.release(tx)
+		if err := t.waitAlone(tx, slots[i]); err != nil {
+			return err
+		}
+	}
+}
+
+// try reports whether tx holds s, or could take it at once.
+func (t *lockTable) try(tx *Tx, s slot.Slot) bool {
+	l := &t.locks[s]
+	return l.holder.Load() == tx || l.starving.Load() == 0 && t.take(tx, s)
+}
+
+func (t *lockTable) take(tx *Tx, s slot.Slot) bool {
+	l := &t.locks[s]
+	if !l.holder.CompareAndSwap(nil, tx) {
+		return false
+	}
+	tx.held = append(tx.held, s)
+	return true
+}
+
+// waitFor reports whether tx got s within the given time.
+func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
+	l := &t.locks[s]
+	l.waiting.Add(1)
+	defer l.waiting.Add(-1)
+	if t.try(tx, s) {
+		return true
+	}
+	timer := time.NewTimer(limit)
+	defer timer.Stop()
+	for {
+		select {
+		case <-l.freed:
+			if t.take(tx, s) {
+				return true
+			}
+		case <-timer.C:
+			return false
+		}
+	}
+}
+
+// waitAlone waits, holding nothing, until it gets s or its holder is overdue.
+func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
+	l := &t.locks[s]
+	l.waiting.Add(1)
+	defer l.waiting.Add(-1)
+	l.starving.Add(1)
+	defer l.starving.Add(-1)
+	for !t.take(tx, s) {
+		alarm := *t.alarm.Load()
+		if holder := l.holder.Load(); holder != nil {
+			if busy := holder.overdue.Load(); busy != nil {
+				return *busy
+			}
+		}
+		select {
+		case <-l.freed:
+		case <-alarm:
+		}
+	}
+	return nil
+}
+
+// release lets go of all that tx holds.
+func (t *lockTable) release(tx *Tx) {
+	for _, s := range tx.held {
+		l := &t.locks[s]
+		l.holder.Store(nil)
+		if l.waiting.Load() > 0 {
+			select {
+			case l.freed <- struct{}{}:
+			default:
+			}
+		}
+	}
+	tx.held = tx.held[:0]
+}
+
+// soundAlarm makes every waiter look again at whether its holder is overdue.
+func (t *lockTable) soundAlarm() { close(*t.alarm.Swap(new(make(chan struct{})))) }
+
+// allSlots lists every slot in order.
+var allSlots = func() []slot.Slot {
+	slots := make([]slot.Slot, slot.Count)
+	for i := range slots {
+		slots[i] = slot.Slot(i)
+	}
+	return slots
+}()
+
+// editorLocks is a Tx as its keyspace.Editor sees it.
+type editorLocks Tx
+
+func (l *editorLocks) TryLock(s slot.Slot) bool { return l.m.locks.try((*Tx)(l), s) }
+func (l *editorLocks) HoldsAll() bool           { return len(l.held) == slot.Count }
+func (l *editorLocks) Survey()                  { l.surveyed = true }
+
+// Lock may not wait, since other slots are held, in no order, and changed. If
+// the slot is taken the transaction starts again, with the slot declared.
+func (l *editorLocks) Lock(s slot.Slot) {
+	if !l.TryLock(s) {
+		l.declared = append(l.declared, s)
+		(*Tx)(l).restart()
+	}
+}
+
+func (l *editorLocks) LockAll() {
+	if !l.HoldsAll() {
+		l.declaredAll = true
+		(*Tx)(l).restart()
+	}
+}

@@ -1,0 +1,55 @@
+// Package txn is the only door to a server's data. A transaction locks the
+// slots of its keys, changes them in memory, and then either commits or is
+// undone. Commands, MULTI and scripts all run in one.
+//
+// The package is a part of the server, built from its internal types, and not
+// an API for other modules.
+package txn
+
+import (
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// A Journal makes commits durable, in the order in which it is given them.
+// *store.Store is one, and documents the methods.
+type Journal interface {
+	Append(*store.Changes) (seq store.Seq, behind bool)
+	Latest() store.Seq
+	WaitSafe(store.Seq) error
+	WaitSynced(store.Seq) error
+}
+
+// A Manager runs the transactions on one keyspace. It is safe for concurrent use.
+type Manager struct {
+	keyspace *keyspace.Keyspace
+	journal  Journal
+	locks    *lockTable
+	watches  watchList
+}
+
+// NewManager returns a Manager for ks. The journal is nil if there is no disk.
+func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
+	if journal == nil {
+		journal = noJournal{}
+	}
+	return &Manager{keyspace: ks, journal: journal, locks: newLockTable()}
+}
+
+// NewTx returns a Tx, which runs one transaction after another.
+func (m *Manager) NewTx() *Tx {
+	tx := &Tx{m: m}
+	tx.editor = m.keyspace.NewEditor((*editorLocks)(tx))
+	return tx
+}
+
+// WaitSafe returns nil once what depends on seq may be shown to a client. After
+// an error it never may.
+func (m *Manager) WaitSafe(seq store.Seq) error { return m.journal.WaitSafe(seq) }
+
+type noJournal struct{}
+
+func (noJournal) Append(*store.Changes) (store.Seq, bool) { return 0, false }
+func (noJournal) Latest() store.Seq                       { return 0 }
+func (noJournal) WaitSafe(store.Seq) error                { return nil }
+func (noJournal) WaitSynced(store.Seq) error              { return nil }

@@ -1,0 +1,225 @@
+package txn
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// maxTries is how often a transaction may meet a taken slot that it did not
+// declare, before it takes every slot.
+const maxTries = 3
+
+var errRestart = errors.New("the transaction must start again")
+
+// A Tx runs transactions, one at a time. It belongs to one goroutine, except
+// for SetOverdue.
+type Tx struct {
+	m      *Manager
+	editor *keyspace.Editor
+
+	declared    []slot.Slot
+	declaredAll bool
+	held        []slot.Slot
+	surveyed    bool
+	overdue     atomic.Pointer[error]
+
+	aborted  error
+	onCommit []func(store.Seq)
+	seen     store.Seq
+	behind   bool
+}
+
+// Declare names a key for the next Run to lock. A transaction may also touch
+// keys that it did not declare, at the risk of having to run again.
+func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, slot.Of(key)) }
+
+// DeclareAll makes the next Run lock everything. Such a transaction runs once.
+func (tx *Tx) DeclareAll() { tx.declaredAll = true }
+
+// Run runs fn as a transaction, and commits whatever fn has not rolled back. It
+// returns before the commit is safe: see Seen.
+//
+// If fn meets an undeclared key that another transaction holds, it is undone
+// and run again. So fn must keep what it shows the outside for OnCommit, and
+// must discard any output of its own when it is called anew.
+func (tx *Tx) Run(fn func() error) error {
+	defer tx.finish()
+	for try := 1; ; try++ {
+		if err := tx.lock(); err != nil {
+			return err
+		}
+		tx.editor.Begin(time.Now().UnixMilli())
+		err := tx.Try(fn)
+		if !errors.Is(tx.aborted, errRestart) {
+			tx.commit()
+			return err
+		}
+		tx.aborted = nil
+		tx.declared = append(tx.declared, tx.held...)
+		tx.declaredAll = tx.declaredAll || try == maxTries
+		tx.m.locks.release(tx)
+	}
+}
+
+// Try runs fn as a part of the transaction. If fn panics, or fails with an error
+// that is not wrapped by Keep, its changes are undone. Once the transaction has
+// been aborted, Try undoes everything and returns the reason.
+func (tx *Tx) Try(fn func() error) (err error) {
+	savepoint, hooks := tx.editor.Savepoint(), len(tx.onCommit)
+	defer func() {
+		if p := recover(); p != nil && p != (restarting{}) {
+			err = &PanicError{Value: p, Stack: debug.Stack()}
+		}
+		if tx.aborted != nil {
+			err = tx.aborted
+		} else if k, ok := err.(kept); ok { //nolint:errorlint // only the outermost error decides
+			err = k.error
+			return
+		}
+		if err != nil {
+			tx.editor.Rollback(savepoint)
+			tx.onCommit = slices.Delete(tx.onCommit, hooks, len(tx.onCommit))
+		}
+	}()
+	return fn()
+}
+
+// Keep marks a failure that leaves the changes made so far in place, as the
+// failure of a Redis script does. It holds for the nearest Try or Run.
+func Keep(err error) error {
+	if err == nil {
+		return nil
+	}
+	return kept{err}
+}
+
+type kept struct{ error }
+
+// A PanicError is a panic that a transaction has recovered from.
+type PanicError struct {
+	Value any
+	Stack []byte
+}
+
+func (e *PanicError) Error() string { return fmt.Sprintf("ERR internal error: %v", e.Value) }
+
+// Abort dooms the whole transaction: it will be undone, and Run will return why.
+func (tx *Tx) Abort(why error) { tx.aborted = why }
+
+// Aborted returns an error if the transaction is doomed. Whoever goes on after
+// a failed Try must check it first, and give up.
+func (tx *Tx) Aborted() error { return tx.aborted }
+
+// restarting is the panic that unwinds from the keyspace to the nearest Try.
+// Returning it as an error would burden every read of every handler.
+type restarting struct{}
+
+func (tx *Tx) restart() {
+	tx.Abort(errRestart)
+	panic(restarting{})
+}
+
+// DB returns a database, whose index must be below Databases.
+func (tx *Tx) DB(index int) keyspace.DB { return tx.editor.DB(index) }
+
+// Databases returns the number of databases.
+func (tx *Tx) Databases() int { return tx.m.keyspace.Databases() }
+
+// Now returns the time at which the transaction started, in Unix milliseconds.
+func (tx *Tx) Now() int64 { return tx.editor.Now() }
+
+// LockAll makes sure that the transaction holds every slot, if need be by
+// starting it again. From then on it does not run again.
+func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
+
+// OnCommit has fn called at the commit, unless this part of the transaction is
+// undone. The locks are still held then, so calls come in commit order. What fn
+// sends must wait until the Seq that it is given is safe.
+func (tx *Tx) OnCommit(fn func(store.Seq)) { tx.onCommit = append(tx.onCommit, fn) }
+
+// Seen returns the newest commit that any transaction so far has made or read.
+// Their replies must wait until it is safe.
+func (tx *Tx) Seen() store.Seq { return tx.seen }
+
+// Observe makes Seen cover seq, for what was read from outside the keyspace.
+func (tx *Tx) Observe(seq store.Seq) { tx.seen = max(tx.seen, seq) }
+
+// SetOverdue makes those who wait for this transaction's slots fail with busy,
+// until it is called with nil. Any goroutine may call it.
+func (tx *Tx) SetOverdue(busy error) {
+	if busy == nil {
+		tx.overdue.Store(nil)
+		return
+	}
+	tx.overdue.Store(new(busy))
+	tx.m.locks.soundAlarm()
+}
+
+func (tx *Tx) lock() error {
+	if tx.declaredAll {
+		return tx.m.locks.acquire(tx, allSlots)
+	}
+	slices.Sort(tx.declared)
+	tx.declared = slices.Compact(tx.declared)
+	return tx.m.locks.acquire(tx, tx.declared)
+}
+
+// commit hands the changes to the journal. The locks are held throughout.
+func (tx *Tx) commit() {
+	m, edits := tx.m, tx.editor.Edits()
+	if rows := tx.editor.Rows(); rows.Len() > 0 {
+		var seq store.Seq
+		seq, tx.behind = m.journal.Append(rows)
+		tx.Observe(seq)
+		tx.markWritten(edits, seq)
+	}
+	// A read is safe once the last write to its slots is, whether or not the
+	// key that it read is still there.
+	for _, s := range tx.held {
+		tx.Observe(m.locks.locks[s].written)
+	}
+	if tx.surveyed {
+		tx.Observe(m.journal.Latest())
+	}
+	m.watches.touch(edits, tx.Now())
+	tx.editor.Publish()
+	for _, fn := range tx.onCommit {
+		fn(tx.seen)
+	}
+}
+
+func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
+	locks := &tx.m.locks.locks
+	if slices.ContainsFunc(edits, keyspace.Edit.OfDatabase) {
+		for i := range locks {
+			locks[i].written = seq
+		}
+		return
+	}
+	for _, edit := range edits {
+		locks[edit.Slot()].written = seq
+	}
+}
+
+// finish unlocks, and readies tx for the next transaction.
+func (tx *Tx) finish() {
+	tx.m.locks.release(tx)
+	const keptSlots = 1024
+	if cap(tx.held) > keptSlots || cap(tx.declared) > keptSlots {
+		tx.held, tx.declared = nil, nil
+	}
+	tx.declared, tx.declaredAll, tx.surveyed, tx.aborted = tx.declared[:0], false, false, nil
+	tx.onCommit = slices.Delete(tx.onCommit, 0, len(tx.onCommit))
+	if tx.behind {
+		tx.behind = false
+		_ = tx.m.journal.WaitSynced(tx.seen) // a failure shows when the reply waits
+	}
+}

@@ -1,0 +1,121 @@
+package txn
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+type dbKey struct {
+	db  int
+	key string
+}
+
+// A Watch is the keys that one client has given to WATCH. The zero value has
+// none. It belongs to the goroutine that runs the client's transactions.
+type Watch struct {
+	// keys says whether each key existed when it was added.
+	keys    map[dbKey]bool
+	touched atomic.Bool
+}
+
+// Watch adds a key to w.
+func (tx *Tx) Watch(w *Watch, db int, key string) {
+	// A key that has expired goes now, so that its going is no change.
+	k, exists := dbKey{db, key}, tx.DB(db).Exists(key)
+	tx.OnCommit(func(store.Seq) {
+		if _, ok := w.keys[k]; ok {
+			return
+		}
+		if w.keys == nil {
+			w.keys = map[dbKey]bool{}
+		}
+		w.keys[k] = exists
+		tx.m.watches.add(k, w)
+	})
+}
+
+// DeclareWatched declares the keys of w, for a transaction that calls Intact.
+func (tx *Tx) DeclareWatched(w *Watch) {
+	for k := range w.keys {
+		tx.Declare(k.key)
+	}
+}
+
+// Intact reports whether no key of w has been changed, or has expired, since it
+// was added.
+func (tx *Tx) Intact(w *Watch) bool {
+	for k, existed := range w.keys {
+		if tx.DB(k.db).Exists(k.key) != existed {
+			return false
+		}
+	}
+	return !w.touched.Load()
+}
+
+// Unwatch empties w. It takes no slot, so a slow script cannot hold it up.
+func (m *Manager) Unwatch(w *Watch) {
+	for k := range w.keys {
+		m.watches.remove(k, w)
+	}
+	w.keys = nil
+	w.touched.Store(false)
+}
+
+// A watchList finds the watches on a key. A watch is added under its key's lock,
+// so a commit to the key that sees size at zero has truly none to touch.
+type watchList struct {
+	size atomic.Int64
+
+	mu    sync.Mutex
+	byKey map[dbKey][]*Watch
+}
+
+func (l *watchList) add(k dbKey, w *Watch) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.byKey == nil {
+		l.byKey = map[dbKey][]*Watch{}
+	}
+	l.byKey[k] = append(l.byKey[k], w)
+	l.size.Add(1)
+}
+
+func (l *watchList) remove(k dbKey, w *Watch) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.byKey[k] = slices.DeleteFunc(l.byKey[k], func(other *Watch) bool { return other == w })
+	if len(l.byKey[k]) == 0 {
+		delete(l.byKey, k)
+	}
+	l.size.Add(-1)
+}
+
+// touch marks the watches that a commit's edits break.
+func (l *watchList) touch(edits []keyspace.Edit, now int64) {
+	if len(edits) == 0 || l.size.Load() == 0 {
+		return
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, edit := range edits {
+		if !edit.OfDatabase() {
+			l.touchKeyLocked(dbKey{edit.DB, edit.Key})
+			continue
+		}
+		for k := range l.byKey {
+			if k.db == edit.DB && edit.Affects(k.key, now) {
+				l.touchKeyLocked(k)
+			}
+		}
+	}
+}
+
+func (l *watchList) touchKeyLocked(k dbKey) {
+	for _, w := range l.byKey[k] {
+		w.touched.Store(true)
+	}
+}
