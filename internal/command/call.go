@@ -1,0 +1,153 @@
+package command
+
+import (
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A Call is one run of a command. A handler may keep the strings of Args, but
+// neither the slice nor the Call.
+type Call struct {
+	Command *Command
+	// Args starts with the command's name, and has the command's arity.
+	Args    []string
+	Source  Source
+	Reply   resp.Writer
+	Tx      *txn.Tx
+	Session *Session
+	Config  *config.Config
+}
+
+// A Source is where a call comes from.
+type Source uint8
+
+// The sources of calls.
+const (
+	FromClient Source = iota
+	FromMulti
+	FromScript
+)
+
+// A Session is what lasts from one of a client's calls to the next. A script
+// works on a copy.
+type Session struct {
+	DB int
+	// Client is the server's own record of the client.
+	Client any
+}
+
+// A Dispatcher is the path that every call takes, whatever its source.
+type Dispatcher interface {
+	// Lookup is Table.Lookup.
+	Lookup(args []string) (*Command, error)
+	// Admit returns why the call may not run, if so.
+	Admit(*Call) error
+	// Execute runs an admitted call within its transaction.
+	Execute(*Call) error
+}
+
+// Declare tells the transaction, before it runs, what the call will lock.
+func (c *Call) Declare() {
+	if c.needsAll() {
+		c.Tx.DeclareAll()
+	} else {
+		c.Command.EachKey(c.Args, func(key string, _ KeyUse) { c.Tx.Declare(key) })
+	}
+}
+
+// Run runs the handler, and undoes its changes if it fails.
+func (c *Call) Run() error {
+	return c.Tx.Try(func() error {
+		if c.needsAll() {
+			c.Tx.LockAll()
+		}
+		return c.Command.Run(c)
+	})
+}
+
+func (c *Call) needsAll() bool {
+	return c.Command.Is(AllKeys) || c.Source != FromClient && c.Command.Is(Survey|Irreversible)
+}
+
+// DB returns the selected database.
+func (c *Call) DB() keyspace.DB { return c.Tx.DB(c.Session.DB) }
+
+// on makes a Handler of a function that starts by opening the first key.
+func on[T any](open func(keyspace.DB, string) (T, error), run func(*Call, T) error) Handler {
+	return func(c *Call) error {
+		value, err := open(c.DB(), c.Args[1])
+		if err != nil {
+			return err
+		}
+		return run(c, value)
+	}
+}
+
+// The methods below write a whole reply. They return nil, for a handler to return.
+
+// OK replies OK.
+func (c *Call) OK() error {
+	c.Reply.Status("OK")
+	return nil
+}
+
+// Int replies with a number.
+func (c *Call) Int(n int) error {
+	c.Reply.Int(int64(n))
+	return nil
+}
+
+// Flag replies 1 or 0.
+func (c *Call) Flag(set bool) error {
+	if set {
+		return c.Int(1)
+	}
+	return c.Int(0)
+}
+
+// Bulk replies with a string.
+func (c *Call) Bulk(s string) error {
+	c.Reply.Bulk(s)
+	return nil
+}
+
+// Null replies with null.
+func (c *Call) Null() error {
+	c.Reply.Null()
+	return nil
+}
+
+// Strings replies with an array of strings.
+func (c *Call) Strings(all []string) error {
+	c.Reply.Array(len(all))
+	for _, s := range all {
+		c.Reply.Bulk(s)
+	}
+	return nil
+}
+
+// bulkOrNull writes s if ok is set, and otherwise null.
+func bulkOrNull(w resp.Writer, s string, ok bool) {
+	if ok {
+		w.Bulk(s)
+	} else {
+		w.Null()
+	}
+}
+
+// elementArray starts an array of n elements, and returns a function to call
+// before each. An element with its value is a pair, which RESP3 nests and RESP2
+// does not.
+func elementArray(c *Call, n int, withValues bool) (startElement func()) {
+	if withValues && c.Reply.Protocol() == 3 {
+		c.Reply.Array(n)
+		return func() { c.Reply.Array(2) }
+	}
+	if withValues {
+		n *= 2
+	}
+	c.Reply.Array(n)
+	return func() {}
+}

@@ -1,0 +1,225 @@
+package command
+
+import (
+	"errors"
+	"math"
+
+	"github.com/moonsett/moonsett/internal/glob"
+)
+
+func keyFamily() Family {
+	return Family{Name: "generic", Categories: CatKeyspace, Commands: append([]*Command{
+		{
+			Name: "del", Arity: -2, Flags: Write, Keys: []KeySpec{KeyRange(1, -1, 1, RM|Delete)}, Run: del,
+			Syntax: "key [key ...]", Summary: "Deletes keys, at a cost that does not depend on their size.",
+		},
+		{
+			Name: "unlink", Arity: -2, Flags: Write | Fast, Keys: []KeySpec{KeyRange(1, -1, 1, RM|Delete)}, Run: del,
+			Syntax: "key [key ...]", Summary: "Does the same as DEL.",
+		},
+		{
+			Name: "exists", Arity: -2, Flags: ReadOnly | Fast, Keys: []KeySpec{KeyRange(1, -1, 1, RO)}, Run: exists,
+			Syntax: "key [key ...]", Summary: "Counts the given keys that exist.",
+		},
+		{
+			Name: "touch", Arity: -2, Flags: ReadOnly | Fast, Keys: []KeySpec{KeyRange(1, -1, 1, RO)}, Run: exists,
+			Syntax: "key [key ...]", Summary: "Marks keys as used, and counts those that exist.",
+		},
+		{
+			Name: "type", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO), Run: keyType,
+			Syntax: "key", Summary: "Returns the type of a key's value.",
+		},
+		{
+			Name: "rename", Arity: 3, Flags: Write, Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Update)}, Run: rename,
+			Syntax: "key newkey", Summary: "Renames a key, replacing any that has the new name.",
+		},
+		{
+			Name: "renamenx", Arity: 3, Flags: Write | Fast, Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Insert)}, Run: renameNX,
+			Syntax: "key newkey", Summary: "Renames a key, unless the new name is taken.",
+		},
+		{
+			Name: "copy", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{Key(1, RO|Access), Key(2, OW|Update)}, Run: copyKey,
+			Syntax: "source destination [DB index] [REPLACE]", Summary: "Copies a key's value and expiry time.",
+		},
+		{
+			Name: "move", Arity: 3, Flags: Write | Fast, Keys: firstKey(RW | Access | Update), Run: move,
+			Syntax: "key index", Summary: "Moves a key to another database, unless it exists there.",
+		},
+		{
+			Name: "keys", Arity: 2, Flags: ReadOnly | AllKeys, Categories: CatDangerous, Run: keys,
+			Syntax: "pattern", Summary: "Returns all keys that match a pattern.",
+		},
+		{
+			Name: "scan", Arity: -2, Flags: ReadOnly | Survey, Run: scan,
+			Syntax: "cursor [MATCH pattern] [COUNT count] [TYPE type]", Summary: "Returns some keys, and a cursor for more.",
+		},
+		{
+			Name: "randomkey", Arity: 1, Flags: ReadOnly | Survey, Run: randomKey,
+			Summary: "Returns a random key.",
+		},
+		{
+			Name: "dbsize", Arity: 1, Flags: ReadOnly | Fast | Survey, Run: dbSize,
+			Summary: "Counts the keys in the selected database.",
+		},
+		{
+			Name: "flushdb", Arity: -1, Flags: Write | AllKeys, Categories: CatDangerous, Run: flushDB,
+			Syntax: "[ASYNC | SYNC]", Summary: "Deletes all keys in the selected database.",
+		},
+		{
+			Name: "flushall", Arity: -1, Flags: Write | AllKeys, Categories: CatDangerous, Run: flushAll,
+			Syntax: "[ASYNC | SYNC]", Summary: "Deletes all keys in all databases.",
+		},
+		{
+			Name: "swapdb", Arity: 3, Flags: Write | Fast | AllKeys, Categories: CatDangerous, Run: swapDB,
+			Syntax: "index1 index2", Summary: "Swaps the keys of two databases.",
+		},
+	}, expireCommands()...)}
+}
+
+var (
+	errNoSuchDB = errors.New("ERR DB index is out of range")
+	errSameKey  = errors.New("ERR source and destination objects are the same")
+)
+
+// ParseDB parses the index of a database.
+func (c *Call) ParseDB(arg string) (int, error) {
+	index, err := ParseIntIn(arg, math.MinInt32, math.MaxInt32)
+	if err == nil && (index < 0 || index >= c.Tx.Databases()) {
+		err = errNoSuchDB
+	}
+	return index, err
+}
+
+// count returns how many of the arguments pass test.
+func count(args []string, test func(string) bool) (n int) {
+	for _, arg := range args {
+		if test(arg) {
+			n++
+		}
+	}
+	return n
+}
+
+func del(c *Call) error    { return c.Int(count(c.Args[1:], c.DB().Delete)) }
+func exists(c *Call) error { return c.Int(count(c.Args[1:], c.DB().Exists)) }
+func dbSize(c *Call) error { return c.Int(int(c.DB().Len())) }
+
+func keyType(c *Call) error {
+	c.Reply.Status(c.DB().Type(c.Args[1]))
+	return nil
+}
+
+func rename(c *Call) error {
+	db, key, newKey := c.DB(), c.Args[1], c.Args[2]
+	if !db.Exists(key) {
+		return errNoSuchKey
+	}
+	if key != newKey {
+		db.Move(key, db, newKey)
+	}
+	return c.OK()
+}
+
+func renameNX(c *Call) error {
+	db, key, newKey := c.DB(), c.Args[1], c.Args[2]
+	if !db.Exists(key) {
+		return errNoSuchKey
+	}
+	free := !db.Exists(newKey)
+	if free {
+		db.Move(key, db, newKey)
+	}
+	return c.Flag(free)
+}
+
+func copyKey(c *Call) (err error) {
+	key, newKey := c.Args[1], c.Args[2]
+	index, replace := c.Session.DB, false
+	for args := c.Args[3:]; len(args) > 0; args = args[1:] {
+		switch option := Keyword(args[0]); {
+		case option == "REPLACE":
+			replace = true
+		case option == "DB" && len(args) > 1:
+			args = args[1:]
+			if index, err = c.ParseDB(args[0]); err != nil {
+				return err
+			}
+		default:
+			return ErrSyntax
+		}
+	}
+	if index == c.Session.DB && key == newKey {
+		return errSameKey
+	}
+	to := c.Tx.DB(index)
+	copied := c.DB().Exists(key) && (replace || !to.Exists(newKey))
+	if copied {
+		c.DB().Copy(key, to, newKey)
+	}
+	return c.Flag(copied)
+}
+
+func move(c *Call) error {
+	index, err := c.ParseDB(c.Args[2])
+	if err != nil {
+		return err
+	}
+	if index == c.Session.DB {
+		return errSameKey
+	}
+	key, to := c.Args[1], c.Tx.DB(index)
+	moved := c.DB().Exists(key) && !to.Exists(key)
+	if moved {
+		c.DB().Move(key, to, key)
+	}
+	return c.Flag(moved)
+}
+
+func keys(c *Call) error {
+	return c.Strings(c.DB().Keys(func(key string) bool { return glob.Match(c.Args[1], key) }))
+}
+
+func randomKey(c *Call) error {
+	key, ok := c.DB().RandomKey()
+	bulkOrNull(c.Reply, key, ok)
+	return nil
+}
+
+// IsFlushMode reports whether args are the optional ASYNC or SYNC of a flush.
+// The two mean the same, since memory and disk are always freed in the background.
+func IsFlushMode(args []string) bool {
+	return len(args) == 0 || len(args) == 1 && (Keyword(args[0]) == "ASYNC" || Keyword(args[0]) == "SYNC")
+}
+
+func flushDB(c *Call) error {
+	if !IsFlushMode(c.Args[1:]) {
+		return ErrSyntax
+	}
+	c.DB().Flush()
+	return c.OK()
+}
+
+func flushAll(c *Call) error {
+	if !IsFlushMode(c.Args[1:]) {
+		return ErrSyntax
+	}
+	for index := range c.Tx.Databases() {
+		c.Tx.DB(index).Flush()
+	}
+	return c.OK()
+}
+
+func swapDB(c *Call) error {
+	first, err1 := c.ParseDB(c.Args[1])
+	second, err2 := c.ParseDB(c.Args[2])
+	switch {
+	case err1 != nil && !errors.Is(err1, errNoSuchDB):
+		return errors.New("ERR invalid first DB index")
+	case err2 != nil && !errors.Is(err2, errNoSuchDB):
+		return errors.New("ERR invalid second DB index")
+	case err1 != nil || err2 != nil:
+		return errNoSuchDB
+	}
+	c.Tx.DB(first).Swap(c.Tx.DB(second))
+	return c.OK()
+}

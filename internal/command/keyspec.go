@@ -1,0 +1,83 @@
+package command
+
+import "github.com/moonsett/moonsett/internal/resp"
+
+// A KeySpec says where some of a command's keys are, and what it does with them.
+type KeySpec struct {
+	Use KeyUse
+
+	// The keys run from argument First to Last, which counts from the end if it
+	// is negative, in steps of Step.
+	First, Last, Step int
+	// If Counted is set, argument First instead says how many keys follow it.
+	Counted bool
+	// If Find is set, it alone says where the keys are. It is given arguments of
+	// the right arity but of any content, and returns valid positions.
+	Find func(args []string) []int
+}
+
+// A KeyUse is one of RO, RW, OW and RM, with any of the others, as in Redis's
+// key specifications.
+type KeyUse uint16
+
+// What a command does with a key.
+const (
+	RO KeyUse = 1 << iota // reads it
+	RW                    // reads and changes it
+	OW                    // overwrites it
+	RM                    // removes it
+
+	Access // shows or copies its data
+	Update // changes data that is there
+	Insert // adds data
+	Delete // removes data
+)
+
+// Key is the spec of a single key.
+func Key(at int, use KeyUse) KeySpec { return KeySpec{Use: use, First: at, Last: at, Step: 1} }
+
+// KeyRange is the spec of the keys from first to last.
+func KeyRange(first, last, step int, use KeyUse) KeySpec {
+	return KeySpec{Use: use, First: first, Last: last, Step: step}
+}
+
+// KeyCount is the spec of the keys that follow their number.
+func KeyCount(at int, use KeyUse) KeySpec {
+	return KeySpec{Use: use, First: at, Step: 1, Counted: true}
+}
+
+// firstKey is the specs of a command whose one key is its first argument.
+func firstKey(use KeyUse) []KeySpec { return []KeySpec{Key(1, use)} }
+
+// EachKey calls visit for each key among args, which must have the command's
+// arity. A count that makes no sense gives no keys, and is left for the handler
+// to refuse.
+func (c *Command) EachKey(args []string, visit func(key string, use KeyUse)) {
+	for i := range c.Keys {
+		spec := &c.Keys[i]
+		if spec.Find != nil {
+			for _, at := range spec.Find(args) {
+				visit(args[at], spec.Use)
+			}
+			continue
+		}
+		first, last := spec.bounds(args)
+		for at := first; at <= last; at += spec.Step {
+			visit(args[at], spec.Use)
+		}
+	}
+}
+
+func (spec *KeySpec) bounds(args []string) (first, last int) {
+	switch {
+	case spec.Counted:
+		n, _ := resp.ParseInt(args[spec.First])
+		if n < 0 || n >= int64(len(args)-spec.First) {
+			n = 0
+		}
+		return spec.First + 1, spec.First + int(n)
+	case spec.Last < 0:
+		return spec.First, len(args) + spec.Last
+	}
+	return spec.First, min(spec.Last, len(args)-1)
+}

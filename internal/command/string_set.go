@@ -1,0 +1,258 @@
+package command
+
+import (
+	"errors"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+)
+
+// setStringCommands are the commands that set or delete a string as a whole,
+// and so the ones that locks are made of.
+func setStringCommands() []*Command {
+	const expiry = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
+	return []*Command{
+		{
+			Name: "set", Arity: -3, Flags: Write | DenyOOM, Keys: firstKey(RW | Access | Update), Run: set,
+			Syntax:  "key value [NX | XX | IFEQ value | IFNE value] [GET] [" + expiry + " | KEEPTTL]",
+			Summary: "Makes a key hold a string, if a condition holds.",
+		},
+		{
+			Name: "setnx", Arity: 3, Flags: Write | DenyOOM | Fast, Keys: firstKey(OW | Insert), Run: msetNX,
+			Syntax: "key value", Summary: "Makes a key hold a string, unless it exists.",
+		},
+		{
+			Name: "setex", Arity: 4, Flags: Write | DenyOOM, Keys: firstKey(OW | Update), Run: seconds.setExpiring,
+			Syntax: "key seconds value", Summary: "Makes a key hold a string for so many seconds.",
+		},
+		{
+			Name: "psetex", Arity: 4, Flags: Write | DenyOOM, Keys: firstKey(OW | Update), Run: millis.setExpiring,
+			Syntax: "key milliseconds value", Summary: "Makes a key hold a string for so many milliseconds.",
+		},
+		{
+			Name: "mset", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{KeyRange(1, -1, 2, OW|Update)}, Run: mset,
+			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings.",
+		},
+		{
+			Name: "msetnx", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{KeyRange(1, -1, 2, OW|Insert)}, Run: msetNX,
+			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings, unless any of them exists.",
+		},
+		{
+			Name: "getset", Arity: 3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Access | Update), Run: getSet,
+			Syntax: "key value", Summary: "Replaces a string, and returns the old one.",
+		},
+		{
+			Name: "getex", Arity: -2, Flags: Write | Fast, Keys: firstKey(RW | Access | Update), Run: getEx,
+			Syntax: "key [" + expiry + " | PERSIST]", Summary: "Returns a string, and changes when it expires.",
+		},
+		{
+			Name: "getdel", Arity: 2, Flags: Write | Fast, Keys: firstKey(RW | Access | Delete), Run: getDel,
+			Syntax: "key", Summary: "Returns a string, and deletes it.",
+		},
+		{
+			Name: "delex", Arity: -2, Flags: Write | Fast, Keys: firstKey(RW | Access | Delete), Run: delEx,
+			Syntax: "key [IFEQ value | IFNE value]", Summary: "Deletes a key, if a condition holds. From Redis 8.4.",
+		},
+		{
+			Name: "delifeq", Arity: 3, Flags: Write | Fast, Keys: firstKey(RW | Access | Delete), Run: delIfEq,
+			Syntax: "key value", Summary: "Deletes a string, if it equals a value. From Valkey 9.",
+		},
+	}
+}
+
+// An option is one of several that exclude each other, with its argument. The
+// same one may be given again.
+type option struct{ name, arg string }
+
+// take consumes the option that args starts with, and its n arguments.
+func (o *option) take(args []string, name string, n int) (rest []string, err error) {
+	if o.name != "" && o.name != name || len(args) <= n {
+		return nil, ErrSyntax
+	}
+	*o = option{name, args[n]}
+	return args[n+1:], nil
+}
+
+// holds reports whether s meets the condition: NX, XX, IFEQ, IFNE or none.
+func (o option) holds(s *keyspace.String) bool {
+	switch o.name {
+	case "NX", "XX":
+		return s.Exists() == (o.name == "XX")
+	case "IFEQ", "IFNE":
+		equal := s.Exists() && s.Len() == len(o.arg) && s.Value() == o.arg
+		return equal == (o.name == "IFEQ")
+	}
+	return true
+}
+
+// time returns the expiry time that the option gives, or zero if it gives none.
+func (o option) time(c *Call) (int64, error) {
+	if unit, ok := timeOptions[o.name]; ok {
+		return unit.parse(c, o.arg, 1)
+	}
+	return 0, nil
+}
+
+type setOptions struct {
+	condition, expiry option
+	get               bool
+}
+
+func parseSetOptions(args []string) (opts setOptions, err error) {
+	for len(args) > 0 && err == nil {
+		switch name := Keyword(args[0]); name {
+		case "NX", "XX":
+			args, err = opts.condition.take(args, name, 0)
+		case "IFEQ", "IFNE":
+			args, err = opts.condition.take(args, name, 1)
+		case "EX", "PX", "EXAT", "PXAT":
+			args, err = opts.expiry.take(args, name, 1)
+		case "KEEPTTL":
+			args, err = opts.expiry.take(args, name, 0)
+		case "GET":
+			args, opts.get = args[1:], true
+		default:
+			err = ErrSyntax
+		}
+	}
+	return opts, err
+}
+
+func set(c *Call) error {
+	opts, err := parseSetOptions(c.Args[3:])
+	if err != nil {
+		return err
+	}
+	return opts.apply(c, c.Args[1], c.Args[2])
+}
+
+func getSet(c *Call) error { return setOptions{get: true}.apply(c, c.Args[1], c.Args[2]) }
+
+func (opts setOptions) apply(c *Call, key, value string) error {
+	at, err := opts.expiry.time(c)
+	if err != nil {
+		return err
+	}
+	if opts.get || opts.condition.name != "" {
+		old, err := c.DB().String(key)
+		if err != nil && (opts.get || opts.condition.name == "IFEQ" || opts.condition.name == "IFNE") {
+			return err
+		}
+		if opts.get {
+			bulkOrNull(c.Reply, old.Value(), old.Exists())
+		}
+		if !opts.condition.holds(&old) {
+			if !opts.get {
+				c.Reply.Null()
+			}
+			return nil
+		}
+	}
+	if opts.expiry.name == "KEEPTTL" {
+		at, _ = c.DB().Expiry(key)
+	}
+	c.DB().SetString(key, value, at)
+	if opts.get {
+		return nil
+	}
+	return c.OK()
+}
+
+func (u timeUnit) setExpiring(c *Call) error {
+	at, err := u.parse(c, c.Args[2], 1)
+	if err != nil {
+		return err
+	}
+	c.DB().SetString(c.Args[1], c.Args[3], at)
+	return c.OK()
+}
+
+func mset(c *Call) error {
+	if len(c.Args)%2 == 0 {
+		return c.Command.ArityError()
+	}
+	setPairs(c)
+	return c.OK()
+}
+
+func msetNX(c *Call) error {
+	if len(c.Args)%2 == 0 {
+		return c.Command.ArityError()
+	}
+	for i := 1; i < len(c.Args); i += 2 {
+		if c.DB().Exists(c.Args[i]) {
+			return c.Flag(false)
+		}
+	}
+	setPairs(c)
+	return c.Flag(true)
+}
+
+func setPairs(c *Call) {
+	for i := 1; i < len(c.Args); i += 2 {
+		c.DB().SetString(c.Args[i], c.Args[i+1], 0)
+	}
+}
+
+func getEx(c *Call) (err error) {
+	var expiry option
+	for args := c.Args[2:]; len(args) > 0; {
+		switch name := Keyword(args[0]); name {
+		case "EX", "PX", "EXAT", "PXAT":
+			args, err = expiry.take(args, name, 1)
+		case "PERSIST":
+			args, err = expiry.take(args, name, 0)
+		default:
+			err = ErrSyntax
+		}
+		if err != nil {
+			return err
+		}
+	}
+	key := c.Args[1]
+	if err := get(c); err != nil || !c.DB().Exists(key) {
+		return err
+	}
+	at, err := expiry.time(c)
+	if at != 0 {
+		c.DB().Expire(key, at)
+	} else if expiry.name == "PERSIST" {
+		c.DB().Persist(key)
+	}
+	return err
+}
+
+func getDel(c *Call) error {
+	if err := get(c); err != nil {
+		return err
+	}
+	c.DB().Delete(c.Args[1])
+	return nil
+}
+
+func delEx(c *Call) error {
+	if len(c.Args) == 2 {
+		return del(c)
+	}
+	if len(c.Args) != 4 {
+		return c.Command.ArityError()
+	}
+	s, err := c.DB().String(c.Args[1])
+	condition := option{Keyword(c.Args[2]), c.Args[3]}
+	switch {
+	case !s.Exists():
+		return c.Flag(false)
+	case err != nil:
+		return errors.New("ERR Key should be of string type if conditions are specified")
+	case condition.name != "IFEQ" && condition.name != "IFNE":
+		return errors.New("ERR Invalid condition. Use IFEQ or IFNE")
+	}
+	return c.Flag(condition.holds(&s) && c.DB().Delete(c.Args[1]))
+}
+
+func delIfEq(c *Call) error {
+	s, err := c.DB().String(c.Args[1])
+	if err != nil {
+		return err
+	}
+	return c.Flag(option{"IFEQ", c.Args[2]}.holds(&s) && c.DB().Delete(c.Args[1]))
+}

@@ -1,0 +1,55 @@
+package server
+
+import (
+	"errors"
+	"strconv"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+)
+
+// admin are the flags of a command that administers the server.
+const admin = always | command.Admin | command.NoScript
+
+func (s *Server) serverFamily() command.Family {
+	return command.Family{Name: "server", Commands: []*command.Command{
+		s.configCommand(),
+		{
+			Name: "time", Arity: 1, Flags: always | command.Fast, Run: serverTime,
+			Summary: "Returns the Unix time, as seconds and microseconds.",
+		},
+		{
+			Name: "shutdown", Arity: -1, Flags: admin | command.NoMulti | command.AllowBusy, Run: onConn((*conn).shutdown),
+			Syntax:  "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]",
+			Summary: "Stops the server. NOSAVE and NOW do not wait for running scripts, but undo them.",
+		},
+	}}
+}
+
+func serverTime(call *command.Call) error {
+	now := time.Now()
+	return call.Strings([]string{strconv.FormatInt(now.Unix(), 10), strconv.Itoa(now.Nanosecond() / 1000)})
+}
+
+// shutdown answers, as in Redis, by closing the connection.
+func (c *conn) shutdown(call *command.Call) error {
+	given := map[string]bool{}
+	for _, arg := range call.Args[1:] {
+		switch option := command.Keyword(arg); option {
+		case "NOSAVE", "SAVE", "NOW", "FORCE", "ABORT":
+			given[option] = true
+		default:
+			return command.ErrSyntax
+		}
+	}
+	switch {
+	case given["NOSAVE"] && given["SAVE"], given["ABORT"] && len(given) > 1:
+		return command.ErrSyntax
+	case given["ABORT"]:
+		return errors.New("ERR No shutdown in progress.")
+	}
+	c.srv.log.Info("shutting down", "client", c.nc.RemoteAddr())
+	c.quitting = true
+	c.srv.shutDownSoon()
+	return nil
+}

@@ -1,0 +1,99 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+var (
+	logLevels = map[string]slog.Level{
+		"debug":   slog.LevelDebug,
+		"verbose": slog.LevelInfo - 2,
+		"notice":  slog.LevelInfo,
+		"warning": slog.LevelWarn,
+	}
+	syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": store.EverySec, "no": store.No}
+)
+
+// useConfig puts cfg into effect.
+func (s *Server) useConfig(cfg *config.Config) {
+	s.config.Store(cfg)
+	s.logLevel.Set(logLevels[cfg.LogLevel])
+	if s.store != nil {
+		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
+	}
+}
+
+func (s *Server) configCommand() *command.Command {
+	return &command.Command{
+		Name: "config", Arity: -2, Summary: "Shows and changes settings.",
+		Subcommands: []*command.Command{
+			{
+				Name: "get", Arity: -3, Flags: admin, Run: configGet,
+				Syntax: "pattern [pattern ...]", Summary: "Returns the settings that match a pattern.",
+			},
+			{
+				Name: "set", Arity: -4, Flags: admin | command.Irreversible, Run: s.configSet,
+				Syntax: "directive value [directive value ...]", Summary: "Changes settings: all of them, or none.",
+			},
+		},
+	}
+}
+
+func configGet(call *command.Call) error {
+	var pairs []string
+	for _, setting := range config.Settings {
+		for _, name := range []string{setting.Name, setting.Alias} {
+			matches := func(pattern string) bool { return glob.Match(strings.ToLower(pattern), name) }
+			if name != "" && slices.ContainsFunc(call.Args[2:], matches) {
+				pairs = append(pairs, name, setting.Get(call.Config))
+			}
+		}
+	}
+	call.Reply.Map(len(pairs) / 2)
+	for _, s := range pairs {
+		call.Reply.Bulk(s)
+	}
+	return nil
+}
+
+func (s *Server) configSet(call *command.Call) error {
+	if len(call.Args)%2 != 0 {
+		return command.ErrSyntax
+	}
+	s.configMu.Lock()
+	defer s.configMu.Unlock()
+	cfg := *s.config.Load()
+	var changed []*config.Setting
+	for pair := range slices.Chunk(call.Args[2:], 2) {
+		setting := config.Find(pair[0])
+		var err error
+		switch {
+		case setting == nil:
+			return fmt.Errorf("ERR Unknown option or number of arguments for CONFIG SET - '%s'", command.Excerpt(pair[0]))
+		case setting.Fixed:
+			err = errors.New("can't set immutable config")
+		case slices.Contains(changed, setting):
+			err = errors.New("duplicate parameter")
+		default:
+			err = setting.Set(&cfg, pair[1])
+		}
+		if err == nil && s.store == nil && cfg.AppendOnly {
+			err = errors.New("this server was started without a disk")
+		}
+		if err != nil {
+			return fmt.Errorf("ERR CONFIG SET failed (possibly related to argument '%s') - %w", pair[0], err)
+		}
+		changed = append(changed, setting)
+	}
+	s.useConfig(&cfg)
+	return call.OK()
+}

@@ -1,0 +1,138 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/resp"
+)
+
+// always are the flags of a command that works whatever state the data is in.
+const always = command.Loading | command.Stale
+
+func connectionFamily() command.Family {
+	const handshake = always | command.NoScript | command.Fast | command.NoAuth | command.AllowBusy
+	return command.Family{Name: "connection", Categories: command.CatConnection, Commands: []*command.Command{
+		{
+			Name: "hello", Arity: -1, Flags: handshake | command.Irreversible, Run: onConn((*conn).hello),
+			Syntax:  "[protover [AUTH username password] [SETNAME name]]",
+			Summary: "Chooses the protocol version, and describes the server.",
+		},
+		{
+			Name: "auth", Arity: -2, Flags: handshake | command.Irreversible, Run: onConn((*conn).auth),
+			Syntax: "[username] password", Summary: "Authenticates the connection.",
+		},
+		{
+			Name: "quit", Arity: -1, Flags: handshake | command.Control, Run: onConn((*conn).quit),
+			Summary: "Closes the connection.",
+		},
+		{
+			Name: "select", Arity: 2, Flags: always | command.Fast, Run: selectDB,
+			Syntax: "index", Summary: "Selects a database.",
+		},
+		{
+			Name: "ping", Arity: -1, Flags: command.Fast, Run: ping,
+			Syntax: "[message]", Summary: "Answers PONG, or the message.",
+		},
+		{
+			Name: "echo", Arity: 2, Flags: always | command.Fast, Run: echo,
+			Syntax: "message", Summary: "Answers the message.",
+		},
+	}}
+}
+
+func (c *conn) hello(call *command.Call) error {
+	protocol, args := int64(c.reply.Protocol()), call.Args[1:]
+	if len(args) > 0 {
+		var ok bool
+		if protocol, ok = resp.ParseInt(args[0]); !ok {
+			return errors.New("ERR Protocol version is not an integer or out of range")
+		}
+		if protocol != 2 && protocol != 3 {
+			return errors.New("NOPROTO unsupported protocol version")
+		}
+		args = args[1:]
+	}
+	var credentials []string
+	name := c.name
+	for len(args) > 0 {
+		switch option := command.Keyword(args[0]); {
+		case option == "AUTH" && len(args) > 2:
+			credentials, args = args[1:3], args[3:]
+		case option == "SETNAME" && len(args) > 1:
+			if name, args = args[1], args[2:]; !isPlainWord(name) {
+				return errClientName
+			}
+		default:
+			return fmt.Errorf("ERR Syntax error in HELLO option '%s'", command.Excerpt(args[0]))
+		}
+	}
+	if credentials != nil {
+		if err := c.logIn(credentials[0], credentials[1]); err != nil {
+			return err
+		}
+	}
+	if c.needsAuth() {
+		return errors.New("NOAUTH HELLO must be called with the client already authenticated, " +
+			"otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the client " +
+			"and select the RESP protocol version at the same time")
+	}
+	c.name = name
+	c.reply.SetProtocol(int(protocol))
+	c.describeServer(call.Reply)
+	return nil
+}
+
+func (c *conn) describeServer(w resp.Writer) {
+	w.Map(7)
+	w.Bulk("server")
+	w.Bulk("redis")
+	w.Bulk("version")
+	w.Bulk(redisVersion)
+	w.Bulk("proto")
+	w.Int(int64(w.Protocol()))
+	w.Bulk("id")
+	w.Int(c.id)
+	w.Bulk("mode")
+	w.Bulk("standalone")
+	w.Bulk("role")
+	w.Bulk("master")
+	w.Bulk("modules")
+	w.Array(0)
+}
+
+var errClientName = errors.New("ERR Client names cannot contain spaces, newlines or special characters.")
+
+// isPlainWord reports whether s can stand as a field in a line of text.
+func isPlainWord(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return r < '!' || r > '~' })
+}
+
+func (c *conn) quit(call *command.Call) error {
+	c.quitting = true
+	return call.OK()
+}
+
+func selectDB(call *command.Call) error {
+	index, err := call.ParseDB(call.Args[1])
+	if err != nil {
+		return err
+	}
+	call.Session.DB = index
+	return call.OK()
+}
+
+func ping(call *command.Call) error {
+	switch len(call.Args) {
+	case 1:
+		call.Reply.Status("PONG")
+		return nil
+	case 2:
+		return echo(call)
+	}
+	return call.Command.ArityError()
+}
+
+func echo(call *command.Call) error { return call.Bulk(call.Args[1]) }

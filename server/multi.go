@@ -1,0 +1,155 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/moonsett/moonsett/internal/command"
+)
+
+func transactionFamily() command.Family {
+	const anytime = command.NoScript | command.Loading | command.Stale
+	const flags = anytime | command.Fast | command.AllowBusy
+	return command.Family{Name: "transactions", Categories: command.CatTransaction, Commands: []*command.Command{
+		{
+			Name: "multi", Arity: 1, Flags: flags | command.Control, Run: onConn((*conn).startMulti),
+			Summary: "Starts queueing commands.",
+		},
+		{
+			Name: "exec", Arity: 1, Flags: anytime | command.SkipSlowlog | command.Control, Run: onConn((*conn).exec),
+			Summary: "Runs the queued commands as one unit.",
+		},
+		{
+			Name: "discard", Arity: 1, Flags: flags | command.Control, Run: onConn((*conn).discard),
+			Summary: "Drops the queued commands.",
+		},
+		{
+			Name: "watch", Arity: -2, Flags: flags | command.Control, Run: onConn((*conn).watchKeys),
+			Keys:   []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)},
+			Syntax: "key [key ...]", Summary: "Makes the next EXEC fail if any of the keys changes before it.",
+		},
+		{
+			Name: "unwatch", Arity: 1, Flags: flags, Run: onConn((*conn).unwatch),
+			Summary: "Forgets the watched keys.",
+		},
+	}}
+}
+
+// A multi is a transaction that is being queued.
+type multi struct {
+	queue []command.Call
+	size  int64
+	// spoiled is set once a command has been refused, so that EXEC must be too.
+	spoiled bool
+}
+
+func (m *multi) spoil() { *m = multi{spoiled: true} }
+
+func (c *conn) startMulti(call *command.Call) error {
+	if c.multi != nil {
+		return errors.New("ERR MULTI calls can not be nested")
+	}
+	c.multi = new(multi)
+	return call.OK()
+}
+
+func (c *conn) enqueue(call *command.Call) error {
+	const callOverhead, argOverhead = 96, 16
+	m := c.multi
+	m.size += callOverhead
+	for _, arg := range call.Args {
+		m.size += argOverhead + int64(len(arg))
+	}
+	if m.size > call.Config.ClientQueryBufferLimit {
+		m.spoil()
+		return errors.New("ERR transaction is larger than client-query-buffer-limit")
+	}
+	if !m.spoiled {
+		queued := *call
+		queued.Args, queued.Source = slices.Clone(call.Args), command.FromMulti
+		m.queue = append(m.queue, queued)
+	}
+	call.Reply.Status("QUEUED")
+	return nil
+}
+
+func (c *conn) discard(call *command.Call) error {
+	if c.multi == nil {
+		return errors.New("ERR DISCARD without MULTI")
+	}
+	c.endMulti()
+	return call.OK()
+}
+
+func (c *conn) endMulti() {
+	c.multi = nil
+	c.srv.txns.Unwatch(&c.watch)
+}
+
+func (c *conn) exec(*command.Call) error {
+	m := c.multi
+	if m == nil {
+		return errors.New("ERR EXEC without MULTI")
+	}
+	defer c.endMulti()
+	if m.spoiled {
+		return errors.New("EXECABORT Transaction discarded because of previous errors.")
+	}
+	c.tx.DeclareWatched(&c.watch)
+	for i := range m.queue {
+		m.queue[i].Declare()
+	}
+	if err := c.transact(func() error { return c.runQueue(m) }); err != nil {
+		return execAborted(err)
+	}
+	return nil
+}
+
+func (c *conn) runQueue(m *multi) error {
+	if !c.tx.Intact(&c.watch) {
+		c.reply.NullArray()
+		return nil
+	}
+	c.reply.Array(len(m.queue))
+	for i := range m.queue {
+		call, start := &m.queue[i], c.reply.Len()
+		call.Config = c.srv.config.Load()
+		err := dispatcher{c.srv}.Execute(call)
+		if aborted := c.tx.Aborted(); aborted != nil {
+			return aborted
+		}
+		if err != nil {
+			c.reply.Truncate(start)
+			c.reply.Error(err.Error())
+		}
+	}
+	return nil
+}
+
+// execAborted is the reply to an EXEC that has changed nothing.
+func execAborted(why error) error {
+	return fmt.Errorf("EXECABORT Transaction discarded because of: %s", strings.TrimPrefix(why.Error(), "ERR "))
+}
+
+func (c *conn) watchKeys(call *command.Call) error {
+	if c.multi != nil {
+		return errors.New("ERR WATCH inside MULTI is not allowed")
+	}
+	call.Declare()
+	return c.transact(func() error {
+		for _, key := range call.Args[1:] {
+			c.tx.Watch(&c.watch, c.session.DB, key)
+		}
+		return call.OK()
+	})
+}
+
+func (c *conn) unwatch(call *command.Call) error {
+	// EXEC needs the watch if it has to run again, and ends it anyway.
+	if c.multi == nil {
+		c.srv.txns.Unwatch(&c.watch)
+	}
+	return call.OK()
+}

@@ -1,0 +1,190 @@
+// Package server is Moonsett, ready to embed in a Go program or test.
+//
+//	srv, err := server.New(server.Set("dir", dir))
+//	...
+//	go srv.Serve(listener)
+//	defer srv.Close()
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A Server holds one set of data, and serves it on any number of listeners. Its
+// methods are safe for concurrent use.
+type Server struct {
+	log      *slog.Logger
+	logLevel slog.LevelVar
+	config   atomic.Pointer[config.Config]
+	configMu sync.Mutex // serializes changes to config
+
+	store    *store.Store // nil without a disk
+	keyspace *keyspace.Keyspace
+	txns     *txn.Manager
+	commands *command.Table
+	clients  clientList
+
+	// A server stops in stages. While draining it reads no more, but answers
+	// what it has read. Once aborting, it cuts scripts and connections short.
+	// done is closed when all is over, and err set.
+	draining, aborting context.Context
+	drain, abort       context.CancelFunc
+	workers            workerGroup
+	done               chan struct{}
+	err                error
+}
+
+// New opens the data and returns a server, which must be closed. Options are
+// applied in order, on top of the defaults.
+func New(options ...Option) (*Server, error) {
+	setup := setup{config: config.Default()}
+	for _, option := range options {
+		if err := option.apply(&setup); err != nil {
+			return nil, err
+		}
+	}
+	s := &Server{log: setup.log, done: make(chan struct{})}
+	if s.log == nil {
+		s.log = slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &s.logLevel}))
+	}
+	if err := s.open(setup.config); err != nil {
+		return nil, errors.Join(err, s.closeStore())
+	}
+	s.draining, s.drain = context.WithCancel(context.Background())
+	s.aborting, s.abort = context.WithCancel(context.Background())
+	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
+	go s.supervise()
+	return s, nil
+}
+
+func (s *Server) open(cfg *config.Config) (err error) {
+	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
+		return fmt.Errorf("dir: %w", err)
+	}
+	if _, err := os.Stat(cfg.Dir); err != nil {
+		return fmt.Errorf("dir: %w", err)
+	}
+	s.useConfig(cfg)
+	if err := s.openData(cfg); err != nil {
+		return err
+	}
+	s.commands, err = command.NewTable(append(command.DataFamilies(), s.families()...)...)
+	return err
+}
+
+func (s *Server) openData(cfg *config.Config) (err error) {
+	if cfg.Diskless() {
+		s.keyspace = keyspace.New(cfg.Databases)
+		s.txns = txn.NewManager(s.keyspace, nil)
+		return nil
+	}
+	dir := cfg.Path(cfg.StoreDir)
+	if s.store, err = store.Open(dir, s.log); errors.Is(err, store.ErrLocked) {
+		return fmt.Errorf("store-dir %s: %w; stop that one, or give this one another store-dir", dir, err)
+	}
+	if err == nil {
+		s.useConfig(cfg)
+		s.keyspace, err = keyspace.Load(s.store, cfg.Databases)
+	}
+	if err != nil {
+		return fmt.Errorf("store-dir %s: %w", dir, err)
+	}
+	s.txns = txn.NewManager(s.keyspace, s.store)
+	return nil
+}
+
+// Shutdown stops the server in good order: it reads no more requests, answers
+// those that it has read, and closes the data. If ctx ends first, the rest goes
+// as in Close, and the error says so.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.drain()
+	select {
+	case <-s.done:
+		return s.err
+	case <-ctx.Done():
+		return errors.Join(ctx.Err(), s.Close())
+	}
+}
+
+// Close stops the server at once. It drops connections, and stops and undoes
+// running scripts. All that was committed is kept.
+func (s *Server) Close() error {
+	s.abort()
+	<-s.done
+	return s.err
+}
+
+// shutDownSoon starts a Shutdown with the configured timeout, and returns.
+func (s *Server) shutDownSoon() {
+	s.drain()
+	timeout := time.AfterFunc(time.Duration(s.config.Load().ShutdownTimeout)*time.Second, s.abort)
+	context.AfterFunc(s.aborting, func() { timeout.Stop() })
+}
+
+// supervise waits for a reason to stop, and sees the stop through.
+func (s *Server) supervise() {
+	var diskFailed <-chan struct{}
+	if s.store != nil {
+		diskFailed = s.store.Failed()
+	}
+	select {
+	case <-s.draining.Done():
+	case <-s.aborting.Done():
+	case <-diskFailed:
+		// Memory is now ahead of the disk, and only a restart can undo that.
+		s.abort()
+	}
+	s.drain()
+	s.workers.wait()
+	s.abort()
+	s.err = s.closeStore()
+	close(s.done)
+}
+
+func (s *Server) closeStore() error {
+	if s.store == nil {
+		return nil
+	}
+	if err := s.store.Close(); err != nil {
+		return fmt.Errorf("store-dir: %w", err)
+	}
+	return nil
+}
+
+// A workerGroup is the goroutines that must end before the data is closed.
+type workerGroup struct {
+	mu      sync.Mutex
+	closed  bool
+	running sync.WaitGroup
+}
+
+// start runs fn in a goroutine, and reports false if it is too late for that.
+func (g *workerGroup) start(fn func()) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closed {
+		g.running.Go(fn)
+	}
+	return !g.closed
+}
+
+func (g *workerGroup) wait() {
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	g.running.Wait()
+}
