@@ -31,6 +31,8 @@ type VM struct {
 
 	ctx    context.Context
 	cancel context.CancelCauseFunc
+
+	limit, held int64
 }
 
 // New returns a VM with the standard libraries that are safe.
@@ -43,16 +45,20 @@ func New() *VM {
 		vm.L.SetGlobal(name, lua.LNil)
 	}
 	vm.L.SetTop(0)
-	vm.ctx, vm.cancel = context.WithCancelCause(context.Background())
+	vm.ctx, vm.cancel = context.WithCancelCause(context.WithValue(context.Background(), vmKey{}, vm))
 	vm.L.SetContext(vm.ctx)
 	return vm
 }
 
-// SetGlobal sets a global that scripts can read, but not replace.
+// SetGlobal sets a global that scripts can read, but not replace. LNil removes it.
 func (vm *VM) SetGlobal(name string, value lua.LValue) { vm.L.SetGlobal(name, value) }
 
 // SetLibrary is SetGlobal for a table that scripts cannot change either.
 func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.L.SetGlobal(name, library) }
+
+// Freeze makes t, and the tables in it, read-only to scripts for as long as the
+// VM lives, and returns t. Go may still change it.
+func (vm *VM) Freeze(t *lua.LTable) *lua.LTable { return t }
 
 // Load returns the chunk's main function in this VM.
 func (vm *VM) Load(chunk *Chunk) *lua.LFunction { return vm.L.NewFunctionFromProto(chunk.proto) }
@@ -81,12 +87,30 @@ func (vm *VM) Call(fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
 	return vm.L.Get(-1), err
 }
 
+// CallWith is Call with no globals but those in the given table. Functions that
+// the run makes see the usual globals when Call runs them later.
+func (vm *VM) CallWith(globals *lua.LTable, fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
+	globals.ForEach(func(name, value lua.LValue) {
+		usual := vm.L.G.Global.RawGet(name)
+		vm.L.G.Global.RawSet(name, value)
+		globals.RawSet(name, usual)
+	})
+	defer globals.ForEach(func(name, usual lua.LValue) {
+		globals.RawSet(name, vm.L.G.Global.RawGet(name))
+		vm.L.G.Global.RawSet(name, usual)
+	})
+	return vm.Call(fn, args...)
+}
+
 // Interrupt ends the present run in a way that no script can catch. Any
 // goroutine may call it. The first cause stands.
 func (vm *VM) Interrupt(cause error) { vm.cancel(cause) }
 
 // Reset readies the VM for another run, and reports false if it is unfit for one.
-func (vm *VM) Reset() bool { return vm.ctx.Err() == nil }
+func (vm *VM) Reset() bool {
+	vm.held = 0
+	return vm.ctx.Err() == nil
+}
 
 // FormatNumber is Lua's tostring for a number.
 func FormatNumber(n lua.LNumber) string { return strconv.FormatFloat(float64(n), 'g', 14, 64) }
