@@ -1,11 +1,8 @@
 package testbed
 
 import (
-	"context"
-	"net"
 	"os"
 	"os/exec"
-	"strconv"
 	"testing"
 )
 
@@ -29,56 +26,15 @@ func Missing(t testing.TB, what string) {
 	t.Skipf("%s is not installed", what)
 }
 
-// FreePort returns a loopback port that was free a moment ago.
-func FreePort() (string, error) {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return "", err
-	}
-	_, port, _ := net.SplitHostPort(l.Addr().String())
-	return port, l.Close()
-}
-
 // StartRedis starts a real redis-server that lasts until the test ends, and
 // returns its address. It stores nothing unless args say so.
 func StartRedis(t testing.TB, args ...string) (addr string) {
 	t.Helper()
-	path, dir := Require(t, "redis-server"), t.TempDir()
-	// Another test may take the port first.
-	const tries = 5
-	for range tries {
-		port, err := FreePort()
-		if err != nil {
-			t.Fatal(err)
-		}
-		cmd := exec.CommandContext(t.Context(), path,
-			append([]string{"--bind", "127.0.0.1", "--port", port, "--dir", dir, "--save", ""}, args...)...)
-		if err := cmd.Start(); err != nil {
-			t.Fatal(err)
-		}
-		running, exited := context.WithCancel(context.Background())
-		go func() {
-			_ = cmd.Wait() // it is killed in the end
-			exited()
-		}()
-		t.Cleanup(func() { <-running.Done() })
-
-		addr = net.JoinHostPort("127.0.0.1", port)
-		Eventually(t, "redis-server answers", func() bool { return running.Err() != nil || servedBy(addr, cmd.Process.Pid) })
-		if running.Err() == nil {
-			return addr
-		}
-	}
-	t.Fatalf("redis-server %q does not start", args)
-	return ""
-}
-
-func servedBy(addr string, pid int) bool {
-	c, err := Connect(addr)
+	command := []string{Require(t, "redis-server"), "--bind", "127.0.0.1", "--save", ""}
+	p, err := SpawnServer(t.TempDir(), append(command, args...)...)
 	if err != nil {
-		return false
+		t.Fatal(err)
 	}
-	defer c.Close()
-	info, err := c.Do("INFO")
-	return err == nil && info.Fits(`…process_id:`+strconv.Itoa(pid)+`\r…loading:0…`)
+	t.Cleanup(p.Kill)
+	return p.Addr
 }
