@@ -48,6 +48,11 @@ func (c *conn) shutdown(call *command.Call) error {
 	case given["ABORT"]:
 		return errors.New("ERR No shutdown in progress.")
 	}
+	if given["NOSAVE"] || given["NOW"] {
+		c.srv.scripts.Stop()
+	} else if err := c.srv.scripts.Busy(); err != nil {
+		return err
+	}
 	c.srv.log.Info("shutting down", "client", c.nc.RemoteAddr())
 	c.quitting = true
 	c.srv.shutDownSoon()

@@ -3,7 +3,6 @@ package server
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"strings"
 
@@ -13,20 +12,16 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-var (
-	logLevels = map[string]slog.Level{
-		"debug":   slog.LevelDebug,
-		"verbose": slog.LevelInfo - 2,
-		"notice":  slog.LevelInfo,
-		"warning": slog.LevelWarn,
-	}
-	syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": store.EverySec, "no": store.No}
-)
+var syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": store.EverySec, "no": store.No}
 
 // useConfig puts cfg into effect.
 func (s *Server) useConfig(cfg *config.Config) {
 	s.config.Store(cfg)
-	s.logLevel.Set(logLevels[cfg.LogLevel])
+	for _, level := range config.LogLevels {
+		if level.Name == cfg.LogLevel {
+			s.logLevel.Set(level.Level)
+		}
+	}
 	if s.store != nil {
 		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
 	}

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
@@ -90,7 +91,7 @@ func (c *conn) describeServer(w resp.Writer) {
 	w.Bulk("server")
 	w.Bulk("redis")
 	w.Bulk("version")
-	w.Bulk(redisVersion)
+	w.Bulk(config.RedisVersion)
 	w.Bulk("proto")
 	w.Int(int64(w.Protocol()))
 	w.Bulk("id")

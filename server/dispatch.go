@@ -14,6 +14,7 @@ func (s *Server) families() []command.Family {
 		transactionFamily(),
 		connectionFamily(),
 		s.serverFamily(),
+		s.scripts.Family(),
 	}
 }
 
@@ -86,13 +87,20 @@ type dispatcher struct{ *Server }
 
 func (d dispatcher) Lookup(args []string) (*command.Command, error) { return d.commands.Lookup(args) }
 
+func (d dispatcher) Permits(call *command.Call) bool {
+	return !connOf(call).needsAuth() || call.Command.Is(command.NoAuth)
+}
+
 func (d dispatcher) Admit(call *command.Call) error {
 	c := connOf(call)
 	switch {
-	case c.needsAuth() && !call.Command.Is(command.NoAuth):
+	case !d.Permits(call):
 		return errNoAuth
+	case call.Source != command.FromClient:
 	case c.multi != nil && call.Command.Is(command.NoMulti):
 		return errors.New("ERR Command not allowed inside a transaction")
+	case !call.Command.Is(command.AllowBusy):
+		return d.scripts.Busy()
 	}
 	return nil
 }

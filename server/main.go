@@ -12,12 +12,7 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 )
 
-const (
-	version = "0.1.0"
-	// redisVersion is the release whose behaviour Moonsett follows. Client
-	// libraries choose their features by it.
-	redisVersion = "7.0.15"
-)
+const version = "0.1.0"
 
 // Main is the whole of the moonsett command. It applies the command line on top
 // of options, and serves until SIGTERM, SIGINT or SHUTDOWN. On failure it exits
@@ -35,7 +30,7 @@ func run(args []string, options []Option) error {
 		case "-h", "--help":
 			return printUsage(os.Stdout)
 		case "-v", "--version":
-			_, err := fmt.Printf("Moonsett %s (compatible with Redis %s, %s)\n", version, redisVersion, runtime.Version())
+			_, err := fmt.Printf("Moonsett %s (compatible with Redis %s, %s)\n", version, config.RedisVersion, runtime.Version())
 			return err
 		}
 	}

@@ -14,8 +14,8 @@ func transactionFamily() command.Family {
 	const flags = anytime | command.Fast | command.AllowBusy
 	return command.Family{Name: "transactions", Categories: command.CatTransaction, Commands: []*command.Command{
 		{
-			Name: "multi", Arity: 1, Flags: flags | command.Control, Run: onConn((*conn).startMulti),
-			Summary: "Starts queueing commands.",
+			Name: "multi", Arity: -1, Flags: flags | command.Control, Run: onConn((*conn).startMulti),
+			Syntax: "[ATOMIC]", Summary: "Starts queueing commands. With ATOMIC, the first that fails undoes them all.",
 		},
 		{
 			Name: "exec", Arity: 1, Flags: anytime | command.SkipSlowlog | command.Control, Run: onConn((*conn).exec),
@@ -41,6 +41,8 @@ func transactionFamily() command.Family {
 type multi struct {
 	queue []command.Call
 	size  int64
+	// atomic is set if a command that fails undoes the transaction.
+	atomic bool
 	// spoiled is set once a command has been refused, so that EXEC must be too.
 	spoiled bool
 }
@@ -48,16 +50,24 @@ type multi struct {
 func (m *multi) spoil() { *m = multi{spoiled: true} }
 
 func (c *conn) startMulti(call *command.Call) error {
+	atomic := len(call.Args) == 2 && command.Keyword(call.Args[1]) == "ATOMIC"
+	if len(call.Args) > 1 && !atomic {
+		return c.refuse(call, call.Command.ArityError())
+	}
 	if c.multi != nil {
 		return errors.New("ERR MULTI calls can not be nested")
 	}
-	c.multi = new(multi)
+	c.multi = &multi{atomic: atomic || call.Config.RollbackOnError}
 	return call.OK()
 }
 
 func (c *conn) enqueue(call *command.Call) error {
 	const callOverhead, argOverhead = 96, 16
 	m := c.multi
+	if m.atomic && call.Command.Is(command.Irreversible) {
+		m.spoil()
+		return fmt.Errorf("ERR '%s' cannot be undone, so it is not allowed in an atomic transaction", call.Command.Name)
+	}
 	m.size += callOverhead
 	for _, arg := range call.Args {
 		m.size += argOverhead + int64(len(arg))
@@ -119,6 +129,9 @@ func (c *conn) runQueue(m *multi) error {
 		err := dispatcher{c.srv}.Execute(call)
 		if aborted := c.tx.Aborted(); aborted != nil {
 			return aborted
+		}
+		if err != nil && m.atomic {
+			return fmt.Errorf("command %d (%s) failed: %w", i+1, call.Command.Name, err)
 		}
 		if err != nil {
 			c.reply.Truncate(start)

@@ -21,6 +21,7 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -35,6 +36,7 @@ type Server struct {
 	store    *store.Store // nil without a disk
 	keyspace *keyspace.Keyspace
 	txns     *txn.Manager
+	scripts  *scripting.Engine
 	commands *command.Table
 	clients  clientList
 
@@ -79,6 +81,7 @@ func (s *Server) open(cfg *config.Config) (err error) {
 		return fmt.Errorf("dir: %w", err)
 	}
 	s.useConfig(cfg)
+	s.scripts = scripting.NewEngine(dispatcher{s}, s.log)
 	if err := s.openData(cfg); err != nil {
 		return err
 	}
@@ -98,13 +101,25 @@ func (s *Server) openData(cfg *config.Config) (err error) {
 	}
 	if err == nil {
 		s.useConfig(cfg)
-		s.keyspace, err = keyspace.Load(s.store, cfg.Databases)
+		err = s.load(cfg)
 	}
 	if err != nil {
 		return fmt.Errorf("store-dir %s: %w", dir, err)
 	}
 	s.txns = txn.NewManager(s.keyspace, s.store)
 	return nil
+}
+
+func (s *Server) load(cfg *config.Config) (err error) {
+	if s.keyspace, err = keyspace.Load(s.store, cfg.Databases); err != nil {
+		return err
+	}
+	snapshot, err := s.store.Snapshot()
+	if err != nil {
+		return err
+	}
+	defer snapshot.Close()
+	return s.scripts.Load(snapshot)
 }
 
 // Shutdown stops the server in good order: it reads no more requests, answers
@@ -137,6 +152,10 @@ func (s *Server) shutDownSoon() {
 
 // supervise waits for a reason to stop, and sees the stop through.
 func (s *Server) supervise() {
+	// Scripts are supervised for as long as a connection may run one.
+	var supervisor sync.WaitGroup
+	supervisor.Go(func() { s.scripts.Supervise(s.aborting, s.config.Load) })
+
 	var diskFailed <-chan struct{}
 	if s.store != nil {
 		diskFailed = s.store.Failed()
@@ -151,6 +170,7 @@ func (s *Server) supervise() {
 	s.drain()
 	s.workers.wait()
 	s.abort()
+	supervisor.Wait()
 	s.err = s.closeStore()
 	close(s.done)
 }

@@ -33,6 +33,7 @@ type Tx struct {
 
 	aborted  error
 	onCommit []func(store.Seq)
+	onSafe   []func()
 	seen     store.Seq
 	behind   bool
 }
@@ -140,6 +141,30 @@ func (tx *Tx) Now() int64 { return tx.editor.Now() }
 // starting it again. From then on it does not run again.
 func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
 
+// HoldsAll reports whether the transaction holds every slot.
+func (tx *Tx) HoldsAll() bool { return (*editorLocks)(tx).HoldsAll() }
+
+// Footprint estimates the memory that the transaction keeps for its commit or
+// its undo. Only the difference between two calls means anything.
+func (tx *Tx) Footprint() int64 { return tx.editor.Footprint() + hookSize*int64(len(tx.onCommit)) }
+
+const hookSize = 128
+
+// CommitAside commits changes at once and by themselves, for state that stands
+// outside transactions. They stay whatever becomes of this one.
+func (tx *Tx) CommitAside(changes *store.Changes) store.Seq {
+	seq, behind := tx.m.journal.Append(changes)
+	tx.behind = tx.behind || behind
+	tx.Observe(seq)
+	return seq
+}
+
+// OnSafe is like OnCommit, but fn is called only when the commit is safe, and
+// with no lock held. Run waits for that.
+func (tx *Tx) OnSafe(fn func()) {
+	tx.OnCommit(func(store.Seq) { tx.onSafe = append(tx.onSafe, fn) })
+}
+
 // OnCommit has fn called at the commit, unless this part of the transaction is
 // undone. The locks are still held then, so calls come in commit order. What fn
 // sends must wait until the Seq that it is given is safe.
@@ -176,10 +201,7 @@ func (tx *Tx) lock() error {
 func (tx *Tx) commit() {
 	m, edits := tx.m, tx.editor.Edits()
 	if rows := tx.editor.Rows(); rows.Len() > 0 {
-		var seq store.Seq
-		seq, tx.behind = m.journal.Append(rows)
-		tx.Observe(seq)
-		tx.markWritten(edits, seq)
+		tx.markWritten(edits, tx.CommitAside(rows))
 	}
 	// A read is safe once the last write to its slots is, whether or not the
 	// key that it read is still there.
@@ -218,7 +240,12 @@ func (tx *Tx) finish() {
 	}
 	tx.declared, tx.declaredAll, tx.surveyed, tx.aborted = tx.declared[:0], false, false, nil
 	tx.onCommit = slices.Delete(tx.onCommit, 0, len(tx.onCommit))
-	if tx.behind {
+	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
+		for _, fn := range tx.onSafe {
+			fn()
+		}
+	}
+	if tx.onSafe = nil; tx.behind {
 		tx.behind = false
 		_ = tx.m.journal.WaitSynced(tx.seen) // a failure shows when the reply waits
 	}

@@ -42,6 +42,8 @@ type Session struct {
 type Dispatcher interface {
 	// Lookup is Table.Lookup.
 	Lookup(args []string) (*Command, error)
+	// Permits reports whether the client has the right to make the call.
+	Permits(*Call) bool
 	// Admit returns why the call may not run, if so.
 	Admit(*Call) error
 	// Execute runs an admitted call within its transaction.

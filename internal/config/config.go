@@ -4,6 +4,7 @@ package config
 
 import (
 	"fmt"
+	"log/slog"
 	"math"
 	"path/filepath"
 	"slices"
@@ -32,10 +33,33 @@ type Config struct {
 	ShutdownTimeout        int // seconds
 	ProtoMaxBulkLen        int64
 	ClientQueryBufferLimit int64
+
+	BusyReplyThreshold int // milliseconds
+	LuaKillAfter       int // milliseconds
+	LuaMemoryLimit     int64
+	RollbackOnError    bool
 }
 
 // A SavePoint asks for a snapshot after so many seconds with so many changes.
 type SavePoint struct{ Seconds, Changes int64 }
+
+// The release of Redis whose behaviour Moonsett follows. Client libraries choose
+// their features by it.
+const (
+	RedisVersion       = "7.0.15"
+	RedisVersionNumber = 7<<16 | 0<<8 | 15
+)
+
+// LogLevels are the values of loglevel, in the order of Lua's redis.LOG_*.
+var LogLevels = []struct {
+	Name  string
+	Level slog.Level
+}{
+	{"debug", slog.LevelDebug},
+	{"verbose", slog.LevelInfo - 2},
+	{"notice", slog.LevelInfo},
+	{"warning", slog.LevelWarn},
+}
 
 // A Setting is one directive.
 type Setting struct {
@@ -115,6 +139,26 @@ var Settings = []*Setting{
 		Name: "client-query-buffer-limit", Default: "1gb",
 		Summary: "The largest request, and the most that a MULTI may queue.",
 		value:   func(c *Config) value { return size{&c.ClientQueryBufferLimit, 1 << 20} },
+	},
+	{
+		Name: "busy-reply-threshold", Alias: "lua-time-limit", Default: "5000",
+		Summary: "The milliseconds after which commands that wait for a script get BUSY. 0 means never.",
+		value:   func(c *Config) value { return integer{&c.BusyReplyThreshold, 0, math.MaxInt} },
+	},
+	{
+		Name: "lua-kill-after", Default: "0",
+		Summary: "The milliseconds after which a script is stopped and undone. 0 means never.",
+		value:   func(c *Config) value { return integer{&c.LuaKillAfter, 0, math.MaxInt} },
+	},
+	{
+		Name: "lua-memory-limit", Default: "512mb",
+		Summary: "The memory at which a script is stopped and undone. 0 means no limit.",
+		value:   func(c *Config) value { return size{&c.LuaMemoryLimit, 0} },
+	},
+	{
+		Name: "rollback-on-error", Default: "no",
+		Summary: "Whether every script and transaction is undone when it fails.",
+		value:   func(c *Config) value { return boolean{&c.RollbackOnError} },
 	},
 }
 

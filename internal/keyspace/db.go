@@ -77,7 +77,7 @@ func (db DB) Move(key string, to DB, newKey string) {
 	from, target := db.ref(key), to.ref(newKey)
 	value, _ := from.swap(nil)
 	from.note(Deleted)
-	target.put(value)
+	target.take(value)
 }
 
 // Copy is like Move, but leaves key as it is.

@@ -81,6 +81,8 @@ type Editor struct {
 	rows    store.Changes
 	scratch []byte
 	tallies []tally
+	// added counts the bytes of the values that have ever been put in.
+	added int64
 }
 
 // An undo takes back one change.
@@ -111,6 +113,13 @@ func (e *Editor) DB(index int) DB { return DB{e, index} }
 
 // Edits returns the edits so far, in order. The slice is valid until Publish.
 func (e *Editor) Edits() []Edit { return e.edits }
+
+// Footprint estimates the memory that the transaction has brought in or keeps
+// for its undo. Only the difference between two calls means anything.
+func (e *Editor) Footprint() int64 {
+	const recordSize = 128
+	return e.added + recordSize*int64(len(e.undo)+len(e.edits))
+}
 
 // A Savepoint is a moment in a transaction. The zero value is its start.
 type Savepoint struct{ undo, edits, rows int }
@@ -224,6 +233,12 @@ func (r ref) live() *entry {
 
 // put gives the key a whole new value, or a first one.
 func (r ref) put(value entry) {
+	r.in.e.added += value.size(r.key)
+	r.take(value)
+}
+
+// take is put for a value that another key has given up.
+func (r ref) take(value entry) {
 	old, existed := r.swap(&value)
 	r.discard(old)
 	if existed && old.expired(r.in.e.now) {
@@ -263,6 +278,9 @@ func (r ref) discard(old entry) {
 // made it grow by so many bytes.
 func (r ref) changed(c collection, grown int, revert func()) {
 	e := r.in.e
+	if _, padded := c.(*blob); padded {
+		e.added += int64(grown) // no row shows the zeros
+	}
 	r.grow(c.head(), int64(grown))
 	e.undo = append(e.undo, undo{revert: revert, head: c.head(), grown: int64(grown), place: r.place})
 	r.note(Changed)
@@ -275,6 +293,7 @@ func (p place) grow(h *header, bytes int64) {
 
 // putElement records the new value of an element's row.
 func (r ref) putElement(c collection, name, value string) {
+	r.in.e.added += int64(len(name) + len(value))
 	if g := c.head().group; g != 0 {
 		r.in.e.putRow(g, name, value)
 	}

@@ -1,0 +1,183 @@
+package scripting
+
+import (
+	"container/list"
+	"crypto/sha1"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// The most scripts, and the most source, that EVAL alone keeps in the cache.
+const (
+	maxEvictable      = 1000
+	maxEvictableBytes = 32 << 20
+)
+
+const shaLength = 2 * sha1.Size
+
+func sha1Hex(s string) string {
+	sum := sha1.Sum([]byte(s))
+	return hex.EncodeToString(sum[:])
+}
+
+// A script is an entry of the cache.
+type script struct {
+	program
+	source string
+	// chunk compiles at its first call, so that a start need not.
+	chunk func() (*lua51.Chunk, error)
+
+	// Guarded by the cache's mutex.
+	stored    store.Seq
+	evictable *list.Element // nil once SCRIPT LOAD has pinned the script
+}
+
+func newScript(sha, source string) (*script, error) {
+	declared, code, err := parseScript(source)
+	if err != nil {
+		return nil, err
+	}
+	s := &script{program: program{kind: scriptKind, name: sha, flags: declared}, source: source}
+	s.chunk = sync.OnceValues(func() (*lua51.Chunk, error) {
+		chunk, err := lua51.Compile("user_script", code)
+		if err != nil {
+			return nil, fmt.Errorf("ERR Error compiling script (new function): %w", err)
+		}
+		return chunk, nil
+	})
+	return s, nil
+}
+
+// The scriptCache maps SHA-1s to scripts, and keeps them in the store: one row
+// each, named by the SHA-1, of a byte that is 1 if it is pinned, and the source.
+//
+// It stands outside transactions, as it does in Redis: a script stays cached
+// even if its run is undone.
+type scriptCache struct {
+	mu             sync.Mutex
+	bySHA          map[string]*script
+	evictable      list.List // of *script, the most recently used first
+	evictableBytes int
+	changed        store.Seq // the last commit to the cache
+}
+
+func (c *scriptCache) init() { c.bySHA = map[string]*script{} }
+
+func (c *scriptCache) load(row store.Row) error {
+	if len(row.Value) == 0 {
+		return errors.New("malformed row")
+	}
+	s, err := newScript(row.Name, string(row.Value[1:]))
+	if err == nil {
+		c.insertLocked(s, row.Value[0] == 1)
+	}
+	return err
+}
+
+// find returns the script with a SHA-1 in either case, or nil.
+func (c *scriptCache) find(tx *txn.Tx, sha string) *script {
+	sha = strings.ToLower(sha)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := c.bySHA[sha]
+	if s == nil {
+		tx.Observe(c.changed)
+		return nil
+	}
+	tx.Observe(s.stored)
+	if s.evictable != nil {
+		c.evictable.MoveToFront(s.evictable)
+	}
+	return s
+}
+
+// add returns the script with this source, which it compiles and stores if it
+// is new. A pinned script is never evicted.
+func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err error) {
+	sha := sha1Hex(source)
+	if s = c.find(tx, sha); s != nil && !pin {
+		return s, nil
+	}
+	if s == nil {
+		if s, err = newScript(sha, source); err != nil {
+			return nil, err
+		}
+	}
+	if _, err := s.chunk(); err != nil {
+		return nil, err
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if known := c.bySHA[sha]; known != nil {
+		if s = known; !pin || s.evictable == nil {
+			tx.Observe(s.stored)
+			return s, nil
+		}
+		c.removeLocked(s)
+	}
+	c.insertLocked(s, pin)
+
+	var changes store.Changes
+	value := append([]byte{0}, source...)
+	if pin {
+		value[0] = 1
+	}
+	changes.Put(store.Scripts, store.Row{Name: sha, Value: value})
+	for c.evictable.Len() > maxEvictable || c.evictableBytes > maxEvictableBytes && c.evictable.Len() > 1 {
+		oldest, _ := c.evictable.Back().Value.(*script)
+		c.removeLocked(oldest)
+		changes.Delete(store.Scripts, oldest.name)
+	}
+	c.changed = tx.CommitAside(&changes)
+	s.stored = c.changed
+	return s, nil
+}
+
+func (c *scriptCache) flush(tx *txn.Tx) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var changes store.Changes
+	for sha, s := range c.bySHA {
+		c.removeLocked(s)
+		changes.Delete(store.Scripts, sha)
+	}
+	if changes.Len() > 0 {
+		c.changed = tx.CommitAside(&changes)
+	}
+	tx.Observe(c.changed)
+}
+
+func (c *scriptCache) programs() []*program {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	programs := make([]*program, 0, len(c.bySHA))
+	for _, s := range c.bySHA {
+		programs = append(programs, &s.program)
+	}
+	return programs
+}
+
+func (c *scriptCache) insertLocked(s *script, pin bool) {
+	c.bySHA[s.name] = s
+	if !pin {
+		s.evictable = c.evictable.PushFront(s)
+		c.evictableBytes += len(s.source)
+	}
+}
+
+func (c *scriptCache) removeLocked(s *script) {
+	delete(c.bySHA, s.name)
+	if s.evictable != nil {
+		c.evictable.Remove(s.evictable)
+		c.evictableBytes -= len(s.source)
+		s.evictable = nil
+	}
+}

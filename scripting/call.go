@@ -1,0 +1,113 @@
+package scripting
+
+import (
+	"errors"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+)
+
+// redisCall is redis.call.
+func (m *machine) redisCall(L *lua.LState) int {
+	value, err := m.callCommand(L)
+	if err != nil {
+		lua51.Raise(L, errorTable(L, err.Error()))
+	}
+	L.Push(value)
+	return 1
+}
+
+// redisPCall is redis.pcall.
+func (m *machine) redisPCall(L *lua.LState) int {
+	value, err := m.callCommand(L)
+	if err != nil {
+		value = errorTable(L, err.Error())
+	}
+	L.Push(value)
+	return 1
+}
+
+// callCommand runs the command that the Lua stack holds. The handler builds its
+// reply straight as Lua values.
+func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
+	defer m.forgetArgs()
+	call, err := m.prepare(L)
+	if err != nil {
+		return nil, err
+	}
+	if err := m.admit(call); err != nil {
+		return nil, err
+	}
+	if call.Command.Is(command.Write) {
+		m.run.wrote.Store(true)
+	}
+
+	before := call.Tx.Footprint()
+	m.builder.begin(L, m.protocol, call.Config.LuaMemoryLimit)
+	err = m.engine.dispatcher.Execute(call)
+	value, size := m.builder.finish()
+	if aborted := call.Tx.Aborted(); aborted != nil {
+		m.vm.Interrupt(aborted)
+		lua51.Poll(L)
+	}
+	// What the transaction keeps for its commit, or its undo, is the script's
+	// memory too. A loop of writes would otherwise grow without bound.
+	if kept := call.Tx.Footprint() - before; kept > 0 {
+		m.vm.Hold(kept)
+	}
+	lua51.Charge(L, int(size))
+	return value, err
+}
+
+// prepare makes a call of the arguments on the Lua stack.
+func (m *machine) prepare(L *lua.LState) (*command.Call, error) {
+	if L.GetTop() == 0 {
+		return nil, errors.New("ERR Please specify at least one argument for this redis lib call")
+	}
+	for i := range L.GetTop() {
+		switch arg := L.Get(i + 1).(type) {
+		case lua.LString:
+			m.args = append(m.args, string(arg))
+		case lua.LNumber:
+			// With all its digits, which tostring would not give.
+			m.args = append(m.args, resp.FormatFloat(float64(arg)))
+		default:
+			return nil, errors.New("ERR Lua redis lib command arguments must be strings or integers")
+		}
+	}
+	cmd, err := m.engine.dispatcher.Lookup(m.args)
+	m.call = *m.run.call
+	m.call.Command, m.call.Args, m.call.Source = cmd, m.args, command.FromScript
+	m.call.Reply, m.call.Session = &m.builder, &m.session
+	switch {
+	case cmd == nil:
+		return nil, errUnknownCommand
+	case err != nil:
+		return nil, errWrongArity
+	}
+	return &m.call, nil
+}
+
+var (
+	errUnknownCommand = errors.New("ERR Unknown Redis command called from script")
+	errWrongArity     = errors.New("ERR Wrong number of args calling Redis command from script")
+)
+
+func (m *machine) admit(call *command.Call) error {
+	readOnly := m.run.program.flags&noWrites != 0 || m.run.call.Command.Is(command.ReadOnly)
+	switch {
+	case call.Command.Is(command.NoScript):
+		return errors.New("ERR This Redis command is not allowed from script")
+	case readOnly && call.Command.Is(command.Write|command.MayReplicate):
+		return errors.New("ERR Write commands are not allowed from read-only scripts.")
+	}
+	return m.engine.dispatcher.Admit(call)
+}
+
+func (m *machine) forgetArgs() {
+	clear(m.args)
+	m.args = m.args[:0]
+}

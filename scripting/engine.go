@@ -1,0 +1,71 @@
+// Package scripting runs Lua scripts and functions inside transactions.
+//
+// A script locks the slots of the keys that it declares, so scripts on different
+// keys run in parallel, each on a VM from a pool. Its redis.call takes the same
+// path as a client's command, and the transaction's undo is what lets it be
+// killed, rolled back, or run again when it meets a key that is taken.
+//
+// The package is a part of the server, built from its internal types, and not
+// an API for other modules.
+package scripting
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// An Engine holds a server's scripts and functions. It is safe for concurrent use.
+type Engine struct {
+	dispatcher command.Dispatcher
+	log        *slog.Logger
+
+	scripts  scriptCache
+	machines sync.Pool
+	runs     runList
+}
+
+// NewEngine returns an Engine whose scripts call commands through d.
+func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
+	e := &Engine{dispatcher: d, log: log}
+	e.scripts.init()
+	e.runs.init()
+	e.machines.New = func() any { return newMachine(e) }
+	return e
+}
+
+// Load reads the stored scripts and functions. It must come before any command.
+func (e *Engine) Load(snapshot *store.Snapshot) error {
+	if err := snapshot.Scan(store.Scripts, e.scripts.load); err != nil {
+		return fmt.Errorf("load scripts: %w", err)
+	}
+	return nil
+}
+
+// Supervise holds scripts to the time limits in settings. When ctx is done it
+// calls Stop and returns.
+func (e *Engine) Supervise(ctx context.Context, settings func() *config.Config) {
+	e.runs.watch(ctx, settings, e.log)
+	e.Stop()
+}
+
+var errStopped = errors.New("ERR Script stopped and undone, because the server is shutting down")
+
+// Stop undoes every running script, along with any transaction around it, and
+// refuses new ones.
+func (e *Engine) Stop() { e.runs.stop() }
+
+// Busy returns a BUSY error while an overdue script holds up all commands,
+// rather than only those that need its keys.
+func (e *Engine) Busy() error { return e.runs.busy() }
+
+// Family returns the commands for scripts and functions.
+func (e *Engine) Family() command.Family {
+	return command.Family{Name: "scripting", Categories: command.CatScripting, Commands: e.scriptCommands()}
+}

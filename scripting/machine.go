@@ -1,0 +1,61 @@
+package scripting
+
+import (
+	"time"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+)
+
+// A machine is a Lua VM with Redis's libraries. It runs one program at a time,
+// and carries nothing over from one to the next.
+type machine struct {
+	engine *Engine
+	vm     *lua51.VM
+
+	// The state of the present run.
+	run      run
+	session  command.Session
+	protocol int // of the replies that redis.call converts
+
+	// Kept between calls to spare allocations.
+	call    command.Call
+	args    []string
+	builder valueBuilder
+}
+
+func newMachine(e *Engine) *machine {
+	m := &machine{engine: e, vm: lua51.New()}
+	m.vm.SetLibrary("redis", m.redisLibrary())
+	return m
+}
+
+func (m *machine) begin(call *command.Call, p *program) *run {
+	m.run = run{program: p, call: call, vm: m.vm, started: time.Now()}
+	m.session, m.protocol = *call.Session, 2
+	m.vm.SetMemoryLimit(call.Config.LuaMemoryLimit)
+	return &m.run
+}
+
+// end lets go of the run, and reports whether the machine is fit for another.
+func (m *machine) end() bool {
+	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
+	return m.vm.Reset()
+}
+
+func (m *machine) stringTable(all []string) *lua.LTable {
+	t := m.vm.L.CreateTable(len(all), 0)
+	for i, s := range all {
+		t.RawSetInt(i+1, lua.LString(s))
+	}
+	return t
+}
+
+// record returns a table with one field, such as {ok = "OK"}.
+func record(L *lua.LState, field string, value lua.LValue) *lua.LTable {
+	t := L.CreateTable(0, 1)
+	t.RawSetString(field, value)
+	return t
+}

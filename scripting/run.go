@@ -1,0 +1,123 @@
+package scripting
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A run is one attempt at a program. Other goroutines reach it only through the
+// runList, and only while it is listed.
+type run struct {
+	program *program
+	call    *command.Call // the EVAL or FCALL
+	vm      *lua51.VM
+	started time.Time
+	// exclusive is set if the run, once overdue, holds up every command.
+	exclusive bool
+
+	wrote   atomic.Bool
+	killed  atomic.Pointer[error] // why, if so
+	overdue bool                  // guarded by the runList's mutex
+}
+
+func (r *run) kill(why error) {
+	if r.killed.CompareAndSwap(nil, &why) {
+		r.vm.Interrupt(why)
+	}
+}
+
+// run runs a program on a machine from the pool, and replies with what body
+// returns.
+func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machine) (lua.LValue, error)) error {
+	if call.Command.Is(command.ReadOnly) && p.flags&(noWrites|undeclared) == 0 {
+		return errors.New("ERR Can not execute a script with write flag using *_ro command.")
+	}
+	m, _ := e.machines.Get().(*machine)
+	r := m.begin(call, p)
+	r.exclusive = keys == 0 || call.Tx.HoldsAll()
+	err := e.supervised(r, func() error {
+		result, err := body(m)
+		if err != nil {
+			return err
+		}
+		return m.reply(result)
+	})
+
+	// A kill that was answered with OK stands, however late it came.
+	killed := r.killed.Load()
+	if killed != nil {
+		if err = *killed; errors.Is(err, errStopped) || call.Tx.Aborted() != nil {
+			call.Tx.Abort(err)
+		}
+	}
+	switch took := time.Since(r.started); {
+	case err == nil:
+		p.count(succeeded, took)
+	case killed == nil && call.Tx.Aborted() != nil:
+		p.count(restarted, took)
+	default:
+		p.count(failed, took)
+	}
+	err = r.explain(err)
+	if m.end() {
+		e.machines.Put(m)
+	}
+	return err
+}
+
+func (e *Engine) supervised(r *run, fn func() error) error {
+	e.runs.add(r)
+	defer e.runs.remove(r)
+	if why := r.killed.Load(); why != nil {
+		return *why
+	}
+	return fn()
+}
+
+// A returnedError is an error that a script gave as its result.
+type returnedError string
+
+func (e returnedError) Error() string { return string(e) }
+
+// explain words a run's failure as its reply, and decides whether its writes stay.
+// As in Redis they do if the script itself raised or returned the error, unless
+// it asked otherwise. A run that was cut short is always undone.
+func (r *run) explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	p := r.program
+	if raised, ok := errors.AsType[*lua51.Error](err); ok {
+		err = fmt.Errorf("%s script: %s, on @%s:%d.", errorText(raised.Value), p.name, raised.Chunk, raised.Line)
+	} else if errors.Is(err, lua51.ErrMemory) {
+		return fmt.Errorf("ERR Script stopped and undone, because it exceeded lua-memory-limit. script: %s", p.name)
+	} else if _, ok := errors.AsType[returnedError](err); !ok {
+		return fmt.Errorf("%w script: %s", err, p.name)
+	}
+	if p.flags&rollsBack != 0 || r.call.Config.RollbackOnError {
+		return err
+	}
+	return txn.Keep(err)
+}
+
+// errorText returns the message, code first, of a value that was raised.
+func errorText(raised lua.LValue) string {
+	if t, ok := raised.(*lua.LTable); ok {
+		if text, ok := t.RawGetString("err").(lua.LString); ok {
+			return string(text)
+		}
+		return "ERR unknown error"
+	}
+	if text, ok := lua51.ToString(raised); ok {
+		return "ERR " + text
+	}
+	return "ERR " + raised.String()
+}

@@ -1,0 +1,155 @@
+package scripting
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+// watchInterval is how often running scripts are held against their limits.
+const watchInterval = 5 * time.Millisecond
+
+// The runList holds the running scripts, for those who may stop them.
+type runList struct {
+	wake chan struct{} // rouses the watcher
+	// blocker is the BUSY error of an overdue run that holds up every command.
+	blocker atomic.Pointer[error]
+
+	mu       sync.Mutex
+	runs     []*run // the oldest first
+	watching bool
+	stopped  bool
+}
+
+func (l *runList) init() { l.wake = make(chan struct{}, 1) }
+
+func (l *runList) add(r *run) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.runs = append(l.runs, r)
+	if l.stopped {
+		r.kill(errStopped)
+	} else if !l.watching {
+		l.watching = true
+		l.wake <- struct{}{} // empty, since the watcher took the last one to clear watching
+	}
+}
+
+func (l *runList) remove(r *run) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	i := slices.Index(l.runs, r)
+	l.runs = slices.Delete(l.runs, i, i+1)
+	if r.overdue {
+		r.call.Tx.SetOverdue(nil)
+		l.updateBlockerLocked()
+	}
+}
+
+func (l *runList) stop() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.stopped = true
+	for _, r := range l.runs {
+		r.kill(errStopped)
+	}
+}
+
+// watch enforces the time limits until ctx is done. It sleeps while no script runs.
+func (l *runList) watch(ctx context.Context, settings func() *config.Config, log *slog.Logger) {
+	var tick <-chan time.Time
+	for {
+		select {
+		case <-l.wake:
+			tick = time.After(watchInterval)
+		case <-tick:
+			if l.check(settings(), log) {
+				tick = time.After(watchInterval)
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// check acts on the runs that have passed a limit, and reports whether any run.
+func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, r := range l.runs {
+		p, age := r.program, int(time.Since(r.started).Milliseconds())
+		if cfg.LuaKillAfter > 0 && age >= cfg.LuaKillAfter && r.killed.Load() == nil {
+			log.Warn("killing a script that has passed lua-kill-after", string(p.kind), p.name, "ms", age)
+			r.kill(errors.New("ERR Script stopped and undone, because it ran for longer than lua-kill-after."))
+		}
+		if cfg.BusyReplyThreshold > 0 && age >= cfg.BusyReplyThreshold && !r.overdue {
+			log.Warn("a script has passed busy-reply-threshold", string(p.kind), p.name, "ms", age)
+			r.overdue = true
+			r.call.Tx.SetOverdue(p.kind.busyError())
+			l.updateBlockerLocked()
+		}
+	}
+	l.watching = len(l.runs) > 0
+	return l.watching
+}
+
+func (l *runList) updateBlockerLocked() {
+	if i := slices.IndexFunc(l.runs, func(r *run) bool { return r.overdue && r.exclusive }); i >= 0 {
+		l.blocker.Store(new(l.runs[i].program.kind.busyError()))
+	} else {
+		l.blocker.Store(nil)
+	}
+}
+
+func (l *runList) busy() error {
+	if err := l.blocker.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (k kind) busyError() error {
+	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k)))
+}
+
+// kill stops the overdue runs of a kind, or else the oldest. Without force it
+// spares those that have written, and fails if that leaves none.
+func (l *runList) kill(of kind, force bool) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.runs) == 0 {
+		return errors.New("NOTBUSY No scripts in execution right now.")
+	}
+	targets := slices.DeleteFunc(slices.Clone(l.runs), func(r *run) bool { return !r.overdue })
+	if len(targets) == 0 {
+		oldest := slices.IndexFunc(l.runs, func(r *run) bool { return r.program.kind == of })
+		targets = l.runs[max(oldest, 0):][:1]
+	}
+
+	err := targets[0].program.kind.busyError() // unless one is of this kind
+	killed := false
+	for _, r := range targets {
+		switch {
+		case r.program.kind != of:
+		case r.wrote.Load() && !force:
+			err = fmt.Errorf("UNKILLABLE Sorry the script already executed write commands against the dataset. "+
+				"You can either wait the script termination or stop it and undo its writes using %s KILL FORCE.",
+				strings.ToUpper(string(of)))
+		default:
+			r.kill(errors.New("ERR Script killed by user with SCRIPT KILL..."))
+			killed = true
+		}
+	}
+	if killed {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,193 @@
+package scripting
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/internal/command"
+)
+
+// runsScript are the flags of EVAL, FCALL and their kin.
+const runsScript = command.NoScript | command.Stale | command.SkipMonitor | command.NoMandatoryKeys
+
+var (
+	writtenKeys = []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Update)}
+	readKeys    = []command.KeySpec{command.KeyCount(2, command.RO|command.Access)}
+)
+
+const keysAndArgs = " numkeys [key ...] [arg ...]"
+
+func (e *Engine) scriptCommands() []*command.Command {
+	return []*command.Command{
+		{
+			Name: "eval", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.eval,
+			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script as one unit.",
+		},
+		{
+			Name: "eval_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.eval,
+			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script that may not write.",
+		},
+		{
+			Name: "evalsha", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.evalSHA,
+			Syntax: "sha1" + keysAndArgs, Summary: "Runs a cached script.",
+		},
+		{
+			Name: "evalsha_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.evalSHA,
+			Syntax: "sha1" + keysAndArgs, Summary: "Runs a cached script that may not write.",
+		},
+		{
+			Name: "script", Arity: -2, Summary: "Manages scripts.",
+			Subcommands: []*command.Command{
+				{
+					Name: "load", Arity: 3, Flags: command.NoScript | command.Stale, Run: e.scriptLoad,
+					Syntax: "script", Summary: "Caches a script until the next flush, and returns its SHA-1.",
+				},
+				{
+					Name: "exists", Arity: -3, Flags: command.NoScript, Run: e.scriptExists,
+					Syntax: "sha1 [sha1 ...]", Summary: "Says which scripts are cached.",
+				},
+				{
+					Name: "flush", Arity: -2, Flags: command.NoScript | command.Irreversible, Run: e.scriptFlush,
+					Syntax: "[ASYNC | SYNC]", Summary: "Empties the script cache.",
+				},
+				e.killCommand(scriptKind),
+				{
+					Name: "stats", Arity: 2, Flags: command.NoScript | command.AllowBusy, Run: e.scriptStats,
+					Summary: "Returns the calls, errors, reruns and times of each script and function.",
+				},
+				{
+					Name: "debug", Arity: 3, Flags: command.NoScript, Run: scriptDebug,
+					Syntax: "NO", Summary: "Confirms that the Lua debugger is off. Moonsett has none.",
+				},
+			},
+		},
+	}
+}
+
+func (e *Engine) eval(call *command.Call) error {
+	keys, args, err := splitKeys(call, command.ErrNotInteger)
+	if err != nil {
+		return err
+	}
+	s, err := e.scripts.add(call.Tx, call.Args[1], false)
+	if err != nil {
+		return err
+	}
+	return e.runScript(call, s, keys, args)
+}
+
+func (e *Engine) evalSHA(call *command.Call) error {
+	if len(call.Args[1]) != shaLength {
+		return errNoScript
+	}
+	keys, args, err := splitKeys(call, command.ErrNotInteger)
+	if err != nil {
+		return err
+	}
+	s := e.scripts.find(call.Tx, call.Args[1])
+	if s == nil {
+		return errNoScript
+	}
+	return e.runScript(call, s, keys, args)
+}
+
+var errNoScript = errors.New("NOSCRIPT No matching script. Please use EVAL.")
+
+// splitKeys parses the arguments "numkeys [key ...] [arg ...]".
+func splitKeys(call *command.Call, errNotInteger error) (keys, args []string, err error) {
+	rest := call.Args[3:]
+	n, err := command.ParseInt(call.Args[2])
+	switch {
+	case err != nil:
+		return nil, nil, errNotInteger
+	case n > int64(len(rest)):
+		return nil, nil, errors.New("ERR Number of keys can't be greater than number of args")
+	case n < 0:
+		return nil, nil, errors.New("ERR Number of keys can't be negative")
+	}
+	return rest[:n], rest[n:], nil
+}
+
+func (e *Engine) runScript(call *command.Call, s *script, keys, args []string) error {
+	chunk, err := s.chunk()
+	if err != nil {
+		return err
+	}
+	return e.run(call, &s.program, len(keys), func(m *machine) (lua.LValue, error) {
+		m.vm.SetGlobal("KEYS", m.stringTable(keys))
+		m.vm.SetGlobal("ARGV", m.stringTable(args))
+		defer m.vm.SetGlobal("KEYS", lua.LNil)
+		defer m.vm.SetGlobal("ARGV", lua.LNil)
+		return m.vm.Call(m.vm.Load(chunk))
+	})
+}
+
+func (e *Engine) scriptLoad(call *command.Call) error {
+	s, err := e.scripts.add(call.Tx, call.Args[2], true)
+	if err != nil {
+		return err
+	}
+	return call.Bulk(s.name)
+}
+
+func (e *Engine) scriptExists(call *command.Call) error {
+	call.Reply.Array(len(call.Args) - 2)
+	for _, sha := range call.Args[2:] {
+		_ = call.Flag(e.scripts.find(call.Tx, sha) != nil) // always nil
+	}
+	return nil
+}
+
+func (e *Engine) scriptFlush(call *command.Call) error {
+	if !command.IsFlushMode(call.Args[2:]) {
+		return errors.New("ERR SCRIPT FLUSH only support SYNC|ASYNC option")
+	}
+	e.scripts.flush(call.Tx)
+	return call.OK()
+}
+
+func (e *Engine) killCommand(of kind) *command.Command {
+	return &command.Command{
+		Name: "kill", Arity: -2, Flags: command.NoScript | command.AllowBusy | command.Irreversible,
+		Syntax:  "[FORCE]",
+		Summary: fmt.Sprintf("Stops the overdue %ss, or else the oldest. FORCE also stops one that has written, and undoes it.", of),
+		Run: func(call *command.Call) error {
+			force := len(call.Args) == 3 && command.Keyword(call.Args[2]) == "FORCE"
+			if len(call.Args) > 2 && !force {
+				return call.Command.ArityError()
+			}
+			if err := e.runs.kill(of, force); err != nil {
+				return err
+			}
+			return call.OK()
+		},
+	}
+}
+
+func (e *Engine) scriptStats(call *command.Call) error {
+	var all []report
+	for _, p := range e.scripts.programs() {
+		all = append(all, p.report())
+	}
+	slices.SortFunc(all, func(a, b report) int { return cmp.Or(cmp.Compare(b.total, a.total), strings.Compare(a.name, b.name)) })
+	call.Reply.Array(len(all))
+	for _, r := range all {
+		r.writeTo(call.Reply)
+	}
+	return nil
+}
+
+func scriptDebug(call *command.Call) error {
+	switch command.Keyword(call.Args[2]) {
+	case "NO":
+		return call.OK()
+	case "YES", "SYNC":
+		return errors.New("ERR Moonsett does not support the Lua debugger")
+	}
+	return errors.New("ERR Use SCRIPT DEBUG YES/SYNC/NO")
+}
