@@ -46,6 +46,9 @@ func DataFamilies() []Family {
 		keyFamily(),
 		stringFamily(),
 		hashFamily(),
+		listFamily(),
+		setFamily(),
+		sortedSetFamily(),
 	}
 }
 

@@ -14,18 +14,24 @@ var ErrWrongType = errors.New("WRONGTYPE Operation against a key holding the wro
 type kind byte
 
 const (
-	kindText kind = 1 // a string that is replaced as a whole
-	kindBlob kind = 2 // a long string that is changed in place
-	kindHash kind = 3
+	kindText      kind = 1 // a string that is replaced as a whole
+	kindBlob      kind = 2 // a long string that is changed in place
+	kindHash      kind = 3
+	kindSet       kind = 4
+	kindList      kind = 5
+	kindSortedSet kind = 6
 )
 
 var kinds = map[kind]struct {
 	typeName string // as TYPE gives it
 	empty    func() collection
 }{
-	kindText: {"string", nil},
-	kindBlob: {"string", func() collection { return new(blob) }},
-	kindHash: {"hash", func() collection { return new(hashData) }},
+	kindText:      {"string", nil},
+	kindBlob:      {"string", func() collection { return new(blob) }},
+	kindHash:      {"hash", func() collection { return new(hashData) }},
+	kindSet:       {"set", func() collection { return new(setData) }},
+	kindList:      {"list", func() collection { return new(listData) }},
+	kindSortedSet: {"zset", func() collection { return new(sortedSetData) }},
 }
 
 // A collection is a value made of elements, each of which is a row: a name that
@@ -62,6 +68,12 @@ const (
 	maxPackedLen   = 16
 	maxPackedBytes = 1 << 10
 )
+
+// fitsPacked reports whether n elements are within the usual limits. overhead is
+// what bytes counts for each beside its contents.
+func (h *header) fitsPacked(n, overhead int) bool {
+	return n <= maxPackedLen && h.bytes <= int64(maxPackedBytes+n*overhead)
+}
 
 // maxOrdered is the size up to which a collection is scanned in one call, and a
 // hash keeps its fields in the order they were added. Programs have come to
