@@ -1,0 +1,100 @@
+package lualib
+
+import (
+	"iter"
+	"math"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+)
+
+// Rough sizes in gopher-lua, for a meter.
+const (
+	tableSize = 112
+	itemSize  = 48  // a value, its place in an array and its place in a builder
+	indexSize = 480 // the maps of a table that has other keys than 1 to n
+	entrySize = 160 // one such key
+)
+
+// pairs iterates as Lua's pairs does, from the entry after key.
+func pairs(L *lua.LState, t *lua.LTable, key lua.LValue) iter.Seq2[lua.LValue, lua.LValue] {
+	return func(yield func(key, value lua.LValue) bool) {
+		for k, v := lua51.Next(L, t, key); k != lua.LNil && yield(k, v); k, v = lua51.Next(L, t, k) {
+			lua51.Poll(L)
+		}
+	}
+}
+
+// measure returns the number of keys in t and the last of them, if all are array
+// indexes.
+func measure(L *lua.LState, t *lua.LTable) (count, last int, ok bool) {
+	// Next starts with these too, but allocates for each.
+	for t.RawGetInt(count+1) != lua.LNil {
+		count++
+	}
+	after := lua.LNil
+	if last = count; last > 0 {
+		after = lua.LNumber(last)
+	}
+	for key := range pairs(L, t, after) {
+		n, _ := key.(lua.LNumber)
+		if n < 1 || n > math.MaxInt32 || n != lua.LNumber(int(n)) {
+			return 0, 0, false
+		}
+		count, last = count+1, max(last, int(n))
+	}
+	return count, last, true
+}
+
+// item returns t[i].
+func item(L *lua.LState, t *lua.LTable, i int) lua.LValue {
+	if v := t.RawGetInt(i); v != lua.LNil {
+		return v
+	}
+	return lua51.RawGet(L, t, lua.LNumber(i))
+}
+
+// A builder holds decoded values until their table is complete. Each table then
+// gets the size that it needs, whatever the input declared.
+type builder struct {
+	meter
+	held []lua.LValue
+}
+
+func newBuilder(L *lua.LState) builder { return builder{meter{L: L}, make([]lua.LValue, 0, 16)} }
+
+func (b *builder) hold(v lua.LValue) {
+	b.add(itemSize)
+	b.held = append(b.held, v)
+}
+
+// take returns the values held from start on, and lets go of them.
+func (b *builder) take(start int) []lua.LValue {
+	values := b.held[start:]
+	b.held = b.held[:start]
+	return values
+}
+
+// array makes a table of the values held from start on.
+func (b *builder) array(start int) *lua.LTable {
+	items := b.take(start)
+	b.add(tableSize)
+	t := b.L.CreateTable(len(items), 0)
+	for i, v := range items {
+		t.RawSetInt(i+1, v)
+	}
+	return t
+}
+
+// object is like array, for keys and values that alternate.
+func (b *builder) object(start int) *lua.LTable {
+	items := b.take(start)
+	b.add(tableSize + min(len(items), 1)*indexSize + len(items)/2*entrySize)
+	t := b.L.CreateTable(0, len(items)/2)
+	for i := 0; i < len(items); i += 2 {
+		lua51.Poll(b.L)
+		lua51.RawSet(b.L, t, items[i], items[i+1])
+	}
+	return t
+}
