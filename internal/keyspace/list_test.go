@@ -134,6 +134,19 @@ func TestInsertionsAtOneSpotWriteFewRows(t *testing.T) {
 	}
 }
 
+func TestRollbackRestoresLabels(t *testing.T) {
+	tr := newListTrial(t, 100)
+	rows := tr.storedForm()
+	for range 200 {
+		tr.list().Insert(50, "x")
+	}
+	if tr.editor.Rollback(Savepoint{}); !slices.Equal(tr.storedForm(), rows) {
+		t.Fatal("a rollback left other rows than there had been")
+	}
+	tr.pop(Front, 60)
+	tr.checkReload()
+}
+
 func TestQueueGoesOnAtTheEndOfTheLabels(t *testing.T) {
 	const size = 100
 	for end, start := range map[End]label{Front: 3 * labelStep, Back: lastLabel - (size+2)*labelStep} {

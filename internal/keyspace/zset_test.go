@@ -93,7 +93,7 @@ func (tr sortedSetTrial) checkLookups(rank int) {
 		tr.Fatalf("%v should have rank %d, but has %d, and At gives %v", e, rank, got, z.At(rank))
 	}
 	above := func(other Scored) bool { return other.Score > e.Score }
-	if got := z.Search(above); got != len(tr.want)-countFunc(tr.want, above) {
+	if got := z.Search(above); got != len(slices.DeleteFunc(slices.Clone(tr.want), above)) {
 		tr.Fatalf("Search counted %d scores up to %v", got, e.Score)
 	}
 	to := min(rank+tr.rng.IntN(200), len(tr.want))
@@ -101,15 +101,6 @@ func (tr sortedSetTrial) checkLookups(rank int) {
 	if slices.Reverse(got); !slices.Equal(got, tr.want[rank:to]) {
 		tr.Fatalf("ranks %d to %d are %v, want %v", rank, to, got, tr.want[rank:to])
 	}
-}
-
-func countFunc(elements []Scored, test func(Scored) bool) (n int) {
-	for _, e := range elements {
-		if test(e) {
-			n++
-		}
-	}
-	return n
 }
 
 func TestSortedSetActsLikeASortedSlice(t *testing.T) {
