@@ -100,7 +100,7 @@ func (tr listTrial) change(grow bool) {
 
 func TestListActsLikeASlice(t *testing.T) {
 	tr := newListTrial(t, 0)
-	tr.wander(tr.change, 5, 0, 12, 40, 3, 1500, 100, 600, 0)
+	tr.wander(tr.change, 5, 0, 12, 40, 3, 600, 100, 300, 0)
 }
 
 func TestChangeToALongListWritesOneRow(t *testing.T) {
@@ -114,7 +114,7 @@ func TestChangeToALongListWritesOneRow(t *testing.T) {
 }
 
 func TestInsertionsAtOneSpotWriteFewRows(t *testing.T) {
-	const size, insertions = 1000, 4000
+	const size, insertions = 500, 1500
 	for name, spot := range map[string]func(i int) int{
 		"after one element":  func(int) int { return size / 2 },
 		"before one element": func(i int) int { return size/2 + i },

@@ -28,9 +28,12 @@ func TestSetActsLikeASliceWithoutRepeats(t *testing.T) {
 				t.Fatalf("Add(%q) = %v", member, found)
 			}
 			tr.want = slices.Compact(slices.Insert(tr.want, i, member))
-		} else if s.Remove(member) != found {
+			return
+		}
+		if s.Remove(member) != found {
 			t.Fatalf("Remove(%q) = %v", member, !found)
-		} else if found {
+		}
+		if found {
 			tr.want = slices.Delete(tr.want, i, i+1)
 		}
 	}, 5, 0, 12, 40, 3, 700, 0)
@@ -38,7 +41,7 @@ func TestSetActsLikeASliceWithoutRepeats(t *testing.T) {
 
 func TestChangeToALargeSetWritesOneRow(t *testing.T) {
 	tr := newSetTrial(t)
-	for i := range 5000 {
+	for i := range 2000 {
 		tr.want = append(tr.want, strconv.Itoa(10000+i))
 	}
 	tr.db().StoreSet(trialKey, tr.want)

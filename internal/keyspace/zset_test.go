@@ -105,17 +105,31 @@ func (tr sortedSetTrial) checkLookups(rank int) {
 
 func TestSortedSetActsLikeASortedSlice(t *testing.T) {
 	tr := newSortedSetTrial(t)
-	tr.wander(tr.change, 5, 0, 12, 100, 3, 4500, 200, 0)
+	tr.wander(tr.change, 5, 0, 12, 100, 3, 600, 0)
+}
+
+// fill stores elements in order. A tree of 2,100 such has three levels.
+func (tr sortedSetTrial) fill() {
+	for i := range 2100 {
+		tr.want = append(tr.want, Scored{strconv.Itoa(i), float64(i)})
+	}
+	tr.db().StoreSortedSet(trialKey, tr.want)
+	if depth := checkRanking(tr.T, &tr.set().data.order, 1); depth != 2 {
+		tr.Fatalf("the leaves are at depth %d", depth)
+	}
+}
+
+func TestDeepSortedSetActsLikeASortedSlice(t *testing.T) {
+	tr := newSortedSetTrial(t)
+	tr.fill()
+	tr.wander(tr.change, 2400, 500)
 }
 
 func TestChangeToALargeSortedSetWritesOneRow(t *testing.T) {
 	tr := newSortedSetTrial(t)
-	for i := range 5000 {
-		tr.want = append(tr.want, Scored{strconv.Itoa(i), float64(i)})
-	}
-	tr.db().StoreSortedSet(trialKey, tr.want)
-	tr.expectOneRow("a new member", func() { tr.put(Scored{"new", 2500}) })
-	tr.expectOneRow("a new score", func() { tr.put(Scored{"10", 4000}) })
+	tr.fill()
+	tr.expectOneRow("a new member", func() { tr.put(Scored{"new", 1000}) })
+	tr.expectOneRow("a new score", func() { tr.put(Scored{"10", 2000}) })
 	tr.expectOneRow("a removal", func() { tr.set().Remove("20") })
 	tr.forget("20")
 	tr.checkReload()
