@@ -93,6 +93,15 @@ func (d *decoder) lengthFrom(first byte) uint64 {
 	return 0
 }
 
+// counted reads a length, and then that many items.
+func counted[T any](d *decoder, read func() T) []T {
+	var items []T
+	for n := d.length(); n > 0 && d.err == nil; n-- {
+		items = append(items, read())
+	}
+	return items
+}
+
 func (d *decoder) string() string { return string(d.bytes()) }
 
 // bytes reads a string in any of its forms. It is valid until the next read.

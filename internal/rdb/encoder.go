@@ -6,8 +6,8 @@ import (
 	"math"
 )
 
-// flushSize is how much an encoder gathers before it writes.
-const flushSize = 64 << 10
+// bufferSize is how much of a file is read or written at once.
+const bufferSize = 64 << 10
 
 // An encoder writes the numbers and strings that records are made of. The first
 // error sticks, and nothing is written after it.
@@ -16,6 +16,13 @@ type encoder struct {
 	buf []byte
 	sum checksum // of all that has left buf
 	err error
+}
+
+// check records err, if it is the first.
+func (e *encoder) check(err error) {
+	if e.err == nil {
+		e.err = err
+	}
 }
 
 func (e *encoder) flush() {
@@ -58,8 +65,8 @@ func (e *encoder) string(s string) {
 
 // raw writes s in pieces, so that a long string is never copied whole.
 func (e *encoder) raw(s string) {
-	for len(e.buf)+len(s) > flushSize {
-		room := max(flushSize-len(e.buf), 0)
+	for len(e.buf)+len(s) > bufferSize {
+		room := max(bufferSize-len(e.buf), 0)
 		e.buf, s = append(e.buf, s[:room]...), s[room:]
 		e.flush()
 	}

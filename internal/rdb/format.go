@@ -9,14 +9,51 @@ package rdb
 import "hash/crc64"
 
 const (
-	writtenVersion = 10
-	newestVersion  = 11
+	magic = "REDIS" // a file starts with this and four digits of version
+
+	checksumVersion = 5 // older files have no checksum
+	writtenVersion  = 10
+	newestVersion   = 11
 )
 
 // A record starts with an opcode, or else with the type of a key's value.
 const (
 	opFunction      = 0xf5
 	opDraftFunction = 0xf6 // from the release candidates of Redis 7.0
+	opModuleAux     = 0xf7
+	opIdle          = 0xf8
+	opFreq          = 0xf9
+	opAux           = 0xfa
+	opResizeDB      = 0xfb
+	opExpireMillis  = 0xfc
+	opExpireSeconds = 0xfd
+	opSelectDB      = 0xfe
+	opEOF           = 0xff
+)
+
+// A type tells both what a value is and how it is encoded.
+const (
+	typeString            = 0
+	typeList              = 1
+	typeSet               = 2
+	typeSortedSetText     = 3
+	typeHash              = 4
+	typeSortedSet         = 5
+	typeDraftModule       = 6
+	typeModule            = 7
+	typeHashZipmap        = 9
+	typeListZiplist       = 10
+	typeSetIntset         = 11
+	typeSortedSetZiplist  = 12
+	typeHashZiplist       = 13
+	typeListQuicklist     = 14
+	typeStream1           = 15
+	typeHashListpack      = 16
+	typeSortedSetListpack = 17
+	typeListQuicklist2    = 18
+	typeStream2           = 19
+	typeSetListpack       = 20
+	typeStream3           = 21
 )
 
 // The first byte of a length tells its width. From stringInt8 on, it starts a

@@ -19,6 +19,30 @@ var (
 	errDraftFunction = errors.New("functions from a release candidate of Redis 7.0 are not supported")
 )
 
+// Dump returns the payload of DUMP for a value.
+func Dump(v Value) (string, error) {
+	return seal(func(e *encoder) {
+		e.byte(v.writtenType())
+		v.encode(e)
+	})
+}
+
+// Parse returns the value in a payload of DUMP.
+func Parse(payload string) (Value, error) {
+	d, size, err := unseal(payload)
+	if err != nil {
+		return nil, err
+	}
+	v := d.value(d.byte())
+	if d.offset < size {
+		d.failf("bytes follow the value")
+	}
+	if d.err != nil {
+		return nil, d.err
+	}
+	return v, nil
+}
+
 // DumpFunctions returns the payload of FUNCTION DUMP for libraries with these
 // sources.
 func DumpFunctions(sources []string) string {
