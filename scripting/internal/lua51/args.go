@@ -1,12 +1,35 @@
 package lua51
 
 import (
-	"fmt"
-	"strconv"
-	"strings"
+	"cmp"
+	"maps"
+	"math"
+	"slices"
 
 	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/scripting/internal/lua51/number"
 )
+
+// functions are the members of a library, by name.
+type functions map[string]lua.LGFunction
+
+// library lists the functions in order of name, so that pairs is repeatable.
+func (vm *VM) library(members functions) *lua.LTable {
+	t := vm.L.CreateTable(0, len(members))
+	for _, name := range slices.Sorted(maps.Keys(members)) {
+		t.RawSetString(name, vm.L.NewFunction(members[name]))
+	}
+	return t
+}
+
+// push pushes values, and returns how many, as a Go function does with its results.
+func push(L *lua.LState, values ...lua.LValue) int {
+	for _, value := range values {
+		L.Push(value)
+	}
+	return len(values)
+}
 
 // ToString returns a string, or the text of a number.
 func ToString(v lua.LValue) (string, bool) {
@@ -25,8 +48,7 @@ func ToNumber(v lua.LValue) (float64, bool) {
 	case lua.LNumber:
 		return float64(v), true
 	case lua.LString:
-		n, err := strconv.ParseFloat(strings.TrimSpace(string(v)), 64)
-		return n, err == nil
+		return number.Parse(string(v))
 	}
 	return 0, false
 }
@@ -50,7 +72,26 @@ func CheckNumber(L *lua.LState, n int) float64 {
 }
 
 // CheckInt is CheckNumber, with the fraction cut off.
-func CheckInt(L *lua.LState, n int) int { return int(CheckNumber(L, n)) }
+func CheckInt(L *lua.LState, n int) int { return int(truncate(CheckNumber(L, n))) }
+
+// truncate converts as C does on amd64, on every processor.
+func truncate(f float64) int64 {
+	if math.Abs(f) < 1<<63 {
+		return int64(f)
+	}
+	return math.MinInt64
+}
+
+// checkInt32 is CheckInt for an argument that Lua keeps in a C int.
+func checkInt32(L *lua.LState, n int) int { return int(int32(CheckInt(L, n))) }
+
+// optional returns fallback if argument n is nil or absent, and else checks it.
+func optional[T any](L *lua.LState, n int, check func(*lua.LState, int) T, fallback T) T {
+	if L.Get(n) == lua.LNil {
+		return fallback
+	}
+	return check(L, n)
+}
 
 // CheckTable returns argument n if it is a table, or raises an error.
 func CheckTable(L *lua.LState, n int) *lua.LTable {
@@ -59,6 +100,21 @@ func CheckTable(L *lua.LState, n int) *lua.LTable {
 		typeError(L, n, "table")
 	}
 	return t
+}
+
+func checkFunction(L *lua.LState, n int) *lua.LFunction {
+	fn, ok := L.Get(n).(*lua.LFunction)
+	if !ok {
+		typeError(L, n, "function")
+	}
+	return fn
+}
+
+func checkAny(L *lua.LState, n int) lua.LValue {
+	if n > L.GetTop() {
+		ArgError(L, n, "value expected")
+	}
+	return L.Get(n)
 }
 
 func typeError(L *lua.LState, n int, want string) {
@@ -71,33 +127,17 @@ func typeError(L *lua.LState, n int, want string) {
 
 // ArgError raises the error for a bad argument n of the running Go function.
 func ArgError(L *lua.LState, n int, message string) {
-	name := "?"
-	if frame, ok := L.GetStack(0); ok {
-		if _, err := L.GetInfo("n", frame, nil); err == nil {
-			name = frame.Name
+	var name string
+	if caller, _ := frameOf(L, 1); caller.site.Call {
+		callee := caller.site.Operands[0]
+		if name = callee.Name; callee.Kind == "method" {
+			if n--; n == 0 {
+				Errorf(L, "calling '%s' on bad self (%s)", name, message)
+			}
 		}
 	}
-	Errorf(L, "bad argument #%d to '%s' (%s)", n, name, message)
+	Errorf(L, "bad argument #%d to '%s' (%s)", n, cmp.Or(name, "?"), message)
 }
 
-// Errorf raises an error that starts with the position of the caller.
-func Errorf(L *lua.LState, format string, args ...any) {
-	L.RaiseError("%s", fmt.Sprintf(format, args...))
-}
-
-// Raise raises value as it is.
-func Raise(L *lua.LState, value lua.LValue) { L.Error(value, 0) }
-
-// Next is Lua's next. Use it in place of LTable.Next and LTable.ForEach.
-func Next(_ *lua.LState, t *lua.LTable, key lua.LValue) (lua.LValue, lua.LValue) {
-	return t.Next(key)
-}
-
-// RawSet is Lua's rawset. Use it for keys that a script chose.
-func RawSet(L *lua.LState, t *lua.LTable, key, value lua.LValue) { L.RawSet(t, key, value) }
-
-// RawGet is Lua's rawget. Use it for number keys of a script's table.
-func RawGet(_ *lua.LState, t *lua.LTable, key lua.LValue) lua.LValue { return t.RawGet(key) }
-
-// Len is Lua's # operator. Use it in place of LTable.Len.
-func Len(_ *lua.LState, t *lua.LTable) int { return t.Len() }
+// maxResults is how many values a Go function may have on its stack.
+const maxResults = 8000

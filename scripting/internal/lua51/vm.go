@@ -1,14 +1,23 @@
-// Package lua51 runs Lua 5.1 on gopher-lua, in a sandbox.
+// Package lua51 runs the Lua 5.1 of Redis on gopher-lua, in a sandbox.
+//
+// Of gopher-lua it uses the values and the virtual machine. The compiler and the
+// libraries are its own, and the code that it compiles calls back into this package
+// wherever the machine would differ from Lua, or let a script harm the process.
+//
+// Go functions that scripts call should take their arguments, raise their errors
+// and read a script's tables with the functions here, not with gopher-lua's.
 package lua51
 
 import (
-	"context"
-	"errors"
-	"strconv"
+	"fmt"
 	"strings"
+	"sync/atomic"
 
 	lua "github.com/yuin/gopher-lua"
-	"github.com/yuin/gopher-lua/parse"
+
+	"github.com/moonsett/moonsett/scripting/internal/lua51/compiler"
+	"github.com/moonsett/moonsett/scripting/internal/lua51/number"
+	"github.com/moonsett/moonsett/scripting/internal/lua51/pattern"
 )
 
 // A Chunk is compiled source. Any number of VMs may share it.
@@ -16,101 +25,162 @@ type Chunk struct{ proto *lua.FunctionProto }
 
 // Compile compiles source. Errors name it as in "name:1: message".
 func Compile(name, source string) (*Chunk, error) {
-	block, err := parse.Parse(strings.NewReader(source), name)
+	const byteOrderMark = "\uFEFF"
+	proto, err := compiler.Compile(name, strings.TrimPrefix(source, byteOrderMark), operators, func(int) {})
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%s:%w", name, err)
 	}
-	proto, err := lua.Compile(block, name)
-	return &Chunk{proto}, err
+	return &Chunk{proto}, nil
 }
 
 // A VM runs one script after another. It belongs to one goroutine at a time,
-// except for Interrupt.
+// except for Interrupt. It needs no closing.
 type VM struct {
 	L *lua.LState
 
-	ctx    context.Context
-	cancel context.CancelCauseFunc
+	cause   atomic.Pointer[error] // of the interruption
+	globals *lua.LTable
+	strict  *lua.LTable // the metatable that makes a missing global an error
 
-	limit, held int64
+	// The upvalues of every chunk.
+	scope, wary lua.Upvalue
+
+	entry      *lua.LFunction // at the bottom of every thread
+	threads    []*thread      // the main one, then one for each depth of pcall
+	coroutines map[*lua.LState]*coroutine
+	matcher    *pattern.Matcher // if it is not in use
+
+	limit int64
+	run
 }
 
-// New returns a VM with the standard libraries that are safe.
+// A run is the part of a VM that Reset clears.
+type run struct {
+	nesting
+	account
+	ticks  uint32 // instructions
+	random rand48
+
+	pause, stepMultiplier int // for collectgarbage to give back
+	unrepeatable          bool
+}
+
+// New returns a VM with the standard libraries that Redis offers.
 func New() *VM {
-	vm := &VM{L: lua.NewState(lua.Options{SkipOpenLibs: true})}
-	for _, open := range []lua.LGFunction{lua.OpenBase, lua.OpenString, lua.OpenTable, lua.OpenMath} {
-		open(vm.L)
-	}
-	for _, name := range []string{"dofile", "loadfile", "require", "module", "print", "collectgarbage"} {
-		vm.L.SetGlobal(name, lua.LNil)
-	}
-	vm.L.SetTop(0)
-	vm.ctx, vm.cancel = context.WithCancelCause(context.WithValue(context.Background(), vmKey{}, vm))
-	vm.L.SetContext(vm.ctx)
+	vm := &VM{entry: &lua.LFunction{IsG: true, GFunction: enter}, coroutines: make(map[*lua.LState]*coroutine)}
+	vm.threads = []*thread{vm.newThread(largeStack)}
+	vm.L = vm.threads[0].L
+	vm.Reset()
+
+	vm.globals = vm.library(baseFunctions(vm.L))
+	vm.strict = vm.library(functions{"__index": missingGlobal})
+	vm.globals.Metatable = vm.strict
+	vm.SetGlobal("_G", vm.globals)
+	vm.SetGlobal("_VERSION", lua.LString(lua.LuaVersion))
+	vm.Freeze(vm.globals)
+	vm.SetLibrary("coroutine", vm.library(coroutineFunctions))
+	vm.SetLibrary("math", vm.mathLibrary())
+	vm.SetLibrary("string", vm.stringLibrary())
+	vm.SetLibrary("table", vm.library(tableFunctions))
 	return vm
 }
 
 // SetGlobal sets a global that scripts can read, but not replace. LNil removes it.
-func (vm *VM) SetGlobal(name string, value lua.LValue) { vm.L.SetGlobal(name, value) }
+func (vm *VM) SetGlobal(name string, value lua.LValue) { vm.globals.RawSetString(name, value) }
 
 // SetLibrary is SetGlobal for a table that scripts cannot change either.
-func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.L.SetGlobal(name, library) }
+func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.SetGlobal(name, vm.Freeze(library)) }
 
-// Freeze makes t, and the tables in it, read-only to scripts for as long as the
-// VM lives, and returns t. Go may still change it.
-func (vm *VM) Freeze(t *lua.LTable) *lua.LTable { return t }
+// Freeze makes t, its metatable and the tables in it read-only to scripts, and
+// returns t. Go may still change it with the methods of LTable.
+func (vm *VM) Freeze(t *lua.LTable) *lua.LTable {
+	if l := openLedger(t); !l.frozen {
+		l.frozen = true
+		freeze := func(_, value lua.LValue) {
+			if inner, ok := value.(*lua.LTable); ok {
+				vm.Freeze(inner)
+			}
+		}
+		t.ForEach(freeze)
+		freeze(nil, t.Metatable)
+	}
+	return t
+}
 
 // Load returns the chunk's main function in this VM.
-func (vm *VM) Load(chunk *Chunk) *lua.LFunction { return vm.L.NewFunctionFromProto(chunk.proto) }
-
-// An Error is a Lua error that no script caught.
-type Error struct {
-	Value lua.LValue
-	// Chunk and Line say which Lua code was running.
-	Chunk string
-	Line  int
+func (vm *VM) Load(chunk *Chunk) *lua.LFunction {
+	fn := vm.L.NewFunctionFromProto(chunk.proto)
+	fn.Upvalues[compiler.UpvalueGlobals] = &vm.scope
+	fn.Upvalues[compiler.UpvalueWary] = &vm.wary
+	return fn
 }
 
-func (e *Error) Error() string { return e.Value.String() }
-
-// Call runs fn and returns its first result. It fails with an *Error, or with
-// the cause that Interrupt was given.
+// Call runs fn and returns its first result. It fails with an *Error, with
+// ErrMemory, with a *Fault, or with the cause that Interrupt was given.
 func (vm *VM) Call(fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
-	err := vm.L.CallByParam(lua.P{Fn: fn, NRet: 1, Protect: true}, args...)
-	defer vm.L.SetTop(0)
-	if vm.ctx.Err() != nil {
-		return nil, context.Cause(vm.ctx)
-	}
-	if raised, ok := errors.AsType[*lua.ApiError](err); ok {
-		return nil, &Error{Value: raised.Object, Chunk: fn.Proto.SourceName, Line: 1}
-	}
-	return vm.L.Get(-1), err
+	return vm.CallWith(vm.globals, fn, args...)
 }
 
-// CallWith is Call with no globals but those in the given table. Functions that
-// the run makes see the usual globals when Call runs them later.
+// CallWith is Call with no globals but those in the given table, which it freezes.
+// Functions that the run makes see the usual globals when Call runs them later.
 func (vm *VM) CallWith(globals *lua.LTable, fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
-	globals.ForEach(func(name, value lua.LValue) {
-		usual := vm.L.G.Global.RawGet(name)
-		vm.L.G.Global.RawSet(name, value)
-		globals.RawSet(name, usual)
-	})
-	defer globals.ForEach(func(name, usual lua.LValue) {
-		globals.RawSet(name, vm.L.G.Global.RawGet(name))
-		vm.L.G.Global.RawSet(name, usual)
-	})
-	return vm.Call(fn, args...)
+	if globals.Metatable == lua.LNil {
+		globals.Metatable = vm.strict
+	}
+	vm.scope.SetValue(vm.Freeze(globals))
+	defer vm.L.SetTop(0)
+
+	main := vm.threads[0]
+	main.prepare(fn)
+	for _, arg := range args {
+		vm.L.Push(arg)
+	}
+	vm.current = main
+	failure := main.run()
+	vm.nesting = nesting{}
+	vm.endCoroutines(func(*lua.LState) bool { return true })
+
+	if cause := vm.cause.Load(); cause != nil {
+		return nil, *cause
+	}
+	if failure != nil {
+		return nil, failure
+	}
+	return vm.L.Get(1), nil
 }
 
 // Interrupt ends the present run in a way that no script can catch. Any
 // goroutine may call it. The first cause stands.
-func (vm *VM) Interrupt(cause error) { vm.cancel(cause) }
+func (vm *VM) Interrupt(cause error) { vm.cause.CompareAndSwap(nil, &cause) }
+
+func (vm *VM) interrupted() bool { return vm.cause.Load() != nil }
+
+// Poll ends the run if it was interrupted. It is cheap enough for inner loops.
+func Poll(L *lua.LState) { vmOf(L).poll() }
+
+func (vm *VM) poll() {
+	if vm.interrupted() {
+		panic(&Error{Value: lua.LNil})
+	}
+}
+
+// Repeatable reports whether the run has kept clear of what differs from one VM
+// to the next: math.random, addresses and the garbage collector.
+func (vm *VM) Repeatable() bool { return !vm.unrepeatable }
 
 // Reset readies the VM for another run, and reports false if it is unfit for one.
+// A VM that was interrupted is unfit.
 func (vm *VM) Reset() bool {
-	vm.held = 0
-	return vm.ctx.Err() == nil
+	const keptThreads = 3
+	if len(vm.threads) > keptThreads {
+		clear(vm.threads[keptThreads:])
+		vm.threads = vm.threads[:keptThreads]
+	}
+	vm.wary.SetValue(lua.LFalse)
+	vm.run = run{pause: 200, stepMultiplier: 200}
+	vm.allow(0)
+	return !vm.interrupted()
 }
 
 // FormatNumber is Lua's tostring for a number.
-func FormatNumber(n lua.LNumber) string { return strconv.FormatFloat(float64(n), 'g', 14, 64) }
+func FormatNumber(n lua.LNumber) string { return number.Format(float64(n)) }
