@@ -25,7 +25,7 @@ func (vm *VM) mathLibrary() *lua.LTable {
 		"floor":      unary(math.Floor),
 		"fmod":       binary(fmod),
 		"frexp":      mathFrexp,
-		"ldexp":      func(L *lua.LState) int { return push(L, lua.LNumber(math.Ldexp(CheckNumber(L, 1), checkInt32(L, 2)))) },
+		"ldexp":      binary(func(x, y float64) float64 { return math.Ldexp(x, int(int32(truncate(y)))) }),
 		"log":        unary(math.Log),
 		"log10":      unary(log10),
 		"max":        extreme(func(a, b float64) bool { return a > b }),

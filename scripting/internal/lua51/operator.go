@@ -98,15 +98,17 @@ func assign(L *lua.LState) int {
 // those that are there. Nils between them do not end the sequence.
 func fill(L *lua.LState, t *lua.LTable, count, first int) int {
 	Charge(L, (L.GetTop()-first+1)*slotSize)
-	sparse := ledgerOf(t) != nil
+	l := ledgerOf(t)
 	for arg := first; arg <= L.GetTop(); arg++ {
 		count++
-		if value := L.Get(arg); sparse || value == lua.LNil {
+		l.forget(count)
+		if value := L.Get(arg); value == lua.LNil {
 			setIndex(L, t, count, value)
 		} else {
 			t.RawSetInt(count, own(value))
 		}
 	}
+	l.gather(L, t)
 	return 0
 }
 

@@ -178,8 +178,9 @@ func setIndex(L *lua.LState, t *lua.LTable, i int, value lua.LValue) {
 	case i == n+1:
 		Charge(L, slotSize)
 		l.tidy(L, t)
+		l.forget(i)
 		t.RawSetInt(i, value)
-		l.gather(L, t, i)
+		l.gather(L, t)
 	default:
 		Charge(L, farSize)
 		vmOf(L).wary.SetValue(lua.LTrue)
@@ -208,22 +209,28 @@ func (l *ledger) add(key int, value lua.LValue) {
 	l.far = append(l.far, farEntry{key, value})
 }
 
-// gather moves into the slice the far keys that now follow on from its last.
-func (l *ledger) gather(L *lua.LState, t *lua.LTable, last int) {
-	if l == nil {
-		return
+// forget drops a key that is about to be in the slice, and returns its value.
+func (l *ledger) forget(key int) lua.LValue {
+	place, ok := l.place(key)
+	if !ok {
+		return lua.LNil
 	}
-	delete(l.places, last)
-	for key := last + 1; ; key++ {
-		place, ok := l.places[key]
-		if !ok || l.far[place].value == lua.LNil {
+	value := l.far[place].value
+	l.far[place].value = lua.LNil
+	delete(l.places, key)
+	l.waste += farSize
+	return value
+}
+
+// gather moves into the slice the far keys that now follow on from its last.
+func (l *ledger) gather(L *lua.LState, t *lua.LTable) {
+	for l != nil {
+		key := t.Len() + 1
+		if place, ok := l.places[key]; !ok || l.far[place].value == lua.LNil {
 			return
 		}
 		Poll(L)
-		t.RawSetInt(key, l.far[place].value)
-		l.far[place].value = lua.LNil
-		delete(l.places, key)
-		l.waste += farSize
+		t.RawSetInt(key, l.forget(key))
 	}
 }
 

@@ -27,7 +27,8 @@ const (
 type parser struct {
 	scanner
 	token    token
-	lastLine int // of the token before
+	ahead    token // the one after, if it was scanned
+	lastLine int   // that the scanner was at before
 	tokens   int
 	levels   int
 
@@ -56,7 +57,14 @@ func (p *parser) advance() {
 	}
 	p.charge(tokenCost)
 	p.lastLine = p.line
-	p.token = p.scan()
+	p.token, p.ahead = p.lookAhead(), token{}
+}
+
+func (p *parser) lookAhead() token {
+	if p.ahead.kind == "" {
+		p.ahead = p.scan()
+	}
+	return p.ahead
 }
 
 func (p *parser) reject(message string) { p.fail(message, p.token.String()) }
@@ -78,8 +86,9 @@ func (p *parser) require(kind string) {
 // expect consumes a token of the given kind, and returns its text.
 func (p *parser) expect(kind string) string {
 	p.require(kind)
-	defer p.advance()
-	return p.token.text
+	text := p.token.text
+	p.advance()
+	return text
 }
 
 // close is expect for the token that ends what opener began.
@@ -187,8 +196,9 @@ func (p *parser) statement(list []stmt) []stmt {
 	case p.accept("repeat"):
 		return append(list, p.repeatLoop(opener))
 	case p.accept("do"):
-		defer p.close("end", opener)
-		return append(list, doStmt{p.block()})
+		s := doStmt{p.block()}
+		p.close("end", opener)
+		return append(list, s)
 	case p.accept("function"):
 		return append(list, p.definition(opener))
 	case p.accept("return"):

@@ -221,8 +221,8 @@ func (p *parser) table() *expr {
 
 func (p *parser) field() *expr {
 	var key *expr
-	switch ahead := p.scanner; {
-	case p.token.kind == tokenName && ahead.scan().kind == "=":
+	switch {
+	case p.token.kind == tokenName && p.lookAhead().kind == "=":
 		key = p.fieldName()
 	case p.accept("["):
 		key = p.expression()

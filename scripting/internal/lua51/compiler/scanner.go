@@ -42,7 +42,7 @@ func (t token) String() string {
 	return t.kind
 }
 
-// A scanner splits source into tokens. Its copy scans on independently.
+// A scanner splits source into tokens.
 type scanner struct {
 	source string
 	at     int
@@ -190,8 +190,6 @@ func (s *scanner) long(quote, what string) string {
 		case strings.HasPrefix(rest, closing):
 			s.at += len(closing)
 			return text.String()
-		case quote == "[[" && strings.HasPrefix(rest, quote):
-			s.fail("nesting of [[...]] is deprecated", "[")
 		case s.newline():
 			text.WriteByte('\n')
 		default:

@@ -1,0 +1,93 @@
+package lua51_test
+
+import (
+	"context"
+	"testing"
+
+	lua "github.com/yuin/gopher-lua"
+
+	"github.com/moonsett/moonsett/scripting/internal/lua51"
+)
+
+const tokenBucket = `
+local key = KEYS[1] .. ':bucket'
+local rate, capacity = tonumber(ARGV[1]), tonumber(ARGV[2])
+local now, wanted = tonumber(ARGV[3]), tonumber(ARGV[4])
+local ttl = math.floor(capacity / rate * 2)
+local state = redis.call('HMGET', key, 'tokens', 'time')
+local tokens = tonumber(state[1]) or capacity
+local last = tonumber(state[2]) or 0
+tokens = math.min(capacity, tokens + math.max(0, now - last) * rate)
+local allowed = tokens >= wanted
+if allowed then
+  tokens = tokens - wanted
+end
+redis.call('HSET', key, 'tokens', tokens, 'time', now)
+redis.call('EXPIRE', key, ttl)
+return {allowed and 1 or 0, tokens, tostring(now % 1000)}`
+
+func list(L *lua.LState, items ...string) *lua.LTable {
+	t := L.CreateTable(len(items), 0)
+	for _, item := range items {
+		t.Append(lua.LString(item))
+	}
+	return t
+}
+
+func stubRedis(L *lua.LState) *lua.LTable {
+	return L.SetFuncs(L.NewTable(), map[string]lua.LGFunction{"call": func(L *lua.LState) int {
+		if L.Get(1) == lua.LString("HMGET") {
+			L.Push(list(L, "41.5", "1700000000"))
+		} else {
+			L.Push(lua.LNumber(1))
+		}
+		return 1
+	}})
+}
+
+func setArguments(L *lua.LState, set func(string, lua.LValue)) {
+	set("KEYS", list(L, "user:42"))
+	set("ARGV", list(L, "10", "100", "1700000002", "1"))
+}
+
+// BenchmarkTokenBucket shows what the mends cost. Stock gopher-lua is measured bare,
+// and with the context that it needs if a script is ever to be stopped.
+func BenchmarkTokenBucket(b *testing.B) {
+	stock := func(b *testing.B, ctx context.Context) {
+		b.Helper()
+		L := lua.NewState()
+		defer L.Close()
+		if ctx != nil {
+			L.SetContext(ctx)
+		}
+		L.SetGlobal("redis", stubRedis(L))
+		main, err := L.LoadString(tokenBucket)
+		if err != nil {
+			b.Fatal(err)
+		}
+		for b.Loop() {
+			setArguments(L, L.SetGlobal)
+			if err := L.CallByParam(lua.P{Fn: L.NewFunctionFromProto(main.Proto), NRet: 1, Protect: true}); err != nil {
+				b.Fatal(err)
+			}
+			L.SetTop(0)
+		}
+	}
+	b.Run("stock", func(b *testing.B) { stock(b, nil) })
+	b.Run("stock stoppable", func(b *testing.B) { stock(b, b.Context()) })
+	b.Run("mended", func(b *testing.B) {
+		vm := lua51.New()
+		vm.SetLibrary("redis", stubRedis(vm.L))
+		chunk, err := lua51.Compile("user_script", tokenBucket)
+		if err != nil {
+			b.Fatal(err)
+		}
+		for b.Loop() {
+			vm.SetMemoryLimit(512 << 20)
+			setArguments(vm.L, vm.SetGlobal)
+			if _, err := vm.Call(vm.Load(chunk)); err != nil || !vm.Reset() {
+				b.Fatal(err)
+			}
+		}
+	})
+}
