@@ -26,15 +26,17 @@ type Engine struct {
 	dispatcher command.Dispatcher
 	log        *slog.Logger
 
-	scripts  scriptCache
-	machines sync.Pool
-	runs     runList
+	scripts   scriptCache
+	functions functionStore
+	machines  sync.Pool
+	runs      runList
 }
 
 // NewEngine returns an Engine whose scripts call commands through d.
 func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
 	e := &Engine{dispatcher: d, log: log}
 	e.scripts.init()
+	e.functions.init()
 	e.runs.init()
 	e.machines.New = func() any { return newMachine(e) }
 	return e
@@ -45,7 +47,16 @@ func (e *Engine) Load(snapshot *store.Snapshot) error {
 	if err := snapshot.Scan(store.Scripts, e.scripts.load); err != nil {
 		return fmt.Errorf("load scripts: %w", err)
 	}
-	return nil
+	return snapshot.Scan(store.Functions, func(row store.Row) error {
+		lib, err := e.loadLibrary(string(row.Value), nil)
+		if err == nil {
+			err = e.functions.draft.add(lib)
+		}
+		if err != nil {
+			return fmt.Errorf("load library %s: %w", row.Name, err)
+		}
+		return nil
+	})
 }
 
 // Supervise holds scripts to the time limits in settings. When ctx is done it
@@ -67,5 +78,6 @@ func (e *Engine) Busy() error { return e.runs.busy() }
 
 // Family returns the commands for scripts and functions.
 func (e *Engine) Family() command.Family {
-	return command.Family{Name: "scripting", Categories: command.CatScripting, Commands: e.scriptCommands()}
+	commands := append(e.scriptCommands(), e.functionCommands()...)
+	return command.Family{Name: "scripting", Categories: command.CatScripting, Commands: commands}
 }

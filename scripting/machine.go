@@ -15,10 +15,13 @@ type machine struct {
 	engine *Engine
 	vm     *lua51.VM
 
+	loadGlobals *lua.LTable // made when the first library runs
+
 	// The state of the present run.
 	run      run
 	session  command.Session
-	protocol int // of the replies that redis.call converts
+	protocol int       // of the replies that redis.call converts
+	registry *registry // nil unless a library is registering its functions
 
 	// Kept between calls to spare allocations.
 	call    command.Call

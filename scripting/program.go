@@ -56,6 +56,15 @@ func flagNamed(name string) (flags, bool) {
 	return 0, false
 }
 
+func (f flags) names() (names []string) {
+	for i, name := range flagNames {
+		if f&(1<<i) != 0 {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // cutShebang splits source into the words of its "#!" line, if it has one, and
 // Lua code whose lines keep their numbers.
 func cutShebang(source string, errMalformed error) (words []string, code string, err error) {

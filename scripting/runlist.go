@@ -116,6 +116,24 @@ func (l *runList) busy() error {
 	return nil
 }
 
+// A glimpse is what others may know of a run.
+type glimpse struct {
+	name string
+	args []string
+	age  time.Duration
+}
+
+func (l *runList) oldest(of kind) (glimpse, bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, r := range l.runs {
+		if r.program.kind == of {
+			return glimpse{r.program.name, slices.Clone(r.call.Args), time.Since(r.started)}, true
+		}
+	}
+	return glimpse{}, false
+}
+
 func (k kind) busyError() error {
 	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k)))
 }

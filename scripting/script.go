@@ -174,6 +174,9 @@ func (e *Engine) scriptStats(call *command.Call) error {
 	for _, p := range e.scripts.programs() {
 		all = append(all, p.report())
 	}
+	for _, f := range e.functions.view(call.Tx).functions {
+		all = append(all, f.report())
+	}
 	slices.SortFunc(all, func(a, b report) int { return cmp.Or(cmp.Compare(b.total, a.total), strings.Compare(a.name, b.name)) })
 	call.Reply.Array(len(all))
 	for _, r := range all {

@@ -141,6 +141,17 @@ func (tx *Tx) Now() int64 { return tx.editor.Now() }
 // starting it again. From then on it does not run again.
 func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
 
+// Lock is LockAll for the slot of one key.
+func (tx *Tx) Lock(key string) { (*editorLocks)(tx).Lock(slot.Of(key)) }
+
+// Holds reports whether the transaction holds the slot of key.
+func (tx *Tx) Holds(key string) bool { return tx.m.locks.locks[slot.Of(key)].holder.Load() == tx }
+
+// Outside makes a change to state outside the keyspace a part of the transaction.
+// The caller holds a lock that guards that state, gives a function that reverts
+// the change, and adds its rows to what is returned.
+func (tx *Tx) Outside(revert func()) *store.Changes { return tx.editor.Outside(revert) }
+
 // HoldsAll reports whether the transaction holds every slot.
 func (tx *Tx) HoldsAll() bool { return (*editorLocks)(tx).HoldsAll() }
 

@@ -1,6 +1,9 @@
 package command
 
 import (
+	"fmt"
+	"strings"
+
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/resp"
@@ -71,6 +74,12 @@ func (c *Call) Run() error {
 
 func (c *Call) needsAll() bool {
 	return c.Command.Is(AllKeys) || c.Source != FromClient && c.Command.Is(Survey|Irreversible)
+}
+
+// SubcommandError is the error for arguments that a subcommand cannot make out.
+func (c *Call) SubcommandError() error {
+	return fmt.Errorf("ERR unknown subcommand or wrong number of arguments for '%s'. Try %s HELP.",
+		Excerpt(c.Args[1]), strings.ToUpper(c.Args[0]))
 }
 
 // DB returns the selected database.

@@ -114,6 +114,12 @@ func (e *Editor) DB(index int) DB { return DB{e, index} }
 // Edits returns the edits so far, in order. The slice is valid until Publish.
 func (e *Editor) Edits() []Edit { return e.edits }
 
+// Outside records a change outside the keyspace, and returns where its rows go.
+func (e *Editor) Outside(revert func()) *store.Changes {
+	e.undo = append(e.undo, undo{revert: revert})
+	return &e.rows
+}
+
 // Footprint estimates the memory that the transaction has brought in or keeps
 // for its undo. Only the difference between two calls means anything.
 func (e *Editor) Footprint() int64 {
