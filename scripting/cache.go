@@ -65,6 +65,7 @@ type scriptCache struct {
 	bySHA          map[string]*script
 	evictable      list.List // of *script, the most recently used first
 	evictableBytes int
+	bytes          int64
 	changed        store.Seq // the last commit to the cache
 }
 
@@ -155,6 +156,12 @@ func (c *scriptCache) flush(tx *txn.Tx) {
 	tx.Observe(c.changed)
 }
 
+func (c *scriptCache) totals() (scripts int, bytes int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.bySHA), c.bytes
+}
+
 func (c *scriptCache) programs() []*program {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -167,6 +174,7 @@ func (c *scriptCache) programs() []*program {
 
 func (c *scriptCache) insertLocked(s *script, pin bool) {
 	c.bySHA[s.name] = s
+	c.bytes += int64(len(s.source))
 	if !pin {
 		s.evictable = c.evictable.PushFront(s)
 		c.evictableBytes += len(s.source)
@@ -175,6 +183,7 @@ func (c *scriptCache) insertLocked(s *script, pin bool) {
 
 func (c *scriptCache) removeLocked(s *script) {
 	delete(c.bySHA, s.name)
+	c.bytes -= int64(len(s.source))
 	if s.evictable != nil {
 		c.evictable.Remove(s.evictable)
 		c.evictableBytes -= len(s.source)

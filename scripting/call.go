@@ -35,11 +35,12 @@ func (m *machine) redisPCall(L *lua.LState) int {
 func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	defer m.forgetArgs()
 	call, err := m.prepare(L)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		err = m.admit(call)
 	}
-	if err := m.admit(call); err != nil {
-		return nil, err
+	if err != nil {
+		m.run.counted = err
+		return nil, m.engine.dispatcher.Reject(call, err)
 	}
 	if call.Command.Is(command.Write) {
 		m.run.wrote.Store(true)
@@ -49,6 +50,9 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	m.builder.begin(L, m.protocol, call.Config.LuaMemoryLimit)
 	err = m.engine.dispatcher.Execute(call)
 	value, size := m.builder.finish()
+	if err != nil {
+		m.run.counted = err
+	}
 	if aborted := call.Tx.Aborted(); aborted != nil {
 		m.vm.Interrupt(aborted)
 		lua51.Poll(L)
@@ -62,10 +66,19 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	return value, err
 }
 
-// prepare makes a call of the arguments on the Lua stack.
-func (m *machine) prepare(L *lua.LState) (*command.Call, error) {
+// prepare makes a call of the arguments on the Lua stack. After an error, the
+// call may lack its command.
+func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
+	parent := m.run.call
+	m.call = command.Call{
+		Source: command.FromScript, Parent: parent, Reply: &m.builder, Tx: parent.Tx, Session: &m.session, Config: parent.Config,
+		// A script with flags was admitted as a whole, and one that has written
+		// must not be left half done.
+		MayGrow: m.run.program.flags&undeclared == 0 || m.run.wrote.Load(),
+	}
+	call = &m.call
 	if L.GetTop() == 0 {
-		return nil, errors.New("ERR Please specify at least one argument for this redis lib call")
+		return call, errors.New("ERR Please specify at least one argument for this redis lib call")
 	}
 	for i := range L.GetTop() {
 		switch arg := L.Get(i + 1).(type) {
@@ -75,20 +88,17 @@ func (m *machine) prepare(L *lua.LState) (*command.Call, error) {
 			// With all its digits, which tostring would not give.
 			m.args = append(m.args, resp.FormatFloat(float64(arg)))
 		default:
-			return nil, errors.New("ERR Lua redis lib command arguments must be strings or integers")
+			return call, errors.New("ERR Lua redis lib command arguments must be strings or integers")
 		}
 	}
-	cmd, err := m.engine.dispatcher.Lookup(m.args)
-	m.call = *m.run.call
-	m.call.Command, m.call.Args, m.call.Source = cmd, m.args, command.FromScript
-	m.call.Reply, m.call.Session = &m.builder, &m.session
-	switch {
-	case cmd == nil:
-		return nil, errUnknownCommand
+	call.Args = m.args
+	switch call.Command, err = m.engine.dispatcher.Lookup(m.args); {
+	case call.Command == nil:
+		return call, errUnknownCommand
 	case err != nil:
-		return nil, errWrongArity
+		return call, errWrongArity
 	}
-	return &m.call, nil
+	return call, nil
 }
 
 var (

@@ -76,6 +76,23 @@ func (e *Engine) Stop() { e.runs.stop() }
 // rather than only those that need its keys.
 func (e *Engine) Busy() error { return e.runs.busy() }
 
+// Totals counts what an Engine holds.
+type Totals struct {
+	Scripts, Libraries, Functions int
+	Bytes                         int64 // of source
+}
+
+// Totals returns the totals as of the last commit.
+func (e *Engine) Totals() Totals {
+	c := e.functions.committed.Load()
+	t := Totals{Libraries: len(c.libraries), Functions: len(c.functions)}
+	t.Scripts, t.Bytes = e.scripts.totals()
+	for _, lib := range c.libraries {
+		t.Bytes += int64(len(lib.source))
+	}
+	return t
+}
+
 // Family returns the commands for scripts and functions.
 func (e *Engine) Family() command.Family {
 	commands := append(e.scriptCommands(), e.functionCommands()...)

@@ -18,11 +18,11 @@ func (e *Engine) functionCommands() []*command.Command {
 	const changes = command.NoScript | command.Write
 	return []*command.Command{
 		{
-			Name: "fcall", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.fcall,
+			Name: "fcall", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.fcall, FlagsOf: e.fcallFlags,
 			Syntax: "function" + keysAndArgs, Summary: "Runs a function as one unit.",
 		},
 		{
-			Name: "fcall_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.fcall,
+			Name: "fcall_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.fcall, FlagsOf: e.fcallFlags,
 			Syntax: "function" + keysAndArgs, Summary: "Runs a function that has the flag no-writes.",
 		},
 		{
@@ -62,8 +62,20 @@ func (e *Engine) functionCommands() []*command.Command {
 	}
 }
 
+// called returns the function that an FCALL names, or nil.
+func (e *Engine) called(call *command.Call) *function {
+	return e.functions.view(call.Tx).functions[strings.ToLower(call.Args[1])]
+}
+
+func (e *Engine) fcallFlags(call *command.Call) command.Flags {
+	if f := e.called(call); f != nil {
+		return f.flags.apply(call.Command.Flags)
+	}
+	return call.Command.Flags
+}
+
 func (e *Engine) fcall(call *command.Call) error {
-	f := e.functions.view(call.Tx).functions[strings.ToLower(call.Args[1])]
+	f := e.called(call)
 	if f == nil {
 		return errNoFunction
 	}
@@ -246,7 +258,7 @@ func (e *Engine) functionStats(call *command.Call) error {
 		w.Bulk("name")
 		w.Bulk(running.name)
 		w.Bulk("command")
-		_ = call.Strings(running.args) // always nil
+		command.WriteStrings(w, running.args)
 		w.Bulk("duration_ms")
 		w.Int(running.age.Milliseconds())
 	} else {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/scripting/internal/lualib"
 )
 
 // A machine is a Lua VM with Redis's libraries. It runs one program at a time,
@@ -15,7 +16,8 @@ type machine struct {
 	engine *Engine
 	vm     *lua51.VM
 
-	loadGlobals *lua.LTable // made when the first library runs
+	resetLibraries func()
+	loadGlobals    *lua.LTable // made when the first library runs
 
 	// The state of the present run.
 	run      run
@@ -32,6 +34,7 @@ type machine struct {
 func newMachine(e *Engine) *machine {
 	m := &machine{engine: e, vm: lua51.New()}
 	m.vm.SetLibrary("redis", m.redisLibrary())
+	m.resetLibraries = lualib.Open(m.vm)
 	return m
 }
 
@@ -45,6 +48,7 @@ func (m *machine) begin(call *command.Call, p *program) *run {
 // end lets go of the run, and reports whether the machine is fit for another.
 func (m *machine) end() bool {
 	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
+	m.resetLibraries()
 	return m.vm.Reset()
 }
 

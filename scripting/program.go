@@ -56,6 +56,24 @@ func flagNamed(name string) (flags, bool) {
 	return 0, false
 }
 
+// apply returns the flags of a command that runs a program with these flags.
+func (f flags) apply(cmd command.Flags) command.Flags {
+	if f&undeclared != 0 {
+		return cmd
+	}
+	cmd &^= command.Stale | command.MayReplicate
+	if f&noWrites == 0 {
+		cmd |= command.Write
+	}
+	if f&(noWrites|allowOOM) == 0 {
+		cmd |= command.DenyOOM
+	}
+	if f&allowStale != 0 {
+		cmd |= command.Stale
+	}
+	return cmd
+}
+
 func (f flags) names() (names []string) {
 	for i, name := range flagNames {
 		if f&(1<<i) != 0 {

@@ -3,6 +3,7 @@ package scripting
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +23,9 @@ type run struct {
 	started time.Time
 	// exclusive is set if the run, once overdue, holds up every command.
 	exclusive bool
+
+	// counted is the last error that a command gave the script.
+	counted error
 
 	wrote   atomic.Bool
 	killed  atomic.Pointer[error] // why, if so
@@ -101,6 +105,9 @@ func (r *run) explain(err error) error {
 		return fmt.Errorf("ERR Script stopped and undone, because it exceeded lua-memory-limit. script: %s", p.name)
 	} else if _, ok := errors.AsType[returnedError](err); !ok {
 		return fmt.Errorf("%w script: %s", err, p.name)
+	}
+	if r.counted != nil && strings.HasPrefix(err.Error(), r.counted.Error()) {
+		err = command.Relay(err)
 	}
 	if p.flags&rollsBack != 0 || r.call.Config.RollbackOnError {
 		return err

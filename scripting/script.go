@@ -25,19 +25,19 @@ const keysAndArgs = " numkeys [key ...] [arg ...]"
 func (e *Engine) scriptCommands() []*command.Command {
 	return []*command.Command{
 		{
-			Name: "eval", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.eval,
+			Name: "eval", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.eval, FlagsOf: evalFlags,
 			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script as one unit.",
 		},
 		{
-			Name: "eval_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.eval,
+			Name: "eval_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.eval, FlagsOf: evalFlags,
 			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script that may not write.",
 		},
 		{
-			Name: "evalsha", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.evalSHA,
+			Name: "evalsha", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.evalSHA, FlagsOf: e.evalSHAFlags,
 			Syntax: "sha1" + keysAndArgs, Summary: "Runs a cached script.",
 		},
 		{
-			Name: "evalsha_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.evalSHA,
+			Name: "evalsha_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.evalSHA, FlagsOf: e.evalSHAFlags,
 			Syntax: "sha1" + keysAndArgs, Summary: "Runs a cached script that may not write.",
 		},
 		{
@@ -96,6 +96,21 @@ func (e *Engine) evalSHA(call *command.Call) error {
 	return e.runScript(call, s, keys, args)
 }
 
+func evalFlags(call *command.Call) command.Flags {
+	declared, _, err := parseScript(call.Args[1])
+	if err != nil {
+		declared = undeclared
+	}
+	return declared.apply(call.Command.Flags)
+}
+
+func (e *Engine) evalSHAFlags(call *command.Call) command.Flags {
+	if s := e.scripts.find(call.Tx, call.Args[1]); s != nil {
+		return s.flags.apply(call.Command.Flags)
+	}
+	return call.Command.Flags
+}
+
 var errNoScript = errors.New("NOSCRIPT No matching script. Please use EVAL.")
 
 // splitKeys parses the arguments "numkeys [key ...] [arg ...]".
@@ -138,7 +153,11 @@ func (e *Engine) scriptLoad(call *command.Call) error {
 func (e *Engine) scriptExists(call *command.Call) error {
 	call.Reply.Array(len(call.Args) - 2)
 	for _, sha := range call.Args[2:] {
-		_ = call.Flag(e.scripts.find(call.Tx, sha) != nil) // always nil
+		if e.scripts.find(call.Tx, sha) != nil {
+			call.Reply.Int(1)
+		} else {
+			call.Reply.Int(0)
+		}
 	}
 	return nil
 }

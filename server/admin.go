@@ -2,6 +2,7 @@ package server
 
 import (
 	"errors"
+	"slices"
 	"strconv"
 	"time"
 
@@ -12,10 +13,24 @@ import (
 const admin = always | command.Admin | command.NoScript
 
 func (s *Server) serverFamily() command.Family {
-	return command.Family{Name: "server", Commands: []*command.Command{
+	return command.Family{Name: "server", Commands: slices.Concat([]*command.Command{
 		s.configCommand(),
+		s.memoryCommand(),
+		s.slowLog.command(),
 		{
-			Name: "time", Arity: 1, Flags: always | command.Fast, Run: serverTime,
+			Name: "info", Arity: -1, Flags: always | command.Varies, Categories: command.CatDangerous, Run: s.info,
+			Syntax: "[section ...]", Summary: "Describes the server.",
+		},
+		{
+			Name: "monitor", Arity: 1, Flags: admin, Run: onConn((*conn).monitor),
+			Summary: "Shows each command as it commits.",
+		},
+		{
+			Name: "cluster", Arity: -2, Flags: always | command.NoScript, Run: noCluster,
+			Syntax: "subcommand [arg ...]", Summary: "Answers that the server is not part of a cluster.",
+		},
+		{
+			Name: "time", Arity: 1, Flags: always | command.Fast | command.Varies, Run: serverTime,
 			Summary: "Returns the Unix time, as seconds and microseconds.",
 		},
 		{
@@ -23,7 +38,11 @@ func (s *Server) serverFamily() command.Family {
 			Syntax:  "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]",
 			Summary: "Stops the server. NOSAVE and NOW do not wait for running scripts, but undo them.",
 		},
-	}}
+	}, s.saveCommands(), s.accessCommands(), s.describingCommands())}
+}
+
+func noCluster(*command.Call) error {
+	return errors.New("ERR This instance has cluster support disabled")
 }
 
 func serverTime(call *command.Call) error {
@@ -54,6 +73,11 @@ func (c *conn) shutdown(call *command.Call) error {
 		return err
 	}
 	c.srv.log.Info("shutting down", "client", c.nc.RemoteAddr())
+	for _, choice := range []string{"SAVE", "NOSAVE"} {
+		if given[choice] {
+			c.srv.saveChoice.Store(&choice)
+		}
+	}
 	c.quitting = true
 	c.srv.shutDownSoon()
 	return nil

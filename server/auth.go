@@ -6,13 +6,47 @@ import (
 	"errors"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 )
 
 const defaultUser = "default"
 
 var errNoAuth = errors.New("NOAUTH Authentication required.")
 
-func (c *conn) needsAuth() bool { return !c.authenticated && c.srv.config.Load().RequirePass != "" }
+// accessControl holds the users.
+type accessControl struct{}
+
+// open reads the users that the settings give.
+func (*accessControl) open(*Server, *config.Config) error { return nil }
+
+// configure follows a CONFIG SET.
+func (*accessControl) configure(_, _ *config.Config) {}
+
+func (*accessControl) hasUser(name string) bool { return name == defaultUser }
+
+func (*Server) accessCommands() []*command.Command { return nil }
+
+// A login is who a client is.
+type login struct{ authenticated bool }
+
+func (c *conn) resetLogin() { c.login.authenticated = c.srv.config.Load().RequirePass == "" }
+
+func (*conn) userName() string { return defaultUser }
+
+func (c *conn) needsAuth() bool {
+	return !c.login.authenticated && c.srv.config.Load().RequirePass != ""
+}
+
+// permits is authorize with no trace in any log.
+func (c *conn) permits(call *command.Call) bool { return c.authorize(call) == nil }
+
+// authorize returns why the client has no right to make a call, if so.
+func (c *conn) authorize(call *command.Call) error {
+	if c.needsAuth() && !call.Command.Is(command.NoAuth) {
+		return errNoAuth
+	}
+	return nil
+}
 
 func (c *conn) auth(call *command.Call) (err error) {
 	switch {
@@ -39,6 +73,6 @@ func (c *conn) logIn(user, password string) error {
 	if user != defaultUser || required != "" && subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
 		return errors.New("WRONGPASS invalid username-password pair or user is disabled.")
 	}
-	c.authenticated = true
+	c.login.authenticated = true
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
@@ -25,6 +26,14 @@ func (s *Server) useConfig(cfg *config.Config) {
 	if s.store != nil {
 		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
 	}
+	if s.keyspace == nil {
+		return
+	}
+	if strings.HasSuffix(cfg.MaxMemoryPolicy, "-lfu") {
+		s.keyspace.CountUses(&keyspace.LFU{LogFactor: cfg.LFULogFactor, DecayMinutes: cfg.LFUDecayTime})
+	} else {
+		s.keyspace.CountUses(nil)
+	}
 }
 
 func (s *Server) configCommand() *command.Command {
@@ -36,8 +45,16 @@ func (s *Server) configCommand() *command.Command {
 				Syntax: "pattern [pattern ...]", Summary: "Returns the settings that match a pattern.",
 			},
 			{
-				Name: "set", Arity: -4, Flags: admin | command.Irreversible, Run: s.configSet,
+				Name: "set", Arity: -4, Flags: admin | command.Irreversible, Run: s.configSet, Redact: redactSettings,
 				Syntax: "directive value [directive value ...]", Summary: "Changes settings: all of them, or none.",
+			},
+			{
+				Name: "resetstat", Arity: 2, Flags: admin | command.Irreversible, Run: s.configResetStat,
+				Summary: "Sets the counters in INFO to zero.",
+			},
+			{
+				Name: "rewrite", Arity: 2, Flags: admin | command.Irreversible, Run: s.configRewrite,
+				Summary: "Writes the present settings into the config file, and keeps its comments.",
 			},
 		},
 	}
@@ -89,6 +106,33 @@ func (s *Server) configSet(call *command.Call) error {
 		}
 		changed = append(changed, setting)
 	}
+	s.access.configure(s.config.Load(), &cfg)
 	s.useConfig(&cfg)
+	return call.OK()
+}
+
+func redactSettings(args []string) {
+	for i := 2; i+1 < len(args); i += 2 {
+		if setting := config.Find(args[i]); setting != nil && setting.Secret {
+			args[i+1] = secret
+		}
+	}
+}
+
+func (s *Server) configResetStat(call *command.Call) error {
+	s.stats.reset(s.keyspace)
+	return call.OK()
+}
+
+func (s *Server) configRewrite(call *command.Call) error {
+	s.configMu.Lock()
+	defer s.configMu.Unlock()
+	cfg := s.config.Load()
+	if cfg.File == "" {
+		return errors.New("ERR The server is running without a config file")
+	}
+	if err := cfg.Rewrite(); err != nil {
+		return fmt.Errorf("ERR Rewriting config file: %w", err)
+	}
 	return call.OK()
 }

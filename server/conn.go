@@ -1,15 +1,18 @@
 package server
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
 	"net"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -19,20 +22,41 @@ const (
 	maxUnsent = 64 << 10
 	// lingerTime is how long a closing connection waits for the client to close.
 	lingerTime = 100 * time.Millisecond
+	// connOverhead is roughly the memory of an idle connection.
+	connOverhead = 20 << 10
 )
 
 // A conn is one client. One goroutine reads its requests and runs them, and owns
 // all fields unless they say otherwise.
 type conn struct {
-	srv *Server
-	nc  net.Conn
-	id  int64
+	// These never change.
+	srv    *Server
+	nc     net.Conn
+	id     int64
+	opened time.Time
 
-	// reply gathers replies until the requests that have arrived are used up.
-	reply resp.Buffer
-	out   outbox
+	// Any goroutine may use these.
+	out       outbox
+	protocol  atomic.Int32
+	listening atomic.Bool // it has subscriptions
+	killed    atomic.Bool
+
+	// Others read these under mu, and the owner changes them under it.
+	mu            sync.Mutex
+	status        status
+	subscriptions subscriptions
+	interruption  interruption // set while it waits for something that may be cut short
+
+	// readAhead is input that arrived while the client was blocked.
+	readAhead bytes.Buffer
+	lastRead  int
 	// flooded is set if the last read filled its buffer, so more is on its way.
 	flooded bool
+	// reply gathers replies until the requests that have arrived are used up.
+	reply      resp.Buffer
+	replyStart int // where the present request's begins
+	replyMode  replyMode
+	muted      bool // the present request's reply is dropped
 	// quitting is set once the connection is to close after its last reply.
 	quitting bool
 
@@ -41,21 +65,28 @@ type conn struct {
 	call    command.Call // the one running, kept here to spare an allocation
 	multi   *multi       // nil outside MULTI
 	watch   txn.Watch
+	waiting *blockedCall // set by a call that has blocked
+	blocked bool
+	// outOfMemory says how things stood when the present request came.
+	outOfMemory bool
 
-	authenticated bool
-	name          string
-}
-
-// A clientList numbers the connections.
-type clientList struct {
-	lastID atomic.Int64
+	profile
+	login       login
+	tracking    *trackingOptions
+	caching     bool // CLIENT CACHING applies to the present request
+	monitoring  bool
+	lastCommand string
+	lastActive  time.Time
 }
 
 func newConn(s *Server, nc net.Conn) *conn {
-	c := &conn{srv: s, nc: nc, id: s.clients.lastID.Add(1), tx: s.txns.NewTx()}
-	c.out.init(nc, s.txns.WaitSafe)
-	c.session.Client = c
-	c.authenticated = s.config.Load().RequirePass == ""
+	now := time.Now()
+	c := &conn{srv: s, nc: nc, opened: now, lastActive: now, tx: s.txns.NewTx()}
+	c.out.init(nc, s.txns.WaitSafe, c.checkOutput)
+	c.session.Client, c.tx.Owner = c, c
+	c.setProtocol(2)
+	c.resetLogin()
+	c.publishStatus()
 	return c
 }
 
@@ -70,14 +101,21 @@ func onConn(method func(*conn, *command.Call) error) command.Handler {
 	return func(call *command.Call) error { return method(connOf(call), call) }
 }
 
+func (c *conn) setProtocol(version int) {
+	c.reply.SetProtocol(version)
+	c.protocol.Store(int32(version))
+}
+
 func (c *conn) serve() {
+	c.srv.clients.add(c)
+	c.srv.stats.connections.Add(1)
 	// Errors from the socket's controls only mean that it is closed already.
 	defer context.AfterFunc(c.srv.draining, func() { _ = c.nc.SetReadDeadline(time.Now()) })()
-	defer context.AfterFunc(c.srv.aborting, func() { _ = c.nc.Close() })()
+	defer context.AfterFunc(c.srv.aborting, c.kill)()
 	defer c.close()
 
 	requests := resp.NewReader(c)
-	for !c.quitting && c.srv.aborting.Err() == nil {
+	for !c.quitting && !c.killed.Load() {
 		cfg := c.srv.config.Load()
 		args, err := requests.Next(resp.Limits{
 			Bulk:    cfg.ProtoMaxBulkLen,
@@ -99,31 +137,100 @@ func (c *conn) serve() {
 // Read is how the parser asks for more input, which it does only when it has no
 // whole request left. So a pipeline runs to its end, and then waits once for all
 // of its commits.
-func (c *conn) Read(p []byte) (int, error) {
-	if c.flooded {
-		c.flushLater()
-	} else {
-		c.flush()
+func (c *conn) Read(p []byte) (n int, err error) {
+	if c.readAhead.Len() > 0 {
+		return c.readAhead.Read(p)
 	}
-	n, err := c.nc.Read(p)
-	c.flooded = n == len(p)
+	c.readAhead = bytes.Buffer{}
+	if c.flooded {
+		c.rest(c.flushLater)
+	} else {
+		c.rest(c.flush)
+	}
+	n, err = c.nc.Read(p)
+	c.out.holdPushes()
+	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Now()
+	c.srv.stats.inputBytes.Add(int64(n))
 	return n, err
+}
+
+// rest ends a spell of work, with flush or flushLater. Until the next one, pushes
+// go straight out.
+func (c *conn) rest(flush func()) {
+	c.publishStatus()
+	flush()
+	c.out.releasePushes()
 }
 
 // flush waits until the replies so far are safe, and sends them.
 func (c *conn) flush() {
 	c.out.send(c.reply.Bytes(), c.tx.Seen())
-	c.reply.Reset()
+	c.sent()
 }
 
 // flushLater is flush without the wait.
 func (c *conn) flushLater() {
+	c.publishStatus()
 	c.out.post(c.reply.Bytes(), c.tx.Seen())
+	c.sent()
+}
+
+func (c *conn) sent() {
+	c.srv.stats.outputBytes.Add(int64(c.reply.Len()))
 	c.reply.Reset()
 }
 
+// push sends a message that answers no request, once after is safe. Any
+// goroutine may call it.
+func (c *conn) push(after store.Seq, write func(*resp.Buffer)) {
+	var b resp.Buffer
+	b.SetProtocol(int(c.protocol.Load()))
+	write(&b)
+	c.srv.stats.outputBytes.Add(int64(b.Len()))
+	c.out.push(b.Bytes(), after)
+}
+
+// takePushes puts the pushes that have come meanwhile among the replies.
+func (c *conn) takePushes() {
+	if c.out.holdsPushes() {
+		c.flushLater()
+		c.out.releasePushes()
+		c.out.holdPushes()
+		c.replyStart = 0
+	}
+}
+
+// checkOutput reports whether the client may have so much output waiting, given
+// since when it has had more than its soft limit.
+func (c *conn) checkOutput(unsent int64, overSoftSince *time.Time) bool {
+	limit := c.srv.config.Load().OutputLimit(c.class())
+	if limit.Allows(unsent, overSoftSince) {
+		return true
+	}
+	c.srv.log.Warn("dropped a client that passed client-output-buffer-limit", "client", c.nc.RemoteAddr(), "bytes", unsent)
+	c.killed.Store(true)
+	return false
+}
+
+// kill closes the connection, and drops what it has yet to run or send. Any
+// goroutine may call it.
+func (c *conn) kill() {
+	c.killed.Store(true)
+	c.srv.clients.remove(c)
+	c.out.fail()
+}
+
+// forget ends all that the server keeps for the client.
+func (c *conn) forget() {
+	c.endMulti()
+	c.leaveAll()
+	c.setTracking(nil)
+	c.setMonitoring(false)
+}
+
 func (c *conn) close() {
-	c.srv.txns.Unwatch(&c.watch)
+	c.forget()
+	c.srv.clients.remove(c)
 	c.flush()
 	c.out.close()
 	// Closing a socket with unread input resets it, which can cost the client

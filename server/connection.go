@@ -13,22 +13,27 @@ import (
 // always are the flags of a command that works whatever state the data is in.
 const always = command.Loading | command.Stale
 
-func connectionFamily() command.Family {
+func (s *Server) connectionFamily() command.Family {
 	const handshake = always | command.NoScript | command.Fast | command.NoAuth | command.AllowBusy
 	return command.Family{Name: "connection", Categories: command.CatConnection, Commands: []*command.Command{
 		{
-			Name: "hello", Arity: -1, Flags: handshake | command.Irreversible, Run: onConn((*conn).hello),
+			Name: "hello", Arity: -1, Flags: handshake | command.Irreversible, Run: onConn((*conn).hello), Redact: redactHello,
 			Syntax:  "[protover [AUTH username password] [SETNAME name]]",
 			Summary: "Chooses the protocol version, and describes the server.",
 		},
 		{
-			Name: "auth", Arity: -2, Flags: handshake | command.Irreversible, Run: onConn((*conn).auth),
+			Name: "auth", Arity: -2, Flags: handshake | command.Irreversible, Run: onConn((*conn).auth), Redact: redactFrom(1),
 			Syntax: "[username] password", Summary: "Authenticates the connection.",
 		},
 		{
 			Name: "quit", Arity: -1, Flags: handshake | command.Control, Run: onConn((*conn).quit),
 			Summary: "Closes the connection.",
 		},
+		{
+			Name: "reset", Arity: 1, Flags: handshake | command.Control, Run: onConn((*conn).reset),
+			Summary: "Makes the connection as good as new.",
+		},
+		s.clientCommand(),
 		{
 			Name: "select", Arity: 2, Flags: always | command.Fast, Run: selectDB,
 			Syntax: "index", Summary: "Selects a database.",
@@ -81,9 +86,17 @@ func (c *conn) hello(call *command.Call) error {
 			"and select the RESP protocol version at the same time")
 	}
 	c.name = name
-	c.reply.SetProtocol(int(protocol))
+	c.setProtocol(int(protocol))
 	c.describeServer(call.Reply)
 	return nil
+}
+
+func redactHello(args []string) {
+	for i, arg := range args {
+		if command.Keyword(arg) == "AUTH" {
+			redactFrom(i + 1)(args[:min(i+3, len(args))])
+		}
+	}
 }
 
 func (c *conn) describeServer(w resp.Writer) {
@@ -116,6 +129,17 @@ func (c *conn) quit(call *command.Call) error {
 	return call.OK()
 }
 
+func (c *conn) reset(call *command.Call) error {
+	c.forget()
+	c.takePushes()
+	c.setProtocol(2)
+	c.resetLogin()
+	c.session.DB, c.name, c.noEvict = 0, "", false
+	c.replyMode, c.muted = repliesOn, false
+	call.Reply.Status("RESET")
+	return nil
+}
+
 func selectDB(call *command.Call) error {
 	index, err := call.ParseDB(call.Args[1])
 	if err != nil {
@@ -126,14 +150,16 @@ func selectDB(call *command.Call) error {
 }
 
 func ping(call *command.Call) error {
-	switch len(call.Args) {
-	case 1:
-		call.Reply.Status("PONG")
-		return nil
-	case 2:
+	switch {
+	case len(call.Args) > 2:
+		return call.Command.ArityError()
+	case call.Source != command.FromScript && connOf(call).onlyListens():
+		return call.Strings([]string{"pong", strings.Join(call.Args[1:], "")})
+	case len(call.Args) == 2:
 		return echo(call)
 	}
-	return call.Command.ArityError()
+	call.Reply.Status("PONG")
+	return nil
 }
 
 func echo(call *command.Call) error { return call.Bulk(call.Args[1]) }

@@ -3,6 +3,8 @@ package server
 import (
 	"errors"
 	"fmt"
+	"strings"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
@@ -12,36 +14,64 @@ import (
 func (s *Server) families() []command.Family {
 	return []command.Family{
 		transactionFamily(),
-		connectionFamily(),
-		s.serverFamily(),
 		s.scripts.Family(),
+		s.pubsubFamily(),
+		s.connectionFamily(),
+		s.serverFamily(),
 	}
 }
 
 // handle takes a request all the way to its reply.
 func (c *conn) handle(args []string) {
-	call := &c.call
-	*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load()}
-	d := dispatcher{c.srv}
-
-	var err error
-	if call.Command, err = d.Lookup(args); err == nil {
-		err = d.Admit(call)
+	if c.muted = c.replyMode != repliesOn; c.replyMode == skipOneReply {
+		c.replyMode = repliesOn
 	}
-	switch {
-	case err != nil:
-		err = c.refuse(call, err)
-	case call.Command.Is(command.Control):
-		err = call.Command.Run(call)
-	case c.multi != nil:
-		err = c.enqueue(call)
-	default:
-		call.Declare()
-		err = c.transact(func() error { return txn.Keep(d.Execute(call)) })
+	c.replyStart = c.reply.Len()
+	call := &c.call
+	err := errPaused
+	for errors.Is(err, errPaused) {
+		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load()}
+		err = c.dispatch(call)
+	}
+	if c.waiting != nil {
+		if err = c.awaitKeys(); err != nil {
+			c.srv.stats.countFailure(call.Command, err)
+		}
 	}
 	if err != nil {
 		c.reply.Error(err.Error())
 	}
+	if c.muted {
+		c.reply.Truncate(c.replyStart)
+	}
+	if c.caching && c.multi == nil && !strings.HasPrefix(c.lastCommand, "client|") {
+		c.caching = false
+	}
+	c.srv.tracker.limit(c.srv.config.Load().TrackingTableMaxKeys)
+	c.takePushes()
+	*call = command.Call{}
+}
+
+func (c *conn) dispatch(call *command.Call) (err error) {
+	d := dispatcher{c.srv}
+	if call.Command, err = d.Lookup(call.Args); err == nil {
+		c.lastCommand = call.Command.Name
+		err = d.Admit(call)
+	}
+	if err != nil {
+		return c.refuse(call, err)
+	}
+	if c.waitOutPause(call); c.quitting {
+		return nil
+	}
+	switch {
+	case call.Command.Is(command.Control):
+		return d.Execute(call)
+	case c.multi != nil:
+		return c.enqueue(call)
+	}
+	call.Declare()
+	return c.transact(func() error { return txn.Keep(d.Execute(call)) })
 }
 
 // refuse deals with a request that is not going to run, and returns its reply.
@@ -54,11 +84,11 @@ func (c *conn) refuse(call *command.Call, why error) error {
 		return nil
 	case call.Command != nil && call.Command.Name == "exec":
 		c.endMulti()
-		return execAborted(why)
+		why = execAborted(why)
 	case c.multi != nil:
 		c.multi.spoil()
 	}
-	return why
+	return dispatcher{c.srv}.Reject(call, why)
 }
 
 func isHTTP(name string) bool {
@@ -66,50 +96,123 @@ func isHTTP(name string) bool {
 	return name == "POST" || name == "HOST:"
 }
 
-// transact runs fn as a transaction whose keys have been declared. It takes back
-// what a run had replied if the run is repeated, or fails.
+// flagsOf returns the flags of a request. An EXEC has those of all its commands.
+func (c *conn) flagsOf(call *command.Call) command.Flags {
+	flags := call.Flags()
+	if c.multi != nil && call.Command.Name == "exec" {
+		for i := range c.multi.queue {
+			flags |= c.multi.queue[i].Flags() & (command.Write | command.MayReplicate | command.DenyOOM)
+		}
+	}
+	return flags
+}
+
+// transact runs the present request as a transaction whose keys have been
+// declared. It takes back what a run had replied if the run is repeated, or fails.
 func (c *conn) transact(fn func() error) error {
-	start, db := c.reply.Len(), c.session.DB
+	db, locked := c.session.DB, false
+	restart := func() {
+		c.reply.Truncate(c.replyStart)
+		c.session.DB, c.waiting = db, nil
+	}
 	err := c.tx.Run(func() error {
-		c.reply.Truncate(start)
-		c.session.DB = db
-		return fn()
+		restart()
+		if locked = true; c.srv.pauser.holding(c, &c.call) != nil {
+			return errPaused // it began while this waited for its locks
+		}
+		if err := fn(); err != nil || !c.reply.Overflowed() {
+			return err
+		}
+		return errReplyTooLarge
 	})
 	if err != nil {
-		c.reply.Truncate(start)
-		c.session.DB = db
+		restart()
+	}
+	if err != nil && !locked && !c.call.Command.Is(command.Control) {
+		return dispatcher{c.srv}.Reject(&c.call, err)
 	}
 	return err
 }
+
+var errReplyTooLarge = errors.New("ERR the reply is too large, so the command was undone")
 
 // dispatcher is the server's command.Dispatcher.
 type dispatcher struct{ *Server }
 
 func (d dispatcher) Lookup(args []string) (*command.Command, error) { return d.commands.Lookup(args) }
 
-func (d dispatcher) Permits(call *command.Call) bool {
-	return !connOf(call).needsAuth() || call.Command.Is(command.NoAuth)
-}
+func (d dispatcher) Permits(call *command.Call) bool { return connOf(call).permits(call) }
 
 func (d dispatcher) Admit(call *command.Call) error {
-	c := connOf(call)
+	c, cmd := connOf(call), call.Command
+	if err := c.authorize(call); err != nil {
+		return err
+	}
+	if err := d.admitMemory(c, call); err != nil || call.Source != command.FromClient {
+		return err
+	}
+	if c.onlyListens() {
+		if err := admitListener(cmd); err != nil {
+			return err
+		}
+	}
 	switch {
-	case !d.Permits(call):
-		return errNoAuth
-	case call.Source != command.FromClient:
-	case c.multi != nil && call.Command.Is(command.NoMulti):
+	case c.multi != nil && cmd.Is(command.NoMulti):
 		return errors.New("ERR Command not allowed inside a transaction")
-	case !call.Command.Is(command.AllowBusy):
+	case c.monitoring && cmd.Is(command.Write|command.ReadOnly|command.MayReplicate):
+		return errors.New("ERR Replica can't interact with the keyspace")
+	case !cmd.Is(command.AllowBusy):
 		return d.scripts.Busy()
 	}
 	return nil
 }
 
-func (d dispatcher) Execute(call *command.Call) error {
-	err := call.Run()
+func (d dispatcher) Reject(call *command.Call, why error) error {
+	d.stats.countRejection(call.Command, why)
+	return why
+}
+
+func (d dispatcher) Execute(call *command.Call) (err error) {
+	c, cmd := connOf(call), call.Command
+	// A script is shown to monitors before the commands that it calls.
+	runsScript := cmd.FlagsOf != nil
+	if runsScript {
+		d.monitors.show(c, call)
+	}
+	start := time.Now()
+	if cmd.Is(command.Control) {
+		err = cmd.Run(call)
+	} else {
+		err = call.Run()
+	}
+	if call.Tx.Aborted() != nil || errors.Is(err, errPaused) {
+		return err
+	}
+	took := time.Since(start)
+	d.stats.countCall(cmd, took, err)
+	if !runsScript {
+		d.monitors.show(c, call)
+	}
+	if call.Wait != nil {
+		c.block(call)
+	} else {
+		d.slowLog.consider(call, c.name, took)
+	}
+	if cmd.Is(command.ReadOnly) {
+		d.afterRead(c, call)
+	}
 	if p, ok := err.(*txn.PanicError); ok { //nolint:errorlint // a wrapped one has been logged
-		d.log.Error("a command panicked, and was undone", "command", call.Command.Name, "panic", p.Value, "stack", string(p.Stack))
+		d.log.Error("a command panicked, and was undone", "command", cmd.Name, "panic", p.Value, "stack", string(p.Stack))
 		return fmt.Errorf("%w", p)
 	}
 	return err
+}
+
+func (d dispatcher) afterRead(c *conn, call *command.Call) {
+	if c.tracking != nil {
+		c.trackReads(call)
+	}
+	if call.Config.KeyspaceEvents.Has('m') && call.Command.FlagsOf == nil {
+		d.notifyMisses(call)
+	}
 }

@@ -28,6 +28,9 @@ func (s *Server) Serve(l net.Listener) error { return s.serve(l) }
 func (s *Server) serve(listeners ...net.Listener) error {
 	failed := make(chan error, len(listeners))
 	for _, l := range listeners {
+		if address, ok := l.Addr().(*net.TCPAddr); ok {
+			s.port.CompareAndSwap(0, int32(address.Port))
+		}
 		s.logReady(l)
 		if !s.workers.start(func() { failed <- s.accept(l) }) {
 			_ = l.Close() // never used

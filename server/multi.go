@@ -52,7 +52,10 @@ func (m *multi) spoil() { *m = multi{spoiled: true} }
 func (c *conn) startMulti(call *command.Call) error {
 	atomic := len(call.Args) == 2 && command.Keyword(call.Args[1]) == "ATOMIC"
 	if len(call.Args) > 1 && !atomic {
-		return c.refuse(call, call.Command.ArityError())
+		if c.multi != nil {
+			c.multi.spoil()
+		}
+		return call.Command.ArityError()
 	}
 	if c.multi != nil {
 		return errors.New("ERR MULTI calls can not be nested")
@@ -65,16 +68,14 @@ func (c *conn) enqueue(call *command.Call) error {
 	const callOverhead, argOverhead = 96, 16
 	m := c.multi
 	if m.atomic && call.Command.Is(command.Irreversible) {
-		m.spoil()
-		return fmt.Errorf("ERR '%s' cannot be undone, so it is not allowed in an atomic transaction", call.Command.Name)
+		return c.refuse(call, fmt.Errorf("ERR '%s' cannot be undone, so it is not allowed in an atomic transaction", call.Command.Name))
 	}
 	m.size += callOverhead
 	for _, arg := range call.Args {
 		m.size += argOverhead + int64(len(arg))
 	}
 	if m.size > call.Config.ClientQueryBufferLimit {
-		m.spoil()
-		return errors.New("ERR transaction is larger than client-query-buffer-limit")
+		return c.refuse(call, errors.New("ERR transaction is larger than client-query-buffer-limit"))
 	}
 	if !m.spoiled {
 		queued := *call
@@ -103,15 +104,19 @@ func (c *conn) exec(*command.Call) error {
 	if m == nil {
 		return errors.New("ERR EXEC without MULTI")
 	}
-	defer c.endMulti()
 	if m.spoiled {
+		c.endMulti()
 		return errors.New("EXECABORT Transaction discarded because of previous errors.")
 	}
 	c.tx.DeclareWatched(&c.watch)
 	for i := range m.queue {
 		m.queue[i].Declare()
 	}
-	if err := c.transact(func() error { return c.runQueue(m) }); err != nil {
+	err := c.transact(func() error { return c.runQueue(m) })
+	if errors.Is(err, errPaused) {
+		return err
+	}
+	if c.endMulti(); err != nil {
 		return execAborted(err)
 	}
 	return nil
@@ -126,7 +131,7 @@ func (c *conn) runQueue(m *multi) error {
 	for i := range m.queue {
 		call, start := &m.queue[i], c.reply.Len()
 		call.Config = c.srv.config.Load()
-		err := dispatcher{c.srv}.Execute(call)
+		err := c.runQueued(call)
 		if aborted := c.tx.Aborted(); aborted != nil {
 			return aborted
 		}
@@ -139,6 +144,15 @@ func (c *conn) runQueue(m *multi) error {
 		}
 	}
 	return nil
+}
+
+func (c *conn) runQueued(call *command.Call) error {
+	// The client's rights may have changed since the command was queued.
+	d := dispatcher{c.srv}
+	if err := d.Admit(call); err != nil {
+		return d.Reject(call, err)
+	}
+	return d.Execute(call)
 }
 
 // execAborted is the reply to an EXEC that has changed nothing.

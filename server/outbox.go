@@ -3,7 +3,9 @@ package server
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/store"
 )
@@ -19,17 +21,28 @@ type outbox struct {
 	nc       net.Conn
 	raw      syscall.RawConn // nil unless nc is a plain socket
 	waitSafe func(store.Seq) error
-	drainer  sync.WaitGroup
+	// allows is asked, with mu held, whether so much output may wait.
+	allows  func(unsent int64, overSoftSince *time.Time) bool
+	hasHeld atomic.Bool
+	drainer sync.WaitGroup
 
-	mu       sync.Mutex
-	queue    []byte
-	after    store.Seq // what the queue depends on
-	draining bool      // the goroutine is running
-	closed   bool
+	mu            sync.Mutex
+	queue         []byte
+	after         store.Seq // what the queue depends on
+	draining      bool      // the goroutine is running
+	closed        bool
+	writing       int // what the goroutine has taken, and yet to write
+	overSoftSince time.Time
+
+	// While the connection has replies in hand, pushes are held back. An
+	// invalidation must not overtake the reply that it invalidates.
+	holding   bool
+	held      []byte
+	heldAfter store.Seq
 }
 
-func (o *outbox) init(nc net.Conn, waitSafe func(store.Seq) error) {
-	o.nc, o.waitSafe = nc, waitSafe
+func (o *outbox) init(nc net.Conn, waitSafe func(store.Seq) error, allows func(int64, *time.Time) bool) {
+	o.nc, o.waitSafe, o.allows = nc, waitSafe, allows
 	// Not any syscall.Conn: a wrapper that embeds one expects its Write to be used.
 	switch socket := nc.(type) {
 	case *net.TCPConn:
@@ -63,6 +76,63 @@ func (o *outbox) post(data []byte, after store.Seq) {
 	o.enqueueLocked(data, after)
 }
 
+// push is post for other goroutines than the connection's.
+func (o *outbox) push(data []byte, after store.Seq) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.holding {
+		o.enqueueLocked(data, after)
+	} else if len(data) > 0 && o.admitLocked(len(data)) {
+		o.held, o.heldAfter = append(o.held, data...), max(o.heldAfter, after)
+		o.hasHeld.Store(true)
+	}
+}
+
+func (o *outbox) holdPushes() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.holding = true
+}
+
+func (o *outbox) holdsPushes() bool { return o.hasHeld.Load() }
+
+func (o *outbox) releasePushes() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	held := o.held
+	if o.holding, o.held = false, nil; held != nil {
+		o.hasHeld.Store(false)
+		o.enqueueLocked(held, o.heldAfter)
+	}
+}
+
+// backlog returns the bytes that wait.
+func (o *outbox) backlog() int64 {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.backlogLocked()
+}
+
+func (o *outbox) backlogLocked() int64 { return int64(len(o.queue) + o.writing + len(o.held)) }
+
+// fd returns the socket's file descriptor, or -1.
+func (o *outbox) fd() int {
+	n := -1
+	if o.raw != nil {
+		_ = o.raw.Control(func(fd uintptr) { n = int(fd) }) // it fails once closed
+	}
+	return n
+}
+
+// admitLocked reports whether more bytes may wait, and fails the outbox if they
+// are too many.
+func (o *outbox) admitLocked(more int) bool {
+	if !o.closed && !o.allows(o.backlogLocked()+int64(more), &o.overSoftSince) {
+		o.failLocked()
+	}
+	return !o.closed
+}
+
 // close waits until the queue has been sent, and refuses anything further.
 func (o *outbox) close() {
 	o.mu.Lock()
@@ -84,7 +154,7 @@ func (o *outbox) tryWrite(data []byte) (n int) {
 }
 
 func (o *outbox) enqueueLocked(data []byte, after store.Seq) {
-	if len(data) == 0 || o.closed {
+	if len(data) == 0 || !o.admitLocked(len(data)) {
 		return
 	}
 	o.queue, o.after = append(o.queue, data...), max(o.after, after)
@@ -98,7 +168,7 @@ func (o *outbox) drain() {
 	for {
 		o.mu.Lock()
 		data, after := o.queue, o.after
-		o.queue, o.draining = nil, len(data) > 0
+		o.queue, o.writing, o.draining = nil, len(data), len(data) > 0
 		o.mu.Unlock()
 		if len(data) == 0 {
 			return
@@ -114,8 +184,12 @@ func (o *outbox) drain() {
 }
 
 func (o *outbox) fail() {
-	_ = o.nc.Close() // which also ends the connection's reads
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.queue, o.closed = nil, true
+	o.failLocked()
+}
+
+func (o *outbox) failLocked() {
+	_ = o.nc.Close() // which also ends the connection's reads
+	o.queue, o.held, o.closed = nil, nil, true
 }

@@ -8,6 +8,8 @@ package server
 
 import (
 	"context"
+	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -20,6 +22,7 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
@@ -38,7 +41,20 @@ type Server struct {
 	txns     *txn.Manager
 	scripts  *scripting.Engine
 	commands *command.Table
+
 	clients  clientList
+	access   accessControl
+	hub      pubsub.Hub
+	tracker  tracker
+	monitors monitorList
+	pauser   pauser
+	saver    saver
+	stats    stats
+	slowLog  slowLog
+
+	started time.Time
+	runID   string
+	port    atomic.Int32 // of the first listener
 
 	// A server stops in stages. While draining it reads no more, but answers
 	// what it has read. Once aborting, it cuts scripts and connections short.
@@ -46,6 +62,7 @@ type Server struct {
 	draining, aborting context.Context
 	drain, abort       context.CancelFunc
 	workers            workerGroup
+	saveChoice         atomic.Pointer[string] // what SHUTDOWN was given
 	done               chan struct{}
 	err                error
 }
@@ -59,7 +76,7 @@ func New(options ...Option) (*Server, error) {
 			return nil, err
 		}
 	}
-	s := &Server{log: setup.log, done: make(chan struct{})}
+	s := &Server{log: setup.log, started: time.Now(), runID: randomID(), done: make(chan struct{})}
 	if s.log == nil {
 		s.log = slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &s.logLevel}))
 	}
@@ -69,8 +86,17 @@ func New(options ...Option) (*Server, error) {
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
 	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
+	s.workers.start(func() { s.upkeep(s.draining) })
+	s.workers.start(func() { s.saveOnSchedule(s.draining) })
 	go s.supervise()
 	return s, nil
+}
+
+// randomID returns 40 hex digits.
+func randomID() string {
+	var id [20]byte
+	_, _ = rand.Read(id[:]) // it never fails
+	return hex.EncodeToString(id[:])
 }
 
 func (s *Server) open(cfg *config.Config) (err error) {
@@ -80,13 +106,29 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	if _, err := os.Stat(cfg.Dir); err != nil {
 		return fmt.Errorf("dir: %w", err)
 	}
+	cfg.StartedDiskless = cfg.Diskless()
 	s.useConfig(cfg)
 	s.scripts = scripting.NewEngine(dispatcher{s}, s.log)
 	if err := s.openData(cfg); err != nil {
 		return err
 	}
-	s.commands, err = command.NewTable(append(command.DataFamilies(), s.families()...)...)
-	return err
+	s.useConfig(cfg)
+	s.txns.Observe(s.observe)
+	s.tracker.init(s.clients.find)
+	s.pauser.changed = s.updateExpiry
+	if s.commands, err = command.NewTable(append(command.DataFamilies(), s.families()...)...); err != nil {
+		return err
+	}
+	s.stats.commands = make([]commandStats, len(s.commands.All()))
+	if err := s.access.open(s, cfg); err != nil {
+		return err
+	}
+	return s.importAtFirstStart()
+}
+
+// updateExpiry lets keys be deleted as they expire, unless writes are held back.
+func (s *Server) updateExpiry() {
+	s.keyspace.HoldExpiry(s.pauser.current.Load() != nil)
 }
 
 func (s *Server) openData(cfg *config.Config) (err error) {
@@ -100,7 +142,6 @@ func (s *Server) openData(cfg *config.Config) (err error) {
 		return fmt.Errorf("store-dir %s: %w; stop that one, or give this one another store-dir", dir, err)
 	}
 	if err == nil {
-		s.useConfig(cfg)
 		err = s.load(cfg)
 	}
 	if err != nil {
@@ -169,9 +210,16 @@ func (s *Server) supervise() {
 	}
 	s.drain()
 	s.workers.wait()
+	choice := ""
+	if given := s.saveChoice.Load(); given != nil {
+		choice = *given
+	} else if s.aborting.Err() != nil {
+		choice = "NOSAVE"
+	}
 	s.abort()
 	supervisor.Wait()
-	s.err = s.closeStore()
+	s.pauser.stop()
+	s.err = errors.Join(s.saveAtShutdown(choice), s.closeStore())
 	close(s.done)
 }
 

@@ -7,6 +7,8 @@
 package txn
 
 import (
+	"sync/atomic"
+
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
 )
@@ -26,6 +28,10 @@ type Manager struct {
 	journal  Journal
 	locks    *lockTable
 	watches  watchList
+	waiters  waitList
+	observer Observer
+
+	streaming atomic.Bool
 }
 
 // NewManager returns a Manager for ks. The journal is nil if there is no disk.
@@ -35,6 +41,12 @@ func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
 	}
 	return &Manager{keyspace: ks, journal: journal, locks: newLockTable()}
 }
+
+// An Observer is told of each commit that edits keys, as OnCommit would be.
+type Observer func(tx *Tx, edits []keyspace.Edit, seq store.Seq)
+
+// Observe sets the Observer. It must come before any transaction.
+func (m *Manager) Observe(observer Observer) { m.observer = observer }
 
 // NewTx returns a Tx, which runs one transaction after another.
 func (m *Manager) NewTx() *Tx {

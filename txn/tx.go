@@ -22,6 +22,9 @@ var errRestart = errors.New("the transaction must start again")
 // A Tx runs transactions, one at a time. It belongs to one goroutine, except
 // for SetOverdue.
 type Tx struct {
+	// Owner is for the Observer: whatever the user of this Tx has put there.
+	Owner any
+
 	m      *Manager
 	editor *keyspace.Editor
 
@@ -34,6 +37,8 @@ type Tx struct {
 	aborted  error
 	onCommit []func(store.Seq)
 	onSafe   []func()
+	effects  []Effect
+	ready    []dbKey // keys whose waiters are yet to be served
 	seen     store.Seq
 	behind   bool
 }
@@ -74,7 +79,7 @@ func (tx *Tx) Run(fn func() error) error {
 // that is not wrapped by Keep, its changes are undone. Once the transaction has
 // been aborted, Try undoes everything and returns the reason.
 func (tx *Tx) Try(fn func() error) (err error) {
-	savepoint, hooks := tx.editor.Savepoint(), len(tx.onCommit)
+	savepoint, hooks, effects := tx.editor.Savepoint(), len(tx.onCommit), len(tx.effects)
 	defer func() {
 		if p := recover(); p != nil && p != (restarting{}) {
 			err = &PanicError{Value: p, Stack: debug.Stack()}
@@ -88,6 +93,7 @@ func (tx *Tx) Try(fn func() error) (err error) {
 		if err != nil {
 			tx.editor.Rollback(savepoint)
 			tx.onCommit = slices.Delete(tx.onCommit, hooks, len(tx.onCommit))
+			tx.effects = slices.Delete(tx.effects, effects, len(tx.effects))
 		}
 	}()
 	return fn()
@@ -223,10 +229,15 @@ func (tx *Tx) commit() {
 		tx.Observe(m.journal.Latest())
 	}
 	m.watches.touch(edits, tx.Now())
-	tx.editor.Publish()
+	tx.ready = m.waiters.ready(tx.ready, edits)
 	for _, fn := range tx.onCommit {
 		fn(tx.seen)
 	}
+	if len(edits) > 0 && m.observer != nil {
+		m.observer(tx, edits, tx.seen)
+	}
+	tx.editor.Publish()
+	tx.onCommit, tx.effects = recycle(tx.onCommit), recycle(tx.effects)
 }
 
 func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
@@ -242,15 +253,22 @@ func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
 	}
 }
 
-// finish unlocks, and readies tx for the next transaction.
-func (tx *Tx) finish() {
-	tx.m.locks.release(tx)
-	const keptSlots = 1024
-	if cap(tx.held) > keptSlots || cap(tx.declared) > keptSlots {
-		tx.held, tx.declared = nil, nil
+// recycle empties s, and lets go of its memory if it has grown large.
+func recycle[T any](s []T) []T {
+	const kept = 256
+	if cap(s) > kept {
+		return nil
 	}
-	tx.declared, tx.declaredAll, tx.surveyed, tx.aborted = tx.declared[:0], false, false, nil
-	tx.onCommit = slices.Delete(tx.onCommit, 0, len(tx.onCommit))
+	clear(s)
+	return s[:0]
+}
+
+// finish serves waiters, unlocks, and readies tx for the next transaction.
+func (tx *Tx) finish() {
+	tx.aborted = nil
+	tx.serveWaiters()
+	tx.m.locks.release(tx)
+	tx.held, tx.declared, tx.declaredAll, tx.surveyed = recycle(tx.held), recycle(tx.declared), false, false
 	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
 		for _, fn := range tx.onSafe {
 			fn()

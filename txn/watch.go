@@ -102,6 +102,9 @@ func (l *watchList) touch(edits []keyspace.Edit, now int64) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, edit := range edits {
+		if edit.Quiet() {
+			continue
+		}
 		if !edit.OfDatabase() {
 			l.touchKeyLocked(dbKey{edit.DB, edit.Key})
 			continue

@@ -21,6 +21,14 @@ type Call struct {
 	Tx      *txn.Tx
 	Session *Session
 	Config  *config.Config
+	// Parent is the call of the script that makes this one, if any.
+	Parent *Call
+	// MayGrow is set within a script that must not be stopped for lack of memory.
+	MayGrow bool
+	// Wait is set by a handler that has blocked.
+	Wait *Wait
+
+	propagated bool
 }
 
 // A Source is where a call comes from.
@@ -49,6 +57,8 @@ type Dispatcher interface {
 	Permits(*Call) bool
 	// Admit returns why the call may not run, if so.
 	Admit(*Call) error
+	// Reject counts a call that was not admitted, and returns why.
+	Reject(call *Call, why error) error
 	// Execute runs an admitted call within its transaction.
 	Execute(*Call) error
 }
@@ -62,15 +72,59 @@ func (c *Call) Declare() {
 	}
 }
 
+// Flags returns the flags of this call of the command.
+func (c *Call) Flags() Flags {
+	if c.Command.FlagsOf != nil {
+		return c.Command.FlagsOf(c)
+	}
+	return c.Command.Flags
+}
+
 // Run runs the handler, and undoes its changes if it fails.
-func (c *Call) Run() error {
+func (c *Call) Run() error { return c.run(c.Command.Run) }
+
+func (c *Call) run(handler Handler) error {
 	return c.Tx.Try(func() error {
 		if c.needsAll() {
 			c.Tx.LockAll()
 		}
-		return c.Command.Run(c)
+		c.propagated = false
+		step := c.Tx.Intend(c.intent(c.Command.Event))
+		err := handler(c)
+		if c.Tx.Streaming() && err == nil && c.Command.Is(Write) && !c.propagated && c.Tx.Changed(step) {
+			c.Tx.Propagate(c.Session.DB, c.Args)
+		}
+		return err
 	})
 }
+
+func (c *Call) intent(event string) keyspace.Intent {
+	return keyspace.Intent{Event: event, Read: c.Command.Is(ReadOnly) && c.Command.Keys != nil, Peek: c.Command.Is(Peek)}
+}
+
+// As gives the changes that follow another keyspace event than the command's.
+func (c *Call) As(event string) { c.Tx.Intend(c.intent(event)) }
+
+// Propagate gives replicas a command in place of this one, for when repeating
+// this one could have another outcome. It is called after the changes that it
+// stands for, as often as need be; with no arguments, to send nothing at all.
+//
+// Otherwise a Write command that changes something is sent as it came.
+func (c *Call) Propagate(args ...string) {
+	if c.propagated = true; len(args) > 0 {
+		c.Tx.Propagate(c.Session.DB, args)
+	}
+}
+
+// Rewritten reports whether the handler has called Propagate.
+func (c *Call) Rewritten() bool { return c.propagated }
+
+// A Relayed error is one that a script got from a command and failed with. It
+// has been counted once already.
+type Relayed struct{ error }
+
+// Relay marks err as Relayed.
+func Relay(err error) error { return Relayed{err} }
 
 func (c *Call) needsAll() bool {
 	return c.Command.Is(AllKeys) || c.Source != FromClient && c.Command.Is(Survey|Irreversible)
@@ -132,11 +186,16 @@ func (c *Call) Null() error {
 
 // Strings replies with an array of strings.
 func (c *Call) Strings(all []string) error {
-	c.Reply.Array(len(all))
-	for _, s := range all {
-		c.Reply.Bulk(s)
-	}
+	WriteStrings(c.Reply, all)
 	return nil
+}
+
+// WriteStrings writes an array of strings.
+func WriteStrings(w resp.Writer, all []string) {
+	w.Array(len(all))
+	for _, s := range all {
+		w.Bulk(s)
+	}
 }
 
 // bulkOrNull writes s if ok is set, and otherwise null.

@@ -16,6 +16,8 @@ type Command struct {
 	// and those that follow from Flags. The table adds these.
 	Categories Category
 	Keys       []KeySpec
+	// Event is the keyspace event of its changes, if that is not its name.
+	Event string
 	// Syntax shows the arguments after the name, as in "key [count]".
 	Syntax  string
 	Summary string
@@ -23,9 +25,14 @@ type Command struct {
 	// Run is nil for a command that is nothing without a subcommand.
 	Run         Handler
 	Subcommands []*Command
+	// FlagsOf, if set, gives the flags of one call, such as those a script declares.
+	FlagsOf func(*Call) Flags
+	// Redact, if set, overwrites the secrets in a copy of the arguments.
+	Redact func(args []string)
 
-	// Family is set by the table.
+	// These are set by the table. IDs count from zero, subcommands included.
 	Family string
+	ID     int
 }
 
 // A Handler runs a command. It either writes one reply and returns nil, or
@@ -49,6 +56,10 @@ func DataFamilies() []Family {
 		listFamily(),
 		setFamily(),
 		sortedSetFamily(),
+		streamFamily(),
+		bitmapFamily(),
+		hyperLogLogFamily(),
+		geoFamily(),
 	}
 }
 
@@ -86,6 +97,11 @@ const (
 	// Control commands steer a client's transactions. They are never queued by
 	// MULTI, and run outside any transaction.
 	Control
+	// Peek commands look at keys without counting as a use of them.
+	Peek
+	// Varies marks a command whose reply or effect may differ on the same data,
+	// through the clock, chance, or an order that nothing promises.
+	Varies
 )
 
 // Is reports whether the command has any of the flags.

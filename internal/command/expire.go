@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strconv"
 )
 
 func expireCommands() []*Command {
@@ -26,19 +27,19 @@ func expireCommands() []*Command {
 			Syntax: "key unix-milliseconds" + conditions, Summary: "Makes a key expire at a Unix time in milliseconds.",
 		},
 		{
-			Name: "ttl", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO | Access), Run: seconds.ttl,
+			Name: "ttl", Arity: 2, Flags: ReadOnly | Fast | Peek | Varies, Keys: firstKey(RO | Access), Run: seconds.ttl,
 			Syntax: "key", Summary: "Returns the seconds until a key expires.",
 		},
 		{
-			Name: "pttl", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO | Access), Run: millis.ttl,
+			Name: "pttl", Arity: 2, Flags: ReadOnly | Fast | Peek | Varies, Keys: firstKey(RO | Access), Run: millis.ttl,
 			Syntax: "key", Summary: "Returns the milliseconds until a key expires.",
 		},
 		{
-			Name: "expiretime", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO | Access), Run: unixSeconds.ttl,
+			Name: "expiretime", Arity: 2, Flags: ReadOnly | Fast | Peek, Keys: firstKey(RO | Access), Run: unixSeconds.ttl,
 			Syntax: "key", Summary: "Returns the Unix time at which a key expires.",
 		},
 		{
-			Name: "pexpiretime", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO | Access), Run: unixMillis.ttl,
+			Name: "pexpiretime", Arity: 2, Flags: ReadOnly | Fast | Peek, Keys: firstKey(RO | Access), Run: unixMillis.ttl,
 			Syntax: "key", Summary: "Returns the Unix time in milliseconds at which a key expires.",
 		},
 		{
@@ -116,8 +117,18 @@ func (u timeUnit) expire(c *Call) error {
 	if !exists || nx && !never || xx && never || gt && (never || at <= current) || lt && !never && at >= current {
 		return c.Flag(false)
 	}
-	c.DB().Expire(c.Args[1], at)
+	expireAt(c, c.Args[1], at)
 	return c.Flag(true)
+}
+
+// expireAt makes an existing key expire. Replicas get the outcome, which does not
+// depend on their clocks.
+func expireAt(c *Call, key string, at int64) {
+	if c.DB().Expire(key, at); at <= c.Tx.Now() {
+		c.Propagate("DEL", key)
+	} else {
+		c.Propagate("PEXPIREAT", key, strconv.FormatInt(at, 10))
+	}
 }
 
 func (u timeUnit) ttl(c *Call) error {

@@ -17,11 +17,11 @@ func hashFamily() Family {
 			Syntax: "key field value [field value ...]", Summary: "Sets fields of a hash, and counts the new ones.",
 		},
 		{
-			Name: "hmset", Arity: -4, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Update), Run: hmset,
+			Name: "hmset", Arity: -4, Flags: Write | DenyOOM | Fast, Event: "hset", Keys: firstKey(RW | Update), Run: hmset,
 			Syntax: "key field value [field value ...]", Summary: "Sets fields of a hash.",
 		},
 		{
-			Name: "hsetnx", Arity: 4, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Insert), Run: onHash(hsetNX),
+			Name: "hsetnx", Arity: 4, Flags: Write | DenyOOM | Fast, Event: "hset", Keys: firstKey(RW | Insert), Run: onHash(hsetNX),
 			Syntax: "key field value", Summary: "Sets a field, unless it exists.",
 		},
 		{
@@ -57,23 +57,23 @@ func hashFamily() Family {
 			Syntax: "key", Summary: "Counts the fields of a hash.",
 		},
 		{
-			Name: "hgetall", Arity: 2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: onHash(hgetAll),
+			Name: "hgetall", Arity: 2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: onHash(hgetAll),
 			Syntax: "key", Summary: "Returns all fields of a hash, with their values.",
 		},
 		{
-			Name: "hkeys", Arity: 2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: onHash(hkeys),
+			Name: "hkeys", Arity: 2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: onHash(hkeys),
 			Syntax: "key", Summary: "Returns all fields of a hash.",
 		},
 		{
-			Name: "hvals", Arity: 2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: onHash(hvals),
+			Name: "hvals", Arity: 2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: onHash(hvals),
 			Syntax: "key", Summary: "Returns all values of a hash.",
 		},
 		{
-			Name: "hrandfield", Arity: -2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: hrandField,
+			Name: "hrandfield", Arity: -2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: hrandField,
 			Syntax: "key [count [WITHVALUES]]", Summary: "Returns random fields of a hash.",
 		},
 		{
-			Name: "hscan", Arity: -3, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: hscan,
+			Name: "hscan", Arity: -3, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: hscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some fields and values, and a cursor for more.",
 		},
 	}}
@@ -166,6 +166,7 @@ func hincrByFloat(c *Call) error {
 		return err
 	}
 	h.Set(c.Args[2], sum)
+	c.Propagate("HSET", c.Args[1], c.Args[2], sum) // another machine may round otherwise
 	return c.Bulk(sum)
 }
 

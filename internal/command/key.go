@@ -3,12 +3,13 @@ package command
 import (
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/moonsett/moonsett/internal/glob"
 )
 
 func keyFamily() Family {
-	return Family{Name: "generic", Categories: CatKeyspace, Commands: append([]*Command{
+	return Family{Name: "generic", Categories: CatKeyspace, Commands: slices.Concat([]*Command{
 		{
 			Name: "del", Arity: -2, Flags: Write, Keys: []KeySpec{KeyRange(1, -1, 1, RM|Delete)}, Run: del,
 			Syntax: "key [key ...]", Summary: "Deletes keys, at a cost that does not depend on their size.",
@@ -18,7 +19,7 @@ func keyFamily() Family {
 			Syntax: "key [key ...]", Summary: "Does the same as DEL.",
 		},
 		{
-			Name: "exists", Arity: -2, Flags: ReadOnly | Fast, Keys: []KeySpec{KeyRange(1, -1, 1, RO)}, Run: exists,
+			Name: "exists", Arity: -2, Flags: ReadOnly | Fast | Peek, Keys: []KeySpec{KeyRange(1, -1, 1, RO)}, Run: exists,
 			Syntax: "key [key ...]", Summary: "Counts the given keys that exist.",
 		},
 		{
@@ -26,39 +27,39 @@ func keyFamily() Family {
 			Syntax: "key [key ...]", Summary: "Marks keys as used, and counts those that exist.",
 		},
 		{
-			Name: "type", Arity: 2, Flags: ReadOnly | Fast, Keys: firstKey(RO), Run: keyType,
+			Name: "type", Arity: 2, Flags: ReadOnly | Fast | Peek, Keys: firstKey(RO), Run: keyType,
 			Syntax: "key", Summary: "Returns the type of a key's value.",
 		},
 		{
-			Name: "rename", Arity: 3, Flags: Write, Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Update)}, Run: rename,
+			Name: "rename", Arity: 3, Flags: Write, Event: "rename_to", Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Update)}, Run: rename,
 			Syntax: "key newkey", Summary: "Renames a key, replacing any that has the new name.",
 		},
 		{
-			Name: "renamenx", Arity: 3, Flags: Write | Fast, Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Insert)}, Run: renameNX,
+			Name: "renamenx", Arity: 3, Flags: Write | Fast, Event: "rename_to", Keys: []KeySpec{Key(1, RW|Access|Delete), Key(2, OW|Insert)}, Run: renameNX,
 			Syntax: "key newkey", Summary: "Renames a key, unless the new name is taken.",
 		},
 		{
-			Name: "copy", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{Key(1, RO|Access), Key(2, OW|Update)}, Run: copyKey,
+			Name: "copy", Arity: -3, Flags: Write | DenyOOM, Event: "copy_to", Keys: []KeySpec{Key(1, RO|Access), Key(2, OW|Update)}, Run: copyKey,
 			Syntax: "source destination [DB index] [REPLACE]", Summary: "Copies a key's value and expiry time.",
 		},
 		{
-			Name: "move", Arity: 3, Flags: Write | Fast, Keys: firstKey(RW | Access | Update), Run: move,
+			Name: "move", Arity: 3, Flags: Write | Fast, Event: "move_to", Keys: firstKey(RW | Access | Update), Run: move,
 			Syntax: "key index", Summary: "Moves a key to another database, unless it exists there.",
 		},
 		{
-			Name: "keys", Arity: 2, Flags: ReadOnly | AllKeys, Categories: CatDangerous, Run: keys,
+			Name: "keys", Arity: 2, Flags: ReadOnly | AllKeys | Varies, Categories: CatDangerous, Run: keys,
 			Syntax: "pattern", Summary: "Returns all keys that match a pattern.",
 		},
 		{
-			Name: "scan", Arity: -2, Flags: ReadOnly | Survey, Run: scan,
+			Name: "scan", Arity: -2, Flags: ReadOnly | Survey | Peek | Varies, Run: scan,
 			Syntax: "cursor [MATCH pattern] [COUNT count] [TYPE type]", Summary: "Returns some keys, and a cursor for more.",
 		},
 		{
-			Name: "randomkey", Arity: 1, Flags: ReadOnly | Survey, Run: randomKey,
+			Name: "randomkey", Arity: 1, Flags: ReadOnly | Survey | Peek | Varies, Run: randomKey,
 			Summary: "Returns a random key.",
 		},
 		{
-			Name: "dbsize", Arity: 1, Flags: ReadOnly | Fast | Survey, Run: dbSize,
+			Name: "dbsize", Arity: 1, Flags: ReadOnly | Fast | Survey | Varies, Run: dbSize,
 			Summary: "Counts the keys in the selected database.",
 		},
 		{
@@ -73,7 +74,8 @@ func keyFamily() Family {
 			Name: "swapdb", Arity: 3, Flags: Write | Fast | AllKeys, Categories: CatDangerous, Run: swapDB,
 			Syntax: "index1 index2", Summary: "Swaps the keys of two databases.",
 		},
-	}, expireCommands()...)}
+		objectCommand(),
+	}, expireCommands(), sortCommands(), dumpCommands())}
 }
 
 var (

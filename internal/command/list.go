@@ -5,13 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"strconv"
+	"strings"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
 )
 
+var listMoveKeys = []KeySpec{Key(1, RW|Access|Delete), Key(2, RW|Insert)}
+
 func listFamily() Family {
-	moveKeys := []KeySpec{Key(1, RW|Access|Delete), Key(2, RW|Insert)}
-	return Family{Name: "list", Categories: CatList, Commands: []*Command{
+	return Family{Name: "list", Categories: CatList, Commands: append([]*Command{
 		{
 			Name: "lpush", Arity: -3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Insert), Run: onList(push(keyspace.Front)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the left of a list.",
@@ -21,11 +24,11 @@ func listFamily() Family {
 			Syntax: "key element [element ...]", Summary: "Adds elements at the right of a list.",
 		},
 		{
-			Name: "lpushx", Arity: -3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Insert), Run: onList(pushX(keyspace.Front)),
+			Name: "lpushx", Arity: -3, Flags: Write | DenyOOM | Fast, Event: "lpush", Keys: firstKey(RW | Insert), Run: onList(pushX(keyspace.Front)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the left of a list, if it exists.",
 		},
 		{
-			Name: "rpushx", Arity: -3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Insert), Run: onList(pushX(keyspace.Back)),
+			Name: "rpushx", Arity: -3, Flags: Write | DenyOOM | Fast, Event: "rpush", Keys: firstKey(RW | Insert), Run: onList(pushX(keyspace.Back)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the right of a list, if it exists.",
 		},
 		{
@@ -49,11 +52,11 @@ func listFamily() Family {
 			Syntax: "numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Takes elements from the first of several lists that has any.",
 		},
 		{
-			Name: "lmove", Arity: 5, Flags: Write | DenyOOM, Keys: moveKeys, Run: lmove,
+			Name: "lmove", Arity: 5, Flags: Write | DenyOOM, Keys: listMoveKeys, Run: lmove,
 			Syntax: "source destination LEFT | RIGHT LEFT | RIGHT", Summary: "Moves an element from an end of one list to an end of another.",
 		},
 		{
-			Name: "rpoplpush", Arity: 3, Flags: Write | DenyOOM, Keys: moveKeys, Run: rpopLpush,
+			Name: "rpoplpush", Arity: 3, Flags: Write | DenyOOM, Keys: listMoveKeys, Run: rpopLpush,
 			Syntax: "source destination", Summary: "Does the same as LMOVE with RIGHT LEFT.",
 		},
 		{
@@ -80,7 +83,7 @@ func listFamily() Family {
 			Name: "lpos", Arity: -3, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: lpos,
 			Syntax: "key element [RANK rank] [COUNT count] [MAXLEN length]", Summary: "Finds where an element is in a list.",
 		},
-	}}
+	}, blockingListCommands()...)}
 }
 
 func onList(run func(*Call, keyspace.List) error) Handler { return on(keyspace.DB.List, run) }
@@ -198,9 +201,12 @@ func (p multiPop) fromList() popper {
 		if !l.Exists() {
 			return false, err
 		}
+		c.As(listPops[p.end])
+		popped := l.Pop(p.end, p.count)
+		c.Propagate(strings.ToUpper(listPops[p.end]), key, strconv.Itoa(len(popped)))
 		c.Reply.Array(2)
 		c.Reply.Bulk(key)
-		return true, c.Strings(l.Pop(p.end, p.count))
+		return true, c.Strings(popped)
 	}
 }
 
@@ -234,7 +240,9 @@ func (m listMove) pop(c *Call, key string) (bool, error) {
 		value = source.At(source.Len() - 1)
 	}
 	// Push first: the two may be one list, whose key would go with its last element.
+	c.As(listPushes[m.to])
 	destination.Push(m.to, value)
+	c.As(listPops[m.from])
 	source.Pop(m.from, 1)
 	return true, c.Bulk(value)
 }

@@ -29,6 +29,13 @@ var (
 	sortedSetEnds = endNames{"MIN", "MAX"}
 )
 
+// The commands, and so the events, that work on each end.
+var (
+	listPushes    = [...]string{keyspace.Front: "lpush", keyspace.Back: "rpush"}
+	listPops      = [...]string{keyspace.Front: "lpop", keyspace.Back: "rpop"}
+	sortedSetPops = [...]string{keyspace.Front: "zpopmin", keyspace.Back: "zpopmax"}
+)
+
 func (names endNames) parse(arg string) (keyspace.End, error) {
 	switch Keyword(arg) {
 	case names.front:

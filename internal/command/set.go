@@ -24,7 +24,7 @@ func setFamily() Family {
 			Syntax: "source destination member", Summary: "Moves a member from one set to another.",
 		},
 		{
-			Name: "spop", Arity: -2, Flags: Write | Fast, Keys: firstKey(RW | Access | Delete), Run: spop,
+			Name: "spop", Arity: -2, Flags: Write | Fast | Varies, Keys: firstKey(RW | Access | Delete), Run: spop,
 			Syntax: "key [count]", Summary: "Takes random members from a set.",
 		},
 		{
@@ -40,27 +40,27 @@ func setFamily() Family {
 			Syntax: "key member [member ...]", Summary: "Says which of several members are in a set.",
 		},
 		{
-			Name: "smembers", Arity: 2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: onSet(smembers),
+			Name: "smembers", Arity: 2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: onSet(smembers),
 			Syntax: "key", Summary: "Returns all members of a set.",
 		},
 		{
-			Name: "srandmember", Arity: -2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: srandMember,
+			Name: "srandmember", Arity: -2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: srandMember,
 			Syntax: "key [count]", Summary: "Returns random members of a set.",
 		},
 		{
-			Name: "sscan", Arity: -3, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: sscan,
+			Name: "sscan", Arity: -3, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: sscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some members, and a cursor for more.",
 		},
 		{
-			Name: "sunion", Arity: -2, Flags: ReadOnly, Keys: sources, Run: showSet(union),
+			Name: "sunion", Arity: -2, Flags: ReadOnly | Varies, Keys: sources, Run: showSet(union),
 			Syntax: "key [key ...]", Summary: "Returns the members that are in any of several sets.",
 		},
 		{
-			Name: "sinter", Arity: -2, Flags: ReadOnly, Keys: sources, Run: showSet(intersection),
+			Name: "sinter", Arity: -2, Flags: ReadOnly | Varies, Keys: sources, Run: showSet(intersection),
 			Syntax: "key [key ...]", Summary: "Returns the members that are in all of several sets.",
 		},
 		{
-			Name: "sdiff", Arity: -2, Flags: ReadOnly, Keys: sources, Run: showSet(difference),
+			Name: "sdiff", Arity: -2, Flags: ReadOnly | Varies, Keys: sources, Run: showSet(difference),
 			Syntax: "key [key ...]", Summary: "Returns the members of the first set that are in none of the others.",
 		},
 		{
@@ -121,7 +121,9 @@ func smove(c *Call, source keyspace.Set) error {
 	member := c.Args[3]
 	found := source.Has(member)
 	if found && c.Args[1] != c.Args[2] {
+		c.As("srem")
 		source.Remove(member)
+		c.As("sadd")
 		destination.Add(member)
 	}
 	return c.Flag(found)
@@ -140,6 +142,9 @@ func spop(c *Call) error {
 	for i := range popped {
 		popped[i] = s.At(rand.IntN(s.Len()))
 		s.Remove(popped[i])
+	}
+	if len(popped) > 0 && c.Tx.Streaming() {
+		c.Propagate(append([]string{"SREM", c.Args[1]}, popped...)...)
 	}
 	switch {
 	case !given && len(popped) == 0:

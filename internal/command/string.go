@@ -38,11 +38,11 @@ func stringFamily() Family {
 			Syntax: "key value", Summary: "Adds to the end of a string.",
 		},
 		{
-			Name: "incr", Arity: 2, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Access | Update), Run: incr,
+			Name: "incr", Arity: 2, Flags: Write | DenyOOM | Fast, Event: "incrby", Keys: firstKey(RW | Access | Update), Run: incr,
 			Syntax: "key", Summary: "Adds one to a counter.",
 		},
 		{
-			Name: "decr", Arity: 2, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Access | Update), Run: decr,
+			Name: "decr", Arity: 2, Flags: Write | DenyOOM | Fast, Event: "incrby", Keys: firstKey(RW | Access | Update), Run: decr,
 			Syntax: "key", Summary: "Takes one from a counter.",
 		},
 		{
@@ -50,7 +50,7 @@ func stringFamily() Family {
 			Syntax: "key increment", Summary: "Adds an integer to a counter.",
 		},
 		{
-			Name: "decrby", Arity: 3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Access | Update), Run: decrBy,
+			Name: "decrby", Arity: 3, Flags: Write | DenyOOM | Fast, Event: "incrby", Keys: firstKey(RW | Access | Update), Run: decrBy,
 			Syntax: "key decrement", Summary: "Takes an integer from a counter.",
 		},
 		{
@@ -226,5 +226,6 @@ func incrByFloat(c *Call) error {
 		return err
 	}
 	s.Set(sum)
+	c.Propagate("SET", c.Args[1], sum, "KEEPTTL") // another machine may round otherwise
 	return c.Bulk(sum)
 }

@@ -2,6 +2,7 @@ package command
 
 import (
 	"errors"
+	"strconv"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
 )
@@ -17,27 +18,27 @@ func setStringCommands() []*Command {
 			Summary: "Makes a key hold a string, if a condition holds.",
 		},
 		{
-			Name: "setnx", Arity: 3, Flags: Write | DenyOOM | Fast, Keys: firstKey(OW | Insert), Run: msetNX,
+			Name: "setnx", Arity: 3, Flags: Write | DenyOOM | Fast, Event: "set", Keys: firstKey(OW | Insert), Run: msetNX,
 			Syntax: "key value", Summary: "Makes a key hold a string, unless it exists.",
 		},
 		{
-			Name: "setex", Arity: 4, Flags: Write | DenyOOM, Keys: firstKey(OW | Update), Run: seconds.setExpiring,
+			Name: "setex", Arity: 4, Flags: Write | DenyOOM, Event: "set", Keys: firstKey(OW | Update), Run: seconds.setExpiring,
 			Syntax: "key seconds value", Summary: "Makes a key hold a string for so many seconds.",
 		},
 		{
-			Name: "psetex", Arity: 4, Flags: Write | DenyOOM, Keys: firstKey(OW | Update), Run: millis.setExpiring,
+			Name: "psetex", Arity: 4, Flags: Write | DenyOOM, Event: "set", Keys: firstKey(OW | Update), Run: millis.setExpiring,
 			Syntax: "key milliseconds value", Summary: "Makes a key hold a string for so many milliseconds.",
 		},
 		{
-			Name: "mset", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{KeyRange(1, -1, 2, OW|Update)}, Run: mset,
+			Name: "mset", Arity: -3, Flags: Write | DenyOOM, Event: "set", Keys: []KeySpec{KeyRange(1, -1, 2, OW|Update)}, Run: mset,
 			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings.",
 		},
 		{
-			Name: "msetnx", Arity: -3, Flags: Write | DenyOOM, Keys: []KeySpec{KeyRange(1, -1, 2, OW|Insert)}, Run: msetNX,
+			Name: "msetnx", Arity: -3, Flags: Write | DenyOOM, Event: "set", Keys: []KeySpec{KeyRange(1, -1, 2, OW|Insert)}, Run: msetNX,
 			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings, unless any of them exists.",
 		},
 		{
-			Name: "getset", Arity: 3, Flags: Write | DenyOOM | Fast, Keys: firstKey(RW | Access | Update), Run: getSet,
+			Name: "getset", Arity: 3, Flags: Write | DenyOOM | Fast, Event: "set", Keys: firstKey(RW | Access | Update), Run: getSet,
 			Syntax: "key value", Summary: "Replaces a string, and returns the old one.",
 		},
 		{
@@ -147,14 +148,32 @@ func (opts setOptions) apply(c *Call, key, value string) error {
 			return nil
 		}
 	}
-	if opts.expiry.name == "KEEPTTL" {
-		at, _ = c.DB().Expiry(key)
+	switch {
+	case opts.expiry.name == "KEEPTTL":
+		c.DB().ReplaceString(key, value)
+		c.Propagate("SET", key, value, "KEEPTTL")
+	case opts == setOptions{}:
+		c.DB().SetString(key, value, 0)
+	default:
+		setString(c, key, value, at)
 	}
-	c.DB().SetString(key, value, at)
 	if opts.get {
 		return nil
 	}
 	return c.OK()
+}
+
+// setString sets a string, and gives replicas a SET that Redis 7.0 knows, with no
+// condition and no relative time.
+func setString(c *Call, key, value string, expireAt int64) {
+	if c.DB().SetString(key, value, expireAt); !c.Tx.Streaming() {
+		return
+	}
+	if expireAt == 0 {
+		c.Propagate("SET", key, value)
+	} else {
+		c.Propagate("SET", key, value, "PXAT", strconv.FormatInt(expireAt, 10))
+	}
 }
 
 func (u timeUnit) setExpiring(c *Call) error {
@@ -162,7 +181,7 @@ func (u timeUnit) setExpiring(c *Call) error {
 	if err != nil {
 		return err
 	}
-	c.DB().SetString(c.Args[1], c.Args[3], at)
+	setString(c, c.Args[1], c.Args[3], at)
 	return c.OK()
 }
 
@@ -214,9 +233,9 @@ func getEx(c *Call) (err error) {
 	}
 	at, err := expiry.time(c)
 	if at != 0 {
-		c.DB().Expire(key, at)
-	} else if expiry.name == "PERSIST" {
-		c.DB().Persist(key)
+		expireAt(c, key, at)
+	} else if expiry.name == "PERSIST" && c.DB().Persist(key) {
+		c.Propagate("PERSIST", key)
 	}
 	return err
 }
@@ -225,13 +244,22 @@ func getDel(c *Call) error {
 	if err := get(c); err != nil {
 		return err
 	}
-	c.DB().Delete(c.Args[1])
+	deleteKey(c, c.Args[1])
 	return nil
+}
+
+// deleteKey reports whether key existed. Replicas get a plain DEL.
+func deleteKey(c *Call, key string) bool {
+	deleted := c.DB().Delete(key)
+	if deleted {
+		c.Propagate("DEL", key)
+	}
+	return deleted
 }
 
 func delEx(c *Call) error {
 	if len(c.Args) == 2 {
-		return del(c)
+		return c.Flag(deleteKey(c, c.Args[1]))
 	}
 	if len(c.Args) != 4 {
 		return c.Command.ArityError()
@@ -246,7 +274,7 @@ func delEx(c *Call) error {
 	case condition.name != "IFEQ" && condition.name != "IFNE":
 		return errors.New("ERR Invalid condition. Use IFEQ or IFNE")
 	}
-	return c.Flag(condition.holds(&s) && c.DB().Delete(c.Args[1]))
+	return c.Flag(condition.holds(&s) && deleteKey(c, c.Args[1]))
 }
 
 func delIfEq(c *Call) error {
@@ -254,5 +282,5 @@ func delIfEq(c *Call) error {
 	if err != nil {
 		return err
 	}
-	return c.Flag(option{"IFEQ", c.Args[2]}.holds(&s) && c.DB().Delete(c.Args[1]))
+	return c.Flag(option{"IFEQ", c.Args[2]}.holds(&s) && deleteKey(c, c.Args[1]))
 }

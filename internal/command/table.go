@@ -1,7 +1,9 @@
 package command
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 )
@@ -31,8 +33,8 @@ func (t *Table) add(family Family, cmd *Command) error {
 	if t.byName[cmd.Name] != nil {
 		return fmt.Errorf("there are two commands named %s", strings.ToUpper(cmd.Name))
 	}
+	cmd.Family, cmd.ID, cmd.Event = family.Name, len(t.byName), cmp.Or(cmd.Event, cmd.Name)
 	t.byName[cmd.Name] = cmd
-	cmd.Family = family.Name
 	if cmd.Subcommands == nil {
 		cmd.Categories |= family.Categories
 	} else {
@@ -50,6 +52,11 @@ func (t *Table) add(family Family, cmd *Command) error {
 
 // Commands returns the commands, but not subcommands, family by family.
 func (t *Table) Commands() []*Command { return slices.Clone(t.commands) }
+
+// All returns the commands and the subcommands, in the order of their IDs.
+func (t *Table) All() []*Command {
+	return slices.SortedFunc(maps.Values(t.byName), func(a, b *Command) int { return a.ID - b.ID })
+}
 
 // Named returns the command called "name" or "parent|name" in any case, or nil.
 func (t *Table) Named(name string) *Command {

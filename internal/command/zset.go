@@ -6,6 +6,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/resp"
@@ -59,14 +61,14 @@ func sortedSetFamily() Family {
 			Syntax: "key member", Summary: "Counts the members that come after a given one.",
 		},
 		{
-			Name: "zrandmember", Arity: -2, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: zrandMember,
+			Name: "zrandmember", Arity: -2, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: zrandMember,
 			Syntax: "key [count [WITHSCORES]]", Summary: "Returns random members of a sorted set.",
 		},
 		{
-			Name: "zscan", Arity: -3, Flags: ReadOnly, Keys: firstKey(RO | Access), Run: zscan,
+			Name: "zscan", Arity: -3, Flags: ReadOnly | Varies, Keys: firstKey(RO | Access), Run: zscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some members and scores, and a cursor for more.",
 		},
-	}, rangeCommands(), combineCommands())}
+	}, rangeCommands(), combineCommands(), blockingSortedSetCommands())}
 }
 
 func onSortedSet(run func(*Call, keyspace.SortedSet) error) Handler {
@@ -191,6 +193,7 @@ func (opts *zaddOptions) increment(c *Call, z *keyspace.SortedSet, e keyspace.Sc
 	}
 	allowed := opts.allows(e.Score, old, existed)
 	if allowed {
+		c.As("zincr")
 		z.Set(e.Member, e.Score)
 	}
 	doubleOrNull(c.Reply, e.Score, allowed)
@@ -226,7 +229,9 @@ func (p multiPop) fromSortedSet() popper {
 		if !z.Exists() {
 			return false, err
 		}
+		c.As(sortedSetPops[p.end])
 		popped := z.Pop(p.end, p.count)
+		c.Propagate(strings.ToUpper(sortedSetPops[p.end]), key, strconv.Itoa(len(popped)))
 		c.Reply.Array(2)
 		c.Reply.Bulk(key)
 		c.Reply.Array(len(popped))

@@ -5,7 +5,6 @@ package config
 import (
 	"fmt"
 	"log/slog"
-	"math"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,6 +15,8 @@ import (
 type Config struct {
 	// File is the config file that was read, if any.
 	File string
+	// StartedDiskless is what Diskless said when the server started.
+	StartedDiskless bool
 
 	Bind        []string
 	Port        int
@@ -38,6 +39,30 @@ type Config struct {
 	LuaKillAfter       int // milliseconds
 	LuaMemoryLimit     int64
 	RollbackOnError    bool
+
+	MaxMemory        int64
+	MaxMemoryPolicy  string
+	MaxMemorySamples int
+	LFULogFactor     int
+	LFUDecayTime     int // minutes
+
+	ACLFile          string
+	ACLLogMaxLen     int
+	ACLPubSubDefault string
+
+	DBFilename     string
+	AppendFilename string
+	AppendDirname  string
+
+	KeyspaceEvents       EventClasses
+	TrackingTableMaxKeys int
+	SlowLogSlowerThan    int // microseconds
+	SlowLogMaxLen        int
+	StreamNodeMaxEntries int
+	outputLimits         outputLimits
+
+	// inert holds the settings that have no effect, by name.
+	inert map[string]string
 }
 
 // A SavePoint asks for a snapshot after so many seconds with so many changes.
@@ -69,97 +94,10 @@ type Setting struct {
 	Summary string
 	// Fixed settings cannot be changed while the server runs.
 	Fixed bool
+	// Secret settings are kept out of logs.
+	Secret bool
 	// value ties the setting to its field of a Config.
 	value func(*Config) value
-}
-
-// Settings lists every directive.
-var Settings = []*Setting{
-	{
-		Name: "bind", Default: "127.0.0.1", Fixed: true,
-		Summary: "The addresses to listen on. One that starts with - is skipped if it is unavailable.",
-		value:   func(c *Config) value { return words{&c.Bind} },
-	},
-	{
-		Name: "port", Default: "6379", Fixed: true,
-		Summary: "The TCP port to listen on.",
-		value:   func(c *Config) value { return integer{&c.Port, 0, math.MaxUint16} },
-	},
-	{
-		Name:    "requirepass",
-		Summary: "The password that clients must give.",
-		value:   func(c *Config) value { return text{&c.RequirePass} },
-	},
-	{
-		Name: "loglevel", Default: "notice",
-		Summary: "How much to log: debug, verbose, notice or warning.",
-		value:   func(c *Config) value { return choice{&c.LogLevel, []string{"debug", "verbose", "notice", "warning"}} },
-	},
-	{
-		Name: "databases", Default: "16", Fixed: true,
-		Summary: "The number of databases.",
-		value:   func(c *Config) value { return integer{&c.Databases, 1, 1024} },
-	},
-	{
-		Name: "dir", Default: ".", Fixed: true,
-		Summary: "The folder that other paths are relative to. It must exist.",
-		value:   func(c *Config) value { return text{&c.Dir} },
-	},
-	{
-		Name: "store-dir", Default: "moonsett-data", Fixed: true,
-		Summary: "The folder that holds the data. It is created if need be.",
-		value:   func(c *Config) value { return text{&c.StoreDir} },
-	},
-	{
-		Name: "appendfsync", Default: "always",
-		Summary: "Whether a reply waits for the disk: always, everysec or no.",
-		value:   func(c *Config) value { return choice{&c.AppendFsync, []string{"everysec", "always", "no"}} },
-	},
-	{
-		Name: "appendonly", Default: "yes",
-		Summary: `With no, appendfsync is everysec at most. With no and save "" at the start, nothing is stored.`,
-		value:   func(c *Config) value { return boolean{&c.AppendOnly} },
-	},
-	{
-		Name:    "save",
-		Summary: `Pairs of seconds and changes. Only "" has an effect: see appendonly.`,
-		value:   func(c *Config) value { return savePoints{&c.Save} },
-	},
-	{
-		Name: "shutdown-timeout", Default: "10",
-		Summary: "The seconds that a shutdown allows for running commands and unsent replies.",
-		value:   func(c *Config) value { return integer{&c.ShutdownTimeout, 0, math.MaxInt32} },
-	},
-	{
-		Name: "proto-max-bulk-len", Default: "512mb",
-		Summary: "The longest argument, and the longest string.",
-		value:   func(c *Config) value { return size{&c.ProtoMaxBulkLen, 1 << 20} },
-	},
-	{
-		Name: "client-query-buffer-limit", Default: "1gb",
-		Summary: "The largest request, and the most that a MULTI may queue.",
-		value:   func(c *Config) value { return size{&c.ClientQueryBufferLimit, 1 << 20} },
-	},
-	{
-		Name: "busy-reply-threshold", Alias: "lua-time-limit", Default: "5000",
-		Summary: "The milliseconds after which commands that wait for a script get BUSY. 0 means never.",
-		value:   func(c *Config) value { return integer{&c.BusyReplyThreshold, 0, math.MaxInt} },
-	},
-	{
-		Name: "lua-kill-after", Default: "0",
-		Summary: "The milliseconds after which a script is stopped and undone. 0 means never.",
-		value:   func(c *Config) value { return integer{&c.LuaKillAfter, 0, math.MaxInt} },
-	},
-	{
-		Name: "lua-memory-limit", Default: "512mb",
-		Summary: "The memory at which a script is stopped and undone. 0 means no limit.",
-		value:   func(c *Config) value { return size{&c.LuaMemoryLimit, 0} },
-	},
-	{
-		Name: "rollback-on-error", Default: "no",
-		Summary: "Whether every script and transaction is undone when it fails.",
-		value:   func(c *Config) value { return boolean{&c.RollbackOnError} },
-	},
 }
 
 // Default returns the settings of a server that is given none.

@@ -124,6 +124,7 @@ func (h *handle[C]) create(data C) {
 // emptied deletes the key, whose last element is gone.
 func (h *handle[C]) emptied() {
 	var missing C
+	h.note(Changed, h.data.kind())
 	h.data = missing
 	h.remove(Emptied)
 }

@@ -67,7 +67,11 @@ func (db DB) retime(key string, at int64) bool {
 	value := *held
 	value.expireAt = at
 	r.swap(&value)
-	r.note(Retimed)
+	if at == 0 {
+		r.note(Persisted, value.kind())
+	} else {
+		r.note(Retimed, value.kind())
+	}
 	return true
 }
 
@@ -76,7 +80,7 @@ func (db DB) retime(key string, at int64) bool {
 func (db DB) Move(key string, to DB, newKey string) {
 	from, target := db.ref(key), to.ref(newKey)
 	value, _ := from.swap(nil)
-	from.note(Deleted)
+	from.note(Moved, value.kind())
 	target.take(value)
 }
 

@@ -20,56 +20,15 @@ type Locks interface {
 	Survey()
 }
 
-// An Edit says what a transaction did to a key, or to a whole database.
-type Edit struct {
-	Kind EditKind
-	DB   int
-	Key  string
-
-	db   *database // the key's, or the one that went
-	slot slot.Slot
-	came *database // the one that took its place
-}
-
-// An EditKind is one of the things that can happen to a key.
-type EditKind uint8
-
-// The kinds of edit.
-const (
-	Created  EditKind = iota + 1 // the key did not exist
-	Replaced                     // it got a whole new value
-	Changed                      // a part of its value changed
-	Retimed                      // its expiry time was set or removed
-	Deleted
-	Emptied // it was deleted with its last element
-	Expired
-	Flushed // the database was emptied; Key is unset
-	Swapped // the database traded places with another; Key is unset
-)
-
-// OfDatabase reports whether the edit is to a whole database.
-func (e Edit) OfDatabase() bool { return e.Kind == Flushed || e.Kind == Swapped }
-
-// Slot returns the slot of the edited key.
-func (e Edit) Slot() slot.Slot { return e.slot }
-
-// Affects reports whether a Flushed or Swapped edit took key away or brought it
-// in. Every slot must be held.
-func (e Edit) Affects(key string, now int64) bool {
-	s := slot.Of(key)
-	before, after := place{e.db, s, key}.entry(), place{e.came, s, key}.entry()
-	return before != nil || after != nil && !after.expired(now)
-}
-
-func (e Edit) place() place { return place{e.db, e.slot, e.Key} }
-
 // An Editor reads and changes a Keyspace for one transaction at a time. Changes
 // are made in place. A transaction goes Begin, any number of changes and
 // rollbacks, Rows, Publish.
 type Editor struct {
-	ks    *Keyspace
-	locks Locks
-	now   int64
+	ks           *Keyspace
+	locks        Locks
+	now          int64
+	intent       Intent
+	hits, misses int64
 
 	undo  []undo
 	edits []Edit
@@ -103,7 +62,17 @@ func (ks *Keyspace) NewEditor(locks Locks) *Editor { return &Editor{ks: ks, lock
 
 // Begin starts a transaction, throughout which the time is now, in Unix
 // milliseconds.
-func (e *Editor) Begin(now int64) { e.now = now }
+func (e *Editor) Begin(now int64) { e.now, e.intent = now, Intent{Peek: true} }
+
+// An Intent is what the command that is running means to do.
+type Intent struct {
+	Event string // labels its edits
+	Read  bool   // its lookups count as hits and misses
+	Peek  bool   // its lookups do not count as uses of the key
+}
+
+// Intend says what the following reads and changes are for.
+func (e *Editor) Intend(intent Intent) { e.intent = intent }
 
 // Now returns the transaction's time.
 func (e *Editor) Now() int64 { return e.now }
@@ -134,6 +103,15 @@ type Savepoint struct{ undo, edits, rows int }
 func (e *Editor) Savepoint() Savepoint {
 	e.settled = len(e.edits)
 	return Savepoint{len(e.undo), len(e.edits), e.rows.Len()}
+}
+
+// Changed reports whether anything has changed since sp, expiry apart.
+func (e *Editor) Changed(sp Savepoint) bool {
+	edits := e.edits[sp.edits:]
+	if len(edits) == 0 {
+		return len(e.undo) > sp.undo // outside the keyspace
+	}
+	return slices.ContainsFunc(edits, func(edit Edit) bool { return edit.Kind != Expired })
 }
 
 // Rollback undoes everything since sp. Handles obtained since are then invalid.
@@ -182,6 +160,11 @@ func (e *Editor) Publish() {
 	for i := range e.tallies {
 		e.tallies[i].publish()
 	}
+	if e.hits+e.misses > 0 {
+		e.ks.hits.Add(e.hits)
+		e.ks.misses.Add(e.misses)
+		e.hits, e.misses = 0, 0
+	}
 	e.undo, e.edits, e.tallies, e.settled = recycle(e.undo), recycle(e.edits), recycle(e.tallies), 0
 	if e.rows.Reset(); cap(e.scratch) > 4*maxPackedBytes {
 		e.scratch = nil
@@ -201,7 +184,9 @@ func recycle[T any](s []T) []T {
 // ExpireDue deletes up to limit expired keys of a slot, in any database, and
 // returns how many. The transaction must not be rolled back afterwards.
 func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
-	e.locks.Lock(s)
+	if e.locks.Lock(s); e.ks.expiryHeld.Load() {
+		return 0
+	}
 	next := int64(math.MaxInt64)
 	for index, d := range e.ks.dbs {
 		sh := d.shards[s]
@@ -220,102 +205,3 @@ func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
 }
 
 func (e *Editor) stored() bool { return e.ks.newGroup != nil }
-
-// A ref is a key as a transaction sees it. Its methods are the only mutators.
-type ref struct {
-	in DB
-	place
-}
-
-// live returns what the key holds, or nil. It deletes a key that has expired.
-func (r ref) live() *entry {
-	held := r.entry()
-	if held != nil && held.expired(r.in.e.now) {
-		r.remove(Expired)
-		return nil
-	}
-	return held
-}
-
-// put gives the key a whole new value, or a first one.
-func (r ref) put(value entry) {
-	r.in.e.added += value.size(r.key)
-	r.take(value)
-}
-
-// take is put for a value that another key has given up.
-func (r ref) take(value entry) {
-	old, existed := r.swap(&value)
-	r.discard(old)
-	if existed && old.expired(r.in.e.now) {
-		r.note(Expired)
-		existed = false
-	}
-	if existed {
-		r.note(Replaced)
-	} else {
-		r.note(Created)
-	}
-}
-
-// remove deletes the key, which exists.
-func (r ref) remove(why EditKind) {
-	old, _ := r.swap(nil)
-	r.discard(old)
-	r.note(why)
-}
-
-// swap changes what the key holds, and leaves the old value's rows alone.
-func (r ref) swap(value *entry) (old entry, existed bool) {
-	e := r.in.e
-	old, existed = e.ks.replace(r.place, value)
-	e.undo = append(e.undo, undo{place: r.place, old: old, existed: existed})
-	return old, existed
-}
-
-// discard drops the rows of a value that no key holds any longer.
-func (r ref) discard(old entry) {
-	if g := old.group(); g != 0 {
-		r.in.e.rows.Drop(g)
-	}
-}
-
-// changed records a change that has been made within the key's collection, and
-// made it grow by so many bytes.
-func (r ref) changed(c collection, grown int, revert func()) {
-	e := r.in.e
-	if _, padded := c.(*blob); padded {
-		e.added += int64(grown) // no row shows the zeros
-	}
-	r.grow(c.head(), int64(grown))
-	e.undo = append(e.undo, undo{revert: revert, head: c.head(), grown: int64(grown), place: r.place})
-	r.note(Changed)
-}
-
-func (p place) grow(h *header, bytes int64) {
-	h.bytes += bytes
-	p.db.shards[p.slot].bytes += bytes
-}
-
-// putElement records the new value of an element's row.
-func (r ref) putElement(c collection, name, value string) {
-	r.in.e.added += int64(len(name) + len(value))
-	if g := c.head().group; g != 0 {
-		r.in.e.putRow(g, name, value)
-	}
-}
-
-// deleteElement records that an element's row is gone.
-func (r ref) deleteElement(c collection, name string) {
-	if g := c.head().group; g != 0 {
-		r.in.e.rows.Delete(g, name)
-	}
-}
-
-func (r ref) note(kind EditKind) {
-	e := r.in.e
-	edit := Edit{Kind: kind, DB: r.in.index, Key: r.key, db: r.db, slot: r.slot}
-	if n := len(e.edits); n == e.settled || e.edits[n-1] != edit {
-		e.edits = append(e.edits, edit)
-	}
-}

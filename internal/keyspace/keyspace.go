@@ -27,6 +27,10 @@ type Keyspace struct {
 	due [slot.Count]atomic.Int64
 	// newGroup is nil if there is no disk. No rows are made then.
 	newGroup func() store.Group
+
+	lfu          atomic.Pointer[LFU]
+	expiryHeld   atomic.Bool
+	hits, misses atomic.Int64
 }
 
 // New returns an empty keyspace that lives in memory only.
@@ -48,19 +52,35 @@ func (ks *Keyspace) Databases() int { return len(ks.dbs) }
 // Totals describes a database as of the last commit. It needs no lock.
 func (ks *Keyspace) Totals(db int) Totals {
 	d := ks.committed[db].Load()
-	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load()}
+	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load(), expiryTicks: d.expiryTicks.Load()}
 }
 
 // Due reports whether a slot may hold keys that have expired by now. It needs
 // no lock.
 func (ks *Keyspace) Due(s slot.Slot, now int64) bool { return ks.due[s].Load() < now }
 
+// HoldExpiry says whether keys that have expired are only hidden, not deleted.
+func (ks *Keyspace) HoldExpiry(held bool) { ks.expiryHeld.Store(held) }
+
+// Lookups returns how often reading commands have found a key, and how often not.
+func (ks *Keyspace) Lookups() (hits, misses int64) { return ks.hits.Load(), ks.misses.Load() }
+
 // Totals counts keys, including those that have expired but are yet to go.
 type Totals struct {
 	Keys     int64
 	Volatile int64 // keys with an expiry time
 	Bytes    int64 // an estimate of the memory that keys and values take
+
+	expiryTicks int64 // the sum of the expiry times
 }
+
+// MeanTTL returns roughly the mean time left to the volatile keys, in milliseconds.
+func (t Totals) MeanTTL(now int64) int64 {
+	return max(t.expiryTicks/max(t.Volatile, 1)*tickMillis-now, 0)
+}
+
+// expiryTicks makes an expiry time small enough to be added up.
+func expiryTicks(at int64) int64 { return min(at/tickMillis, 1<<35) }
 
 // A database is one generation of a numbered database: FLUSHDB replaces it, and
 // SWAPDB gives it another number.
@@ -70,16 +90,17 @@ type database struct {
 
 	// The rest may be read without a lock, and never shows half a transaction.
 	// occupied has a bit for each slot, set at least while the slot holds keys.
-	occupied              [slot.Count / 64]atomic.Uint64
-	keys, volatile, bytes atomic.Int64
+	occupied                           [slot.Count / 64]atomic.Uint64
+	keys, volatile, bytes, expiryTicks atomic.Int64
 }
 
 // A shard holds the keys of one slot in one database.
 type shard struct {
-	keys      table[entry]
-	deadlines *btree.BTreeG[deadline] // nil until a key gets an expiry time
-	bytes     int64
-	published Totals // its share of the database's totals
+	keys        table[entry]
+	deadlines   *btree.BTreeG[deadline] // nil until a key gets an expiry time
+	bytes       int64
+	expiryTicks int64
+	published   Totals // its share of the database's totals
 }
 
 // An entry is what a key holds.
@@ -87,6 +108,7 @@ type entry struct {
 	text     string     // the value of a string, unless coll is set
 	coll     collection // any other value
 	expireAt int64      // in Unix milliseconds; zero for never
+	usage    usage
 }
 
 // entryOverhead is roughly what a key costs beside its name and value.
@@ -177,6 +199,7 @@ func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
 
 func (ks *Keyspace) reschedule(p place, from, to int64) {
 	sh := p.db.shards[p.slot]
+	sh.expiryTicks += expiryTicks(to) - expiryTicks(from)
 	if from != 0 {
 		sh.deadlines.Delete(deadline{from, p.key})
 	}
@@ -193,7 +216,7 @@ func (ks *Keyspace) reschedule(p place, from, to int64) {
 }
 
 func (sh *shard) totals() Totals {
-	t := Totals{Keys: int64(sh.keys.len()), Bytes: sh.bytes}
+	t := Totals{Keys: int64(sh.keys.len()), Bytes: sh.bytes, expiryTicks: sh.expiryTicks}
 	if sh.deadlines != nil {
 		t.Volatile = int64(sh.deadlines.Len())
 	}
@@ -214,6 +237,7 @@ func (t *tally) add(s slot.Slot) {
 	t.delta.Keys += now.Keys - sh.published.Keys
 	t.delta.Volatile += now.Volatile - sh.published.Volatile
 	t.delta.Bytes += now.Bytes - sh.published.Bytes
+	t.delta.expiryTicks += now.expiryTicks - sh.published.expiryTicks
 	if sh.published = now; now.Keys == 0 {
 		t.db.occupied[s/64].And(^(uint64(1) << (s % 64)))
 	}
@@ -223,4 +247,5 @@ func (t *tally) publish() {
 	t.db.keys.Add(t.delta.Keys)
 	t.db.volatile.Add(t.delta.Volatile)
 	t.db.bytes.Add(t.delta.Bytes)
+	t.db.expiryTicks.Add(t.delta.expiryTicks)
 }

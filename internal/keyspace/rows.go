@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
@@ -127,7 +128,7 @@ func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Gr
 	}
 	d := ks.dbs[index]
 	d.group = g
-	loaded := tally{db: d}
+	loaded, unused := tally{db: d}, newUsage(time.Now().UnixMilli())
 	defer loaded.publish()
 	return snapshot.Scan(g, func(row store.Row) error {
 		value, err := loadEntry(snapshot, row)
@@ -135,6 +136,7 @@ func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Gr
 			return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
 		}
 		p := place{d, slot.Of(row.Name), row.Name}
+		value.usage = unused
 		ks.replace(p, &value)
 		loaded.add(p.slot)
 		return nil

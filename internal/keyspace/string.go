@@ -11,6 +11,15 @@ import (
 // SetString makes key hold a string, whatever it held. expireAt is in Unix
 // milliseconds, or zero for never.
 func (db DB) SetString(key, value string, expireAt int64) {
+	r := db.ref(key)
+	if r.put(entry{text: value, expireAt: expireAt}); expireAt != 0 {
+		r.note(Retimed, kindText)
+	}
+}
+
+// ReplaceString is like SetString, but keeps the expiry time.
+func (db DB) ReplaceString(key, value string) {
+	expireAt, _ := db.Expiry(key)
 	db.ref(key).put(entry{text: value, expireAt: expireAt})
 }
 

@@ -1,6 +1,7 @@
 package keyspace
 
 import (
+	"iter"
 	"math/bits"
 	"math/rand/v2"
 
@@ -94,18 +95,37 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 
 // RandomKey returns a random key of a random slot, unless there is no key.
 func (db DB) RandomKey() (key string, ok bool) {
-	d := db.surveyed()
-	start := int(d.randomOccupied())
-	for _, span := range [][2]int{{start, slot.Count}, {0, start}} {
-		for s, ok := d.nextOccupied(span[0]); ok && int(s) < span[1]; s, ok = d.nextOccupied(int(s) + 1) {
-			for sh := db.shard(s); sh != nil && sh.keys.len() > 0; {
-				if key := sh.keys.items[rand.IntN(sh.keys.len())].key; db.Exists(key) {
-					return key, true
-				}
+	for s := range db.surveyed().occupiedAround() {
+		sh := db.shard(s)
+		if sh == nil {
+			continue
+		}
+		// Expired keys go as they are met, or else must be passed over.
+		for left, at := sh.keys.len(), rand.Int(); left > 0; left-- {
+			before := sh.keys.len()
+			if key := sh.keys.items[at%before].key; db.Exists(key) {
+				return key, true
+			}
+			if sh.keys.len() == before {
+				at = at%before + 1
 			}
 		}
 	}
 	return "", false
+}
+
+// occupiedAround yields each slot that may hold keys, starting at a random one.
+func (d *database) occupiedAround() iter.Seq[slot.Slot] {
+	return func(yield func(slot.Slot) bool) {
+		start := int(d.randomOccupied())
+		for _, span := range [][2]int{{start, slot.Count}, {0, start}} {
+			for s, ok := d.nextOccupied(span[0]); ok && int(s) < span[1]; s, ok = d.nextOccupied(int(s) + 1) {
+				if !yield(s) {
+					return
+				}
+			}
+		}
+	}
 }
 
 // nextOccupied returns the first slot from start on that may hold keys.

@@ -12,9 +12,11 @@ import (
 	"strings"
 )
 
+// ReadBufferSize is the most that a Reader asks for at once, but for a long argument.
+const ReadBufferSize = 8 << 10
+
 const (
-	readBufferSize = 8 << 10
-	maxLine        = 64 << 10
+	maxLine = 64 << 10
 
 	// What a client may send before it has authenticated.
 	guestMaxArgs = 10
@@ -49,7 +51,7 @@ type Reader struct {
 // NewReader returns a Reader that calls r.Read only when it has no complete
 // request left.
 func NewReader(r io.Reader) *Reader {
-	return &Reader{in: bufio.NewReaderSize(r, readBufferSize)}
+	return &Reader{in: bufio.NewReaderSize(r, ReadBufferSize)}
 }
 
 // Next returns the next request, which has at least one argument. The slice is
@@ -144,7 +146,7 @@ func (r *Reader) readBulkHeader(limits Limits) (int64, error) {
 // readBulk reads size bytes. Like Redis, it skips the two that follow unseen.
 func (r *Reader) readBulk(size int) (string, error) {
 	var arg string
-	if size <= readBufferSize {
+	if size <= ReadBufferSize {
 		data, err := r.in.Peek(size)
 		if err != nil {
 			return "", err
@@ -165,7 +167,7 @@ func (r *Reader) readBulk(size int) (string, error) {
 func (r *Reader) readLargeBulk(size int) (string, error) {
 	var pieces [][]byte
 	for got := 0; got < size; {
-		piece := make([]byte, min(size-got, max(got, readBufferSize)))
+		piece := make([]byte, min(size-got, max(got, ReadBufferSize)))
 		if _, err := io.ReadFull(r.in, piece); err != nil {
 			return "", err
 		}

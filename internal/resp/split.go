@@ -1,6 +1,7 @@
 package resp
 
 import (
+	"encoding/hex"
 	"strconv"
 	"strings"
 )
@@ -57,4 +58,20 @@ func unescape(s string) (c byte, width int) {
 		return "\n\r\t\b\a"[i], 2
 	}
 	return s[1], 2
+}
+
+// AppendQuoted appends s in double quotes, as SplitArgs reads it.
+func AppendQuoted(dst []byte, s string) []byte {
+	dst = append(dst, '"')
+	for _, c := range []byte(s) {
+		switch i := strings.IndexByte("\n\r\t\b\a\"\\", c); {
+		case i >= 0:
+			dst = append(dst, '\\', `nrtba"\`[i])
+		case c < ' ' || c > '~':
+			dst = hex.AppendEncode(append(dst, '\\', 'x'), []byte{c})
+		default:
+			dst = append(dst, c)
+		}
+	}
+	return append(dst, '"')
 }

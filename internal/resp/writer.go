@@ -31,9 +31,20 @@ type Writer interface {
 
 // A Buffer is a Writer that encodes for the wire. The zero value speaks RESP2.
 type Buffer struct {
-	data  []byte
-	resp3 bool
+	data       []byte
+	resp3      bool
+	overflowed bool
 }
+
+// maxBuffer is the size past which a Buffer takes no more strings. A short
+// request can name one large value a million times.
+const maxBuffer = 1 << 30
+
+// Overflowed reports whether strings have been dropped since the last Truncate.
+func (b *Buffer) Overflowed() bool { return b.overflowed }
+
+// Append adds bytes that are already encoded.
+func (b *Buffer) Append(encoded []byte) { b.data = append(b.data, encoded...) }
 
 // SetProtocol selects version 2 or 3 for what is written next.
 func (b *Buffer) SetProtocol(version int) { b.resp3 = version == 3 }
@@ -45,12 +56,12 @@ func (b *Buffer) Bytes() []byte { return b.data }
 func (b *Buffer) Len() int { return len(b.data) }
 
 // Truncate takes back all but the first n bytes.
-func (b *Buffer) Truncate(n int) { b.data = b.data[:n] }
+func (b *Buffer) Truncate(n int) { b.data, b.overflowed = b.data[:n], false }
 
 // Reset empties the buffer, and lets go of its memory if it has grown large.
 func (b *Buffer) Reset() {
 	const kept = 64 << 10
-	if b.data = b.data[:0]; cap(b.data) > kept {
+	if b.Truncate(0); cap(b.data) > kept {
 		b.data = nil
 	}
 }
@@ -131,6 +142,15 @@ func (b *Buffer) Map(n int) {
 	}
 }
 
+// Push is like Array, for a message that answers no request.
+func (b *Buffer) Push(n int) {
+	if b.resp3 {
+		b.number('>', int64(n))
+	} else {
+		b.Array(n)
+	}
+}
+
 func (b *Buffer) null(resp2Prefix byte) {
 	if b.resp3 {
 		b.line('_', "")
@@ -168,6 +188,10 @@ func (b *Buffer) number(prefix byte, n int64) {
 }
 
 func (b *Buffer) sized(prefix byte, s string) {
+	if len(b.data) > maxBuffer {
+		b.overflowed = true
+		return
+	}
 	b.number(prefix, int64(len(s)))
 	b.data = append(b.data, s...)
 	b.data = append(b.data, '\r', '\n')

@@ -1,0 +1,3 @@
+package command
+
+func bitmapFamily() Family { return Family{Name: "bitmap", Categories: CatBitmap} }

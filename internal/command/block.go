@@ -1,0 +1,221 @@
+package command
+
+import (
+	"errors"
+	"math"
+	"strings"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+)
+
+// A Wait is what a blocking command that has found nothing waits for.
+type Wait struct {
+	Keys    []string
+	Timeout time.Duration // zero for none
+	// Serve is called with each key that changes, like a handler but with a Call
+	// of its own. It reports whether it has written the reply. That, or an error,
+	// ends the wait. At the timeout the reply is a null array.
+	Serve func(c *Call, key string) (served bool, err error)
+}
+
+// Block ends a handler that has written no reply. Inside a transaction or script
+// nothing could change meanwhile, so the timeout comes at once.
+func (c *Call) Block(w Wait) error {
+	if c.Source == FromClient {
+		c.Wait = &w
+	} else {
+		c.Reply.NullArray()
+	}
+	return nil
+}
+
+// Resume gives a call that is blocked its turn at key.
+func (c *Call) Resume(key string) (served bool, err error) {
+	err = c.run(func(c *Call) (err error) {
+		served, err = c.Wait.Serve(c, key)
+		return err
+	})
+	return served, err
+}
+
+var (
+	errNegativeTimeout = errors.New("ERR timeout is negative")
+	errTimeoutRange    = errors.New("ERR timeout is out of range")
+)
+
+// ParseMillis parses a timeout in whole milliseconds.
+func (c *Call) ParseMillis(arg string) (time.Duration, error) {
+	n, err := ParseInt(arg)
+	if err != nil {
+		return 0, errors.New("ERR timeout is not an integer or out of range")
+	}
+	return c.timeout(n)
+}
+
+// parseSeconds parses a timeout in seconds, which may have a fraction.
+func (c *Call) parseSeconds(arg string) (time.Duration, error) {
+	f, ok := parseLongDouble(arg)
+	if !ok {
+		return 0, errors.New("ERR timeout is not a float or out of range")
+	}
+	seconds, _ := f.Float64()
+	if seconds*1000 >= math.MaxInt64 {
+		return 0, errTimeoutRange
+	}
+	return c.timeout(int64(math.Ceil(max(seconds, -1) * 1000)))
+}
+
+func (c *Call) timeout(millis int64) (time.Duration, error) {
+	switch {
+	case millis < 0:
+		return 0, errNegativeTimeout
+	case millis > math.MaxInt64-c.Tx.Now():
+		return 0, errTimeoutRange
+	}
+	return time.Duration(min(millis, math.MaxInt64/int64(time.Millisecond))) * time.Millisecond, nil
+}
+
+func blockingListCommands() []*Command {
+	const flags = Write | Blocking | NoScript
+	popKeys := []KeySpec{KeyRange(1, -2, 1, RW|Access|Delete)}
+	return []*Command{
+		{
+			Name: "blpop", Arity: -3, Flags: flags, Keys: popKeys, Run: blockingPop("list", popElement(keyspace.Front)),
+			Syntax: "key [key ...] timeout", Summary: "Pops the first element of the first list that has one, waiting if need be.",
+		},
+		{
+			Name: "brpop", Arity: -3, Flags: flags, Keys: popKeys, Run: blockingPop("list", popElement(keyspace.Back)),
+			Syntax: "key [key ...] timeout", Summary: "Pops the last element of the first list that has one, waiting if need be.",
+		},
+		{
+			Name: "blmpop", Arity: -5, Flags: Write | Blocking, Keys: []KeySpec{KeyCount(2, RW|Access|Delete)},
+			Run:    blockingMultiPop("list", listEnds, multiPop.fromList),
+			Syntax: "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Is LMPOP, waiting if need be.",
+		},
+		{
+			Name: "blmove", Arity: 6, Flags: flags | DenyOOM, Keys: listMoveKeys, Run: blmove,
+			Syntax: "source destination LEFT | RIGHT LEFT | RIGHT timeout", Summary: "Is LMOVE, waiting if need be.",
+		},
+		{
+			Name: "brpoplpush", Arity: 4, Flags: flags | DenyOOM, Keys: listMoveKeys, Run: brpopLpush,
+			Syntax: "source destination timeout", Summary: "Is RPOPLPUSH, waiting if need be.",
+		},
+	}
+}
+
+func blockingSortedSetCommands() []*Command {
+	const flags = Write | Blocking | NoScript | Fast
+	popKeys := []KeySpec{KeyRange(1, -2, 1, RW|Access|Delete)}
+	return []*Command{
+		{
+			Name: "bzpopmin", Arity: -3, Flags: flags, Keys: popKeys, Run: blockingPop("zset", popScored(keyspace.Front)),
+			Syntax: "key [key ...] timeout", Summary: "Pops the lowest member of the first sorted set that has one, waiting if need be.",
+		},
+		{
+			Name: "bzpopmax", Arity: -3, Flags: flags, Keys: popKeys, Run: blockingPop("zset", popScored(keyspace.Back)),
+			Syntax: "key [key ...] timeout", Summary: "Pops the highest member of the first sorted set that has one, waiting if need be.",
+		},
+		{
+			Name: "bzmpop", Arity: -5, Flags: Write | Blocking, Keys: []KeySpec{KeyCount(2, RW|Access|Delete)},
+			Run:    blockingMultiPop("zset", sortedSetEnds, multiPop.fromSortedSet),
+			Syntax: "timeout numkeys key [key ...] MIN | MAX [COUNT count]", Summary: "Is ZMPOP, waiting if need be.",
+		},
+	}
+}
+
+// orBlock pops from the first of the keys that exists, or else waits until one
+// holds a value of the type. A value of another type then leaves it waiting.
+func (pop popper) orBlock(c *Call, typeName string, keys []string, timeoutArg string) error {
+	timeout, err := c.parseSeconds(timeoutArg)
+	if err != nil {
+		return err
+	}
+	if popped, err := pop.first(c, keys); popped || err != nil {
+		return err
+	}
+	return c.Block(Wait{keys, timeout, func(c *Call, key string) (bool, error) {
+		if c.DB().Type(key) != typeName {
+			return false, nil
+		}
+		return pop(c, key)
+	}})
+}
+
+func blockingPop(typeName string, pop popper) Handler {
+	return func(c *Call) error {
+		last := len(c.Args) - 1
+		return pop.orBlock(c, typeName, c.Args[1:last], c.Args[last])
+	}
+}
+
+func blockingMultiPop(typeName string, ends endNames, from func(multiPop) popper) Handler {
+	return func(c *Call) error {
+		p, err := parseMultiPop(c.Args[2:], ends)
+		if err != nil {
+			return err
+		}
+		return from(p).orBlock(c, typeName, p.keys, c.Args[1])
+	}
+}
+
+// popElement replies with the key and the element.
+func popElement(end keyspace.End) popper {
+	return func(c *Call, key string) (bool, error) {
+		l, err := c.DB().List(key)
+		if !l.Exists() {
+			return false, err
+		}
+		c.As(listPops[end])
+		value := l.Pop(end, 1)[0]
+		c.Propagate(strings.ToUpper(listPops[end]), key)
+		return true, c.Strings([]string{key, value})
+	}
+}
+
+// popScored replies with the key, the member and its score.
+func popScored(end keyspace.End) popper {
+	return func(c *Call, key string) (bool, error) {
+		z, err := c.DB().SortedSet(key)
+		if !z.Exists() {
+			return false, err
+		}
+		c.As(sortedSetPops[end])
+		e := z.Pop(end, 1)[0]
+		c.Propagate(strings.ToUpper(sortedSetPops[end]), key)
+		c.Reply.Array(3)
+		c.Reply.Bulk(key)
+		c.Reply.Bulk(e.Member)
+		c.Reply.Double(e.Score)
+		return true, nil
+	}
+}
+
+func blmove(c *Call) error {
+	m, err := parseListMove(c.Args[2:])
+	if err != nil {
+		return err
+	}
+	return m.orBlock(c, "LMOVE", c.Args[1], m.destination, Keyword(c.Args[3]), Keyword(c.Args[4]))
+}
+
+func brpopLpush(c *Call) error {
+	return listMove{c.Args[2], keyspace.Back, keyspace.Front}.orBlock(c, "RPOPLPUSH", c.Args[1], c.Args[2])
+}
+
+// orBlock moves an element, or waits for one. plain is the command that does the
+// same without waiting.
+func (m listMove) orBlock(c *Call, plain ...string) error {
+	pop := popper(func(c *Call, key string) (bool, error) {
+		moved, err := m.pop(c, key)
+		if moved {
+			c.Propagate(plain...)
+		}
+		return moved, err
+	})
+	timeout := c.Args[len(c.Args)-1]
+	if _, err := c.parseSeconds(timeout); err == nil && c.Source != FromClient && !c.DB().Exists(c.Args[1]) {
+		return c.Null() // and not the null array of a timeout
+	}
+	return pop.orBlock(c, "list", c.Args[1:2], timeout)
+}

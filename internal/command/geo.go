@@ -1,0 +1,3 @@
+package command
+
+func geoFamily() Family { return Family{Name: "geo", Categories: CatGeo} }

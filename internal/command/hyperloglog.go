@@ -1,0 +1,3 @@
+package command
+
+func hyperLogLogFamily() Family { return Family{Name: "hyperloglog", Categories: CatHyperLogLog} }

@@ -1,0 +1,3 @@
+package command
+
+func streamFamily() Family { return Family{Name: "stream", Categories: CatStream} }

@@ -1,0 +1,75 @@
+package config
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"strings"
+
+	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/safefile"
+)
+
+const rewriteHeading = "# Added by CONFIG REWRITE"
+
+// Rewrite makes the config file say what c does. Each directive stays where it
+// first stood, comments stay too, and what differs from the default is added.
+func (c *Config) Rewrite() error {
+	text, err := ReadText(c.File)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	var out strings.Builder
+	written := map[*Setting]bool{}
+	for line := range strings.Lines(text) {
+		var s *Setting
+		if words, _ := resp.SplitArgs(line); len(words) > 0 {
+			s = Find(words[0])
+		}
+		switch {
+		case s == nil:
+			out.WriteString(strings.TrimSuffix(line, "\n") + "\n")
+		case !written[s]:
+			written[s] = true
+			out.WriteString(s.directive(c))
+		}
+	}
+	defaults, headed := Default(), strings.Contains(text, rewriteHeading)
+	for _, s := range Settings {
+		if written[s] || s.directive(c) == s.directive(defaults) {
+			continue
+		}
+		if !headed {
+			headed = true
+			out.WriteString("\n" + rewriteHeading + "\n")
+		}
+		out.WriteString(s.directive(c))
+	}
+	return safefile.Write(c.File, func(w io.Writer) error {
+		_, err := io.WriteString(w, out.String())
+		return err
+	})
+}
+
+// directive returns the line that gives the setting its value in c.
+func (s *Setting) directive(c *Config) string {
+	v := s.value(c)
+	// The default is no schedule, which is not quite save "": see Diskless. A
+	// server that has a disk must not come back without one.
+	if _, ok := v.(savePoints); ok && len(c.Save) == 0 && !c.StartedDiskless {
+		return ""
+	}
+	words := []string{v.String()}
+	if _, ok := v.(list); ok && words[0] != "" {
+		words = strings.Fields(words[0])
+	}
+	line := []byte(s.Name)
+	for _, word := range words {
+		quoted := resp.AppendQuoted(nil, word)
+		if word != "" && len(quoted) == len(word)+2 && !strings.ContainsAny(word, " '") {
+			quoted = []byte(word)
+		}
+		line = append(append(line, ' '), quoted...)
+	}
+	return string(line) + "\n"
+}

@@ -1,0 +1,62 @@
+package keyspace
+
+import "github.com/moonsett/moonsett/internal/slot"
+
+// An Edit says what a transaction did to a key, or to a whole database.
+type Edit struct {
+	Kind EditKind
+	DB   int
+	Key  string
+	// Event is the keyspace event of the command that made the edit.
+	Event string
+
+	value kind
+	db    *database // the key's, or the one that went
+	slot  slot.Slot
+	came  *database // the one that took its place
+}
+
+// An EditKind is one of the things that can happen to a key.
+type EditKind uint8
+
+// The kinds of edit.
+const (
+	Created   EditKind = iota + 1 // the key did not exist
+	Replaced                      // it got a whole new value
+	Changed                       // a part of its value changed
+	Retimed                       // its expiry time was set
+	Persisted                     // its expiry time was removed
+	Deleted
+	Emptied // it was deleted with its last element
+	Moved   // its value went to another key
+	Expired
+	Evicted
+	Flushed // the database was emptied; Key is unset
+	Swapped // the database traded places with another; Key is unset
+)
+
+// OfDatabase reports whether the edit is to a whole database.
+func (e Edit) OfDatabase() bool { return e.Kind == Flushed || e.Kind == Swapped }
+
+// NoEvent is the event of changes that are bookkeeping, such as which entries of a
+// stream have been acknowledged.
+const NoEvent = "-"
+
+// Quiet reports whether the edit is hidden from watchers, waiters and subscribers.
+func (e Edit) Quiet() bool { return e.Kind == Changed && e.Event == NoEvent }
+
+// Type returns the name of the type of the value that was set or changed.
+func (e Edit) Type() string { return kinds[e.value].typeName }
+
+// Slot returns the slot of the edited key.
+func (e Edit) Slot() slot.Slot { return e.slot }
+
+// Affects reports whether a Flushed or Swapped edit took key away or brought it
+// in. Every slot must be held.
+func (e Edit) Affects(key string, now int64) bool {
+	s := slot.Of(key)
+	before, after := place{e.db, s, key}.entry(), place{e.came, s, key}.entry()
+	return before != nil || after != nil && !after.expired(now)
+}
+
+func (e Edit) place() place { return place{e.db, e.slot, e.Key} }

@@ -1,0 +1,175 @@
+package keyspace
+
+import (
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+// usage is what eviction knows of a key. It is not stored.
+type usage struct {
+	last      uint32 // when it was last used, in ticks; it wraps after 13 years
+	frequency uint8  // grows with the logarithm of the uses, and decays
+}
+
+const (
+	tickMillis = 100
+	// firstFrequency gives a new key the chance to be used before it is evicted.
+	firstFrequency = 5
+)
+
+// LFU tunes the counting of uses, as lfu-log-factor and lfu-decay-time do.
+type LFU struct {
+	LogFactor    int
+	DecayMinutes int
+}
+
+// CountUses starts to count how often keys are used, or stops if lfu is nil.
+func (ks *Keyspace) CountUses(lfu *LFU) { ks.lfu.Store(lfu) }
+
+func newUsage(now int64) usage { return usage{uint32(now / tickMillis), firstFrequency} }
+
+func (u usage) idle(now int64) time.Duration {
+	ticks := max(int32(uint32(now/tickMillis)-u.last), 0) // the clock may have been set back
+	return time.Duration(ticks) * tickMillis * time.Millisecond
+}
+
+func (u usage) decayed(now int64, lfu *LFU) uint8 {
+	if lfu == nil || lfu.DecayMinutes == 0 {
+		return u.frequency
+	}
+	return u.frequency - uint8(min(int(u.idle(now).Minutes())/lfu.DecayMinutes, int(u.frequency)))
+}
+
+func (e *Editor) touch(u *usage) {
+	if lfu := e.ks.lfu.Load(); lfu != nil {
+		u.frequency = u.decayed(e.now, lfu)
+		odds := max(int(u.frequency)-firstFrequency, 0)*lfu.LogFactor + 1
+		if u.frequency < math.MaxUint8 && rand.IntN(odds) == 0 {
+			u.frequency++
+		}
+	}
+	u.last = uint32(e.now / tickMillis)
+}
+
+// A Profile describes a key for OBJECT and MEMORY.
+type Profile struct {
+	Bytes     int64 // an estimate
+	Idle      time.Duration
+	Frequency int
+}
+
+// Profile describes key, unless it is missing.
+func (db DB) Profile(key string) (Profile, bool) {
+	held, e := db.ref(key).live(), db.e
+	if held == nil {
+		return Profile{}, false
+	}
+	return Profile{held.size(key), held.usage.idle(e.now), int(held.usage.decayed(e.now, e.ks.lfu.Load()))}, true
+}
+
+// SetUsage sets how long key, which exists, has been idle and its frequency.
+// Negative values leave them as they are.
+func (db DB) SetUsage(key string, idle time.Duration, frequency int) {
+	u := &db.ref(key).entry().usage
+	if idle >= 0 {
+		u.last = uint32(db.e.now/tickMillis) - uint32(min(idle.Milliseconds()/tickMillis, math.MaxInt32))
+	}
+	if frequency >= 0 {
+		u.frequency = uint8(frequency)
+	}
+}
+
+// An EvictionPolicy says which keys go first.
+type EvictionPolicy struct {
+	Volatile bool   // only keys with an expiry time may go
+	Order    string // "lru", "lfu", "ttl" or "random"
+}
+
+// Evict deletes the best of some random keys, and reports false if it found none.
+func (e *Editor) Evict(policy EvictionPolicy, samples int) bool {
+	if policy.Order == "random" {
+		samples = 1
+	}
+	var victim ref
+	best := int64(math.MinInt64)
+	for range samples {
+		r, ok := e.sample(policy)
+		if !ok {
+			break
+		}
+		if score := e.evictionScore(r.entry(), policy); score > best {
+			victim, best = r, score
+		}
+	}
+	if victim.db == nil {
+		return false
+	}
+	victim.remove(Evicted)
+	return true
+}
+
+// evictionScore is the higher, the less a key would be missed.
+func (e *Editor) evictionScore(held *entry, policy EvictionPolicy) int64 {
+	switch policy.Order {
+	case "ttl":
+		return -held.expireAt
+	case "lfu":
+		return -int64(held.usage.decayed(e.now, e.ks.lfu.Load()))
+	}
+	return int64(held.usage.idle(e.now))
+}
+
+// sample picks a key that the policy allows to go, from a slot that is free.
+func (e *Editor) sample(policy EvictionPolicy) (ref, bool) {
+	candidates := func(index int) int64 {
+		if policy.Volatile {
+			return e.ks.Totals(index).Volatile
+		}
+		return e.ks.Totals(index).Keys
+	}
+	// Start at a database that is chosen in proportion to its candidates.
+	first, total := 0, int64(0)
+	for index := range e.ks.dbs {
+		if n := candidates(index); n > 0 {
+			if total += n; rand.Int64N(total) < n {
+				first = index
+			}
+		}
+	}
+	for i := range e.ks.dbs {
+		if index := (first + i) % len(e.ks.dbs); candidates(index) > 0 {
+			if r, ok := e.DB(index).sample(policy); ok {
+				return r, true
+			}
+		}
+	}
+	return ref{}, false
+}
+
+func (db DB) sample(policy EvictionPolicy) (ref, bool) {
+	ks := db.e.ks
+	for s := range ks.committed[db.index].Load().occupiedAround() {
+		if policy.Volatile && !ks.Due(s, math.MaxInt64) || !db.e.locks.TryLock(s) {
+			continue
+		}
+		if key, ok := db.shard(s).sample(policy); ok {
+			return ref{db, place{ks.dbs[db.index], s, key}}, true
+		}
+	}
+	return ref{}, false
+}
+
+func (sh *shard) sample(policy EvictionPolicy) (key string, ok bool) {
+	switch {
+	case sh == nil || sh.keys.len() == 0 || policy.Volatile && sh.deadlines == nil:
+		return "", false
+	case !policy.Volatile:
+		return sh.keys.items[rand.IntN(sh.keys.len())].key, true
+	case policy.Order == "ttl":
+		first, ok := sh.deadlines.Min()
+		return first.key, ok
+	}
+	some, ok := sh.deadlines.GetAt(rand.IntN(max(sh.deadlines.Len(), 1)))
+	return some.key, ok
+}

@@ -1,0 +1,117 @@
+// Package pubsub passes messages from publishers to subscribers.
+package pubsub
+
+import (
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// A Kind is one of the ways to subscribe.
+type Kind int
+
+// The kinds of subscription. Shard channels have names of their own, and no
+// pattern matches them.
+const (
+	Channel Kind = iota
+	Pattern
+	Shard
+
+	Kinds = iota
+)
+
+// A Message is what a subscriber gets.
+type Message struct {
+	Kind    Kind
+	Pattern string // the one that matched, if Kind is Pattern
+	Channel string
+	Payload string
+	// After is the commit that must be safe before the message is shown.
+	After store.Seq
+}
+
+// A Subscriber takes messages. Deliver must neither wait nor call the Hub.
+type Subscriber interface {
+	Deliver(Message)
+}
+
+// A Hub is safe for concurrent use. All subscribers get its messages in the same
+// order. The zero value is ready.
+type Hub struct {
+	mu          sync.Mutex
+	subscribers [Kinds]map[string]map[Subscriber]struct{}
+}
+
+// Subscribe adds a subscription, unless it exists.
+func (h *Hub) Subscribe(s Subscriber, kind Kind, name string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.subscribers[kind] == nil {
+		h.subscribers[kind] = map[string]map[Subscriber]struct{}{}
+	}
+	if h.subscribers[kind][name] == nil {
+		h.subscribers[kind][name] = map[Subscriber]struct{}{}
+	}
+	h.subscribers[kind][name][s] = struct{}{}
+}
+
+// Unsubscribe ends a subscription. Once it returns, nothing more is delivered for it.
+func (h *Hub) Unsubscribe(s Subscriber, kind Kind, name string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if delete(h.subscribers[kind][name], s); len(h.subscribers[kind][name]) == 0 {
+		delete(h.subscribers[kind], name)
+	}
+}
+
+// Publish delivers a message whose Kind is Channel or Shard.
+func (h *Hub) Publish(m Message) { h.route(m, Subscriber.Deliver) }
+
+// Audience returns how many deliveries Publish would make.
+func (h *Hub) Audience(m Message) (n int) {
+	h.route(m, func(Subscriber, Message) { n++ })
+	return n
+}
+
+func (h *Hub) route(m Message, deliver func(Subscriber, Message)) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for s := range h.subscribers[m.Kind][m.Channel] {
+		deliver(s, m)
+	}
+	if m.Kind == Shard {
+		return
+	}
+	m.Kind = Pattern
+	for pattern, subscribers := range h.subscribers[Pattern] {
+		if m.Pattern = pattern; glob.Match(pattern, m.Channel) {
+			for s := range subscribers {
+				deliver(s, m)
+			}
+		}
+	}
+}
+
+// Names returns the channels or patterns that have subscribers, in order.
+func (h *Hub) Names(kind Kind) []string {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Sorted(maps.Keys(h.subscribers[kind]))
+}
+
+// Len returns the number of Names.
+func (h *Hub) Len(kind Kind) int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.subscribers[kind])
+}
+
+// Subscribers returns how many have subscribed to a channel or pattern.
+func (h *Hub) Subscribers(kind Kind, name string) int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.subscribers[kind][name])
+}

@@ -1,0 +1,150 @@
+package server
+
+import (
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A blockedCall is a call that waits for keys. Whoever serves it writes the reply
+// here, because the connection's goroutine may still be using its own buffer.
+type blockedCall struct {
+	waiter  *txn.Waiter
+	timeout time.Duration
+	reply   resp.Buffer
+}
+
+// block makes a call whose handler has blocked wait, from its commit on.
+func (c *conn) block(call *command.Call) {
+	b := &blockedCall{timeout: call.Wait.Timeout}
+	b.reply.SetProtocol(c.reply.Protocol())
+	resumed, session, name := *call, *call.Session, c.name
+	resumed.Reply, resumed.Session = &b.reply, &session
+	b.waiter = txn.NewWaiter(session.DB, call.Wait.Keys, func(tx *txn.Tx, key string) bool {
+		start := time.Now()
+		b.reply.Reset()
+		resumed.Tx = tx
+		served, err := resumed.Resume(key)
+		if err != nil && tx.Aborted() == nil {
+			b.reply.Reset()
+			b.reply.Error(err.Error())
+			c.srv.stats.countFailure(resumed.Command, err)
+		}
+		if served {
+			c.srv.slowLog.consider(&resumed, name, time.Since(start))
+		}
+		return served || err != nil
+	})
+	call.Tx.Await(b.waiter)
+	c.waiting = b
+}
+
+// awaitKeys waits until the call that has blocked is served, or gives up.
+func (c *conn) awaitKeys() (err error) {
+	b := c.waiting
+	c.waiting = nil
+	var deadline <-chan time.Time
+	if b.timeout > 0 {
+		deadline = time.After(b.timeout)
+	}
+	for served := false; !served && err == nil; {
+		var woken bool
+		if woken, err = c.parkInterruptibly(b.waiter.Woken(), deadline); !woken {
+			break
+		}
+		served, err = c.tx.Resume(b.waiter)
+	}
+	switch {
+	case c.tx.Leave(b.waiter):
+		c.reply.Append(b.reply.Bytes())
+	case err != nil:
+		return err
+	case !c.quitting:
+		c.reply.NullArray()
+	}
+	return nil
+}
+
+// An interruption ends a wait early, with an error or as its timeout would.
+type interruption chan error
+
+// parkInterruptibly is park for a wait that unblock may end.
+func (c *conn) parkInterruptibly(wake <-chan struct{}, deadline <-chan time.Time) (woken bool, err error) {
+	interrupted := make(interruption, 1)
+	c.mu.Lock()
+	c.interruption = interrupted
+	c.mu.Unlock()
+
+	woken, err = c.parkOn(wake, deadline, interrupted)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.interruption = nil; len(interrupted) > 0 {
+		return false, <-interrupted
+	}
+	return woken, err
+}
+
+// unblock ends the client's wait with why, or as a timeout if that is nil, and
+// reports whether there was one. Any goroutine may call it.
+func (c *conn) unblock(why error) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.interruption == nil {
+		return false
+	}
+	c.interruption <- why
+	c.interruption, c.status.blocked = nil, false
+	return true
+}
+
+// park sends the replies so far, and waits for wake or the deadline. If the
+// client hangs up or the server stops first, it sets quitting.
+func (c *conn) park(wake <-chan struct{}, deadline <-chan time.Time) {
+	_, _ = c.parkOn(wake, deadline, nil) // only an interruption has an error
+}
+
+func (c *conn) parkOn(wake <-chan struct{}, deadline <-chan time.Time, interrupted interruption) (woken bool, err error) {
+	c.blocked = true
+	c.rest(c.flush)
+	hungUp, stop := c.watchForHangUp()
+	select {
+	case <-wake:
+		woken = true
+	case <-deadline:
+	case err = <-interrupted:
+	case <-hungUp:
+		c.quitting = true
+	}
+	stop()
+	c.out.holdPushes()
+	c.blocked, c.replyStart = false, 0
+	c.publishStatus()
+	return woken, err
+}
+
+// watchForHangUp reads ahead, which is the only way to learn that the client has
+// gone. What it reads is kept for the parser.
+func (c *conn) watchForHangUp() (hungUp <-chan struct{}, stop func()) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		buf := make([]byte, 512)
+		for int64(c.readAhead.Len()) <= c.srv.config.Load().ClientQueryBufferLimit {
+			n, err := c.nc.Read(buf)
+			if c.readAhead.Write(buf[:n]); err != nil {
+				return
+			}
+		}
+	}()
+	return done, func() {
+		// Errors only mean that the socket is closed.
+		_ = c.nc.SetReadDeadline(time.Now())
+		<-done
+		if _ = c.nc.SetReadDeadline(time.Time{}); c.srv.draining.Err() != nil {
+			_ = c.nc.SetReadDeadline(time.Now())
+		}
+	}
+}

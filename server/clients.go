@@ -1,0 +1,151 @@
+package server
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/resp"
+)
+
+// A clientList holds the open connections.
+type clientList struct {
+	mu     sync.Mutex
+	lastID int64
+	byID   map[int64]*conn
+}
+
+// add gives c its id.
+func (l *clientList) add(c *conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.byID == nil {
+		l.byID = map[int64]*conn{}
+	}
+	l.lastID++
+	c.id = l.lastID
+	l.byID[c.id] = c
+}
+
+func (l *clientList) remove(c *conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.byID, c.id)
+}
+
+// find returns nil if there is no such client.
+func (l *clientList) find(id int64) *conn {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.byID[id]
+}
+
+func (l *clientList) len() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.byID)
+}
+
+// all returns the clients, the oldest first.
+func (l *clientList) all() []*conn {
+	l.mu.Lock()
+	all := slices.Collect(maps.Values(l.byID))
+	l.mu.Unlock()
+	slices.SortFunc(all, func(a, b *conn) int { return cmp.Compare(a.id, b.id) })
+	return all
+}
+
+// A profile is what a client has said about itself.
+type profile struct {
+	name, libName, libVersion string
+	noEvict                   bool
+}
+
+// A status is a copy of a connection's state that other goroutines may read. It
+// is brought up to date before the client can have seen any change.
+type status struct {
+	profile
+	user       string
+	db         int
+	command    string
+	lastActive time.Time
+	lastRead   int // the size of the last read
+	queued     int // -1 outside MULTI
+	queuedSize int64
+	tracking   *trackingOptions
+	monitoring bool
+	blocked    bool
+}
+
+func (c *conn) publishStatus() {
+	s := status{
+		profile: c.profile, user: c.userName(), db: c.session.DB, command: c.lastCommand, lastActive: c.lastActive,
+		lastRead: c.lastRead, queued: -1, tracking: c.tracking, monitoring: c.monitoring, blocked: c.blocked,
+	}
+	if c.multi != nil {
+		s.queued, s.queuedSize = len(c.multi.queue), c.multi.size
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.status = s
+}
+
+func (c *conn) readStatus() status {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.status
+}
+
+// class returns the client's type, as CLIENT KILL and the output limits name it.
+func (c *conn) class() string {
+	if c.listening.Load() {
+		return "pubsub"
+	}
+	return "normal"
+}
+
+// describe returns the client's line in CLIENT LIST.
+func (c *conn) describe() string {
+	c.mu.Lock()
+	s := c.status
+	channels, patterns, shards := len(c.subscriptions[pubsub.Channel]), len(c.subscriptions[pubsub.Pattern]), len(c.subscriptions[pubsub.Shard])
+	c.mu.Unlock()
+
+	flags := strings.Join(chosen([]choice{
+		{"O", s.monitoring}, {"P", c.listening.Load()}, {"x", s.queued >= 0}, {"b", s.blocked},
+		{"t", s.tracking != nil}, {"R", c.srv.tracker.redirectIsBroken(c)}, {"B", s.tracking != nil && s.tracking.broadcast},
+		{"e", s.noEvict},
+	}), "")
+	unsent, events := c.out.backlog(), "r"
+	if unsent > 0 {
+		events = "rw"
+	}
+	// There is one queue of output, and no separate copy of the arguments.
+	return fmt.Sprintf("id=%d addr=%s laddr=%s fd=%d name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d multi=%d "+
+		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=%d rbs=0 rbp=0 obl=0 oll=%d omem=%d tot-mem=%d events=%s cmd=%s user=%s "+
+		"redir=%d resp=%d lib-name=%s lib-ver=%s",
+		c.id, c.nc.RemoteAddr(), c.nc.LocalAddr(), c.out.fd(), s.name, int(time.Since(c.opened).Seconds()),
+		int(time.Since(s.lastActive).Seconds()), cmp.Or(flags, "N"), s.db, channels, patterns, shards, s.queued,
+		s.lastRead, max(resp.ReadBufferSize-s.lastRead, 0), s.queuedSize, min(unsent, 1), unsent, connOverhead+s.queuedSize+unsent, events,
+		cmp.Or(s.command, "NULL"), s.user, s.tracking.redirectID(), c.protocol.Load(), s.libName, s.libVersion)
+}
+
+// A choice is a name that is shown if it is set.
+type choice struct {
+	name string
+	set  bool
+}
+
+func chosen(choices []choice) (names []string) {
+	for _, c := range choices {
+		if c.set {
+			names = append(names, c.name)
+		}
+	}
+	return names
+}

@@ -1,0 +1,103 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+)
+
+// A pause holds back commands for a time. It does not change: a longer or a
+// stricter one takes its place.
+type pause struct {
+	until time.Time
+	all   bool // and not only writes
+	over  context.Context
+	end   context.CancelFunc
+}
+
+// A pauser holds the pause that is in force.
+type pauser struct {
+	current atomic.Pointer[pause]
+	// changed is called, with mu held, when a pause starts or ends.
+	changed func()
+	mu      sync.Mutex
+}
+
+// start makes the pause last at least until the given time, and be at least as strict.
+func (p *pauser) start(until time.Time, all bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	next, old := &pause{until: until, all: all}, p.current.Load()
+	if old != nil {
+		defer old.end()
+		if next.all = all || old.all; old.until.After(until) {
+			next.until = old.until
+		}
+	}
+	next.over, next.end = context.WithDeadline(context.Background(), next.until)
+	p.current.Store(next)
+	p.changed()
+	context.AfterFunc(next.over, func() { p.clear(next) })
+}
+
+func (p *pauser) stop() {
+	if current := p.current.Load(); current != nil {
+		p.clear(current)
+		current.end()
+	}
+}
+
+func (p *pauser) clear(ended *pause) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current.CompareAndSwap(ended, nil) {
+		p.changed()
+	}
+}
+
+// holding returns the pause that holds back a request, or nil.
+func (p *pauser) holding(c *conn, call *command.Call) *pause {
+	current := p.current.Load()
+	if current == nil || current.over.Err() != nil || !current.all && c.flagsOf(call)&(command.Write|command.MayReplicate) == 0 {
+		return nil
+	}
+	return current
+}
+
+// errPaused makes a request wait, and start again.
+var errPaused = errors.New("paused")
+
+// waitOutPause returns when no pause holds back the call, or the client has gone.
+func (c *conn) waitOutPause(call *command.Call) {
+	for p := c.srv.pauser.holding(c, call); p != nil && !c.quitting; p = c.srv.pauser.holding(c, call) {
+		c.park(p.over.Done(), nil)
+	}
+}
+
+// clientPause holds every slot, so no write that began before it ends after it.
+func (s *Server) clientPause(call *command.Call) error {
+	if len(call.Args) > 4 {
+		return call.SubcommandError()
+	}
+	mode := "ALL"
+	if len(call.Args) == 4 {
+		if mode = command.Keyword(call.Args[3]); mode != "ALL" && mode != "WRITE" {
+			return errors.New("ERR CLIENT PAUSE mode must be WRITE or ALL")
+		}
+	}
+	length, err := call.ParseMillis(call.Args[2])
+	if err != nil {
+		return err
+	}
+	s.pauser.start(time.Now().Add(length), mode == "ALL")
+	return call.OK()
+}
+
+func (s *Server) clientUnpause(call *command.Call) error {
+	s.pauser.stop()
+	return call.OK()
+}

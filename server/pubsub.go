@@ -1,0 +1,239 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+func (s *Server) pubsubFamily() command.Family {
+	const (
+		looks      = always | command.PubSub | command.Varies
+		publishes  = looks | command.Fast | command.MayReplicate
+		subscribes = always | command.PubSub | command.NoScript | command.Irreversible
+	)
+	return command.Family{Name: "pubsub", Commands: []*command.Command{
+		{
+			Name: "publish", Arity: 3, Flags: publishes, Run: s.publish(pubsub.Channel),
+			Syntax: "channel message", Summary: "Sends a message, once the transaction that it is in is safe.",
+		},
+		{
+			Name: "spublish", Arity: 3, Flags: publishes, Run: s.publish(pubsub.Shard),
+			Syntax: "channel message", Summary: "Sends a message on a shard channel.",
+		},
+		{
+			Name: "subscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Channel),
+			Syntax: "channel [channel ...]", Summary: "Listens to channels.",
+		},
+		{
+			Name: "psubscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Pattern),
+			Syntax: "pattern [pattern ...]", Summary: "Listens to the channels that match patterns.",
+		},
+		{
+			Name: "ssubscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Shard),
+			Syntax: "channel [channel ...]", Summary: "Listens to shard channels.",
+		},
+		{
+			Name: "unsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Channel),
+			Syntax: "[channel ...]", Summary: "Stops listening to some channels, or all.",
+		},
+		{
+			Name: "punsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Pattern),
+			Syntax: "[pattern ...]", Summary: "Stops listening to some patterns, or all.",
+		},
+		{
+			Name: "sunsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Shard),
+			Syntax: "[channel ...]", Summary: "Stops listening to some shard channels, or all.",
+		},
+		{
+			Name: "pubsub", Arity: -2, Summary: "Describes the subscriptions.",
+			Subcommands: []*command.Command{
+				{
+					Name: "channels", Arity: -2, Flags: looks, Run: s.listChannels(pubsub.Channel),
+					Syntax: "[pattern]", Summary: "Returns the channels that have subscribers.",
+				},
+				{
+					Name: "shardchannels", Arity: -2, Flags: looks, Run: s.listChannels(pubsub.Shard),
+					Syntax: "[pattern]", Summary: "Returns the shard channels that have subscribers.",
+				},
+				{
+					Name: "numsub", Arity: -2, Flags: looks, Run: s.countSubscribers(pubsub.Channel),
+					Syntax: "[channel ...]", Summary: "Counts the subscribers of channels.",
+				},
+				{
+					Name: "shardnumsub", Arity: -2, Flags: looks, Run: s.countSubscribers(pubsub.Shard),
+					Syntax: "[channel ...]", Summary: "Counts the subscribers of shard channels.",
+				},
+				{
+					Name: "numpat", Arity: 2, Flags: looks,
+					Run:     func(call *command.Call) error { return call.Int(s.hub.Len(pubsub.Pattern)) },
+					Summary: "Counts the patterns that have subscribers.",
+				},
+			},
+		},
+	}}
+}
+
+// kindPrefixes start the names of each kind's commands and messages.
+var kindPrefixes = [pubsub.Kinds]string{pubsub.Channel: "", pubsub.Pattern: "p", pubsub.Shard: "s"}
+
+// subscriptions are the names that one client has subscribed to, by kind.
+type subscriptions [pubsub.Kinds]map[string]struct{}
+
+func (s *subscriptions) any() bool {
+	return len(s[pubsub.Channel])+len(s[pubsub.Pattern])+len(s[pubsub.Shard]) > 0
+}
+
+// count is the number that confirms a change to one kind.
+func (s *subscriptions) count(kind pubsub.Kind) int {
+	if kind == pubsub.Shard {
+		return len(s[pubsub.Shard])
+	}
+	return len(s[pubsub.Channel]) + len(s[pubsub.Pattern])
+}
+
+func (s *Server) publish(kind pubsub.Kind) command.Handler {
+	return func(call *command.Call) error {
+		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
+		call.Tx.OnCommit(func(seq store.Seq) {
+			m.After = seq
+			s.hub.Publish(m)
+		})
+		call.Propagate(call.Args...)
+		return call.Int(s.hub.Audience(m))
+	}
+}
+
+// subscriber is a conn as the hub sees it.
+type subscriber conn
+
+func (sub *subscriber) Deliver(m pubsub.Message) {
+	(*conn)(sub).push(m.After, func(b *resp.Buffer) {
+		if m.Kind == pubsub.Pattern {
+			b.Push(4)
+			b.Bulk("pmessage")
+			b.Bulk(m.Pattern)
+		} else {
+			b.Push(3)
+			b.Bulk(kindPrefixes[m.Kind] + "message")
+		}
+		b.Bulk(m.Channel)
+		b.Bulk(m.Payload)
+	})
+}
+
+func subscribe(kind pubsub.Kind) command.Handler {
+	return onConn(func(c *conn, call *command.Call) error {
+		if kind == pubsub.Shard && call.Source == command.FromMulti {
+			return errors.New("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")
+		}
+		for _, name := range call.Args[1:] {
+			c.changeSubscriptions(func(s *subscriptions) {
+				if s[kind] == nil {
+					s[kind] = map[string]struct{}{}
+				}
+				s[kind][name] = struct{}{}
+			})
+			c.srv.hub.Subscribe((*subscriber)(c), kind, name)
+			c.confirm(call, kind, &name)
+		}
+		return nil
+	})
+}
+
+func unsubscribe(kind pubsub.Kind) command.Handler {
+	return onConn(func(c *conn, call *command.Call) error {
+		names := call.Args[1:]
+		if len(names) == 0 {
+			names = slices.Sorted(maps.Keys(c.subscriptions[kind]))
+		}
+		if len(names) == 0 {
+			c.confirm(call, kind, nil)
+		}
+		for _, name := range names {
+			c.leave(kind, name)
+			if call.Source == command.FromClient {
+				c.takePushes() // no message may follow the confirmation
+			}
+			c.confirm(call, kind, &name)
+		}
+		return nil
+	})
+}
+
+func (c *conn) leave(kind pubsub.Kind, name string) {
+	c.srv.hub.Unsubscribe((*subscriber)(c), kind, name)
+	c.changeSubscriptions(func(s *subscriptions) { delete(s[kind], name) })
+}
+
+func (c *conn) leaveAll() {
+	for kind, names := range c.subscriptions {
+		for name := range names {
+			c.leave(pubsub.Kind(kind), name)
+		}
+	}
+}
+
+func (c *conn) changeSubscriptions(change func(*subscriptions)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change(&c.subscriptions)
+	c.listening.Store(c.subscriptions.any())
+}
+
+// confirm answers for one name. Being a push, it is sent even if replies are off.
+func (c *conn) confirm(call *command.Call, kind pubsub.Kind, name *string) {
+	c.muted = false
+	c.reply.Push(3)
+	c.reply.Bulk(call.Command.Name)
+	if name != nil {
+		c.reply.Bulk(*name)
+	} else {
+		c.reply.Null()
+	}
+	c.reply.Int(int64(c.subscriptions.count(kind)))
+}
+
+// onlyListens reports whether the client could not tell a reply from a message.
+func (c *conn) onlyListens() bool { return c.listening.Load() && c.reply.Protocol() == 2 }
+
+// admitListener refuses most commands of a client that only listens.
+func admitListener(cmd *command.Command) error {
+	if strings.HasSuffix(cmd.Name, "subscribe") || cmd.Name == "ping" || cmd.Name == "quit" || cmd.Name == "reset" {
+		return nil
+	}
+	return fmt.Errorf("ERR Can't execute '%s': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET "+
+		"are allowed in this context", cmd.Name)
+}
+
+func (s *Server) listChannels(kind pubsub.Kind) command.Handler {
+	return func(call *command.Call) error {
+		names := s.hub.Names(kind)
+		switch len(call.Args) {
+		case 2:
+			return call.Strings(names)
+		case 3:
+			return call.Strings(slices.DeleteFunc(names, func(name string) bool { return !glob.Match(call.Args[2], name) }))
+		}
+		return call.SubcommandError()
+	}
+}
+
+func (s *Server) countSubscribers(kind pubsub.Kind) command.Handler {
+	return func(call *command.Call) error {
+		call.Reply.Array(2 * len(call.Args[2:]))
+		for _, name := range call.Args[2:] {
+			call.Reply.Bulk(name)
+			call.Reply.Int(int64(s.hub.Subscribers(kind, name)))
+		}
+		return nil
+	}
+}

@@ -1,0 +1,232 @@
+package txn
+
+import (
+	"container/list"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// A Waiter is a client that waits, holding no lock, for one of some keys to change.
+//
+// The transaction that makes the change also serves the waiters, oldest first,
+// before it unlocks. So no later command can take what they were waiting for,
+// and nobody is woken only to find nothing. Each is served in a transaction of
+// its own, which may need a slot that is taken. The server cannot wait for that,
+// so it leaves it to the waiter: see Resume.
+type Waiter struct {
+	db    int
+	keys  []string
+	serve func(tx *Tx, key string) (served bool)
+	woken chan struct{}
+
+	places []*list.Element // one for each key; guarded by the waitList's mutex
+
+	mu     sync.Mutex // held while it is being served
+	served bool
+	gone   bool
+	needs  []slot.Slot // the slots that were taken when its turn came
+	seen   store.Seq
+}
+
+// NewWaiter returns a Waiter. serve is called in another client's goroutine, with
+// a key that has changed. If it reports false, its changes are undone and the
+// wait goes on. It may be called again even after it has reported true, if tx
+// was aborted.
+func NewWaiter(db int, keys []string, serve func(tx *Tx, key string) bool) *Waiter {
+	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
+	return &Waiter{db: db, keys: keys, serve: serve, woken: make(chan struct{}, 1)}
+}
+
+// Woken gets a token when the waiter's client should call Resume.
+func (w *Waiter) Woken() <-chan struct{} { return w.woken }
+
+// Await starts w's wait at the commit. The transaction must hold its keys.
+func (tx *Tx) Await(w *Waiter) { tx.OnCommit(func(store.Seq) { tx.m.waiters.add(w) }) }
+
+// Resume reports whether w has been served. If its turn has come but a slot was
+// taken, Resume first waits for that slot and serves the queue.
+func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
+	w.mu.Lock()
+	needs := w.needs
+	w.mu.Unlock()
+	if needs != nil {
+		tx.declared = append(tx.declared, needs...)
+		err = tx.nudge(w)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.served, err
+}
+
+// Leave ends w's wait, and reports whether it was served first.
+func (tx *Tx) Leave(w *Waiter) (served bool) {
+	w.mu.Lock()
+	served, skipped := w.served, w.needs != nil
+	w.gone = true
+	w.mu.Unlock()
+	if served {
+		tx.Observe(w.seen)
+		return true
+	}
+	tx.m.waiters.remove(w)
+	// Those behind it are owed the turn that it did not take.
+	for skipped && tx.nudge(w) != nil {
+		time.Sleep(overdueRetry)
+	}
+	return false
+}
+
+// overdueRetry is how often Leave tries again for a key that an overdue script holds.
+const overdueRetry = 10 * time.Millisecond
+
+// nudge serves the queues that w is in, as if their keys had changed.
+func (tx *Tx) nudge(w *Waiter) error {
+	for _, key := range w.keys {
+		tx.Declare(key)
+	}
+	return tx.Run(func() error {
+		for _, key := range w.keys {
+			tx.ready = append(tx.ready, dbKey{w.db, key})
+		}
+		return nil
+	})
+}
+
+var errNotServed = errors.New("nothing for the waiter")
+
+// serveWaiters serves those who wait for what tx has committed. Serving one may
+// make further keys ready.
+func (tx *Tx) serveWaiters() {
+	for i := 0; i < len(tx.ready); i++ {
+		k := tx.ready[i]
+		for w := tx.m.waiters.after(k, nil); w != nil; {
+			next := tx.m.waiters.after(k, w)
+			if !tx.serve(w, k) {
+				break
+			}
+			w = next
+		}
+	}
+	tx.ready = recycle(tx.ready)
+}
+
+// serve gives w its turn, and reports whether the next waiter should get one.
+func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.served || w.gone {
+		return true
+	}
+	declared := len(tx.declared)
+	tx.editor.Begin(time.Now().UnixMilli())
+	err := tx.Try(func() error {
+		existed := tx.DB(k.db).Exists(k.key)
+		if !w.serve(tx, k.key) {
+			return errNotServed
+		}
+		more = !existed || tx.DB(k.db).Exists(k.key)
+		return nil
+	})
+	switch {
+	case tx.aborted != nil:
+		tx.aborted, more = nil, false
+		w.needs = append(slices.Clone(w.needs), tx.declared[declared:]...)
+	case err != nil:
+		w.needs = nil
+		return true
+	default:
+		tx.commit()
+		tx.m.waiters.remove(w)
+		w.served, w.needs, w.seen = true, nil, tx.seen
+	}
+	select {
+	case w.woken <- struct{}{}:
+	default:
+	}
+	return more
+}
+
+// A waitList holds a queue of waiters for each key. Like a watch, a waiter is
+// added under its keys' locks.
+type waitList struct {
+	size atomic.Int64
+
+	mu     sync.Mutex
+	queues map[dbKey]*list.List // of *Waiter
+}
+
+func (l *waitList) add(w *Waiter) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.queues == nil {
+		l.queues = map[dbKey]*list.List{}
+	}
+	for _, key := range w.keys {
+		k := dbKey{w.db, key}
+		if l.queues[k] == nil {
+			l.queues[k] = list.New()
+		}
+		w.places = append(w.places, l.queues[k].PushBack(w))
+	}
+	l.size.Add(1)
+}
+
+func (l *waitList) remove(w *Waiter) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i, place := range w.places {
+		k := dbKey{w.db, w.keys[i]}
+		if l.queues[k].Remove(place); l.queues[k].Len() == 0 {
+			delete(l.queues, k)
+		}
+	}
+	w.places = nil
+	l.size.Add(-1)
+}
+
+// after returns the waiter for k that is behind w. If w is nil, or has left, it
+// returns the first.
+func (l *waitList) after(k dbKey, w *Waiter) *Waiter {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var place *list.Element
+	if w != nil && w.places != nil {
+		i, _ := slices.BinarySearch(w.keys, k.key)
+		place = w.places[i].Next()
+	} else if queue := l.queues[k]; queue != nil {
+		place = queue.Front()
+	}
+	if place == nil {
+		return nil
+	}
+	next, _ := place.Value.(*Waiter)
+	return next
+}
+
+// ready appends the edited keys that have waiters.
+func (l *waitList) ready(keys []dbKey, edits []keyspace.Edit) []dbKey {
+	if len(edits) == 0 || l.size.Load() == 0 {
+		return keys
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, edit := range edits {
+		if edit.OfDatabase() {
+			for k := range l.queues {
+				if k.db == edit.DB {
+					keys = append(keys, k)
+				}
+			}
+		} else if k := (dbKey{edit.DB, edit.Key}); l.queues[k] != nil && !edit.Quiet() && (len(keys) == 0 || keys[len(keys)-1] != k) {
+			keys = append(keys, k)
+		}
+	}
+	return keys
+}
