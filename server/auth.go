@@ -76,3 +76,6 @@ func (c *conn) logIn(user, password string) error {
 	c.login.authenticated = true
 	return nil
 }
+
+// ReadsAllKeys implements command.Client.
+func (*conn) ReadsAllKeys() bool { return true }

@@ -45,8 +45,13 @@ const (
 // works on a copy.
 type Session struct {
 	DB int
-	// Client is the server's own record of the client.
-	Client any
+	Client
+}
+
+// A Client is the server's own record of a client.
+type Client interface {
+	// ReadsAllKeys reports whether the client has the right to read any key.
+	ReadsAllKeys() bool
 }
 
 // A Dispatcher is the path that every call takes, whatever its source.
