@@ -48,7 +48,15 @@ type cjson struct {
 	scratch []byte
 }
 
-func newNull(L *lua.LState) lua.LValue { return L.NewUserData() }
+// newNull makes cjson.null. In Redis it is a null pointer, and some scripts know
+// it by its text.
+func newNull(L *lua.LState) lua.LValue {
+	metatable := newLibrary(L, map[string]lua.LGFunction{
+		"__tostring": func(L *lua.LState) int { return push(L, lua.LString("userdata: (nil)")) },
+	})
+	metatable.RawSetString("__metatable", lua.LFalse)
+	return &lua.LUserData{Metatable: metatable}
+}
 
 func (c *cjson) library(L *lua.LState) *lua.LTable {
 	library := newLibrary(L, map[string]lua.LGFunction{
@@ -103,7 +111,7 @@ func configure(settings ...setting) lua.LGFunction {
 
 func intSetting(value *int32, low, high int32) setting {
 	return func(L *lua.LState, n int) lua.LValue {
-		v := int32(optInt64(L, n, int64(*value)))
+		v := int32(optInt(L, n, int(*value)))
 		if v < low || v > high {
 			// Redis blames the first argument, whichever it was.
 			lua51.ArgError(L, 1, fmt.Sprintf("expected integer between %d and %d", low, high))

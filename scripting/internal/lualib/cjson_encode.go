@@ -32,7 +32,7 @@ type jsonEncoder struct {
 
 func (c *cjson) encode(L *lua.LState) int {
 	checkOneArgument(L)
-	e := jsonEncoder{cjson: c, output: newOutput(L, c.scratch)}
+	e := jsonEncoder{cjson: c, output: output{L: L, buf: c.scratch}}
 	e.value(L.Get(1), 1)
 	return push(L, e.result())
 }

@@ -74,16 +74,15 @@ func (d *jsonDecoder) scanString() token {
 	from := d.start + 1
 	i := d.span(from, unescaped)
 	if d.at(i) == '"' {
-		d.scalar, d.end = d.cut(d.text[from:i]), i+1
+		d.scalar, d.end = cut(d.L, d.text[from:i]), i+1
 		return tokenString
 	}
-	var s strings.Builder
+	s := output{L: d.L, buf: d.scratch}
 	for ; ; i = d.span(from, unescaped) {
-		d.add(i - from + 1)
-		s.WriteString(d.text[from:i])
+		s.write(d.text[from:i])
 		switch c := d.at(i + 1); {
 		case d.at(i) == '"':
-			d.scalar, d.end = lua.LString(s.String()), i+1
+			d.scalar, d.end = s.result(), i+1
 			return tokenString
 		case d.at(i) == 0:
 			d.start = i
@@ -94,11 +93,10 @@ func (d *jsonDecoder) scanString() token {
 				d.start = i
 				return badUnicode
 			}
-			d.add(utf8.RuneLen(r) - 1)
-			s.WriteRune(r)
+			s.buf = utf8.AppendRune(s.buf, r)
 			from = i + size
 		case jsonUnescapes[c] != 0:
-			s.WriteByte(jsonUnescapes[c])
+			s.buf = append(s.buf, jsonUnescapes[c])
 			from = i + 2
 		default:
 			d.start = i
@@ -172,6 +170,7 @@ func parseNumber(s string) (float64, bool) {
 			return float64(n), true
 		}
 	}
+	s, _, _ = strings.Cut(s, "(") // the payload of a NaN
 	return lua51.ToNumber(lua.LString(s))
 }
 

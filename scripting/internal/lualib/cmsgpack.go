@@ -52,7 +52,7 @@ func packAll(L *lua.LState, scratch []byte) int {
 	case 2*L.GetTop() > maxSlots:
 		lua51.ArgError(L, 0, "Too many arguments for MessagePack pack.")
 	}
-	p := packer{newOutput(L, scratch)}
+	p := packer{output{L: L, buf: scratch}}
 	for i := range L.GetTop() {
 		p.value(L.Get(i+1), 0)
 	}

@@ -14,31 +14,31 @@ type unpacker struct {
 }
 
 func unpackOne(L *lua.LState) int {
-	offset := optInt64(L, 2, 0)
+	offset := optInt(L, 2, 0)
 	L.SetTop(min(L.GetTop(), 1))
 	return unpackSome(L, 1, offset)
 }
 
 func unpackLimit(L *lua.LState) int {
-	limit, offset := checkInt64(L, 2), optInt64(L, 3, 0)
+	limit, offset := lua51.CheckInt(L, 2), optInt(L, 3, 0)
 	L.SetTop(1)
 	return unpackSome(L, limit, offset)
 }
 
 // unpackSome returns the offset to go on from, or -1 at the end, and up to limit
 // values. If limit and offset are both zero it returns all values and no offset.
-func unpackSome(L *lua.LState, limit, offset int64) int {
+func unpackSome(L *lua.LState, limit, offset int) int {
 	data := lua51.CheckString(L, 1)
 	switch {
 	case offset < 0 || limit < 0:
 		// Redis gives the length where it speaks of the limit.
 		lua51.Errorf(L, "Invalid request to unpack with offset of %d and limit of %d.", int32(offset), len(data))
-	case offset > int64(len(data)):
+	case offset > len(data):
 		lua51.Errorf(L, "Start offset %d greater than input length %d.", int32(offset), len(data))
 	}
 	all := limit == 0 && offset == 0
 	u := unpacker{newBuilder(L), data[offset:]}
-	for u.rest != "" && (all || int64(len(u.held)) < limit) {
+	for u.rest != "" && (all || len(u.held) < limit) {
 		u.hold(u.value(L.GetTop() + len(u.held)))
 	}
 	if all {
@@ -81,7 +81,7 @@ func (u *unpacker) value(slots int) lua.LValue {
 	case code < codeFixString:
 		return u.readArray(uint64(code-codeFixArray), slots)
 	case code < codeNil:
-		return u.cut(u.bytes(uint64(code - codeFixString)))
+		return cut(u.L, u.bytes(uint64(code-codeFixString)))
 	}
 	switch code {
 	case codeNil:
@@ -99,7 +99,7 @@ func (u *unpacker) value(slots int) lua.LValue {
 		size := uint64(1) << (code - codeInt8)
 		return lua.LNumber(extendSign(u.uint(size), int(size)))
 	case codeString8, codeString8 + 1, codeString8 + 2:
-		return u.cut(u.bytes(u.uint(1 << (code - codeString8))))
+		return cut(u.L, u.bytes(u.uint(1<<(code-codeString8))))
 	case codeArray16, codeArray16 + 1:
 		return u.readArray(u.uint(2<<(code-codeArray16)), slots)
 	case codeMap16, codeMap16 + 1:

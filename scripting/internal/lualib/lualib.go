@@ -46,15 +46,12 @@ func push(L *lua.LState, values ...lua.LValue) int {
 	return len(values)
 }
 
-// checkInt64 returns argument n without its fraction.
-func checkInt64(L *lua.LState, n int) int64 { return toInt64(lua51.CheckNumber(L, n)) }
-
-// optInt64 is checkInt64 for an argument that may be nil or absent.
-func optInt64(L *lua.LState, n int, absent int64) int64 {
+// optInt is lua51.CheckInt for an argument that may be nil or absent.
+func optInt(L *lua.LState, n, absent int) int {
 	if L.Get(n) == lua.LNil {
 		return absent
 	}
-	return checkInt64(L, n)
+	return lua51.CheckInt(L, n)
 }
 
 // cString returns as much of s as C would see.

@@ -124,7 +124,7 @@ func structSize(L *lua.LState) int {
 }
 
 func structPack(L *lua.LState, scratch []byte) int {
-	l, out := checkLayout(L), newOutput(L, scratch)
+	l, out := checkLayout(L), output{L: L, buf: scratch}
 	L.Push(lua.LNil) // errors call a missing argument nil
 	for arg := 2; l.next(); {
 		out.reserve(2 * maxIntegerSize)
@@ -176,11 +176,11 @@ func (l *layout) fromBits(n uint64) lua.LNumber {
 
 // structUnpack returns the values, and then the position after them.
 func structUnpack(L *lua.LState) int {
-	l, data, position := checkLayout(L), lua51.CheckString(L, 2), optInt64(L, 3, 1)
+	l, data, position := checkLayout(L), lua51.CheckString(L, 2), optInt(L, 3, 1)
 	if position == 0 {
 		lua51.ArgError(L, 3, "offset must be 1 or greater")
 	}
-	offset, args, m := position-1, L.GetTop(), meter{L: L}
+	offset, args := int64(position)-1, L.GetTop()
 	read := func(size uint64) string {
 		if uint64(offset) > uint64(len(data)) || size > uint64(len(data))-uint64(offset) {
 			lua51.ArgError(L, 2, "data string too short")
@@ -199,13 +199,13 @@ func structUnpack(L *lua.LState) int {
 			if l.size == 0 {
 				field = read(popSize(L, args))
 			}
-			L.Push(m.cut(field))
+			L.Push(cut(L, field))
 		case 's':
 			s, _, ok := strings.Cut(data[offset:], "\x00")
 			if !ok {
 				lua51.Errorf(L, "unfinished string in data")
 			}
-			L.Push(m.cut(s))
+			L.Push(cut(L, s))
 			offset += int64(len(s)) + 1
 		case 'x':
 		default:

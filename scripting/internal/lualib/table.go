@@ -9,7 +9,7 @@ import (
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 )
 
-// Rough sizes in gopher-lua, for a meter.
+// About what each thing takes of Go's heap, in bytes.
 const (
 	tableSize = 112
 	itemSize  = 48  // a value, its place in an array and its place in a builder
@@ -58,14 +58,14 @@ func item(L *lua.LState, t *lua.LTable, i int) lua.LValue {
 // A builder holds decoded values until their table is complete. Each table then
 // gets the size that it needs, whatever the input declared.
 type builder struct {
-	meter
+	L    *lua.LState
 	held []lua.LValue
 }
 
-func newBuilder(L *lua.LState) builder { return builder{meter{L: L}, make([]lua.LValue, 0, 16)} }
+func newBuilder(L *lua.LState) builder { return builder{L, make([]lua.LValue, 0, 16)} }
 
 func (b *builder) hold(v lua.LValue) {
-	b.add(itemSize)
+	lua51.Charge(b.L, itemSize)
 	b.held = append(b.held, v)
 }
 
@@ -79,9 +79,14 @@ func (b *builder) take(start int) []lua.LValue {
 // array makes a table of the values held from start on.
 func (b *builder) array(start int) *lua.LTable {
 	items := b.take(start)
-	b.add(tableSize)
+	// A table must not end in nils, or each look at its length walks over them.
+	for len(items) > 0 && items[len(items)-1] == lua.LNil {
+		items = items[:len(items)-1]
+	}
+	lua51.Charge(b.L, tableSize)
 	t := b.L.CreateTable(len(items), 0)
 	for i, v := range items {
+		lua51.Poll(b.L)
 		t.RawSetInt(i+1, v)
 	}
 	return t
@@ -90,11 +95,15 @@ func (b *builder) array(start int) *lua.LTable {
 // object is like array, for keys and values that alternate.
 func (b *builder) object(start int) *lua.LTable {
 	items := b.take(start)
-	b.add(tableSize + min(len(items), 1)*indexSize + len(items)/2*entrySize)
+	lua51.Charge(b.L, tableSize+min(len(items), 1)*indexSize)
 	t := b.L.CreateTable(0, len(items)/2)
 	for i := 0; i < len(items); i += 2 {
-		lua51.Poll(b.L)
-		lua51.RawSet(b.L, t, items[i], items[i+1])
+		if key, ok := items[i].(lua.LString); ok && items[i+1] != lua.LNil {
+			lua51.Charge(b.L, entrySize)
+			t.RawSetString(string(key), items[i+1]) // quicker, and safe in a new table
+		} else {
+			lua51.RawSet(b.L, t, items[i], items[i+1])
+		}
 	}
 	return t
 }
