@@ -10,6 +10,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/scripting/internal/lua51/number"
 )
 
 // A byteSet says which bytes are in it.
@@ -155,23 +156,13 @@ func (d *jsonDecoder) scanNumber() token {
 	default:
 		d.end = d.numeralEnd(i, digits, 'e')
 	}
-	n, ok := parseNumber(d.text[d.start:d.end])
+	numeral, _, _ := strings.Cut(d.text[d.start:d.end], "(") // without a NaN's payload
+	n, ok := number.Parse(numeral)
 	if !ok {
 		return badNumber
 	}
 	d.scalar = lua.LNumber(n)
 	return tokenNumber
-}
-
-func parseNumber(s string) (float64, bool) {
-	// Most numbers are small integers. Only a float has the sign of a zero.
-	if len(s) < 16 && !strings.ContainsAny(s, ".eE") {
-		if n, err := strconv.Atoi(s); err == nil && n != 0 {
-			return float64(n), true
-		}
-	}
-	s, _, _ = strings.Cut(s, "(") // the payload of a NaN
-	return lua51.ToNumber(lua.LString(s))
 }
 
 // wordEnd returns the end of the inf, infinity, nan or nan(payload) at i.
