@@ -1,0 +1,48 @@
+package main
+
+import (
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+func requireTools(t *testing.T) {
+	t.Helper()
+	if runtime.GOOS != "linux" {
+		t.Skip("the benchmark reads CPU times from /proc")
+	}
+	testbed.Require(t, "redis-server")
+	testbed.Require(t, "redis-benchmark")
+}
+
+func TestBenchPrintsARowForEachWorkloadChosen(t *testing.T) {
+	requireTools(t)
+	var out strings.Builder
+	if err := run(t.Context(), []string{"-pairs", "2", "-rows", "evalsha"}, &out); err != nil {
+		t.Fatal(err)
+	}
+	if !regexp.MustCompile(`Redis CPU µs/op\nEVALSHA +[\d.]+ +[\d.]+-[\d.]+( +[\d.]+){4}\n$`).MatchString(out.String()) {
+		t.Errorf("it printed:\n%s", &out)
+	}
+}
+
+func TestErrorRepliesFailTheRun(t *testing.T) {
+	requireTools(t)
+	moonsett := []string{testbed.Launch{NoRace: true}.Path(t)}
+	unprepared := workload{pipeline: 1, command: evalsha}
+	_, err := compare(t.Context(), unprepared, [2][]string{moonsett, moonsett}, 1)
+	if err == nil || !strings.Contains(err.Error(), "NOSCRIPT") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestQuantileInterpolates(t *testing.T) {
+	for q, want := range map[float64]float64{0: 1, 0.25: 1.75, 0.5: 3, 1: 8} {
+		if got := quantile([]float64{8, 1, 4, 2}, q); got != want {
+			t.Errorf("quantile %v is %v, want %v", q, got, want)
+		}
+	}
+}

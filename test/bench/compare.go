@@ -1,0 +1,164 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+const runTime = 200 * time.Millisecond
+
+// A result compares two servers on one workload.
+type result struct {
+	ratios []float64    // of the first server's rate to the second's, for each pair
+	rates  [2][]float64 // requests a second, for each run
+	cpu    [2]float64   // seconds a request
+}
+
+// compare starts two new servers, so that no workload inherits another's data.
+func compare(ctx context.Context, w workload, commands [2][]string, pairs int) (r result, err error) {
+	dir, err := os.MkdirTemp("", "moonsett-bench-")
+	if err != nil {
+		return r, err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+
+	var servers [2]*subject
+	for i, command := range commands {
+		own, err := os.MkdirTemp(dir, "")
+		if err != nil {
+			return r, err
+		}
+		p, err := testbed.SpawnServer(own, command...)
+		if err != nil {
+			return r, err
+		}
+		defer p.Kill()
+		servers[i] = &subject{Process: p, workload: w}
+		if err := servers[i].calibrate(ctx); err != nil {
+			return r, err
+		}
+	}
+	return alternate(ctx, servers, pairs)
+}
+
+func alternate(ctx context.Context, servers [2]*subject, pairs int) (r result, err error) {
+	// CPU time is taken around all the runs, to include what a server puts off
+	// until the other's turn.
+	before, err := cpuTimes(servers)
+	if err != nil {
+		return r, err
+	}
+	for pair := range pairs {
+		for _, i := range []int{pair % 2, 1 - pair%2} {
+			rate, err := servers[i].run(ctx)
+			if err != nil {
+				return r, err
+			}
+			r.rates[i] = append(r.rates[i], rate)
+		}
+		r.ratios = append(r.ratios, r.rates[0][pair]/r.rates[1][pair])
+	}
+	after, err := cpuTimes(servers)
+	for i, s := range servers {
+		r.cpu[i] = (after[i] - before[i]) / float64(pairs*s.requests)
+	}
+	return r, err
+}
+
+// A subject is a server under a workload.
+type subject struct {
+	*testbed.Process
+	workload
+	requests int // in one run
+}
+
+// calibrate warms the server up, and finds how many requests take it runTime.
+func (s *subject) calibrate(ctx context.Context) error {
+	if err := s.prepareAt(s.Addr); err != nil {
+		return err
+	}
+	round := connections * s.pipeline // one turn for every connection
+	s.requests = 40 * round
+	var rates []float64
+	for range 5 {
+		rate, err := s.run(ctx)
+		if err != nil {
+			return err
+		}
+		rates = append(rates, rate)
+		s.requests = round * int(math.Ceil(quantile(rates, 0.5)*runTime.Seconds()/float64(round)))
+	}
+	return nil
+}
+
+// run returns the rate of one run. redis-benchmark fails at the first error reply.
+//
+// It gets no --threads: with them it notices the end of a run only four times a
+// second, and counts the wait. Without, its clock is good to a millisecond.
+func (s *subject) run(ctx context.Context) (rate float64, err error) {
+	host, port, _ := net.SplitHostPort(s.Addr)
+	args := []string{
+		"-h", host, "-p", port, "--csv", "-c", strconv.Itoa(connections), "-r", strconv.Itoa(keys),
+		"-P", strconv.Itoa(s.pipeline), "-n", strconv.Itoa(s.requests),
+	}
+	// It would wait for ever for a server that has died.
+	ctx, cancel := context.WithTimeout(ctx, testbed.Patience)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "redis-benchmark", append(args, s.command...)...)
+	var complaints bytes.Buffer
+	cmd.Stderr = &complaints
+	out, err := cmd.Output()
+	if err != nil {
+		return 0, fmt.Errorf("redis-benchmark: %w: %s", err, bytes.TrimSpace(complaints.Bytes()))
+	}
+	table, err := csv.NewReader(bytes.NewReader(out)).ReadAll()
+	if err == nil && len(table) == 2 && slices.Index(table[0], "rps") == 1 {
+		rate, err = strconv.ParseFloat(table[1][1], 64)
+	}
+	if err != nil || rate <= 0 || math.IsInf(rate, 0) {
+		return 0, fmt.Errorf("redis-benchmark gave no rate: %q", out)
+	}
+	return rate, nil
+}
+
+// cpuTimes returns the seconds that each server has used, with the children that
+// Redis rewrites its log in.
+func cpuTimes(servers [2]*subject) (seconds [2]float64, err error) {
+	const ticksPerSecond = 100
+	for i, s := range servers {
+		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", s.Pid()))
+		if err != nil {
+			return seconds, err
+		}
+		// These are utime, stime, cutime and cstime. The name before them may hold spaces.
+		for _, field := range strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))[11:15] {
+			ticks, err := strconv.ParseFloat(field, 64)
+			if err != nil {
+				return seconds, err
+			}
+			seconds[i] += ticks / ticksPerSecond
+		}
+	}
+	return seconds, nil
+}
+
+// quantile interpolates between the two nearest values.
+func quantile(values []float64, q float64) float64 {
+	sorted := slices.Sorted(slices.Values(values))
+	at := q * float64(len(sorted)-1)
+	below, above := sorted[int(at)], sorted[int(math.Ceil(at))]
+	return below + (above-below)*(at-math.Floor(at))
+}
