@@ -1,0 +1,154 @@
+package test
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+func TestExpiryGoesOnWhileTheServerIsDown(t *testing.T) {
+	srv := testbed.StartBinary(t)
+	c := srv.Dial()
+	c.Expect("+OK", "SET", "held", "owner", "NX", "PX", "1000000")
+	held := c.Do("PEXPIRETIME", "held").String()
+	c.Expect("+OK", "SET", "freed", "owner", "EX", "1000")
+	c.Expect(":1", "PERSIST", "freed")
+	c.Expect(":1", "HSET", "unread", "f", "v")
+	lapse := time.Now().Add(time.Second)
+	c.Expect(":1", "PEXPIREAT", "unread", fmt.Sprint(lapse.UnixMilli()))
+	c.Expect("+OK", "SET", "lapsed", "owner", "PXAT", fmt.Sprint(lapse.UnixMilli()))
+	srv.Kill()
+	testbed.Eventually(t, "the keys are due", func() bool { return time.Now().UnixMilli() > lapse.UnixMilli() })
+
+	srv.Restart()
+	c = srv.Dial()
+	c.Expect("$nil", "GET", "lapsed")
+	c.Expect("$nil", "SET", "held", "rival", "NX")
+	c.Expect(held, "PEXPIRETIME", "held")
+	c.Expect(":-1", "PEXPIRETIME", "freed")
+	c.Await(":2", "DBSIZE")
+}
+
+func TestLoadedScriptSurvivesAKill(t *testing.T) {
+	srv := testbed.StartBinary(t)
+	sha := srv.Dial().Do("SCRIPT", "LOAD", "return redis.call('INCR', KEYS[1])").Text
+	srv.Restart()
+	srv.Dial().Expect(":1", "EVALSHA", sha, "1", "n")
+	srv.Dial().Expect("+OK", "SCRIPT", "FLUSH")
+	srv.Restart()
+	srv.Dial().Expect("-NOSCRIPT …", "EVALSHA", sha, "1", "n")
+}
+
+// The huge script fills 50 MiB of keys with the number of its run.
+const (
+	hugeKeys   = 3200
+	hugeScript = `for i = 1, tonumber(ARGV[1]) do redis.call('SET', 'part:' .. i, ARGV[2]) end return 1`
+)
+
+func hugeValue(run int) string { return strings.Repeat(fmt.Sprintf("%8d", run), 2<<10) }
+
+func hugeCommand(run int) []string {
+	return []string{"EVAL", hugeScript, "0", strconv.Itoa(hugeKeys), hugeValue(run)}
+}
+
+// storedHugeRun returns the run that wrote the keys, which must all agree.
+func storedHugeRun(t *testing.T, c *testbed.Client) int {
+	t.Helper()
+	run, _ := strconv.Atoi(strings.TrimSpace(c.Do("GETRANGE", "part:1", "0", "7").Text))
+	request := []string{"MGET"}
+	for i := range hugeKeys {
+		request = append(request, "part:"+strconv.Itoa(i+1))
+	}
+	want := slices.Repeat([]string{hugeValue(run)}, hugeKeys)
+	if !slices.Equal(c.Do(request...).Strings(), want) {
+		t.Fatalf("the first key is of run %d, but not all others are", run)
+	}
+	return run
+}
+
+func TestHugeScriptIsAllOrNothingUnderKills(t *testing.T) {
+	rng, srv := newRand(t), fast.Start(t)
+	start := time.Now()
+	srv.Dial().Expect(":1", hugeCommand(1)...)
+	took, stored := time.Since(start), 1
+	srv.Restart()
+	if got := storedHugeRun(t, srv.Dial()); got != stored {
+		t.Fatalf("run %d is stored, but %d was acknowledged", got, stored)
+	}
+
+	for i := range *kills {
+		run, c := i+2, srv.Dial()
+		c.Send(hugeCommand(run)...)
+		// The kills spread evenly over the script and the writing of its commit.
+		delay := time.Duration((float64(i) + rng.Float64()) / float64(*kills) * float64(took))
+		time.Sleep(delay)
+		srv.Kill()
+		reply, err := c.Conn.Receive()
+		if err == nil && !reply.Fits(":1") {
+			t.Fatalf("the script answered %s", reply)
+		}
+		acknowledged := err == nil
+
+		srv.Restart()
+		got := storedHugeRun(t, srv.Dial())
+		t.Logf("killed after %v of about %v: acknowledged %t, kept %t", delay, took, acknowledged, got == run)
+		if got != run && (acknowledged || got != stored) {
+			t.Fatalf("run %d is stored after run %d, and %d was before", got, run, stored)
+		}
+		stored = got
+	}
+}
+
+func TestHugeScriptSurvivesKillsInItsFold(t *testing.T) {
+	srv, s := fast.Start(t, "--loglevel", "debug"), newSniper(newRand(t))
+	for run := 1; s.hits < *kills; run++ {
+		folds := strings.Count(srv.Log(), "fold started")
+		srv.Dial().Expect(":1", hugeCommand(run)...)
+		s.killOnce(t, srv, func(log string) bool { return strings.Count(log, "fold started") > folds })
+		s.killInRecovery(t, srv)
+		srv.Restart()
+		if got := storedHugeRun(t, srv.Dial()); got != run {
+			t.Fatalf("run %d is stored, but %d was acknowledged", got, run)
+		}
+	}
+}
+
+// The rows of large data are swept in the background, in many steps. A sweep
+// starts after the fold of the deletion, and resumes at each start.
+func TestDeletedDataStaysGoneUnderKillsInItsSweep(t *testing.T) {
+	const size = 200_000
+	for _, deletion := range [][]string{{"DEL", "big"}, {"FLUSHALL"}} {
+		t.Run(deletion[0], func(t *testing.T) {
+			rng, srv := newRand(t), fast.Start(t)
+			c := srv.Dial()
+			hashFields.add(c, "big", numbered("old", 0, size))
+			c.Expect("+OK", "SET", "other", "v")
+			stop(t, srv) // which leaves everything in rows
+			srv.Restart()
+			c = srv.Dial()
+			if reply := c.Do(deletion...); !reply.Fits(":1") && !reply.Fits("+OK") {
+				t.Fatalf("%s answered %s", deletion, reply)
+			}
+			others := c.Do("EXISTS", "other").String()
+
+			// The sweep must spare a new hash of the same name.
+			const batch = 200
+			for i := range *kills {
+				hashFields.add(c, "big", numbered("new", i*batch, batch))
+				time.Sleep(time.Duration(rng.Int64N(int64(20 * time.Millisecond))))
+				srv.Restart()
+				c = srv.Dial()
+				got, want := c.Do("HKEYS", "big").Strings(), numbered("new", 0, (i+1)*batch)
+				if slices.Sort(got); !slices.Equal(got, want) {
+					t.Fatalf("after %d kills the hash has %d fields, and should have %d new ones", i+1, len(got), len(want))
+				}
+				c.Expect(others, "EXISTS", "other")
+			}
+		})
+	}
+}
