@@ -11,10 +11,11 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// The keyspace is stored as three kinds of row.
+// The keyspace is stored as four kinds of row.
 //
 //	group               name            value
 //	store.Databases     index, decimal  nothing; the row owns the database's group
+//	store.Staged        group, decimal  the same, for a database of a Stage
 //	a database's        the key         kind, expiry time as a uvarint, contents
 //	a collection's own  as it chooses   as it chooses
 //
@@ -95,29 +96,40 @@ func Load(st *store.Store, databases int) (*Keyspace, error) {
 
 	ks := New(databases)
 	ks.newGroup = st.NewGroup
-	err = snapshot.Scan(store.Databases, func(row store.Row) error {
-		index, err := strconv.Atoi(row.Name)
-		if err != nil || index < 0 {
-			return fmt.Errorf("database %q: %w", row.Name, errBadRow)
-		}
-		return ks.loadDatabase(snapshot, index, row.Owns)
-	})
+	err = eachDatabaseRow(snapshot, func(index int, g store.Group) error { return ks.loadDatabase(snapshot, index, g) })
 	if err != nil {
 		return nil, err
 	}
 
-	var added store.Changes
+	var changes store.Changes
+	err = snapshot.Scan(store.Staged, func(row store.Row) error {
+		dropStaged(&changes, row.Owns)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
 	for index, d := range ks.dbs {
 		if d.group == 0 {
 			d.group = st.NewGroup()
-			putDatabaseRow(&added, index, d)
+			putDatabaseRow(&changes, index, d)
 		}
 	}
-	if added.Len() == 0 {
+	if changes.Len() == 0 {
 		return ks, nil
 	}
-	seq, _ := st.Append(&added)
+	seq, _ := st.Append(&changes)
 	return ks, st.WaitSynced(seq)
+}
+
+func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Group) error) error {
+	return snapshot.Scan(store.Databases, func(row store.Row) error {
+		index, err := strconv.Atoi(row.Name)
+		if err != nil || index < 0 {
+			return fmt.Errorf("database %q: %w", row.Name, errBadRow)
+		}
+		return visit(index, row.Owns)
+	})
 }
 
 func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Group) error {

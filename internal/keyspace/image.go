@@ -1,0 +1,52 @@
+package keyspace
+
+import (
+	"fmt"
+
+	"github.com/moonsett/moonsett/internal/rdb"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// EachStored visits every key in a snapshot, even if it has expired. It holds
+// one value in memory at a time.
+func EachStored(snapshot *store.Snapshot, visit func(rdb.Key) error) error {
+	return eachDatabaseRow(snapshot, func(index int, g store.Group) error {
+		return snapshot.Scan(g, func(row store.Row) error {
+			held, err := loadEntry(snapshot, row)
+			if err != nil {
+				return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
+			}
+			return visit(held.record(index, row.Name))
+		})
+	})
+}
+
+// Each visits every key, even if it has expired. It locks every slot. A value is
+// valid until its key changes.
+func (db DB) Each(visit func(rdb.Key)) {
+	db.each(func(key string, held entry) { visit(held.record(db.index, key)) })
+}
+
+// EachCopy is like Each, with values that stay as they are.
+func (db DB) EachCopy(visit func(rdb.Key)) {
+	db.each(func(key string, held entry) {
+		if held.coll != nil && held.kind() != kindBlob { // to export a blob is to copy it
+			held.coll = held.coll.clone()
+		}
+		visit(held.record(db.index, key))
+	})
+}
+
+func (db DB) each(visit func(key string, held entry)) {
+	db.e.locks.LockAll()
+	d := db.surveyed()
+	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
+		for _, it := range d.shards[s].keys.items {
+			visit(it.key, it.value)
+		}
+	}
+}
+
+func (e *entry) record(db int, key string) rdb.Key {
+	return rdb.Key{DB: db, Name: key, Value: e.export(), ExpireAt: e.expireAt}
+}
