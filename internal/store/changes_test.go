@@ -1,0 +1,44 @@
+package store
+
+import (
+	"bytes"
+	"testing"
+)
+
+func FuzzChanges(f *testing.F) {
+	var seed Changes
+	seed.Put(1<<40, Row{Name: "name", Value: []byte("value"), Owns: 300})
+	seed.Delete(Scripts, "")
+	seed.Drop(99)
+	f.Add(seed.data)
+	f.Add(seed.data[:12])
+	f.Add([]byte("\x02\x01\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		for len(data) > 0 {
+			c, rest, err := nextChange(data)
+			if err != nil {
+				return
+			}
+			var again Changes
+			switch c.op {
+			case opPut:
+				again.Put(c.group, Row{Name: string(c.name), Value: c.value, Owns: c.owns})
+			case opDelete:
+				again.Delete(c.group, string(c.name))
+			case opDrop:
+				again.Drop(c.group)
+			default:
+				t.Fatalf("accepted op %d", c.op)
+			}
+			d, left, err := nextChange(again.data)
+			if err != nil || len(left) > 0 || d.op != c.op || d.group != c.group || d.owns != c.owns ||
+				!bytes.Equal(d.name, c.name) || !bytes.Equal(d.value, c.value) {
+				t.Fatalf("%+v comes back as %+v, %q, %v", c, d, left, err)
+			}
+			if _, _, err := nextChange(again.data[:again.Len()-1]); err == nil {
+				t.Fatalf("%+v is accepted without its last byte", c)
+			}
+			data = rest
+		}
+	})
+}
