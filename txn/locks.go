@@ -21,10 +21,11 @@ const patience = time.Millisecond
 // it did not declare it may only try for.
 //
 // Invariants:
-//  1. Whoever waits while holding a slot gives up in bounded time. So there is
-//     no deadlock, and a slow script holds up only those who need its slots.
-//  2. Patience grows, so a transaction that needs many slots gets them in the end.
-//  3. A free slot goes to whoever comes first, which keeps a hot key from costing
+//  1. Nobody waits for a slot while holding a higher one, so there is no deadlock.
+//  2. Whoever waits while holding a slot gives up in bounded time, so a slow
+//     script holds up only those who need its slots.
+//  3. Patience grows, so a transaction that needs many slots gets them in the end.
+//  4. A free slot goes to whoever comes first, which keeps a hot key from costing
 //     a goroutine switch for each command; but not while a waiter has run out of
 //     patience.
 //
@@ -68,6 +69,9 @@ func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
 		if err := t.waitAlone(tx, slots[i]); err != nil {
 			return err
 		}
+		if slices.ContainsFunc(slots[:i], func(s slot.Slot) bool { return !t.try(tx, s) }) {
+			t.release(tx) // a lower slot is taken, and must be waited for first
+		}
 	}
 }
 
@@ -93,6 +97,10 @@ func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
 	defer l.waiting.Add(-1)
 	if t.try(tx, s) {
 		return true
+	}
+	if limit > patience {
+		l.starving.Add(1)
+		defer l.starving.Add(-1)
 	}
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
