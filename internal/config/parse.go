@@ -61,7 +61,10 @@ func (c *Config) ApplyArgs(args []string) error {
 	return nil
 }
 
-func isFlag(arg string) bool { return Find(strings.TrimPrefix(arg, "--")) != nil }
+func isFlag(arg string) bool {
+	name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), " ")
+	return Find(name) != nil
+}
 
 // ApplyFile applies a config file.
 func (c *Config) ApplyFile(path string) error {
