@@ -36,8 +36,8 @@ func readAll(in io.Reader, limits Limits) (requests [][]string, refusal Protocol
 func TestRequestsAreReadHoweverTheyAreSplit(t *testing.T) {
 	long := strings.Repeat("0123456789", 5000)
 	stream := encode("SET", "", "a\r\n\x00") + "*0\r\n*-1\r\n\r\n  \nGET 'a b'\nPING\r\n" +
-		encode(long[:readBufferSize], long[:readBufferSize+1], long) + long + "\r\n" + "*2\r\n$4\r\nhalf\r\n"
-	want := [][]string{{"SET", "", "a\r\n\x00"}, {"GET", "a b"}, {"PING"}, {long[:readBufferSize], long[:readBufferSize+1], long}, {long}}
+		encode(long[:ReadBufferSize], long[:ReadBufferSize+1], long) + long + "\r\n" + "*2\r\n$4\r\nhalf\r\n"
+	want := [][]string{{"SET", "", "a\r\n\x00"}, {"GET", "a b"}, {"PING"}, {long[:ReadBufferSize], long[:ReadBufferSize+1], long}, {long}}
 	for _, split := range []func(io.Reader) io.Reader{iotest.OneByteReader, iotest.HalfReader, iotest.DataErrReader} {
 		if got, refusal := readAll(split(strings.NewReader(stream)), roomy); refusal != "" || !reflect.DeepEqual(got, want) {
 			t.Errorf("got %.20q, %q", got, string(refusal))
