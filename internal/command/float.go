@@ -22,9 +22,9 @@ func parseLongDouble(s string) (*big.Float, bool) {
 		s = strings.TrimSuffix(s, "inity")
 	}
 	// Go also knows other bases, and digit separators.
-	base := 10
+	base, exponent := 10, "e"
 	if strings.HasPrefix(digits, "0x") {
-		base = 0
+		base, exponent = 0, "p"
 	}
 	if len(s) >= longDoubleChars || strings.Contains(s, "_") || base == 10 && strings.Contains(s, "p") {
 		return nil, false
@@ -32,6 +32,11 @@ func parseLongDouble(s string) (*big.Float, bool) {
 	f, _, err := big.ParseFloat(s, base, longDoubleBits, big.ToNearestEven)
 	if err != nil || f.IsInf() && !strings.HasPrefix(digits, "inf") {
 		return nil, false
+	}
+	if f.Sign() == 0 {
+		// What is too small even for Go also comes out as zero.
+		mantissa, _, _ := strings.Cut(digits, exponent)
+		return f, strings.Trim(mantissa, "0x.") == ""
 	}
 	exp := f.MantExp(nil)
 	return f, longDoubleMinExp <= exp && exp <= longDoubleMaxExp
