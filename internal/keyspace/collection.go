@@ -20,6 +20,7 @@ const (
 	kindSet       kind = 4
 	kindList      kind = 5
 	kindSortedSet kind = 6
+	kindStream    kind = 7
 )
 
 var kinds = map[kind]struct {
@@ -32,6 +33,7 @@ var kinds = map[kind]struct {
 	kindSet:       {"set", func() collection { return new(setData) }},
 	kindList:      {"list", func() collection { return new(listData) }},
 	kindSortedSet: {"zset", func() collection { return new(sortedSetData) }},
+	kindStream:    {"stream", func() collection { return newStreamData() }},
 }
 
 // A collection is a value made of elements, each of which is a row: a name that

@@ -1,0 +1,82 @@
+package keyspace
+
+// A StreamBuilder makes a whole stream that no key holds yet. It trusts its
+// caller to give it a consistent one.
+type StreamBuilder struct {
+	data     *streamData
+	nodeSize int
+}
+
+// NewStreamBuilder starts an empty stream. nodeSize is as for Stream.Add.
+func NewStreamBuilder(nodeSize int) StreamBuilder { return StreamBuilder{newStreamData(), nodeSize} }
+
+// AddEntry is like Stream.Add.
+func (b StreamBuilder) AddEntry(id StreamID, fields []string) {
+	b.data.state = b.data.stateAfter(id, b.nodeSize)
+	b.data.fillEntry(b.data.state.tail, newStreamEntry(id, fields))
+}
+
+// AddGroup adds a group with a new name.
+func (b StreamBuilder) AddGroup(name string, progress GroupProgress) *Group {
+	b.data.state.serial++
+	return b.data.fillGroup(newGroup(name, b.data.state.serial, progress))
+}
+
+// AddConsumer adds a consumer with a new name.
+func (b StreamBuilder) AddConsumer(g *Group, name string, seenAt int64) *Consumer {
+	b.data.state.serial++
+	return b.data.fillConsumer(g.newConsumer(name, b.data.state.serial, seenAt))
+}
+
+// AddDelivery adds the delivery of an entry that has none in that group.
+func (b StreamBuilder) AddDelivery(d Delivery) { b.data.fillDelivery(d) }
+
+// StoreStream makes key hold what b has built, whatever it held. b is used up.
+func (db DB) StoreStream(key string, b StreamBuilder, h StreamHistory) {
+	b.data.state.StreamHistory = h
+	db.ref(key).put(entry{coll: b.data})
+}
+
+// The methods below add to a stream that no key holds yet.
+
+func (d *streamData) fillEntry(base StreamID, e StreamEntry) {
+	d.log.insert(base, e)
+	d.bytes += int64(e.size())
+}
+
+func (d *streamData) fillGroup(g *Group) *Group {
+	d.groups.Set(g.Name, g)
+	d.bytes += int64(g.size())
+	return g
+}
+
+func (d *streamData) fillConsumer(c *Consumer) *Consumer {
+	c.group.consumers.Set(c.Name, c)
+	d.bytes += int64(c.size())
+	return c
+}
+
+func (d *streamData) fillDelivery(delivery Delivery) {
+	delivery.link()
+	d.bytes += deliverySize
+}
+
+func (d *streamData) clone() collection {
+	c := newStreamData()
+	c.state = d.state
+	for node := range d.log.nodes.Scan {
+		c.log.insert(node.base, *node.entries...)
+	}
+	for _, g := range d.groups.Scan {
+		group := c.fillGroup(newGroup(g.Name, g.serial, g.GroupProgress))
+		for _, member := range g.consumers.Scan {
+			consumer := c.fillConsumer(group.newConsumer(member.Name, member.serial, member.SeenAt))
+			for delivery := range member.Pending.All() {
+				delivery.To = consumer
+				c.fillDelivery(delivery)
+			}
+		}
+	}
+	c.bytes = d.bytes
+	return c
+}
