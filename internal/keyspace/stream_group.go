@@ -101,6 +101,14 @@ func (l PendingList) From(id StreamID) iter.Seq[Delivery] {
 	return func(yield func(Delivery) bool) { l.tree.Ascend(Delivery{ID: id}, yield) }
 }
 
+// First returns the first delivery from one ID on.
+func (l PendingList) First(from StreamID) (d Delivery, ok bool) {
+	for d := range l.From(from) {
+		return d, true
+	}
+	return Delivery{}, false
+}
+
 // All is From, for the whole list.
 func (l PendingList) All() iter.Seq[Delivery] { return l.tree.Scan }
 
