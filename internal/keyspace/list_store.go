@@ -1,0 +1,16 @@
+package keyspace
+
+// StoreList is like StoreSet, for a list.
+func (db DB) StoreList(key string, values []string) {
+	if len(values) == 0 {
+		db.Delete(key)
+		return
+	}
+	d := new(listData)
+	for i, value := range values {
+		e := labelled{middleLabel + label(i)*labelStep, value}
+		d.elements.insert(i, e)
+		d.bytes += int64(e.size())
+	}
+	db.ref(key).put(entry{coll: d})
+}
