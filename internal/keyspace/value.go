@@ -40,6 +40,8 @@ func (e *entry) export() rdb.Value {
 		return rdb.SortedSet{Len: c.order.size, All: func(yield func(rdb.Member) bool) {
 			c.order.walk(0, c.order.size, Front, func(e Scored) bool { return yield(rdb.Member{Name: e.Member, Score: e.Score}) })
 		}}
+	case *streamData:
+		return exportStream(c)
 	}
 	panic(fmt.Sprintf("cannot export a %T", e.coll))
 }
@@ -69,6 +71,8 @@ func entryOf(value rdb.Value, expireAt int64) entry {
 		e.coll = importHash(v)
 	case rdb.SortedSet:
 		e.coll = importSortedSet(v)
+	case rdb.Stream:
+		e.coll = importStream(v)
 	default:
 		panic(fmt.Sprintf("cannot import a %T", value))
 	}
