@@ -340,7 +340,8 @@ func TestExpiredKeysAreKeptOnRequest(t *testing.T) {
 }
 
 func TestInstallBreaksWatchesAndServesWaiters(t *testing.T) {
-	n, tx := newNode(t, false), (*txn.Tx)(nil)
+	n := newNode(t, false)
+	var tx *txn.Tx
 	var watch txn.Watch
 	waiter := txn.NewWaiter(0, []string{"new"}, func(tx *txn.Tx, key string) bool { return tx.DB(0).Exists(key) })
 	n.load(text("old", "1"))
