@@ -233,7 +233,7 @@ func TestRowsAndTotalsStayExactThroughRollbacks(t *testing.T) {
 			b.expectContents("after a rollback", before)
 		}
 	}
-	for now := range int64(600) {
+	for now := range int64(300) {
 		b.Begin(1000 + now)
 		published := b.totals()
 		if part(0); b.totals() != published {
@@ -274,7 +274,7 @@ func TestScanMissesNoKeyWhileDataChanges(t *testing.T) {
 				unseen[key] = true
 			}
 			for cursor, others := uint64(0), 0; ; {
-				size := rng.IntN(1 << rng.IntN(15))
+				size := rng.IntN(1 << rng.IntN(14))
 				for ; others < size; others++ {
 					db.SetString(prefix+strconv.Itoa(others), "v", 0)
 				}

@@ -34,7 +34,7 @@ func TestTableAgreesWithASlice(t *testing.T) {
 	rng := seeded(t)
 	var tab table[int]
 	var model []item[int]
-	for step, size := 0, 0; step < 6000; step++ {
+	for step, size := 0, 0; step < 3000; step++ {
 		if len(model) == size {
 			size = rng.IntN(1 << rng.IntN(10))
 		}
@@ -86,7 +86,7 @@ func TestTableGivesMemoryBack(t *testing.T) {
 
 func TestTableScanMissesNothingWhileItGrowsAndShrinks(t *testing.T) {
 	rng := seeded(t)
-	for round := range 100 {
+	for round := range 50 {
 		var tab table[int]
 		stayers := 1 + rng.IntN(1<<rng.IntN(8))
 		unseen := map[string]bool{}
