@@ -1,7 +1,6 @@
 package lua51_test
 
 import (
-	"context"
 	"testing"
 
 	lua "github.com/yuin/gopher-lua"
@@ -53,12 +52,12 @@ func setArguments(L *lua.LState, set func(string, lua.LValue)) {
 // BenchmarkTokenBucket shows what the mends cost. Stock gopher-lua is measured bare,
 // and with the context that it needs if a script is ever to be stopped.
 func BenchmarkTokenBucket(b *testing.B) {
-	stock := func(b *testing.B, ctx context.Context) {
+	stock := func(b *testing.B, stoppable bool) {
 		b.Helper()
 		L := lua.NewState()
 		defer L.Close()
-		if ctx != nil {
-			L.SetContext(ctx)
+		if stoppable {
+			L.SetContext(b.Context())
 		}
 		L.SetGlobal("redis", stubRedis(L))
 		main, err := L.LoadString(tokenBucket)
@@ -73,8 +72,8 @@ func BenchmarkTokenBucket(b *testing.B) {
 			L.SetTop(0)
 		}
 	}
-	b.Run("stock", func(b *testing.B) { stock(b, nil) })
-	b.Run("stock stoppable", func(b *testing.B) { stock(b, b.Context()) })
+	b.Run("stock", func(b *testing.B) { stock(b, false) })
+	b.Run("stock stoppable", func(b *testing.B) { stock(b, true) })
 	b.Run("mended", func(b *testing.B) {
 		vm := lua51.New()
 		vm.SetLibrary("redis", stubRedis(vm.L))

@@ -96,6 +96,7 @@ func TestGreedyScriptsRunOutOfMemory(t *testing.T) {
 		"strings":        fmt.Sprintf(hoard, "t[i] = ('x'):rep(1000)"),
 		"iterators":      fmt.Sprintf(hoard, "t[i] = ('x'):rep(1e5):gmatch('.')"),
 		"chunks":         "local s = ('x = 1 '):rep(1000) " + fmt.Sprintf(hoard, "t[i] = loadstring(s)"),
+		"messages":       "local f = loadstring('return ({}).' .. ('x'):rep(1e5) .. '.y') " + fmt.Sprintf(hoard, "t[i] = select(2, pcall(f))"),
 		"deleted keys":   fmt.Sprintf(hoard, "local u, k = {}, ('x'):rep(1e5) u[k] = 1 u[k] = nil t[i] = u"),
 		"emptied arrays": fmt.Sprintf(hoard, "local u = {('x'):rep(5000):byte(1, -1)} for j = 1, #u do u[j] = nil end t[i] = u"),
 		"coroutines":     fmt.Sprintf(hoard, "t[i] = coroutine.wrap(function() coroutine.yield(('x'):rep(7900):byte(1, -1)) end) t[i]()"),
@@ -121,11 +122,18 @@ func TestGarbageDoesNotCount(t *testing.T) {
 		"shared":     "local s = ('x'):rep(1000) " + fmt.Sprintf(churn, 1000, "t[i] = s"),
 		"hash keys":  fmt.Sprintf(churn, 200, "t['k' .. i] = 1 t['k' .. i - 10] = nil"),
 		"far keys":   fmt.Sprintf(churn, 200, "t[i + 20] = 1 t[i + 10] = nil"),
-		"coroutines": fmt.Sprintf(churn, 60_000, "coroutine.wrap(function() coroutine.yield() end)()"),
+		"coroutines": fmt.Sprintf(churn, 120_000, "coroutine.wrap(function() coroutine.yield() end)()"),
 	} {
 		t.Run(name, func(t *testing.T) {
 			expect(t, limited(), script+" return collectgarbage('count') * 1024 < limit", "true")
 		})
+	}
+}
+
+func TestVMThatHeldMuchIsNotReused(t *testing.T) {
+	vm := lua51.New()
+	if expect(t, vm, "for i = 1, 100 do local s = ('x'):rep(1e6) end", "nil"); vm.Reset() {
+		t.Error("the VM is fit")
 	}
 }
 

@@ -26,7 +26,7 @@ const (
 	upvalueSize  = 128
 	registerSize = 48 // with its share of a frame
 	handleSize   = 400
-	threadSize   = 64 << 10 // with its goroutine, and a share of what it may have grown to
+	threadSize   = 128 << 10 // with its goroutine, and a share of what it may have grown to
 )
 
 func hashSize(entries int) int {
@@ -48,8 +48,9 @@ func weight(value lua.LValue) int {
 // allocation is taken from the room that the last census found. When that is gone,
 // a new census measures what the run can still reach.
 type account struct {
-	room int64
-	held int64 // outside Lua
+	room    int64
+	charged int64 // in all
+	held    int64 // outside Lua
 	// pending was charged by the Go function now running. It may be in that function's
 	// variables, where a census cannot look.
 	pending int64
@@ -87,6 +88,7 @@ func Charge(L *lua.LState, bytes int) {
 	if bytes < 0 || bytes >= math.MaxInt32 { // at once, that is too much under any limit
 		vm.Interrupt(ErrMemory)
 	}
+	vm.charged += int64(bytes)
 	vm.pending += int64(bytes)
 	if vm.room -= int64(bytes); vm.room < 0 {
 		vm.measure()
@@ -209,7 +211,7 @@ func (c *census) visitTable(t *lua.LTable) {
 		}
 		c.add(value)
 	}
-	var last lua.LValue = lua.LNil
+	last := lua.LNil
 	if n > 0 {
 		last = lua.LNumber(n)
 	}

@@ -22,7 +22,7 @@ const (
 
 var (
 	largeStack = lua.Options{CallStackSize: 20_000, RegistrySize: 256, RegistryGrowStep: 1 << 13, RegistryMaxSize: 1 << 19}
-	smallStack = lua.Options{CallStackSize: 4_000, RegistrySize: 128, RegistryGrowStep: 1 << 10, RegistryMaxSize: 1 << 14}
+	smallStack = lua.Options{CallStackSize: 4_000, RegistrySize: 128, RegistryGrowStep: 1 << 11, RegistryMaxSize: 1 << 14}
 )
 
 // A thread is a Lua stack. Each pcall runs on its own, because an error makes
@@ -105,6 +105,7 @@ func enter(L *lua.LState) int {
 	defer func() {
 		if raised := recover(); raised != nil {
 			t.failure = explain(L, raised)
+			t.vm.room -= int64(weight(t.failure.Value)) // a message may quote a long name
 			L.Panic = unwind
 			L.Error(lua.LNil, 0) // which detaches the closures from this stack
 		}

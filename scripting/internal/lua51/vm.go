@@ -169,9 +169,11 @@ func (vm *VM) poll() {
 func (vm *VM) Repeatable() bool { return !vm.unrepeatable }
 
 // Reset readies the VM for another run, and reports false if it is unfit for one.
-// A VM that was interrupted is unfit.
+// It is if it was interrupted, or if the run took much memory, which the frames
+// left on its stacks could keep alive.
 func (vm *VM) Reset() bool {
-	const keptThreads = 3
+	const keptThreads, muchMemory = 3, 64 << 20
+	fit := !vm.interrupted() && vm.charged < muchMemory
 	if len(vm.threads) > keptThreads {
 		clear(vm.threads[keptThreads:])
 		vm.threads = vm.threads[:keptThreads]
@@ -179,7 +181,7 @@ func (vm *VM) Reset() bool {
 	vm.wary.SetValue(lua.LFalse)
 	vm.run = run{pause: 200, stepMultiplier: 200}
 	vm.allow(0)
-	return !vm.interrupted()
+	return fit
 }
 
 // FormatNumber is Lua's tostring for a number.
