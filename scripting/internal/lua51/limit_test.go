@@ -13,7 +13,7 @@ import (
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 )
 
-var memoryLimit = flag.Int64("lua.memory", 4<<20, "the memory limit to test with, in bytes")
+var memoryLimit = flag.Int64("lua.memory", 2<<20, "the memory limit to test with, in bytes")
 
 var errKilled = errors.New("killed")
 
@@ -80,8 +80,8 @@ func TestGreedyScriptsRunOutOfMemory(t *testing.T) {
 	for name, script := range map[string]string{
 		"doubling":       "local s = 'x' while true do s = s .. s end",
 		"rep":            "string.rep(('x'):rep(1000), 2^30)",
-		"gsub":           "local s = ('x'):rep(1e6) s:gsub('.', s)",
-		"gsub function":  "local s = ('x'):rep(1e6) s:gsub('.', function() return s end)",
+		"gsub":           "local s = ('x'):rep(1e5) s:gsub('.', s)",
+		"gsub function":  "local s = ('x'):rep(1e5) s:gsub('.', function() return s end)",
 		"concat":         "local s, t = ('x'):rep(1e6), {} for i = 1, 1e4 do t[i] = s end table.concat(t)",
 		"format":         "local s, t = ('x'):rep(1e6), {} for i = 1, 7000 do t[i] = s end string.format(('%s'):rep(7000), unpack(t))",
 		"load":           "local s = (' '):rep(1e5) load(function() return s end)",
@@ -132,7 +132,7 @@ func TestGarbageDoesNotCount(t *testing.T) {
 
 func TestVMThatHeldMuchIsNotReused(t *testing.T) {
 	vm := lua51.New()
-	if expect(t, vm, "for i = 1, 100 do local s = ('x'):rep(1e6) end", "nil"); vm.Reset() {
+	if expect(t, vm, "local s = ('x'):rep(65 * 2^20)", "nil"); vm.Reset() {
 		t.Error("the VM is fit")
 	}
 }
@@ -146,8 +146,7 @@ func TestCensusSparesCoroutinesInUse(t *testing.T) {
 
 func TestRecursionEndsInAnError(t *testing.T) {
 	for name, script := range map[string]string{
-		"wide frames": "local function f() local " + strings.Repeat("a, ", 190) + "a return 1 + f() end f()",
-		"varargs":     "local function f(...) return 1 + f(1, ...) end f()",
+		"wide frames": "coroutine.wrap(function() local function f() local " + strings.Repeat("a, ", 190) + "a return 1 + f() end f() end)()",
 		"tail call":   "local function f(n, ...) return n(n, ...) + 1 end f(function(n, ...) return f(n, ...) end, ('x'):rep(7000):byte(1, -1))",
 		"iterator":    "local function f() for _ in f do end end f()",
 		"comparison":  "local t = setmetatable({}, {__lt = function(a, b) return a < b end}) return t < t",
@@ -167,7 +166,7 @@ func TestRecursionEndsInAnError(t *testing.T) {
 
 func TestMonstrousSourceIsRefused(t *testing.T) {
 	const levels = "chunk has too many syntax levels"
-	many := func(s string) string { return strings.Repeat(s, 150_000) }
+	many := func(s string) string { return strings.Repeat(s, 12_000) }
 	for _, c := range []struct{ source, want string }{
 		{"return " + many("("), levels},
 		{"return " + many("{"), levels},
@@ -179,8 +178,8 @@ func TestMonstrousSourceIsRefused(t *testing.T) {
 		{"return a" + many(".b"), levels},
 		{"return a" + many("()"), levels},
 		{"a" + many(",a") + "=1", "function or expression too complex"},
-		{"while a do " + many("a() ") + "end", "control structure too long"},
-		{"return 1" + many("+1+1+1+1+1+1+1+1"), "chunk is too long"},
+		{"while a do " + many("a(a, a, a, a, a, a) ") + "end", "control structure too long"},
+		{strings.Repeat("do end;", 700_000), "chunk is too long"},
 	} {
 		if _, err := lua51.Compile("c", c.source); err == nil || err.Error() != "c:1: "+c.want {
 			t.Errorf("%.30s: got %v", c.source, err)

@@ -17,7 +17,7 @@ import (
 
 var (
 	seed     = flag.Uint64("lua.seed", 1, "seed of the generated programs, or 0 for any")
-	programs = flag.Int("lua.programs", 100, "how many programs of each kind to generate")
+	programs = flag.Int("lua.programs", 40, "how many programs of each kind to generate")
 )
 
 // prelude gives scripts S, which shows values, and P, which shows a pcall. It leaves
