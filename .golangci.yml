@@ -24,6 +24,9 @@ linters:
         - (net.Conn).Close
     gocognit:
       min-complexity: 30
+    gocritic:
+      disabled-checks:
+        - captLocal # a Lua state is called L
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -30,7 +30,6 @@ func sha1Hex(s string) string {
 // A script is an entry of the cache.
 type script struct {
 	program
-	source string
 	// chunk compiles at its first call, so that a start need not.
 	chunk func() (*lua51.Chunk, error)
 
@@ -44,7 +43,7 @@ func newScript(sha, source string) (*script, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &script{program: program{kind: scriptKind, name: sha, flags: declared}, source: source}
+	s := &script{program: program{kind: scriptKind, name: sha, flags: declared, source: source}}
 	s.chunk = sync.OnceValues(func() (*lua51.Chunk, error) {
 		chunk, err := lua51.Compile("user_script", code)
 		if err != nil {
@@ -61,6 +60,9 @@ func newScript(sha, source string) (*script, error) {
 // It stands outside transactions, as it does in Redis: a script stays cached
 // even if its run is undone.
 type scriptCache struct {
+	// local is set for a cache that is neither stored nor replicated.
+	local bool
+
 	mu             sync.Mutex
 	bySHA          map[string]*script
 	evictable      list.List // of *script, the most recently used first
@@ -127,33 +129,87 @@ func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err e
 	c.insertLocked(s, pin)
 
 	var changes store.Changes
-	value := append([]byte{0}, source...)
-	if pin {
-		value[0] = 1
+	changes.Put(store.Scripts, s.row())
+	commands := [][]string{{"SCRIPT", "LOAD", source}}
+	if !pin {
+		commands = append(commands, []string{"SCRIPT", "EXISTS", txn.EvictableScript, sha})
 	}
-	changes.Put(store.Scripts, store.Row{Name: sha, Value: value})
-	for c.evictable.Len() > maxEvictable || c.evictableBytes > maxEvictableBytes && c.evictable.Len() > 1 {
+	// A replica leaves the choice to its primary.
+	for !tx.Replaying() && (c.evictable.Len() > maxEvictable || c.evictableBytes > maxEvictableBytes && c.evictable.Len() > 1) {
 		oldest, _ := c.evictable.Back().Value.(*script)
 		c.removeLocked(oldest)
 		changes.Delete(store.Scripts, oldest.name)
+		commands = append(commands, []string{"SCRIPT", "EXISTS", txn.EvictedScript, oldest.name})
 	}
-	c.changed = tx.CommitAside(&changes)
-	s.stored = c.changed
+	s.stored = c.commitLocked(tx, &changes, commands...)
 	return s, nil
+}
+
+func (s *script) row() store.Row {
+	value := append([]byte{0}, s.source...)
+	if s.evictable == nil {
+		value[0] = 1
+	}
+	return store.Row{Name: s.name, Value: value}
+}
+
+func (c *scriptCache) commitLocked(tx *txn.Tx, changes *store.Changes, commands ...[]string) store.Seq {
+	if !c.local && changes.Len() > 0 {
+		c.changed = tx.CommitAside(changes, commands...)
+	}
+	tx.Observe(c.changed)
+	return c.changed
+}
+
+// unpin lets a script be evicted, if it is there.
+func (c *scriptCache) unpin(tx *txn.Tx, sha string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.bySHA[sha]; s != nil {
+		c.removeLocked(s)
+		c.insertLocked(s, false)
+		var changes store.Changes
+		changes.Put(store.Scripts, s.row())
+		c.commitLocked(tx, &changes)
+	}
+}
+
+// evict removes a script, if it is there.
+func (c *scriptCache) evict(tx *txn.Tx, sha string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.bySHA[sha]; s != nil {
+		c.removeLocked(s)
+		var changes store.Changes
+		changes.Delete(store.Scripts, sha)
+		c.commitLocked(tx, &changes)
+	}
 }
 
 func (c *scriptCache) flush(tx *txn.Tx) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var changes store.Changes
-	for sha, s := range c.bySHA {
+	for s := range c.drainLocked() {
+		changes.Delete(store.Scripts, s.name)
+	}
+	c.commitLocked(tx, &changes, []string{"SCRIPT", "FLUSH"})
+}
+
+// drain empties a local cache, and says of each script whether it was pinned.
+func (c *scriptCache) drain() map[*script]bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.drainLocked()
+}
+
+func (c *scriptCache) drainLocked() map[*script]bool {
+	pinned := map[*script]bool{}
+	for _, s := range c.bySHA {
+		pinned[s] = s.evictable == nil
 		c.removeLocked(s)
-		changes.Delete(store.Scripts, sha)
 	}
-	if changes.Len() > 0 {
-		c.changed = tx.CommitAside(&changes)
-	}
-	tx.Observe(c.changed)
+	return pinned
 }
 
 func (c *scriptCache) totals() (scripts int, bytes int64) {

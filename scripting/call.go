@@ -39,7 +39,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 		err = m.admit(call)
 	}
 	if err != nil {
-		m.run.counted = err
+		m.run.counted, m.run.varied = err, true
 		return nil, m.engine.dispatcher.Reject(call, err)
 	}
 	if call.Command.Is(command.Write) {
@@ -50,7 +50,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	m.builder.begin(L, m.protocol, call.Config.LuaMemoryLimit)
 	err = m.engine.dispatcher.Execute(call)
 	value, size := m.builder.finish()
-	if err != nil {
+	if m.run.varied = m.run.varied || err != nil || !call.Replayable(); err != nil {
 		m.run.counted = err
 	}
 	if aborted := call.Tx.Aborted(); aborted != nil {
@@ -72,9 +72,8 @@ func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
 	parent := m.run.call
 	m.call = command.Call{
 		Source: command.FromScript, Parent: parent, Reply: &m.builder, Tx: parent.Tx, Session: &m.session, Config: parent.Config,
-		// A script with flags was admitted as a whole, and one that has written
-		// must not be left half done.
-		MayGrow: m.run.program.flags&undeclared == 0 || m.run.wrote.Load(),
+		Private: m.run.private,
+		Begun:   m.run.program.flags&undeclared == 0 || m.run.wrote.Load(),
 	}
 	call = &m.call
 	if L.GetTop() == 0 {

@@ -15,6 +15,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
@@ -27,6 +28,8 @@ type Engine struct {
 	log        *slog.Logger
 
 	scripts   scriptCache
+	visiting  scriptCache // on a replica, its own clients' scripts
+	replica   atomic.Bool
 	functions functionStore
 	machines  sync.Pool
 	runs      runList
@@ -36,6 +39,8 @@ type Engine struct {
 func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
 	e := &Engine{dispatcher: d, log: log}
 	e.scripts.init()
+	e.visiting.init()
+	e.visiting.local = true
 	e.functions.init()
 	e.runs.init()
 	e.machines.New = func() any { return newMachine(e) }
@@ -86,7 +91,10 @@ type Totals struct {
 func (e *Engine) Totals() Totals {
 	c := e.functions.committed.Load()
 	t := Totals{Libraries: len(c.libraries), Functions: len(c.functions)}
-	t.Scripts, t.Bytes = e.scripts.totals()
+	for _, cache := range []*scriptCache{&e.scripts, &e.visiting} {
+		scripts, bytes := cache.totals()
+		t.Scripts, t.Bytes = t.Scripts+scripts, t.Bytes+bytes
+	}
 	for _, lib := range c.libraries {
 		t.Bytes += int64(len(lib.source))
 	}

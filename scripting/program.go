@@ -21,9 +21,10 @@ const (
 
 // A program is what a script and a function have in common.
 type program struct {
-	kind  kind
-	name  string // a script's SHA-1, or a function's name
-	flags flags
+	kind   kind
+	name   string // a script's SHA-1, or a function's name
+	flags  flags
+	source string // of a script
 
 	mu    sync.Mutex
 	stats stats

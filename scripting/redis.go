@@ -48,8 +48,8 @@ func (m *machine) redisLibrary() *lua.LTable {
 		{"sha1hex", redisSHA1Hex},
 		{"status_reply", statusReply},
 		{"error_reply", errorReply},
-		{"set_repl", setRepl},
-		{"replicate_commands", func(L *lua.LState) int { return push(L, lua.LTrue) }},
+		{"set_repl", m.setRepl},
+		{"replicate_commands", m.replicateCommands},
 		// The debugger is never on, and then these do nothing in Redis either.
 		{"breakpoint", func(L *lua.LState) int { return push(L, lua.LFalse) }},
 		{"debug", func(*lua.LState) int { return 0 }},
@@ -115,20 +115,28 @@ func (m *machine) setResp(L *lua.LState) int {
 	return 0
 }
 
-// setRepl checks its argument, and no more: every write is stored, because a
-// script is one unit after a crash too.
-func setRepl(L *lua.LState) int {
+func (m *machine) replicateCommands(L *lua.LState) int {
+	m.run.varied = true
+	return push(L, lua.LTrue)
+}
+
+// setRepl can keep the writes that follow from replicas. It cannot keep them from
+// the disk, because a script is one unit after a crash too.
+func (m *machine) setRepl(L *lua.LState) int {
 	if L.GetTop() != 1 {
 		fail(L, "redis.set_repl() requires two arguments.")
 	}
-	if targets, _ := lua51.ToNumber(L.Get(1)); int(targets)&^replAll != 0 {
+	targets, _ := lua51.ToNumber(L.Get(1))
+	if int(targets)&^replAll != 0 {
 		fail(L, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
 	}
+	m.run.varied, m.run.private = true, int(targets)&replReplica == 0
 	return 0
 }
 
 func (m *machine) aclCheckCmd(L *lua.LState) int {
 	defer m.forgetArgs()
+	m.run.varied = true
 	call, err := m.prepare(L)
 	switch {
 	case errors.Is(err, errUnknownCommand):

@@ -23,9 +23,15 @@ type run struct {
 	started time.Time
 	// exclusive is set if the run, once overdue, holds up every command.
 	exclusive bool
+	// replayed is set for a primary's script, which no limit or client may stop.
+	replayed bool
 
 	// counted is the last error that a command gave the script.
 	counted error
+	// varied is set once another run on the same data could go otherwise.
+	varied bool
+	// private is set while redis.set_repl keeps writes from replicas.
+	private bool
 
 	wrote   atomic.Bool
 	killed  atomic.Pointer[error] // why, if so
@@ -46,7 +52,8 @@ func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machin
 	}
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
-	r.exclusive = keys == 0 || call.Tx.HoldsAll()
+	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()
+	start := call.Tx.Step()
 	err := e.supervised(r, func() error {
 		result, err := body(m)
 		if err != nil {
@@ -70,6 +77,10 @@ func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machin
 	default:
 		p.count(failed, took)
 	}
+	call.Tx.PropagateScript(start, call.Session.DB, call.Args, txn.ScriptRun{
+		SHA: p.name, Source: p.source, BySHA: strings.HasPrefix(call.Command.Name, "evalsha"),
+		Replayable: p.kind == scriptKind && err == nil && !r.varied && m.vm.Repeatable(),
+	})
 	err = r.explain(err)
 	if m.end() {
 		e.machines.Put(m)

@@ -85,6 +85,9 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, r := range l.runs {
+		if r.replayed {
+			continue
+		}
 		p, age := r.program, int(time.Since(r.started).Milliseconds())
 		if cfg.LuaKillAfter > 0 && age >= cfg.LuaKillAfter && r.killed.Load() == nil {
 			log.Warn("killing a script that has passed lua-kill-after", string(p.kind), p.name, "ms", age)
@@ -157,6 +160,8 @@ func (l *runList) kill(of kind, force bool) error {
 	for _, r := range targets {
 		switch {
 		case r.program.kind != of:
+		case r.replayed:
+			err = errors.New("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.")
 		case r.wrote.Load() && !force:
 			err = fmt.Errorf("UNKILLABLE Sorry the script already executed write commands against the dataset. "+
 				"You can either wait the script termination or stop it and undo its writes using %s KILL FORCE.",

@@ -74,7 +74,7 @@ func (e *Engine) eval(call *command.Call) error {
 	if err != nil {
 		return err
 	}
-	s, err := e.scripts.add(call.Tx, call.Args[1], false)
+	s, err := e.addScript(call.Tx, call.Args[1], false)
 	if err != nil {
 		return err
 	}
@@ -89,7 +89,7 @@ func (e *Engine) evalSHA(call *command.Call) error {
 	if err != nil {
 		return err
 	}
-	s := e.scripts.find(call.Tx, call.Args[1])
+	s := e.findScript(call.Tx, call.Args[1])
 	if s == nil {
 		return errNoScript
 	}
@@ -105,7 +105,7 @@ func evalFlags(call *command.Call) command.Flags {
 }
 
 func (e *Engine) evalSHAFlags(call *command.Call) command.Flags {
-	if s := e.scripts.find(call.Tx, call.Args[1]); s != nil {
+	if s := e.findScript(call.Tx, call.Args[1]); s != nil {
 		return s.flags.apply(call.Command.Flags)
 	}
 	return call.Command.Flags
@@ -143,7 +143,7 @@ func (e *Engine) runScript(call *command.Call, s *script, keys, args []string) e
 }
 
 func (e *Engine) scriptLoad(call *command.Call) error {
-	s, err := e.scripts.add(call.Tx, call.Args[2], true)
+	s, err := e.addScript(call.Tx, call.Args[2], true)
 	if err != nil {
 		return err
 	}
@@ -151,9 +151,12 @@ func (e *Engine) scriptLoad(call *command.Call) error {
 }
 
 func (e *Engine) scriptExists(call *command.Call) error {
+	if e.followCache(call) {
+		return nil
+	}
 	call.Reply.Array(len(call.Args) - 2)
 	for _, sha := range call.Args[2:] {
-		if e.scripts.find(call.Tx, sha) != nil {
+		if e.findScript(call.Tx, sha) != nil {
 			call.Reply.Int(1)
 		} else {
 			call.Reply.Int(0)
@@ -166,6 +169,7 @@ func (e *Engine) scriptFlush(call *command.Call) error {
 	if !command.IsFlushMode(call.Args[2:]) {
 		return errors.New("ERR SCRIPT FLUSH only support SYNC|ASYNC option")
 	}
+	e.visiting.flush(call.Tx)
 	e.scripts.flush(call.Tx)
 	return call.OK()
 }
@@ -190,7 +194,7 @@ func (e *Engine) killCommand(of kind) *command.Command {
 
 func (e *Engine) scriptStats(call *command.Call) error {
 	var all []report
-	for _, p := range e.scripts.programs() {
+	for _, p := range append(e.scripts.programs(), e.visiting.programs()...) {
 		all = append(all, p.report())
 	}
 	for _, f := range e.functions.view(call.Tx).functions {

@@ -36,7 +36,7 @@ func (s *Server) serverFamily() command.Family {
 		{
 			Name: "shutdown", Arity: -1, Flags: admin | command.NoMulti | command.AllowBusy, Run: onConn((*conn).shutdown),
 			Syntax:  "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]",
-			Summary: "Stops the server. NOSAVE and NOW do not wait for running scripts, but undo them.",
+			Summary: "Stops the server. NOSAVE and NOW do not wait for running scripts, but undo them. NOW does not wait for replicas either.",
 		},
 	}, s.saveCommands(), s.accessCommands(), s.describingCommands())}
 }
@@ -78,6 +78,7 @@ func (c *conn) shutdown(call *command.Call) error {
 			c.srv.saveChoice.Store(&choice)
 		}
 	}
+	c.srv.hurried.Store(given["NOW"])
 	c.quitting = true
 	c.srv.shutDownSoon()
 	return nil

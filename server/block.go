@@ -5,6 +5,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -26,29 +27,28 @@ func (c *conn) block(call *command.Call) {
 		start := time.Now()
 		b.reply.Reset()
 		resumed.Tx = tx
-		served, err := resumed.Resume(key)
+		served, err := false, errDemoted
+		if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
+			served, err = resumed.Resume(key)
+		}
 		if err != nil && tx.Aborted() == nil {
 			b.reply.Reset()
 			b.reply.Error(err.Error())
 			c.srv.stats.countFailure(resumed.Command, err)
 		}
 		if served {
+			tx.OnCommit(func(store.Seq) { c.out.holdPushes() }) // the reply comes first
 			c.srv.slowLog.consider(&resumed, name, time.Since(start))
 		}
 		return served || err != nil
 	})
 	call.Tx.Await(b.waiter)
-	c.waiting = b
+	c.waiting = func() error { return c.awaitKeys(b) }
 }
 
 // awaitKeys waits until the call that has blocked is served, or gives up.
-func (c *conn) awaitKeys() (err error) {
-	b := c.waiting
-	c.waiting = nil
-	var deadline <-chan time.Time
-	if b.timeout > 0 {
-		deadline = time.After(b.timeout)
-	}
+func (c *conn) awaitKeys(b *blockedCall) (err error) {
+	deadline := deadlineAfter(b.timeout)
 	for served := false; !served && err == nil; {
 		var woken bool
 		if woken, err = c.parkInterruptibly(b.waiter.Woken(), deadline); !woken {
@@ -65,6 +65,14 @@ func (c *conn) awaitKeys() (err error) {
 		c.reply.NullArray()
 	}
 	return nil
+}
+
+// deadlineAfter takes zero for never.
+func deadlineAfter(timeout time.Duration) <-chan time.Time {
+	if timeout == 0 {
+		return nil
+	}
+	return time.After(timeout)
 }
 
 // An interruption ends a wait early, with an error or as its timeout would.

@@ -103,7 +103,12 @@ func (c *conn) readStatus() status {
 
 // class returns the client's type, as CLIENT KILL and the output limits name it.
 func (c *conn) class() string {
-	if c.listening.Load() {
+	switch {
+	case c.is(replicaConn):
+		return "replica"
+	case c.is(primaryConn):
+		return "master"
+	case c.listening.Load():
 		return "pubsub"
 	}
 	return "normal"
@@ -117,7 +122,8 @@ func (c *conn) describe() string {
 	c.mu.Unlock()
 
 	flags := strings.Join(chosen([]choice{
-		{"O", s.monitoring}, {"P", c.listening.Load()}, {"x", s.queued >= 0}, {"b", s.blocked},
+		{"O", s.monitoring}, {"S", c.is(replicaConn)}, {"M", c.is(primaryConn)},
+		{"P", c.listening.Load()}, {"x", s.queued >= 0}, {"b", s.blocked},
 		{"t", s.tracking != nil}, {"R", c.srv.tracker.redirectIsBroken(c)}, {"B", s.tracking != nil && s.tracking.broadcast},
 		{"e", s.noEvict},
 	}), "")

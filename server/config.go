@@ -121,6 +121,7 @@ func redactSettings(args []string) {
 
 func (s *Server) configResetStat(call *command.Call) error {
 	s.stats.reset(s.keyspace)
+	s.replication.ResetStats()
 	return call.OK()
 }
 

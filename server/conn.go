@@ -13,6 +13,7 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -40,6 +41,7 @@ type conn struct {
 	protocol  atomic.Int32
 	listening atomic.Bool // it has subscriptions
 	killed    atomic.Bool
+	role      atomic.Int32 // a connRole
 
 	// Others read these under mu, and the owner changes them under it.
 	mu            sync.Mutex
@@ -65,19 +67,33 @@ type conn struct {
 	call    command.Call // the one running, kept here to spare an allocation
 	multi   *multi       // nil outside MULTI
 	watch   txn.Watch
-	waiting *blockedCall // set by a call that has blocked
+	// waiting is set by a call whose reply must wait for something. It writes that reply.
+	waiting func() error
 	blocked bool
 	// outOfMemory says how things stood when the present request came.
 	outOfMemory bool
 
 	profile
-	login       login
-	tracking    *trackingOptions
-	caching     bool // CLIENT CACHING applies to the present request
-	monitoring  bool
-	lastCommand string
-	lastActive  time.Time
+	login        login
+	peer         replication.Peer
+	stopDraining func() bool
+	tracking     *trackingOptions
+	caching      bool // CLIENT CACHING applies to the present request
+	monitoring   bool
+	lastCommand  string
+	lastActive   time.Time
 }
+
+// A connRole says what is at the other end.
+type connRole int32
+
+const (
+	clientConn connRole = iota
+	replicaConn
+	primaryConn
+)
+
+func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 
 func newConn(s *Server, nc net.Conn) *conn {
 	now := time.Now()
@@ -109,8 +125,8 @@ func (c *conn) setProtocol(version int) {
 func (c *conn) serve() {
 	c.srv.clients.add(c)
 	c.srv.stats.connections.Add(1)
-	// Errors from the socket's controls only mean that it is closed already.
-	defer context.AfterFunc(c.srv.draining, func() { _ = c.nc.SetReadDeadline(time.Now()) })()
+	c.followDraining()
+	defer func() { c.stopDraining() }()
 	defer context.AfterFunc(c.srv.aborting, c.kill)()
 	defer c.close()
 
@@ -132,6 +148,12 @@ func (c *conn) serve() {
 			c.flushLater()
 		}
 	}
+}
+
+// followDraining makes reads fail once the server drains.
+func (c *conn) followDraining() {
+	// Errors from the socket's controls only mean that it is closed already.
+	c.stopDraining = context.AfterFunc(c.srv.draining, func() { _ = c.nc.SetReadDeadline(time.Now()) })
 }
 
 // Read is how the parser asks for more input, which it does only when it has no
@@ -229,6 +251,9 @@ func (c *conn) forget() {
 }
 
 func (c *conn) close() {
+	if c.is(replicaConn) {
+		return // the socket is no longer ours
+	}
 	c.forget()
 	c.srv.clients.remove(c)
 	c.flush()

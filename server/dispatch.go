@@ -18,6 +18,7 @@ func (s *Server) families() []command.Family {
 		s.pubsubFamily(),
 		s.connectionFamily(),
 		s.serverFamily(),
+		s.replicationFamily(),
 	}
 }
 
@@ -33,8 +34,9 @@ func (c *conn) handle(args []string) {
 		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load()}
 		err = c.dispatch(call)
 	}
-	if c.waiting != nil {
-		if err = c.awaitKeys(); err != nil {
+	if wait := c.waiting; wait != nil {
+		c.waiting = nil
+		if err = wait(); err != nil {
 			c.srv.stats.countFailure(call.Command, err)
 		}
 	}
@@ -61,8 +63,11 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 	if err != nil {
 		return c.refuse(call, err)
 	}
-	if c.waitOutPause(call); c.quitting {
-		return nil
+	if c.heldBy(call) != nil {
+		if c.waitOutPause(call); c.quitting {
+			return nil
+		}
+		return errPaused // much may have changed since it was admitted
 	}
 	switch {
 	case call.Command.Is(command.Control):
@@ -101,7 +106,9 @@ func (c *conn) flagsOf(call *command.Call) command.Flags {
 	flags := call.Flags()
 	if c.multi != nil && call.Command.Name == "exec" {
 		for i := range c.multi.queue {
-			flags |= c.multi.queue[i].Flags() & (command.Write | command.MayReplicate | command.DenyOOM)
+			queued := c.multi.queue[i].Flags()
+			flags |= queued & (command.Write | command.MayReplicate | command.DenyOOM)
+			flags &= queued | ^command.Stale
 		}
 	}
 	return flags
@@ -117,13 +124,17 @@ func (c *conn) transact(fn func() error) error {
 	}
 	err := c.tx.Run(func() error {
 		restart()
-		if locked = true; c.srv.pauser.holding(c, &c.call) != nil {
+		if locked = true; c.heldBy(&c.call) != nil {
 			return errPaused // it began while this waited for its locks
 		}
-		if err := fn(); err != nil || !c.reply.Overflowed() {
-			return err
+		err := fn()
+		switch {
+		case c.srv.isReadOnly() && c.tx.Changed(txn.Step{}):
+			return errReadOnly // it became a replica after this was admitted
+		case err == nil && c.reply.Overflowed():
+			return errReplyTooLarge
 		}
-		return errReplyTooLarge
+		return err
 	})
 	if err != nil {
 		restart()
@@ -145,10 +156,16 @@ func (d dispatcher) Permits(call *command.Call) bool { return connOf(call).permi
 
 func (d dispatcher) Admit(call *command.Call) error {
 	c, cmd := connOf(call), call.Command
+	if c.is(primaryConn) {
+		return nil
+	}
 	if err := c.authorize(call); err != nil {
 		return err
 	}
-	if err := d.admitMemory(c, call); err != nil || call.Source != command.FromClient {
+	if err := d.admitMemory(c, call); err != nil {
+		return err
+	}
+	if err := d.admitRole(c, call); err != nil || call.Source != command.FromClient {
 		return err
 	}
 	if c.onlyListens() {

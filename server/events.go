@@ -18,6 +18,9 @@ import (
 func (s *Server) observe(tx *txn.Tx, edits []keyspace.Edit, seq store.Seq) {
 	s.stats.countEdits(edits)
 	author, _ := tx.Owner.(*conn)
+	if !tx.Replaying() && s.replication.IsReplica() {
+		s.localDeadlines.note(edits)
+	}
 	s.tracker.invalidate(edits, author, seq)
 	if wanted := s.config.Load().KeyspaceEvents; wanted != 0 {
 		for _, edit := range edits {

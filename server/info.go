@@ -157,6 +157,11 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("instantaneous_ops_per_sec", s.stats.opsPerSecond.Load())
 	t.add("total_net_input_bytes", s.stats.inputBytes.Load())
 	t.add("total_net_output_bytes", s.stats.outputBytes.Load())
+	syncs := s.replication.Status()
+	t.add("sync_full", syncs.FullSyncs)
+	t.add("sync_partial_ok", syncs.PartialSyncs)
+	t.add("sync_partial_err", syncs.RefusedPartialSyncs)
+	t.add("sync_snapshots", syncs.Snapshots)
 	t.add("expired_keys", s.stats.expired.Load())
 	t.add("evicted_keys", s.stats.evicted.Load())
 	t.add("keyspace_hits", hits)
@@ -168,11 +173,6 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("tracking_total_items", tracked.items)
 	t.add("tracking_total_prefixes", tracked.prefixes)
 	t.add("total_error_replies", s.stats.errorReplies.Load())
-}
-
-func (s *Server) replicationInfo(t *infoText) {
-	t.add("role", "master")
-	t.add("connected_slaves", 0)
 }
 
 func (*Server) cpuInfo(t *infoText) {

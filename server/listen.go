@@ -36,6 +36,7 @@ func (s *Server) serve(listeners ...net.Listener) error {
 			_ = l.Close() // never used
 		}
 	}
+	s.startServing.Do(func() { close(s.serving) })
 	for {
 		select {
 		case err := <-failed:

@@ -46,7 +46,7 @@ func (s *Server) admitMemory(c *conn, call *command.Call) error {
 		c.takePushes() // invalidations of what was evicted
 		grows = c.flagsOf(call)&command.DenyOOM != 0 || c.multi != nil && !call.Command.Is(command.Control)
 	case command.FromScript:
-		grows = call.Command.Is(command.DenyOOM) && !call.MayGrow
+		grows = call.Command.Is(command.DenyOOM) && !call.Begun
 	}
 	if c.outOfMemory && grows {
 		return errOOM
@@ -60,8 +60,8 @@ func (s *Server) makeRoom(tx *txn.Tx, cfg *config.Config) bool {
 	scope, order, evicts := strings.Cut(cfg.MaxMemoryPolicy, "-")
 	policy := keyspace.EvictionPolicy{Volatile: scope == "volatile", Order: order}
 	for start := time.Now(); cfg.MaxMemory > 0 && s.usedMemory() > cfg.MaxMemory && time.Since(start) < evictionTime; {
-		if s.pauser.current.Load() != nil {
-			return true // no write runs until it is over
+		if s.paused() || s.replication.IsReplica() {
+			return true // the keys must stay as they are, or as the primary has them
 		}
 		if !evicts || !tx.Evict(policy, cfg.MaxMemorySamples) {
 			return false

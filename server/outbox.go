@@ -133,6 +133,9 @@ func (o *outbox) admitLocked(more int) bool {
 	return !o.closed
 }
 
+// wait waits until the queue has been sent. Nothing may be added meanwhile.
+func (o *outbox) wait() { o.drainer.Wait() }
+
 // close waits until the queue has been sent, and refuses anything further.
 func (o *outbox) close() {
 	o.mu.Lock()

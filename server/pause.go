@@ -59,13 +59,19 @@ func (p *pauser) clear(ended *pause) {
 	}
 }
 
-// holding returns the pause that holds back a request, or nil.
-func (p *pauser) holding(c *conn, call *command.Call) *pause {
-	current := p.current.Load()
-	if current == nil || current.over.Err() != nil || !current.all && c.flagsOf(call)&(command.Write|command.MayReplicate) == 0 {
-		return nil
+// paused reports whether writes are held back, by CLIENT PAUSE or by FAILOVER.
+func (s *Server) paused() bool {
+	return s.pauser.current.Load() != nil || s.handover.current.Load() != nil
+}
+
+// heldBy returns a pause that holds back a request, or nil.
+func (c *conn) heldBy(call *command.Call) *pause {
+	for _, p := range [...]*pause{c.srv.pauser.current.Load(), c.srv.handover.current.Load()} {
+		if p != nil && p.over.Err() == nil && (p.all || c.flagsOf(call)&(command.Write|command.MayReplicate) != 0) {
+			return p
+		}
 	}
-	return current
+	return nil
 }
 
 // errPaused makes a request wait, and start again.
@@ -73,7 +79,7 @@ var errPaused = errors.New("paused")
 
 // waitOutPause returns when no pause holds back the call, or the client has gone.
 func (c *conn) waitOutPause(call *command.Call) {
-	for p := c.srv.pauser.holding(c, call); p != nil && !c.quitting; p = c.srv.pauser.holding(c, call) {
+	for p := c.heldBy(call); p != nil && !c.quitting; p = c.heldBy(call) {
 		c.park(p.over.Done(), nil)
 	}
 }

@@ -8,8 +8,6 @@ package server
 
 import (
 	"context"
-	"crypto/rand"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -24,6 +22,7 @@ import (
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
 )
@@ -36,25 +35,31 @@ type Server struct {
 	config   atomic.Pointer[config.Config]
 	configMu sync.Mutex // serializes changes to config
 
-	store    *store.Store // nil without a disk
-	keyspace *keyspace.Keyspace
-	txns     *txn.Manager
-	scripts  *scripting.Engine
-	commands *command.Table
+	store       *store.Store // nil without a disk
+	keyspace    *keyspace.Keyspace
+	txns        *txn.Manager
+	scripts     *scripting.Engine
+	replication *replication.Node
+	commands    *command.Table
 
-	clients  clientList
-	access   accessControl
-	hub      pubsub.Hub
-	tracker  tracker
-	monitors monitorList
-	pauser   pauser
-	saver    saver
-	stats    stats
-	slowLog  slowLog
+	clients        clientList
+	access         accessControl
+	hub            pubsub.Hub
+	tracker        tracker
+	monitors       monitorList
+	pauser         pauser
+	localDeadlines localDeadlines
+	expiryMu       sync.Mutex // serializes updateExpiry
+	handover       pauser     // holds writes during FAILOVER
+	saver          saver
+	stats          stats
+	slowLog        slowLog
 
-	started time.Time
-	runID   string
-	port    atomic.Int32 // of the first listener
+	started      time.Time
+	runID        string
+	port         atomic.Int32  // of the first listener
+	serving      chan struct{} // closed once there is a listener
+	startServing sync.Once
 
 	// A server stops in stages. While draining it reads no more, but answers
 	// what it has read. Once aborting, it cuts scripts and connections short.
@@ -62,6 +67,7 @@ type Server struct {
 	draining, aborting context.Context
 	drain, abort       context.CancelFunc
 	workers            workerGroup
+	hurried            atomic.Bool            // replicas are not waited for
 	saveChoice         atomic.Pointer[string] // what SHUTDOWN was given
 	done               chan struct{}
 	err                error
@@ -76,7 +82,7 @@ func New(options ...Option) (*Server, error) {
 			return nil, err
 		}
 	}
-	s := &Server{log: setup.log, started: time.Now(), runID: randomID(), done: make(chan struct{})}
+	s := &Server{log: setup.log, started: time.Now(), runID: replication.NewID(), serving: make(chan struct{}), done: make(chan struct{})}
 	if s.log == nil {
 		s.log = slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &s.logLevel}))
 	}
@@ -85,18 +91,12 @@ func New(options ...Option) (*Server, error) {
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
+	s.replication.Start()
 	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
 	s.workers.start(func() { s.upkeep(s.draining) })
 	s.workers.start(func() { s.saveOnSchedule(s.draining) })
 	go s.supervise()
 	return s, nil
-}
-
-// randomID returns 40 hex digits.
-func randomID() string {
-	var id [20]byte
-	_, _ = rand.Read(id[:]) // it never fails
-	return hex.EncodeToString(id[:])
 }
 
 func (s *Server) open(cfg *config.Config) (err error) {
@@ -115,7 +115,7 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	s.useConfig(cfg)
 	s.txns.Observe(s.observe)
 	s.tracker.init(s.clients.find)
-	s.pauser.changed = s.updateExpiry
+	s.pauser.changed, s.handover.changed = s.updateExpiry, s.updateExpiry
 	if s.commands, err = command.NewTable(append(command.DataFamilies(), s.families()...)...); err != nil {
 		return err
 	}
@@ -123,12 +123,18 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	if err := s.access.open(s, cfg); err != nil {
 		return err
 	}
+	if s.replication, err = replication.NewNode(replicationHost{s}, s.txns, s.store, s.log); err != nil {
+		return err
+	}
 	return s.importAtFirstStart()
 }
 
-// updateExpiry lets keys be deleted as they expire, unless writes are held back.
+// updateExpiry lets keys be deleted as they expire, unless writes are held back or
+// a primary decides that.
 func (s *Server) updateExpiry() {
-	s.keyspace.HoldExpiry(s.pauser.current.Load() != nil)
+	s.expiryMu.Lock()
+	defer s.expiryMu.Unlock()
+	s.keyspace.HoldExpiry(s.paused() || s.replication.IsReplica())
 }
 
 func (s *Server) openData(cfg *config.Config) (err error) {
@@ -216,6 +222,11 @@ func (s *Server) supervise() {
 	} else if s.aborting.Err() != nil {
 		choice = "NOSAVE"
 	}
+	s.scripts.Stop() // only a primary's can be left
+	if s.hurried.Load() {
+		s.abort()
+	}
+	s.replication.Close(s.aborting)
 	s.abort()
 	supervisor.Wait()
 	s.pauser.stop()

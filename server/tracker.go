@@ -116,7 +116,7 @@ func (t *tracker) invalidate(edits []keyspace.Edit, author *conn, after store.Se
 			continue
 		}
 		by := author
-		if edit.Kind == keyspace.Expired || edit.Kind == keyspace.Evicted {
+		if edit.Unasked() {
 			by, own = nil, append(own, edit.Key)
 		}
 		if t.invalidateLocked(edit.Key, by, after); len(t.broadcasting) > 0 {

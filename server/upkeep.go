@@ -20,6 +20,9 @@ func (s *Server) upkeep(ctx context.Context) {
 			return
 		}
 		s.makeRoom(tx, s.config.Load())
+		if !s.paused() {
+			s.localDeadlines.expire(tx)
+		}
 		if used := s.usedMemory(); used > s.stats.peakMemory.Load() {
 			s.stats.peakMemory.Store(used)
 		}

@@ -46,3 +46,16 @@ func (tx *Tx) expireRound() (more bool) {
 	}
 	return more
 }
+
+// Reap deletes a key if it has expired, even while expiry is held, in a transaction
+// of its own. It reports whether the key is now known to have no expiry time.
+func (tx *Tx) Reap(db int, key string) (settled bool) {
+	defer tx.finish()
+	if !tx.m.locks.try(tx, slot.Of(key)) {
+		return false
+	}
+	tx.editor.Begin(time.Now().UnixMilli())
+	settled = tx.DB(db).Reap(key)
+	tx.commit()
+	return settled
+}

@@ -31,6 +31,7 @@ type Manager struct {
 	waiters  waitList
 	observer Observer
 
+	stream    Stream
 	streaming atomic.Bool
 }
 

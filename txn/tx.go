@@ -27,6 +27,7 @@ type Tx struct {
 
 	m      *Manager
 	editor *keyspace.Editor
+	replay Stream // set if it applies a primary's commands
 
 	declared    []slot.Slot
 	declaredAll bool
@@ -143,6 +144,9 @@ func (tx *Tx) Databases() int { return tx.m.keyspace.Databases() }
 // Now returns the time at which the transaction started, in Unix milliseconds.
 func (tx *Tx) Now() int64 { return tx.editor.Now() }
 
+// HasPassed reports whether a key that expires at a time would have expired.
+func (tx *Tx) HasPassed(at int64) bool { return tx.editor.HasPassed(at) }
+
 // LockAll makes sure that the transaction holds every slot, if need be by
 // starting it again. From then on it does not run again.
 func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
@@ -166,15 +170,6 @@ func (tx *Tx) HoldsAll() bool { return (*editorLocks)(tx).HoldsAll() }
 func (tx *Tx) Footprint() int64 { return tx.editor.Footprint() + hookSize*int64(len(tx.onCommit)) }
 
 const hookSize = 128
-
-// CommitAside commits changes at once and by themselves, for state that stands
-// outside transactions. They stay whatever becomes of this one.
-func (tx *Tx) CommitAside(changes *store.Changes) store.Seq {
-	seq, behind := tx.m.journal.Append(changes)
-	tx.behind = tx.behind || behind
-	tx.Observe(seq)
-	return seq
-}
 
 // OnSafe is like OnCommit, but fn is called only when the commit is safe, and
 // with no lock held. Run waits for that.
@@ -217,8 +212,8 @@ func (tx *Tx) lock() error {
 // commit hands the changes to the journal. The locks are held throughout.
 func (tx *Tx) commit() {
 	m, edits := tx.m, tx.editor.Edits()
-	if rows := tx.editor.Rows(); rows.Len() > 0 {
-		tx.markWritten(edits, tx.CommitAside(rows))
+	if seq := tx.store(edits); seq != 0 {
+		tx.markWritten(edits, seq)
 	}
 	// A read is safe once the last write to its slots is, whether or not the
 	// key that it read is still there.

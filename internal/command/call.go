@@ -23,12 +23,15 @@ type Call struct {
 	Config  *config.Config
 	// Parent is the call of the script that makes this one, if any.
 	Parent *Call
-	// MayGrow is set within a script that must not be stopped for lack of memory.
-	MayGrow bool
+	// Begun is set within a script that was admitted as a whole, or has written.
+	// A lack of memory or of replicas must then not leave it half done.
+	Begun bool
+	// Private is set within a script whose writes are not for replicas.
+	Private bool
 	// Wait is set by a handler that has blocked.
 	Wait *Wait
 
-	propagated bool
+	propagated, varied bool
 }
 
 // A Source is where a call comes from.
@@ -39,6 +42,7 @@ const (
 	FromClient Source = iota
 	FromMulti
 	FromScript
+	FromPrimary
 )
 
 // A Session is what lasts from one of a client's calls to the next. A script
@@ -93,11 +97,12 @@ func (c *Call) run(handler Handler) error {
 		if c.needsAll() {
 			c.Tx.LockAll()
 		}
-		c.propagated = false
-		step := c.Tx.Intend(c.intent(c.Command.Event))
+		c.propagated, c.varied = false, false
+		c.As(c.Command.Event)
+		step := c.Tx.Step()
 		err := handler(c)
 		if c.Tx.Streaming() && err == nil && c.Command.Is(Write) && !c.propagated && c.Tx.Changed(step) {
-			c.Tx.Propagate(c.Session.DB, c.Args)
+			c.Restate(c.Args...)
 		}
 		return err
 	})
@@ -116,13 +121,23 @@ func (c *Call) As(event string) { c.Tx.Intend(c.intent(event)) }
 //
 // Otherwise a Write command that changes something is sent as it came.
 func (c *Call) Propagate(args ...string) {
-	if c.propagated = true; len(args) > 0 {
+	c.varied = true
+	c.Restate(args...)
+}
+
+// Restate is like Propagate, for a call that would have the same outcome again,
+// but that a replica should get in plainer words.
+func (c *Call) Restate(args ...string) {
+	if c.propagated = true; len(args) > 0 && !c.Private {
 		c.Tx.Propagate(c.Session.DB, args)
 	}
 }
 
-// Rewritten reports whether the handler has called Propagate.
-func (c *Call) Rewritten() bool { return c.propagated }
+// Replayable reports whether the call that has run would reply and do the same on
+// a replica. Of the commands without keys, only PING, ECHO and SELECT would.
+func (c *Call) Replayable() bool {
+	return !c.varied && !c.Command.Is(Varies) && (c.Command.Keys != nil || c.Command.Categories&CatConnection != 0 && c.Command.Is(Fast))
+}
 
 // A Relayed error is one that a script got from a command and failed with. It
 // has been counted once already.

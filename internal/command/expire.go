@@ -124,7 +124,7 @@ func (u timeUnit) expire(c *Call) error {
 // expireAt makes an existing key expire. Replicas get the outcome, which does not
 // depend on their clocks.
 func expireAt(c *Call, key string, at int64) {
-	if c.DB().Expire(key, at); at <= c.Tx.Now() {
+	if c.DB().Expire(key, at); c.Tx.HasPassed(at) {
 		c.Propagate("DEL", key)
 	} else {
 		c.Propagate("PEXPIREAT", key, strconv.FormatInt(at, 10))

@@ -166,7 +166,7 @@ func hincrByFloat(c *Call) error {
 		return err
 	}
 	h.Set(c.Args[2], sum)
-	c.Propagate("HSET", c.Args[1], c.Args[2], sum) // another machine may round otherwise
+	c.Restate("HSET", c.Args[1], c.Args[2], sum) // another machine may round otherwise
 	return c.Bulk(sum)
 }
 

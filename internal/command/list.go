@@ -203,7 +203,7 @@ func (p multiPop) fromList() popper {
 		}
 		c.As(listPops[p.end])
 		popped := l.Pop(p.end, p.count)
-		c.Propagate(strings.ToUpper(listPops[p.end]), key, strconv.Itoa(len(popped)))
+		c.Restate(strings.ToUpper(listPops[p.end]), key, strconv.Itoa(len(popped)))
 		c.Reply.Array(2)
 		c.Reply.Bulk(key)
 		return true, c.Strings(popped)

@@ -226,6 +226,6 @@ func incrByFloat(c *Call) error {
 		return err
 	}
 	s.Set(sum)
-	c.Propagate("SET", c.Args[1], sum, "KEEPTTL") // another machine may round otherwise
+	c.Restate("SET", c.Args[1], sum, "KEEPTTL") // another machine may round otherwise
 	return c.Bulk(sum)
 }

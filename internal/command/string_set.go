@@ -151,7 +151,7 @@ func (opts setOptions) apply(c *Call, key, value string) error {
 	switch {
 	case opts.expiry.name == "KEEPTTL":
 		c.DB().ReplaceString(key, value)
-		c.Propagate("SET", key, value, "KEEPTTL")
+		c.Restate("SET", key, value, "KEEPTTL")
 	case opts == setOptions{}:
 		c.DB().SetString(key, value, 0)
 	default:
@@ -170,7 +170,7 @@ func setString(c *Call, key, value string, expireAt int64) {
 		return
 	}
 	if expireAt == 0 {
-		c.Propagate("SET", key, value)
+		c.Restate("SET", key, value)
 	} else {
 		c.Propagate("SET", key, value, "PXAT", strconv.FormatInt(expireAt, 10))
 	}
@@ -235,7 +235,7 @@ func getEx(c *Call) (err error) {
 	if at != 0 {
 		expireAt(c, key, at)
 	} else if expiry.name == "PERSIST" && c.DB().Persist(key) {
-		c.Propagate("PERSIST", key)
+		c.Restate("PERSIST", key)
 	}
 	return err
 }
@@ -252,7 +252,7 @@ func getDel(c *Call) error {
 func deleteKey(c *Call, key string) bool {
 	deleted := c.DB().Delete(key)
 	if deleted {
-		c.Propagate("DEL", key)
+		c.Restate("DEL", key)
 	}
 	return deleted
 }

@@ -231,7 +231,7 @@ func (p multiPop) fromSortedSet() popper {
 		}
 		c.As(sortedSetPops[p.end])
 		popped := z.Pop(p.end, p.count)
-		c.Propagate(strings.ToUpper(sortedSetPops[p.end]), key, strconv.Itoa(len(popped)))
+		c.Restate(strings.ToUpper(sortedSetPops[p.end]), key, strconv.Itoa(len(popped)))
 		c.Reply.Array(2)
 		c.Reply.Bulk(key)
 		c.Reply.Array(len(popped))

@@ -46,6 +46,22 @@ type Config struct {
 	LFULogFactor     int
 	LFUDecayTime     int // minutes
 
+	ReplicaOf              string // host:port
+	MasterAuth, MasterUser string
+	ReplicaReadOnly        bool
+	ReplicaServeStaleData  bool
+	ReplicaPriority        int
+	ReplicaAnnounceIP      string
+	ReplicaAnnouncePort    int
+	ReplBacklogSize        int64
+	ReplBacklogTTL         int // seconds, like the next three
+	ReplTimeout            int
+	ReplPingPeriod         int
+	ReplSyncDelay          int
+	MinReplicasToWrite     int
+	MinReplicasMaxLag      int // seconds
+	ScriptReplication      string
+
 	ACLFile          string
 	ACLLogMaxLen     int
 	ACLPubSubDefault string

@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// inertSettings tune how Redis lays out or frees its memory. Config files and
+// inertSettings tune how Redis lays out, frees or sends its data. Config files and
 // programs set them, so they are checked and kept, but they have no effect.
 func inertSettings() (settings []*Setting) {
 	number := func(s string) (value, error) { return parsed(integer{new(int), math.MinInt, math.MaxInt}, s) }
@@ -25,6 +25,9 @@ func inertSettings() (settings []*Setting) {
 		{"zset-max-listpack-value", "64", bytes},
 		{"hll-sparse-max-bytes", "3000", bytes},
 		{"stream-node-max-bytes", "4096", bytes},
+		{"repl-diskless-sync", "yes", flag},
+		{"repl-disable-tcp-nodelay", "no", flag},
+		{"replica-lazy-flush", "no", flag},
 		{"activerehashing", "yes", flag},
 		{"lazyfree-lazy-eviction", "no", flag},
 		{"lazyfree-lazy-expire", "no", flag},
@@ -36,8 +39,8 @@ func inertSettings() (settings []*Setting) {
 			Name: s.name, Default: s.initial, Summary: "Is accepted, and has no effect.",
 			value: func(c *Config) value { return inert{c, s.name, s.parse} },
 		}
-		if strings.Contains(s.name, "listpack") {
-			setting.Alias = strings.Replace(s.name, "listpack", "ziplist", 1)
+		if old := strings.NewReplacer("listpack", "ziplist", "replica-", "slave-").Replace(s.name); old != s.name {
+			setting.Alias = old
 		}
 		settings = append(settings, setting)
 	}

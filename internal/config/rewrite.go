@@ -59,6 +59,9 @@ func (s *Setting) directive(c *Config) string {
 	if _, ok := v.(savePoints); ok && len(c.Save) == 0 && !c.StartedDiskless {
 		return ""
 	}
+	if _, ok := v.(address); ok && v.String() == "" {
+		return ""
+	}
 	words := []string{v.String()}
 	if _, ok := v.(list); ok && words[0] != "" {
 		words = strings.Fields(words[0])

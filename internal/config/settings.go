@@ -1,9 +1,12 @@
 package config
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 // Settings lists every directive.
-var Settings = append([]*Setting{
+var Settings = slices.Concat([]*Setting{
 	{
 		Name: "bind", Default: "127.0.0.1", Fixed: true,
 		Summary: "The addresses to listen on. One that starts with - is skipped if it is unavailable.",
@@ -174,7 +177,7 @@ var Settings = append([]*Setting{
 		Summary: "For each class of client: the unsent output at which it is dropped, and a lower one with the seconds that it may last.",
 		value:   func(c *Config) value { return &c.outputLimits },
 	},
-}, inertSettings()...)
+}, replicationSettings, inertSettings())
 
 var evictionPolicies = []string{
 	"volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl", "allkeys-lru", "allkeys-lfu", "allkeys-random", "noeviction",

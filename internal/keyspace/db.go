@@ -48,11 +48,23 @@ func (db DB) Expiry(key string) (at int64, exists bool) {
 
 // Expire sets when key expires, if it exists. A time that has come deletes it.
 func (db DB) Expire(key string, at int64) {
-	if at <= db.e.now {
+	if db.e.HasPassed(at) {
 		db.Delete(key)
 	} else {
 		db.retime(key, at)
 	}
+}
+
+// Reap deletes key if it has expired, even while expiry is held, and reports
+// whether that leaves no expiry time.
+func (db DB) Reap(key string) (settled bool) {
+	r := db.ref(key)
+	held := r.entry()
+	if held != nil && db.e.expired(held) {
+		r.remove(Expired)
+		return true
+	}
+	return held == nil || held.expireAt == 0
 }
 
 // Persist removes key's expiry time, and reports whether it had one.

@@ -45,6 +45,9 @@ const NoEvent = "-"
 // Quiet reports whether the edit is hidden from watchers, waiters and subscribers.
 func (e Edit) Quiet() bool { return e.Kind == Changed && e.Event == NoEvent }
 
+// Unasked reports whether the key went without any command saying so.
+func (e Edit) Unasked() bool { return e.Kind == Expired || e.Kind == Evicted }
+
 // Type returns the name of the type of the value that was set or changed.
 func (e Edit) Type() string { return kinds[e.value].typeName }
 

@@ -24,9 +24,11 @@ type Locks interface {
 // are made in place. A transaction goes Begin, any number of changes and
 // rollbacks, Rows, Publish.
 type Editor struct {
-	ks           *Keyspace
-	locks        Locks
-	now          int64
+	ks    *Keyspace
+	locks Locks
+	now   int64
+	// timeless is set if no key expires, whatever the time.
+	timeless     bool
 	intent       Intent
 	hits, misses int64
 
@@ -63,6 +65,14 @@ func (ks *Keyspace) NewEditor(locks Locks) *Editor { return &Editor{ks: ks, lock
 // Begin starts a transaction, throughout which the time is now, in Unix
 // milliseconds.
 func (e *Editor) Begin(now int64) { e.now, e.intent = now, Intent{Peek: true} }
+
+// IgnoreExpiry makes the Editor see keys that have expired like any others.
+func (e *Editor) IgnoreExpiry() { e.timeless = true }
+
+// HasPassed reports whether a key that expires at a time would have expired.
+func (e *Editor) HasPassed(at int64) bool { return at <= 0 || at <= e.now && !e.timeless }
+
+func (e *Editor) expired(held *entry) bool { return !e.timeless && held.expired(e.now) }
 
 // An Intent is what the command that is running means to do.
 type Intent struct {
@@ -105,13 +115,16 @@ func (e *Editor) Savepoint() Savepoint {
 	return Savepoint{len(e.undo), len(e.edits), e.rows.Len()}
 }
 
+// EditsSince is Edits, from a savepoint on.
+func (e *Editor) EditsSince(sp Savepoint) []Edit { return e.edits[sp.edits:] }
+
 // Changed reports whether anything has changed since sp, expiry apart.
 func (e *Editor) Changed(sp Savepoint) bool {
-	edits := e.edits[sp.edits:]
+	edits := e.EditsSince(sp)
 	if len(edits) == 0 {
 		return len(e.undo) > sp.undo // outside the keyspace
 	}
-	return slices.ContainsFunc(edits, func(edit Edit) bool { return edit.Kind != Expired })
+	return slices.ContainsFunc(edits, func(edit Edit) bool { return !edit.Unasked() })
 }
 
 // Rollback undoes everything since sp. Handles obtained since are then invalid.

@@ -9,7 +9,7 @@ type ref struct {
 // live returns what the key holds, or nil. It deletes a key that has expired.
 func (r ref) live() *entry {
 	e, held := r.in.e, r.entry()
-	if held != nil && held.expired(e.now) {
+	if held != nil && e.expired(held) {
 		if held = nil; !e.ks.expiryHeld.Load() {
 			r.remove(Expired)
 		}
@@ -43,7 +43,7 @@ func (r ref) take(value entry) {
 	}
 	old, existed := r.swap(&value)
 	r.discard(old)
-	if existed && old.expired(e.now) {
+	if existed && e.expired(&old) {
 		r.note(Expired, old.kind())
 		existed = false
 	}

@@ -142,6 +142,15 @@ func (b *Buffer) Map(n int) {
 	}
 }
 
+// Command writes a request.
+func (b *Buffer) Command(args ...string) {
+	b.Array(len(args))
+	for _, arg := range args {
+		b.number('$', int64(len(arg)))
+		b.data = append(append(b.data, arg...), '\r', '\n')
+	}
+}
+
 // Push is like Array, for a message that answers no request.
 func (b *Buffer) Push(n int) {
 	if b.resp3 {

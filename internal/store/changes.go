@@ -13,9 +13,10 @@ type Group uint64
 // The groups that always exist. They cannot be dropped, and their numbers are
 // part of the format.
 const (
-	Databases Group = 1
-	Scripts   Group = 2
-	Functions Group = 3
+	Databases   Group = 1
+	Scripts     Group = 2
+	Functions   Group = 3
+	Replication Group = 5
 
 	firstFreeGroup Group = 32
 )

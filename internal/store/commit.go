@@ -26,8 +26,8 @@ const (
 	maxOpenBatch = 16 << 20
 	// maxLag is how far EverySec lets acknowledgements run ahead of the disk.
 	maxLag = time.Second
-	// relaxedDelay is how long a batch gathers commits that nobody waits for.
-	relaxedDelay = 20 * time.Millisecond
+	// idleDelay is how long a batch gathers commits that nobody waits for.
+	idleDelay = 20 * time.Millisecond
 )
 
 type batch struct {
@@ -35,6 +35,16 @@ type batch struct {
 	changes []byte
 	opened  time.Time     // when it got its first commit
 	done    chan struct{} // closed once it is synced, or never will be
+}
+
+// A Rider has rows that must commit in step with everything else, but would be too
+// costly to write with each commit.
+type Rider interface {
+	// Board is called as a batch closes. It calls seal once, with rows to add. If it
+	// holds a lock meanwhile that its Appends hold too, the rows follow just those.
+	Board(seal func(*Changes))
+	// Synced is called once that batch is on disk.
+	Synced()
 }
 
 // The committer turns many small commits into few synced writes.
@@ -55,9 +65,11 @@ type batch struct {
 type committer struct {
 	write  func(seq Seq, changes []byte) error
 	policy atomic.Int32
+	rider  atomic.Pointer[Rider]
 	synced atomic.Uint64
 	wake   chan struct{} // the open batch is no longer empty
 	hurry  chan struct{} // someone waits for the open batch
+	idle   *time.Timer
 	failed chan struct{} // closed once err is set
 
 	mu      sync.Mutex
@@ -71,6 +83,7 @@ func newCommitter(synced Seq, write func(Seq, []byte) error) *committer {
 		write:  write,
 		wake:   make(chan struct{}, 1),
 		hurry:  make(chan struct{}, 1),
+		idle:   time.NewTimer(idleDelay),
 		failed: make(chan struct{}),
 		open:   &batch{seq: synced + 1, done: make(chan struct{})},
 	}
@@ -153,38 +166,69 @@ func (c *committer) run(stop <-chan struct{}) {
 	}
 }
 
-// gather gives more commits the chance to share the coming sync.
+// gather lets commits join the open batch until someone waits for it.
 func (c *committer) gather(stop <-chan struct{}) {
-	if Policy(c.policy.Load()) == Always {
-		// Let the writers that are ready to run go first. A lone client loses
-		// nothing by this.
-		runtime.Gosched()
-		return
-	}
 	select {
-	case <-time.After(relaxedDelay):
 	case <-c.hurry:
-	case <-stop:
+	default:
+		c.idle.Reset(idleDelay)
+		defer c.idle.Stop()
+		select {
+		case <-c.hurry:
+		case <-c.idle.C:
+		case <-stop:
+		}
 	}
+	// Let the writers that are ready to run go first. A lone client loses nothing
+	// by this.
+	runtime.Gosched()
 }
 
 // flush seals the open batch and writes it.
 func (c *committer) flush() {
-	c.mu.Lock()
-	b := c.open
-	if len(b.changes) == 0 || c.err != nil {
-		c.mu.Unlock()
+	if c.latest() == Seq(c.synced.Load()) {
 		return
 	}
-	const maxGuess = 64 << 10
-	c.writing = b
-	c.open = &batch{seq: b.seq + 1, changes: make([]byte, 0, min(len(b.changes), maxGuess)), done: make(chan struct{})}
-	c.mu.Unlock()
-
+	var b *batch
+	rider := c.rider.Load()
+	if rider != nil {
+		(*rider).Board(func(more *Changes) { b = c.seal(more.data) })
+	} else {
+		b = c.seal(nil)
+	}
+	if b == nil {
+		return
+	}
 	if err := c.write(b.seq, b.changes); err != nil {
 		c.fail(err)
 	}
+	if c.release(b) && rider != nil {
+		(*rider).Synced()
+	}
+}
 
+// seal adds some last changes to the open batch, and opens the next. After a
+// failure it returns nil.
+func (c *committer) seal(last []byte) *batch {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return nil
+	}
+	const maxGuess = 64 << 10
+	b := c.open
+	b.changes = append(b.changes, last...)
+	c.writing = b
+	c.open = &batch{seq: b.seq + 1, changes: make([]byte, 0, min(len(b.changes), maxGuess)), done: make(chan struct{})}
+	select {
+	case <-c.hurry: // it was meant for b
+	default:
+	}
+	return b
+}
+
+// release wakes those who wait for b, and reports whether it counts as synced.
+func (c *committer) release(b *batch) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err == nil {
@@ -192,6 +236,7 @@ func (c *committer) flush() {
 	}
 	c.writing = nil
 	close(b.done)
+	return c.err == nil
 }
 
 // fail stops all further acknowledgements. The first error stands.

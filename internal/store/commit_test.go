@@ -137,7 +137,7 @@ func TestNothingIsAcknowledgedAfterAFailedWrite(t *testing.T) {
 				synced, _ := d.append([]byte("synced"))
 				d.endWrite(nil)
 				failing, _ := d.append([]byte("failing"))
-				time.Sleep(2 * relaxedDelay)
+				time.Sleep(2 * idleDelay)
 				queued, _ := d.append([]byte("queued"))
 				waiters := make(chan error, 2)
 				go func() { waiters <- d.waitSynced(failing) }()

@@ -3,10 +3,13 @@ package store
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
+
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // formatVersion is the version of everything in the folder, including what
@@ -74,25 +77,12 @@ func checkFormat(dir string) (exists bool, err error) {
 // writeFormat is the last step in creating a store, so that a start which was
 // cut short is simply repeated.
 func writeFormat(dir string) error {
-	path := filepath.Join(dir, formatFile)
-	draft := path + ".new"
-	if err := os.WriteFile(draft, fmt.Appendf(nil, formatText, formatVersion), privateFile); err != nil {
+	err := safefile.Write(filepath.Join(dir, formatFile), func(w io.Writer) error {
+		_, err := fmt.Fprintf(w, formatText, formatVersion)
 		return err
-	}
-	if err := syncPath(draft); err != nil {
-		return err
-	}
-	if err := os.Rename(draft, path); err != nil {
-		return err
-	}
-	return errors.Join(syncPath(dir), syncPath(filepath.Dir(filepath.Clean(dir))))
-}
-
-// syncPath syncs a file or a directory.
-func syncPath(path string) error {
-	f, err := os.Open(path)
+	})
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return safefile.SyncDir(filepath.Dir(filepath.Clean(dir)))
 }

@@ -77,9 +77,7 @@ func (s *Store) runFolder(stop <-chan struct{}) error {
 				reply <- &Snapshot{txn: s.rows.db.NewTransaction(false)}
 			}
 		case <-sweep:
-			if err = s.rows.sweep(); err != nil {
-				err = fmt.Errorf("sweep dropped rows: %w", err)
-			}
+			err = s.sweep()
 		case <-s.Failed():
 			return nil
 		case <-stop:
@@ -89,6 +87,19 @@ func (s *Store) runFolder(stop <-chan struct{}) error {
 			return err
 		}
 	}
+}
+
+func (s *Store) sweep() error {
+	if s.rows.swept == nil {
+		s.log.Debug("sweep started", "groups", len(s.rows.dropped))
+	}
+	if err := s.rows.sweep(); err != nil {
+		return fmt.Errorf("sweep dropped rows: %w", err)
+	}
+	if len(s.rows.dropped) == 0 {
+		s.log.Debug("sweep finished")
+	}
+	return nil
 }
 
 // fold turns entries into rows, and then trims the journal.

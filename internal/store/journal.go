@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
+
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // An entry is a batch of commits as the journal holds it.
@@ -66,7 +68,7 @@ func openJournal(dir string, log *slog.Logger) (*journal, error) {
 			j.nextLog = max(j.nextLog, n+1)
 		}
 	}
-	if err := errors.Join(err, syncPath(dir)); err != nil {
+	if err := errors.Join(err, safefile.SyncDir(dir)); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return j, nil
@@ -119,7 +121,7 @@ func (j *journal) syncNewLog() error {
 		return err
 	}
 	j.nextLog++
-	return syncPath(j.dir)
+	return safefile.SyncDir(j.dir)
 }
 
 func (j *journal) update(fill func(*badger.Txn) error) error {
@@ -198,7 +200,7 @@ func (j *journal) trim(first, end Seq) error {
 	// Without this, compaction would keep what was removed for ever.
 	j.db.SetDiscardTs(j.version.Load())
 	// Badger does not sync the names of the tables that it has flushed.
-	return syncPath(j.dir)
+	return safefile.SyncDir(j.dir)
 }
 
 func (j *journal) keys(first, end Seq) (keys [][]byte, err error) {

@@ -10,6 +10,8 @@ import (
 	"slices"
 
 	"github.com/dgraph-io/badger/v4"
+
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // The rows database holds, by the first byte of the key:
@@ -196,7 +198,7 @@ func (r *rows) write(fill func(*rowWriter)) error {
 		return err
 	}
 	// Badger does not sync the names of new logs and tables.
-	return syncPath(r.dir)
+	return safefile.SyncDir(r.dir)
 }
 
 // A rowWriter fills a write batch, and remembers its first error.

@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync/atomic"
+	"time"
 )
 
 // A Store is safe for concurrent use.
@@ -106,6 +107,19 @@ func (s *Store) Append(changes *Changes) (seq Seq, behind bool) {
 	return s.committer.append(changes.data)
 }
 
+// SetRider sets the Rider of every batch from now on.
+func (s *Store) SetRider(r Rider) { s.committer.rider.Store(&r) }
+
+// Hurry has what was appended synced as soon as it would be if a reply waited for it.
+func (s *Store) Hurry() {
+	if Policy(s.committer.policy.Load()) == Always {
+		signal(s.committer.hurry)
+	}
+}
+
+// IsSynced reports whether seq is on disk.
+func (s *Store) IsSynced(seq Seq) bool { return Seq(s.committer.synced.Load()) >= seq }
+
 // Latest returns a Seq that covers every Append so far.
 func (s *Store) Latest() Seq { return s.committer.latest() }
 
@@ -144,7 +158,21 @@ func (s *Store) Err() error { return s.committer.failure() }
 func (s *Store) Close() error {
 	s.stopCommitter()
 	s.stopFolder()
-	return errors.Join(s.Err(), s.closeFiles())
+	if s.Err() == nil {
+		return s.closeFiles()
+	}
+	// Badger retries its last flush for as long as the disk fails. All that was
+	// acknowledged is on disk already, so there is no need to wait for that. The
+	// folder stays locked until it is done.
+	const patience = 2 * time.Second
+	closed := make(chan error, 1)
+	go func() { closed <- s.closeFiles() }()
+	select {
+	case err := <-closed:
+		return errors.Join(s.Err(), err)
+	case <-time.After(patience):
+		return s.Err()
+	}
 }
 
 func (s *Store) closeFiles() (err error) {

@@ -37,10 +37,7 @@ func Connect(addr string) (*Conn, error) {
 // Send sends a command, and does not wait for its reply.
 func (c *Conn) Send(args ...string) error {
 	var request resp.Buffer
-	request.Array(len(args))
-	for _, arg := range args {
-		request.Bulk(arg)
-	}
+	request.Command(args...)
 	if err := c.SetWriteDeadline(time.Now().Add(Patience)); err != nil {
 		return err
 	}

@@ -1,0 +1,82 @@
+package replication
+
+import (
+	"slices"
+	"time"
+)
+
+// An AckWait waits for replicas to acknowledge what had been written when it began.
+type AckWait struct {
+	n      *Node
+	has    func(*feed) bool
+	wanted int
+	done   chan struct{}
+}
+
+// AwaitAcks starts to wait until so many replicas have applied all writes so far,
+// or have synced them to disk. The wait must be cancelled in the end.
+func (n *Node) AwaitAcks(replicas int, synced bool) *AckWait {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	offset := n.lastWrite
+	return n.awaitLocked(replicas, func(f *feed) bool {
+		if synced {
+			return f.hasLoaded() && f.fsynced >= offset && f.syncs
+		}
+		return f.hasLoaded() && f.acked >= offset
+	})
+}
+
+func (f *feed) hasLoaded() bool {
+	select {
+	case <-f.loaded:
+		return f.acks
+	default:
+		return false
+	}
+}
+
+func (n *Node) awaitLocked(replicas int, has func(*feed) bool) *AckWait {
+	w := &AckWait{n: n, has: has, wanted: replicas, done: make(chan struct{})}
+	if n.countLocked(has) >= replicas {
+		close(w.done)
+		return w
+	}
+	n.ackWaits = append(n.ackWaits, w)
+	if len(n.feeds) > 0 && !n.IsReplica() && n.askedAcks < n.position.offset {
+		n.signalLocked("REPLCONF", "GETACK", "*")
+		n.askedAcks = n.position.offset
+	}
+	return w
+}
+
+// Done is closed once enough replicas have acknowledged.
+func (w *AckWait) Done() <-chan struct{} { return w.done }
+
+// Cancel ends the wait, and returns how many replicas have acknowledged.
+func (w *AckWait) Cancel() int {
+	n := w.n
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.ackWaits = slices.DeleteFunc(n.ackWaits, func(other *AckWait) bool { return other == w })
+	return n.countLocked(w.has)
+}
+
+func (n *Node) settleAckWaitsLocked() {
+	n.ackWaits = slices.DeleteFunc(n.ackWaits, func(w *AckWait) bool {
+		enough := n.countLocked(w.has) >= w.wanted
+		if enough {
+			close(w.done)
+		}
+		return enough
+	})
+}
+
+// GoodReplicas counts the replicas that have been heard from within maxLag seconds.
+func (n *Node) GoodReplicas(maxLag int) int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.countLocked(func(f *feed) bool { return f.acks && f.lag() <= maxLag })
+}
+
+func (f *feed) lag() int { return int(time.Since(f.lastAck).Seconds()) }

@@ -1,0 +1,244 @@
+package replication
+
+import (
+	"bufio"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/moonsett/moonsett/txn"
+)
+
+// Moonsett's own options of REPLCONF.
+const (
+	// Greeting is answered by Introduce. A real Redis refuses it.
+	Greeting = "MOONSETT"
+	// wantEffects says that a real Redis is further down the chain.
+	wantEffects = "EFFECTS"
+)
+
+const keepsData = ", so this replica keeps its data; give REPLICAOF again to replace it, or REPLICAOF NO ONE to serve it"
+
+var (
+	errEmptyPrimary  = errors.New("the primary has come back without its data" + keepsData)
+	errEmptySnapshot = errors.New("the primary has come back empty" + keepsData)
+)
+
+// readLine returns the next line that is more than a sign of life.
+func (u *uplink) readLine() (string, error) {
+	for {
+		line, err := u.in.ReadSlice('\n')
+		if err != nil {
+			return "", err
+		}
+		if text := strings.TrimRight(string(line), "\r\n"); text != "" {
+			return text, nil
+		}
+	}
+}
+
+// ask sends a command whose reply is one line.
+func (u *uplink) ask(args ...string) (string, error) {
+	if err := u.send(args...); err != nil {
+		return "", err
+	}
+	return u.readLine()
+}
+
+func (u *uplink) greet(port int) error {
+	cfg := u.n.host.Settings()
+	if cfg.MasterAuth != "" {
+		auth := []string{"AUTH", cfg.MasterAuth}
+		if cfg.MasterUser != "" {
+			auth = []string{"AUTH", cfg.MasterUser, cfg.MasterAuth}
+		}
+		if reply, err := u.ask(auth...); err != nil {
+			return err
+		} else if reply[0] == '-' {
+			return fmt.Errorf("the primary refuses masterauth: %s", reply[1:])
+		}
+	}
+	announce := []string{"REPLCONF", "listening-port", strconv.Itoa(cmp.Or(cfg.ReplicaAnnouncePort, port))}
+	if cfg.ReplicaAnnounceIP != "" {
+		announce = append(announce, "ip-address", cfg.ReplicaAnnounceIP)
+	}
+	if reply, err := u.ask(append(announce, "capa", "eof", "capa", "psync2")...); err != nil {
+		return err
+	} else if reply[0] == '-' {
+		return fmt.Errorf("the primary answers REPLCONF with: %s", reply[1:])
+	}
+
+	reply, err := u.ask("REPLCONF", Greeting, "1")
+	if err != nil {
+		return err
+	}
+	var seeded bool
+	_, err = fmt.Sscanf(reply, "+%s %t", &u.birth, &seeded)
+	if u.moonsett = err == nil; !u.moonsett {
+		u.birth = ""
+		return nil
+	}
+	u.n.mu.Lock()
+	known := u.n.history.PrimaryBirth
+	u.n.mu.Unlock()
+	if !seeded && known != u.birth {
+		return u.refuse(errEmptyPrimary)
+	}
+	return nil
+}
+
+// refuse returns why, unless there is nothing to lose or an operator wants it lost.
+func (u *uplink) refuse(why error) error {
+	if u.ordered || !u.n.host.HasKeys() {
+		return nil
+	}
+	u.refusal.Store(&why)
+	return why
+}
+
+// synchronize asks for the stream, and loads a snapshot if it has to.
+func (u *uplink) synchronize() error {
+	n := u.n
+	n.mu.Lock()
+	have, request := n.position, []string{"PSYNC", "?", "-1"}
+	if n.backlog != nil && !u.diverged {
+		request = []string{"PSYNC", have.id, strconv.FormatInt(have.offset+1, 10)}
+	}
+	n.mu.Unlock()
+	if u.takeover != nil {
+		request = append(request, "FAILOVER")
+	}
+	reply, err := u.ask(request...)
+	if err != nil {
+		return err
+	}
+
+	switch words := strings.Fields(reply + " ."); {
+	case words[0] == "+CONTINUE" && request[1] != "?":
+		u.reportTakeover(nil)
+		return u.resume(words[1])
+	case words[0] == "+FULLRESYNC" && len(words) == 4 && len(words[1]) == idLength:
+		if offset, err := strconv.ParseInt(words[2], 10, 64); err == nil && offset >= 0 {
+			u.reportTakeover(nil)
+			return u.load(position{id: words[1], offset: offset}, words[1] != have.id)
+		}
+	}
+	return fmt.Errorf("the primary answers PSYNC with: %.200s", reply)
+}
+
+// resume goes on with the stream, which may have a new id.
+func (u *uplink) resume(id string) error {
+	n := u.n
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if err := u.ctx.Err(); err != nil {
+		return err
+	}
+	n.log.Info("resumed the primary's stream", "primary", u.address, "offset", n.position.offset)
+	if len(id) == idLength && id != n.position.id {
+		n.renameLocked(id)
+	}
+	n.history.Primary, n.history.PrimaryBirth = u.address, u.birth
+	n.saveLocked()
+	return nil
+}
+
+// load reads a snapshot, and only then lets it take the place of the data.
+func (u *uplink) load(at position, newStream bool) error {
+	n, start := u.n, time.Now()
+	n.log.Info("loading a snapshot from the primary", "primary", u.address)
+	u.loadedBytes.Store(0)
+	u.totalBytes.Store(-1)
+	u.state.Store(int32(syncing))
+	staged, err := u.stage()
+	if err != nil {
+		return fmt.Errorf("load the snapshot: %w", err)
+	}
+	defer staged.Discard()
+	if !u.moonsett && newStream && staged.Keys == 0 {
+		if err := u.refuse(errEmptySnapshot); err != nil {
+			return err
+		}
+	}
+	if db, ok := staged.Aux[streamDBField]; ok {
+		at.db, _ = strconv.Atoi(db) // Redis takes nonsense for zero too
+	}
+
+	err = u.untilFree(func(tx *txn.Tx) error {
+		if err := u.ctx.Err(); err != nil {
+			return err
+		}
+		if err := staged.Install(tx); err != nil {
+			return err
+		}
+		u.atCommit = func() {
+			n.restartStreamLocked(at)
+			n.history.Seeded, n.history.Primary, n.history.PrimaryBirth = true, u.address, u.birth
+			n.saved.stale = true
+		}
+		return nil
+	})
+	if err == nil {
+		n.log.Info("loaded the snapshot", "keys", staged.Keys, "took", time.Since(start))
+	}
+	return err
+}
+
+// untilFree runs fn under all locks, however long a client's script holds one.
+func (l *link) untilFree(fn func(*txn.Tx) error) error {
+	for {
+		ran := false
+		l.tx.DeclareAll()
+		err := l.tx.Run(func() error {
+			ran = true
+			return fn(l.tx)
+		})
+		if ran || l.ctx.Err() != nil {
+			return err
+		}
+		time.Sleep(firstRetry)
+	}
+}
+
+// stage reads "$length" and so many bytes, or "$EOF:mark", an RDB and the mark.
+func (u *uplink) stage() (*Staged, error) {
+	header, err := u.readLine()
+	if err != nil {
+		return nil, err
+	}
+	rdb := u.in
+	mark, marked := strings.CutPrefix(header, "$EOF:")
+	if !marked {
+		size, err := strconv.ParseInt(strings.TrimPrefix(header, "$"), 10, 64)
+		if err != nil || header[0] != '$' {
+			return nil, fmt.Errorf("the primary sent %.200q", header)
+		}
+		u.totalBytes.Store(size)
+		rdb, mark = bufio.NewReaderSize(io.LimitReader(u.in, size), blockSize), ""
+	}
+
+	lastLogged := time.Now()
+	staged, err := u.n.host.Stage(rdb, func(keys, bytes int64) {
+		if u.loadedBytes.Store(bytes); time.Since(lastLogged) >= time.Second {
+			lastLogged = time.Now()
+			u.n.log.Info("still loading the snapshot", "keys", keys, "bytes", bytes)
+			// The primary may have sent it all, and be waiting for a sign of life.
+			_, _ = u.nc.Write([]byte("\n")) // a broken link shows in the reads
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	if marked {
+		rdb = bufio.NewReader(io.LimitReader(rdb, int64(len(mark))))
+	}
+	if rest, err := io.ReadAll(io.LimitReader(rdb, int64(len(mark))+1)); err != nil || string(rest) != mark {
+		staged.Discard()
+		return nil, cmp.Or(err, errors.New("it does not end where it should"))
+	}
+	return staged, nil
+}

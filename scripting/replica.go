@@ -1,0 +1,54 @@
+package scripting
+
+import (
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// On a replica the stored cache is the primary's, and only the stream changes it.
+// Were a client's EVAL to evict a script there, the primary's next EVALSHA would
+// fail. So clients get a cache of their own, in memory.
+
+// SetReplica says whether the server is a replica. On promotion, the scripts that
+// clients have brought join the stored ones.
+func (e *Engine) SetReplica(tx *txn.Tx, replica bool) {
+	if e.replica.Swap(replica) && !replica {
+		for s, pinned := range e.visiting.drain() {
+			_, _ = e.scripts.add(tx, s.source, pinned) // it has compiled before
+		}
+	}
+}
+
+// findScript returns the script with a SHA-1, or nil.
+func (e *Engine) findScript(tx *txn.Tx, sha string) *script {
+	s := e.scripts.find(tx, sha)
+	if s == nil && !tx.Replaying() {
+		return e.visiting.find(tx, sha)
+	}
+	return s
+}
+
+// addScript is scriptCache.add, for the cache that the caller may change.
+func (e *Engine) addScript(tx *txn.Tx, source string, pin bool) (*script, error) {
+	if e.replica.Load() && !tx.Replaying() {
+		return e.visiting.add(tx, source, pin)
+	}
+	return e.scripts.add(tx, source, pin)
+}
+
+// followCache applies what the primary has done to its cache, and reports whether
+// the call says any such thing.
+func (e *Engine) followCache(call *command.Call) bool {
+	if !call.Tx.Replaying() || len(call.Args) != 4 {
+		return false
+	}
+	switch mark, sha := call.Args[2], call.Args[3]; mark {
+	case txn.EvictedScript:
+		e.scripts.evict(call.Tx, sha)
+	case txn.EvictableScript:
+		e.scripts.unpin(call.Tx, sha)
+	default:
+		return false
+	}
+	return true
+}
