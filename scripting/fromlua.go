@@ -18,14 +18,21 @@ const maxReplyDepth = 8000
 // reply writes a script's result as its reply. No Lua code runs meanwhile, so
 // metatables have no say.
 func (m *machine) reply(result lua.LValue) error {
+	call := m.run.call
+	writeTo := func(out resp.Writer) error {
+		w := replyWriter{Writer: out, m: m, room: cmp.Or(call.Config.LuaMemoryLimit, math.MaxInt64)}
+		return w.write(result, 0)
+	}
 	if t, ok := result.(*lua.LTable); ok {
 		if msg, ok := t.RawGetString("err").(lua.LString); ok {
 			return returnedError(msg)
 		}
+		// A reply that is too large is refused before it takes any memory.
+		if err := writeTo(resp.Discard); err != nil {
+			return err
+		}
 	}
-	call := m.run.call
-	w := replyWriter{Writer: call.Reply, m: m, room: cmp.Or(call.Config.LuaMemoryLimit, math.MaxInt64)}
-	return w.write(result, 0)
+	return writeTo(call.Reply)
 }
 
 type replyWriter struct {

@@ -112,6 +112,8 @@ func (r *run) explain(err error) error {
 	p := r.program
 	if raised, ok := errors.AsType[*lua51.Error](err); ok {
 		err = fmt.Errorf("%s script: %s, on @%s:%d.", errorText(raised.Value), p.name, raised.Chunk, raised.Line)
+	} else if fault, ok := errors.AsType[*lua51.Fault](err); ok {
+		return &txn.PanicError{Value: fault.Value, Stack: fault.Stack}
 	} else if errors.Is(err, lua51.ErrMemory) {
 		return fmt.Errorf("ERR Script stopped and undone, because it exceeded lua-memory-limit. script: %s", p.name)
 	} else if _, ok := errors.AsType[returnedError](err); !ok {

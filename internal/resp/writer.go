@@ -1,6 +1,9 @@
 package resp
 
-import "strconv"
+import (
+"slices"
+"strconv"
+)
 
 // A Writer receives a reply, one value at a time. A header, such as Array(n),
 // is followed by its n values. Callers use the richest type that fits, and the
@@ -200,6 +203,11 @@ func (b *Buffer) sized(prefix byte, s string) {
 	if len(b.data) > maxBuffer {
 		b.overflowed = true
 		return
+	}
+	// Left to append, a huge reply would be copied dozens of times.
+	const header = 32
+	if need := len(s) + header; need > cap(b.data)-len(b.data) {
+		b.data = slices.Grow(b.data, max(need, len(b.data)))
 	}
 	b.number(prefix, int64(len(s)))
 	b.data = append(b.data, s...)

@@ -1,0 +1,9 @@
+package scripting_test
+
+import (
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+func TestTranscripts(t *testing.T) { testbed.Transcripts(t, "testdata/*.txt") }
