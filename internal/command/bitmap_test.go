@@ -26,15 +26,14 @@ func newDuel(t *testing.T) *duel {
 	return &duel{rand.New(rand.NewPCG(seed, 0)), t, server, server.Dial(), redis}
 }
 
-// agree fails the test unless both give the same reply, which it returns.
-func (d *duel) agree(args ...string) testbed.Reply {
+// agree fails the test unless both give the same reply.
+func (d *duel) agree(args ...string) {
 	d.t.Helper()
 	d.redis.Send(args...)
 	got, want := d.ours.Do(args...), d.redis.Receive()
 	if !reflect.DeepEqual(got, want) {
 		d.t.Fatalf("%.80q\n got %.2000s\nwant %.2000s", args[:min(len(args), 40)], got, want)
 	}
-	return got
 }
 
 func (d *duel) restart() {

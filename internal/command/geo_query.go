@@ -34,11 +34,15 @@ func (q *geoQuery) parse(args []string) (err error) {
 			err = q.parseCircle(args[q.options-2:])
 		}
 	}
-	for at, taken := q.options, 0; at < len(args) && err == nil; at += 1 + taken {
-		taken, err = q.take(Keyword(args[at]), args[at+1:])
-	}
 	if err != nil {
 		return err
+	}
+	for rest := args[q.options:]; len(rest) > 0; {
+		taken, err := q.take(Keyword(rest[0]), rest[1:])
+		if err != nil {
+			return err
+		}
+		rest = rest[1+taken:]
 	}
 	if q.count > 0 && q.order == 0 && !q.any {
 		q.order = +1
