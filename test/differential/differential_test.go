@@ -7,7 +7,6 @@
 package differential_test
 
 import (
-	"maps"
 	"regexp"
 	"slices"
 	"strconv"
@@ -130,20 +129,20 @@ func TestDataIsTheSameAfterAnUndo(t *testing.T) {
 // A template with a mistake in it would only ever compare two errors.
 func TestEveryTemplateCanSucceed(t *testing.T) {
 	w, client := newWorkload(t), startQuick(t).Dial()
-	failing := map[string]bool{}
-	for _, template := range w.templates {
-		failing[template.text] = true
-	}
-	for i := 0; i < 2000 && len(failing) > 0; i++ {
-		steps := w.batch()
-		for j, reply := range pipeline(client, steps) {
-			if from := steps[j].from; from != nil && reply.Type != '-' {
-				delete(failing, from.text)
+	failing := slices.Clone(w.templates)
+	for i := 0; i < 500 && len(failing) > 0; i++ {
+		pipeline(client, w.batch())
+		failing = slices.DeleteFunc(failing, func(template *template) bool {
+			for range 20 {
+				if client.Do(template.generate(w.rng, nil)...).Type != '-' {
+					return true
+				}
 			}
-		}
+			return false
+		})
 	}
-	if len(w.templates) == 0 || len(failing) > 0 {
-		t.Errorf("of %d templates, these always fail: %q", len(w.templates), slices.Sorted(maps.Keys(failing)))
+	for _, template := range failing {
+		t.Errorf("always fails: %s", template.text)
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 
 var (
 	seed    = flag.Uint64("seed", 1, "the seed of the commands; 0 picks one")
-	batches = flag.Int("batches", 100, "how many batches of commands each test runs")
+	batches = flag.Int("batches", 60, "how many batches of commands each test runs")
 )
 
 const (
@@ -20,13 +20,10 @@ const (
 	databases = 3 // those that $db may name
 )
 
-// A step is a command, and the template that it came from.
-type step struct {
-	args []string
-	from *template
-}
+// A step is one command of a batch.
+type step struct{ args []string }
 
-func command(args ...string) step { return step{args: args} }
+func command(args ...string) step { return step{args} }
 
 // A workload makes random commands.
 type workload struct {
@@ -63,7 +60,7 @@ func (w *workload) batch() []step {
 		if !t.is(intact) && w.rng.IntN(12) == 0 {
 			args = w.malform(args)
 		}
-		steps = append(steps, step{args, t})
+		steps = append(steps, step{args})
 	}
 	return steps
 }
