@@ -20,13 +20,15 @@ func (s *Server) pubsubFamily() command.Family {
 		publishes  = looks | command.Fast | command.MayReplicate
 		subscribes = always | command.PubSub | command.NoScript | command.Irreversible
 	)
+	shard := []command.KeySpec{command.Key(1, command.NotKey)}
+	shards := []command.KeySpec{command.KeyRange(1, -1, 1, command.NotKey)}
 	return command.Family{Name: "pubsub", Commands: []*command.Command{
 		{
 			Name: "publish", Arity: 3, Flags: publishes, Run: s.publish(pubsub.Channel),
 			Syntax: "channel message", Summary: "Sends a message, once the transaction that it is in is safe.",
 		},
 		{
-			Name: "spublish", Arity: 3, Flags: publishes, Run: s.publish(pubsub.Shard),
+			Name: "spublish", Arity: 3, Flags: publishes, Keys: shard, Run: s.publish(pubsub.Shard),
 			Syntax: "channel message", Summary: "Sends a message on a shard channel.",
 		},
 		{
@@ -38,7 +40,7 @@ func (s *Server) pubsubFamily() command.Family {
 			Syntax: "pattern [pattern ...]", Summary: "Listens to the channels that match patterns.",
 		},
 		{
-			Name: "ssubscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Shard),
+			Name: "ssubscribe", Arity: -2, Flags: subscribes, Keys: shards, Run: subscribe(pubsub.Shard),
 			Syntax: "channel [channel ...]", Summary: "Listens to shard channels.",
 		},
 		{
@@ -50,7 +52,7 @@ func (s *Server) pubsubFamily() command.Family {
 			Syntax: "[pattern ...]", Summary: "Stops listening to some patterns, or all.",
 		},
 		{
-			Name: "sunsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Shard),
+			Name: "sunsubscribe", Arity: -1, Flags: subscribes, Keys: shards, Run: unsubscribe(pubsub.Shard),
 			Syntax: "[channel ...]", Summary: "Stops listening to some shard channels, or all.",
 		},
 		{

@@ -5,6 +5,9 @@ import "github.com/moonsett/moonsett/internal/resp"
 // A KeySpec says where some of a command's keys are, and what it does with them.
 type KeySpec struct {
 	Use KeyUse
+	// If UseOf is set, Use is the most that any call does, and UseOf says what one
+	// call does. Like Find, it must cope with arguments that make no sense.
+	UseOf func(args []string) KeyUse
 
 	// The keys run from argument First to Last, which counts from the end if it
 	// is negative, in steps of Step.
@@ -31,6 +34,10 @@ const (
 	Update // changes data that is there
 	Insert // adds data
 	Delete // removes data
+
+	// NotKey stands alone. It marks a name that has a slot but is no key: that of
+	// a shard channel.
+	NotKey
 )
 
 // Key is the spec of a single key.
@@ -49,21 +56,38 @@ func KeyCount(at int, use KeyUse) KeySpec {
 // firstKey is the specs of a command whose one key is its first argument.
 func firstKey(use KeyUse) []KeySpec { return []KeySpec{Key(1, use)} }
 
+// varyingKey is firstKey for a command whose options decide the use.
+func varyingKey(most KeyUse, useOf func(args []string) KeyUse) []KeySpec {
+	spec := Key(1, most)
+	spec.UseOf = useOf
+	return []KeySpec{spec}
+}
+
+// Movable reports whether it takes more than their number to find the keys among
+// the arguments.
+func (spec *KeySpec) Movable() bool { return spec.Counted || spec.Find != nil }
+
 // EachKey calls visit for each key among args, which must have the command's
 // arity. A count that makes no sense gives no keys, and is left for the handler
 // to refuse.
 func (c *Command) EachKey(args []string, visit func(key string, use KeyUse)) {
 	for i := range c.Keys {
 		spec := &c.Keys[i]
-		if spec.Find != nil {
-			for _, at := range spec.Find(args) {
-				visit(args[at], spec.Use)
-			}
-			continue
+		use := spec.Use
+		if spec.UseOf != nil {
+			use = spec.UseOf(args)
 		}
-		first, last := spec.bounds(args)
-		for at := first; at <= last; at += spec.Step {
-			visit(args[at], spec.Use)
+		switch {
+		case use == NotKey:
+		case spec.Find != nil:
+			for _, at := range spec.Find(args) {
+				visit(args[at], use)
+			}
+		default:
+			first, last := spec.bounds(args)
+			for at := first; at <= last; at += spec.Step {
+				visit(args[at], use)
+			}
 		}
 	}
 }

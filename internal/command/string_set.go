@@ -3,6 +3,7 @@ package command
 import (
 	"errors"
 	"strconv"
+	"strings"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
 )
@@ -13,7 +14,7 @@ func setStringCommands() []*Command {
 	const expiry = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
 	return []*Command{
 		{
-			Name: "set", Arity: -3, Flags: Write | DenyOOM, Keys: firstKey(RW | Access | Update), Run: set,
+			Name: "set", Arity: -3, Flags: Write | DenyOOM, Keys: varyingKey(RW|Access|Update, setUse), Run: set,
 			Syntax:  "key value [NX | XX | IFEQ value | IFNE value] [GET] [" + expiry + " | KEEPTTL]",
 			Summary: "Makes a key hold a string, if a condition holds.",
 		},
@@ -50,7 +51,7 @@ func setStringCommands() []*Command {
 			Syntax: "key", Summary: "Returns a string, and deletes it.",
 		},
 		{
-			Name: "delex", Arity: -2, Flags: Write | Fast, Keys: firstKey(RW | Access | Delete), Run: delEx,
+			Name: "delex", Arity: -2, Flags: Write | Fast, Keys: varyingKey(RW|Access|Delete, delExUse), Run: delEx,
 			Syntax: "key [IFEQ value | IFNE value]", Summary: "Deletes a key, if a condition holds. From Redis 8.4.",
 		},
 		{
@@ -58,6 +59,23 @@ func setStringCommands() []*Command {
 			Syntax: "key value", Summary: "Deletes a string, if it equals a value. From Valkey 9.",
 		},
 	}
+}
+
+// setUse counts a comparison as a read, since it tells what the key holds.
+func setUse(args []string) KeyUse {
+	for _, arg := range args[3:] {
+		if strings.EqualFold(arg, "GET") || strings.EqualFold(arg, "IFEQ") || strings.EqualFold(arg, "IFNE") {
+			return RW | Access | Update
+		}
+	}
+	return OW | Update
+}
+
+func delExUse(args []string) KeyUse {
+	if len(args) > 2 {
+		return RW | Access | Delete
+	}
+	return RM | Delete
 }
 
 // An option is one of several that exclude each other, with its argument. The
