@@ -136,28 +136,41 @@ func writeKeySpec(w resp.Writer, spec command.KeySpec) {
 	w.Bulk("flags")
 	writeFlags(w, "", flags)
 
-	if spec.Find != nil {
+	switch {
+	case spec.Keyword != nil:
+		writeSearch(w, "begin_search", "keyword", 2)
+		writeField(w, "keyword", spec.Keyword.Word)
+		writeIntField(w, "startfrom", spec.Keyword.From)
+	case spec.Find != nil:
 		writeSearch(w, "begin_search", "unknown", 0)
-		writeSearch(w, "find_keys", "unknown", 0)
-		return
+	default:
+		writeSearch(w, "begin_search", "index", 1)
+		writeIntField(w, "index", spec.First)
 	}
-	writeSearch(w, "begin_search", "index", 1)
-	writeIntField(w, "index", spec.First)
-	if spec.Counted {
+	switch {
+	case spec.Keyword != nil && spec.Keyword.Half:
+		writeKeyRange(w, -1, 1, 2)
+	case spec.Keyword != nil:
+		writeKeyRange(w, 0, 1, 0)
+	case spec.Find != nil:
+		writeSearch(w, "find_keys", "unknown", 0)
+	case spec.Counted:
 		writeSearch(w, "find_keys", "keynum", 3)
 		writeIntField(w, "keynumidx", 0)
 		writeIntField(w, "firstkey", 1)
 		writeIntField(w, "keystep", spec.Step)
-		return
+	case spec.Last < 0:
+		writeKeyRange(w, spec.Last, spec.Step, 0)
+	default:
+		writeKeyRange(w, spec.Last-spec.First, spec.Step, 0)
 	}
-	last := spec.Last
-	if last >= 0 {
-		last -= spec.First
-	}
+}
+
+func writeKeyRange(w resp.Writer, last, step, limit int) {
 	writeSearch(w, "find_keys", "range", 3)
 	writeIntField(w, "lastkey", last)
-	writeIntField(w, "keystep", spec.Step)
-	writeIntField(w, "limit", 0)
+	writeIntField(w, "keystep", step)
+	writeIntField(w, "limit", limit)
 }
 
 // writeSearch starts a step of the search for keys. So many fields must follow.

@@ -17,6 +17,16 @@ type KeySpec struct {
 	// If Find is set, it alone says where the keys are. It is given arguments of
 	// the right arity but of any content, and returns valid positions.
 	Find func(args []string) []int
+	// Keyword, if set, tells clients roughly what Find does.
+	Keyword *KeywordSearch
+}
+
+// A KeywordSearch says that keys follow Word, which is not before argument From.
+type KeywordSearch struct {
+	Word string
+	From int
+	// If Half is set, the keys are the first half of what follows. Otherwise there is one.
+	Half bool
 }
 
 // A KeyUse is one of RO, RW, OW and RM, with any of the others, as in Redis's

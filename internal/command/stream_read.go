@@ -12,15 +12,17 @@ import (
 )
 
 func streamReadCommands() []*Command {
-	keys := []KeySpec{{Use: RO | Access, Find: findStreamKeys}}
+	keys := func(from int) []KeySpec {
+		return []KeySpec{{Use: RO | Access, Find: findStreamKeys, Keyword: &KeywordSearch{Word: "STREAMS", From: from, Half: true}}}
+	}
 	return []*Command{
 		{
-			Name: "xread", Arity: -4, Flags: ReadOnly | Blocking, Keys: keys, Run: xread,
+			Name: "xread", Arity: -4, Flags: ReadOnly | Blocking, Keys: keys(1), Run: xread,
 			Syntax:  "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]",
 			Summary: "Returns the entries after an ID in each stream, waiting if need be.",
 		},
 		{
-			Name: "xreadgroup", Arity: -7, Flags: Write | Blocking | Varies, Event: keyspace.NoEvent, Keys: keys, Run: xread,
+			Name: "xreadgroup", Arity: -7, Flags: Write | Blocking | Varies, Event: keyspace.NoEvent, Keys: keys(4), Run: xread,
 			Syntax:  "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]",
 			Summary: "Delivers new entries to a consumer, waiting if need be, or its pending ones again.",
 		},
