@@ -25,6 +25,8 @@ var commandDifferences = map[string]string{
 	"function|kill": "+arity=-2 -arity=2",        // FORCE
 	"cluster":       "+noscript +loading +stale", // it has no subcommands to carry the flags
 	"command|help":  "-@connection",              // HELP has the categories of its family
+	"sort":          "+@keyspace",                // so do these
+	"sort_ro":       "+@keyspace",
 }
 
 const notInRedis = "not in Redis 7.0"
@@ -61,7 +63,9 @@ func commandTraits(reply testbed.Reply) map[string][]string {
 				fmt.Sprintf("use%d=%s", i, strings.Join(fields[1].Strings(), ",")),
 				fmt.Sprintf("search%d=%s,%s", i, describeSearch(fields[3]), describeSearch(fields[5])))
 		}
-		all[f[0].Text] = slices.Concat(traits, f[2].Strings(), f[6].Strings())
+		// This flag is about a way of loading that Moonsett does not have.
+		flags := slices.DeleteFunc(f[2].Strings(), func(flag string) bool { return flag == "no_async_loading" })
+		all[f[0].Text] = slices.Concat(traits, flags, f[6].Strings())
 		maps.Copy(all, commandTraits(f[9]))
 	}
 	return all

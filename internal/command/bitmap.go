@@ -37,7 +37,7 @@ func bitmapFamily() Family {
 			Syntax: "AND | OR | XOR | NOT destination key [key ...]", Summary: "Makes a key hold several strings, combined bit by bit.",
 		},
 		{
-			Name: "bitfield", Arity: -2, Flags: Write | DenyOOM, Event: "setbit", Keys: firstKey(RW | Access | Update), Run: bitField,
+			Name: "bitfield", Arity: -2, Flags: Write | DenyOOM, Event: "setbit", Keys: varyingKey(RW|Access|Update, bitFieldUse), Run: bitField,
 			Syntax:  "key [GET type offset | SET type offset value | INCRBY type offset increment | OVERFLOW WRAP | SAT | FAIL ...]",
 			Summary: "Reads and changes integers of any width within a string.",
 		},
@@ -46,6 +46,21 @@ func bitmapFamily() Family {
 			Syntax: "key [GET type offset ...]", Summary: "Does the same as BITFIELD, but can only read.",
 		},
 	}}
+}
+
+// bitFieldUse takes all but GET and OVERFLOW for a write, nonsense included.
+func bitFieldUse(args []string) KeyUse {
+	for args = args[2:]; len(args) > 0; {
+		switch name := Keyword(args[0]); {
+		case name == "GET" && len(args) > 2:
+			args = args[3:]
+		case name == "OVERFLOW" && len(args) > 1:
+			args = args[2:]
+		default:
+			return RW | Access | Update
+		}
+	}
+	return RO | Access
 }
 
 // parseBitOffset parses an offset that counts in units of so many bits.

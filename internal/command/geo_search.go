@@ -57,15 +57,23 @@ type geoForm struct {
 
 // keys returns the specs of a GEORADIUS, in which the last destination counts.
 func (f geoForm) keys() []KeySpec {
-	return []KeySpec{Key(1, RO|Access), {Use: OW | Update, Find: func(args []string) (found []int) {
+	return []KeySpec{Key(1, RO|Access), f.destinationAfter("STORE"), f.destinationAfter("STOREDIST")}
+}
+
+func (f geoForm) destinationAfter(word string) KeySpec {
+	return KeySpec{Use: OW | Update, Keyword: &KeywordSearch{Word: word, From: f.options}, Find: func(args []string) (found []int) {
 		for i := f.options; i < len(args)-1; i++ {
-			if option := Keyword(args[i]); option == "STORE" || option == "STOREDIST" {
+			switch Keyword(args[i]) {
+			case word:
 				i++
 				found = []int{i}
+			case "STORE", "STOREDIST":
+				i++
+				found = nil
 			}
 		}
 		return found
-	}}}
+	}}
 }
 
 func (f geoForm) run(c *Call) (err error) {

@@ -16,14 +16,16 @@ func sortCommands() []*Command {
 		categories = CatList | CatSet | CatSortedSet | CatDangerous
 		syntax     = "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]"
 	)
+	// The arguments do not tell which keys the patterns lead to.
+	source, patterns := Key(1, RO|Access), KeySpec{Use: RO | Access, Find: func([]string) []int { return nil }}
 	return []*Command{
 		{
 			Name: "sort", Arity: -2, Flags: Write | DenyOOM | Varies, Categories: categories, Event: "sortstore",
-			Keys: []KeySpec{Key(1, RO|Access), {Use: OW | Update, Find: findSortDestination}}, Run: sortElements,
+			Keys: []KeySpec{source, patterns, {Use: OW | Update, Find: findSortDestination}}, Run: sortElements,
 			Syntax: syntax + " [STORE destination]", Summary: "Sorts the elements of a list, a set or a sorted set.",
 		},
 		{
-			Name: "sort_ro", Arity: -2, Flags: ReadOnly | Varies, Categories: categories, Keys: firstKey(RO | Access), Run: sortElements,
+			Name: "sort_ro", Arity: -2, Flags: ReadOnly | Varies, Categories: categories, Keys: []KeySpec{source, patterns}, Run: sortElements,
 			Syntax: syntax, Summary: "Does the same as SORT, but cannot store.",
 		},
 	}
