@@ -73,7 +73,7 @@ escapes such as \n and \x00. Sizes take the units k, m and g (powers of 1000) an
 1024). The command line overrides the file, and an unknown directive stops the start.
 
 CONFIG GET shows the settings. CONFIG SET changes those marked below until the next start, and
-CONFIG REWRITE writes them into the file.
+CONFIG REWRITE writes them into the file. There is one more directive, "user": see [Security](security.md).
 
 ## Settings
 

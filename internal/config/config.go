@@ -65,6 +65,7 @@ type Config struct {
 	ACLFile          string
 	ACLLogMaxLen     int
 	ACLPubSubDefault string
+	Users            Users
 
 	DBFilename     string
 	AppendFilename string

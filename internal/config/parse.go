@@ -15,6 +15,10 @@ import (
 
 // Apply applies one directive, as a line of a config file would.
 func (c *Config) Apply(name string, args ...string) error {
+	if isUserDirective(name) {
+		c.Users.declare(userDirective, args)
+		return nil
+	}
 	s := Find(name)
 	if s == nil {
 		return fmt.Errorf("unknown directive %q", name)
@@ -63,7 +67,7 @@ func (c *Config) ApplyArgs(args []string) error {
 
 func isFlag(arg string) bool {
 	name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), " ")
-	return Find(name) != nil
+	return Find(name) != nil || isUserDirective(name)
 }
 
 // ApplyFile applies a config file.
@@ -73,15 +77,16 @@ func (c *Config) ApplyFile(path string) error {
 		return fmt.Errorf("read config file: %w", err)
 	}
 	for i, line := range strings.Split(text, "\n") {
-		if err := c.applyLine(line); err != nil {
-			return fmt.Errorf("%s:%d: %w", path, i+1, err)
+		origin := fmt.Sprintf("%s:%d", path, i+1)
+		if err := c.applyLine(origin, line); err != nil {
+			return fmt.Errorf("%s: %w", origin, err)
 		}
 	}
 	c.File, err = filepath.Abs(path)
 	return err
 }
 
-func (c *Config) applyLine(line string) error {
+func (c *Config) applyLine(origin, line string) error {
 	if strings.HasPrefix(strings.TrimSpace(line), "#") {
 		return nil
 	}
@@ -90,6 +95,10 @@ func (c *Config) applyLine(line string) error {
 		return errors.New("unbalanced quotes")
 	}
 	if len(directive) == 0 {
+		return nil
+	}
+	if isUserDirective(directive[0]) {
+		c.Users.declare(origin, directive[1:])
 		return nil
 	}
 	return c.Apply(directive[0], directive[1:]...)

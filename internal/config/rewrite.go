@@ -20,13 +20,17 @@ func (c *Config) Rewrite() error {
 		return err
 	}
 	var out strings.Builder
-	written := map[*Setting]bool{}
+	written, users := map[*Setting]bool{}, c.Users.directives()
 	for line := range strings.Lines(text) {
 		var s *Setting
-		if words, _ := resp.SplitArgs(line); len(words) > 0 {
+		words, _ := resp.SplitArgs(line)
+		if len(words) > 0 {
 			s = Find(words[0])
 		}
 		switch {
+		case len(words) > 0 && isUserDirective(words[0]):
+			out.WriteString(users)
+			users = ""
 		case s == nil:
 			out.WriteString(strings.TrimSuffix(line, "\n") + "\n")
 		case !written[s]:
@@ -34,17 +38,16 @@ func (c *Config) Rewrite() error {
 			out.WriteString(s.directive(c))
 		}
 	}
-	defaults, headed := Default(), strings.Contains(text, rewriteHeading)
+	defaults, added := Default(), ""
 	for _, s := range Settings {
-		if written[s] || s.directive(c) == s.directive(defaults) {
-			continue
+		if !written[s] && s.directive(c) != s.directive(defaults) {
+			added += s.directive(c)
 		}
-		if !headed {
-			headed = true
-			out.WriteString("\n" + rewriteHeading + "\n")
-		}
-		out.WriteString(s.directive(c))
 	}
+	if added += users; added != "" && !strings.Contains(text, rewriteHeading) {
+		out.WriteString("\n" + rewriteHeading + "\n")
+	}
+	out.WriteString(added)
 	return safefile.Write(c.File, func(w io.Writer) error {
 		_, err := io.WriteString(w, out.String())
 		return err
@@ -66,7 +69,11 @@ func (s *Setting) directive(c *Config) string {
 	if _, ok := v.(list); ok && words[0] != "" {
 		words = strings.Fields(words[0])
 	}
-	line := []byte(s.Name)
+	return formatDirective(s.Name, words)
+}
+
+func formatDirective(name string, words []string) string {
+	line := []byte(name)
 	for _, word := range words {
 		quoted := resp.AppendQuoted(nil, word)
 		if word != "" && len(quoted) == len(word)+2 && !strings.ContainsAny(word, " '") {
