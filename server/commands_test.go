@@ -19,6 +19,7 @@ var commandDifferences = map[string]string{
 	"delex":          notInRedis,
 	"delifeq":        notInRedis,
 	"script|stats":   notInRedis,
+	"waitaof":        notInRedis,
 
 	"multi":         "+arity=-1 -arity=1",        // ATOMIC
 	"script|kill":   "+arity=-2 -arity=2",        // FORCE
