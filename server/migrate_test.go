@@ -15,6 +15,7 @@ import (
 // fillWithEveryType makes values that Redis keeps in each of its encodings, and
 // that are stored here both packed and spread.
 func fillWithEveryType(t *testing.T, c *testbed.Client) {
+	t.Helper()
 	do := func(command string, more ...string) {
 		if reply := c.Do(append(strings.Fields(command), more...)...); reply.Type == '-' {
 			t.Fatalf("%s: %s", command, reply)

@@ -99,6 +99,7 @@ func TestBackgroundSaveIsOfOneMoment(t *testing.T) {
 
 // transferUntil moves amounts between accounts, and tokens between two lists.
 func transferUntil(t *testing.T, stop <-chan struct{}, c *testbed.Conn, accounts int) {
+	t.Helper()
 	const transfer = `
 		redis.call('DECRBY', KEYS[1], ARGV[1])
 		redis.call('LMOVE', KEYS[3], KEYS[4], 'LEFT', 'RIGHT')

@@ -35,6 +35,7 @@ type node struct {
 }
 
 func newNode(t *testing.T, disk bool) *node {
+	t.Helper()
 	n := &node{t: t}
 	if disk {
 		n.dir = t.TempDir()
@@ -44,9 +45,10 @@ func newNode(t *testing.T, disk bool) *node {
 	return n
 }
 
-func withAndWithoutDisk(t *testing.T, test func(*testing.T, *node)) {
-	t.Run("disk", func(t *testing.T) { test(t, newNode(t, true)) })
-	t.Run("diskless", func(t *testing.T) { test(t, newNode(t, false)) })
+func withAndWithoutDisk(t *testing.T, test func(*node)) {
+	t.Helper()
+	t.Run("disk", func(t *testing.T) { test(newNode(t, true)) })
+	t.Run("diskless", func(t *testing.T) { test(newNode(t, false)) })
 }
 
 func (n *node) check(err error) {
@@ -239,7 +241,7 @@ func newData() []rdb.Record {
 }
 
 func TestInstallReplacesEverything(t *testing.T) {
-	withAndWithoutDisk(t, func(t *testing.T, n *node) {
+	withAndWithoutDisk(t, func(n *node) {
 		n.load(oldData()...)
 		staged := n.stage(newData()...)
 		n.expect(oldData()...)
@@ -248,27 +250,27 @@ func TestInstallReplacesEverything(t *testing.T) {
 		n.expect(newData()...)
 		totals := n.Keyspace.Totals(3)
 		if totals.Keys != 4 || totals.Volatile != 1 {
-			t.Errorf("database 3 has %+v", totals)
+			n.t.Errorf("database 3 has %+v", totals)
 		}
 		n.restart()
 		n.expect(newData()...)
 		if got := n.Keyspace.Totals(3); got != totals {
-			t.Errorf("totals were %+v, and are %+v after a restart", totals, got)
+			n.t.Errorf("totals were %+v, and are %+v after a restart", totals, got)
 		}
 	})
 }
 
 func TestUndoneInstallLeavesTheDataStaged(t *testing.T) {
-	withAndWithoutDisk(t, func(t *testing.T, n *node) {
+	withAndWithoutDisk(t, func(n *node) {
 		n.load(oldData()...)
 		staged := n.stage(text("new", "2"))
 		if err := n.run(func(tx *txn.Tx) error { return errors.Join(staged.Install(tx), io.EOF) }); !errors.Is(err, io.EOF) {
-			t.Fatal(err)
+			n.t.Fatal(err)
 		}
 		n.expect(oldData()...)
 		n.check(n.run(staged.Install))
 		if n.run(staged.Install) == nil {
-			t.Error("installed twice")
+			n.t.Error("installed twice")
 		}
 		n.expect(text("new", "2"))
 	})
@@ -364,7 +366,7 @@ func TestInstallBreaksWatchesAndServesWaiters(t *testing.T) {
 }
 
 func TestImageOutlastsChanges(t *testing.T) {
-	withAndWithoutDisk(t, func(t *testing.T, n *node) {
+	withAndWithoutDisk(t, func(n *node) {
 		list := rdb.Key{Name: "list", Value: rdb.List(items(100, func(name string, _ int) string { return name }))}
 		n.load(list, library("a"))
 		held := false
@@ -372,7 +374,7 @@ func TestImageOutlastsChanges(t *testing.T) {
 		n.check(err)
 		defer image.Close()
 		if diskless := n.Store == nil; held != diskless || (image.Snapshot() == nil) != diskless {
-			t.Errorf("held is %v, and the snapshot %v", held, image.Snapshot())
+			n.t.Errorf("held is %v, and the snapshot %v", held, image.Snapshot())
 		}
 
 		n.check(n.run(func(tx *txn.Tx) error {
@@ -384,7 +386,7 @@ func TestImageOutlastsChanges(t *testing.T) {
 		n.expect(oldData()...)
 		for range 2 {
 			if n.expectSame(n.read(image), []rdb.Record{list, library("a")}); image.KeysWritten() != 1 {
-				t.Errorf("%d keys were written", image.KeysWritten())
+				n.t.Errorf("%d keys were written", image.KeysWritten())
 			}
 		}
 	})
