@@ -102,6 +102,7 @@ func TestReadFile(t *testing.T) {
 		"user ann\nuser ann":     "users.acl:2: Duplicate user 'ann' found",
 		"user ann (+get":         "users.acl:1: Unmatched parenthesis in acl selector starting at '(+get'.",
 		"user ann %X~a":          `users.acl:1: rule "%X~a": Syntax error`,
+		"user ann +get\x00":      `users.acl:1: rule "+get\x00": Unknown command or category name in ACL`,
 		"user ann on >pass word": "users.acl:1: rule 3 after the name: Syntax error",
 	} {
 		t.Chdir(t.TempDir())

@@ -6,7 +6,6 @@ import (
 	"io"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/safefile"
 )
@@ -70,7 +69,7 @@ func parseUser(ctx Context, words []string) (*User, error) {
 	case !ok:
 		return user, err
 	case strings.ContainsAny(bad.rule[:1], "+-~%&"):
-		return nil, fmt.Errorf("rule %q: %w", command.Excerpt(bad.rule), bad.why)
+		return nil, fmt.Errorf("rule %.128q: %w", bad.rule, bad.why)
 	}
 	// This goes to a log, and any other rule may be a mistyped password.
 	return nil, fmt.Errorf("rule %d after the name: %w", bad.position, bad.why)
