@@ -2,6 +2,7 @@ package hll_test
 
 import (
 	"errors"
+	"strconv"
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/hll"
@@ -31,4 +32,17 @@ func FuzzAnyValueIsUsedOrRefused(f *testing.F) {
 			t.Fatalf("the count went from %d to %d, and adding again gave %v, %v", before.Count(), after.Count(), changed, err)
 		}
 	})
+}
+
+func BenchmarkFillSparse(b *testing.B) {
+	elements := make([]string, 1500)
+	for i := range elements {
+		elements[i] = strconv.Itoa(i)
+	}
+	for b.Loop() {
+		sketch := hll.New()
+		if _, err := sketch.Add(elements); err != nil {
+			b.Fatal(err)
+		}
+	}
 }

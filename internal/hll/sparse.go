@@ -58,18 +58,42 @@ func (r run) appendTo(data []byte) []byte {
 	}
 }
 
+// shortLengths holds the length of each run of one byte, by that byte.
+var shortLengths = func() (lengths [256]uint8) {
+	for b := range lengths {
+		r, _ := readRun([]byte{byte(b)})
+		lengths[b] = uint8(r.length)
+	}
+	return lengths
+}()
+
+// seek returns the offsets of the run that holds a register and of the one before,
+// and the register's index within its run. Adding spends nearly all its time here,
+// and a branch between zeros and values would be mispredicted half the time.
+func (s *Sketch) seek(index int) (previous, at, within int) {
+	data := *s
+	for previous, at = HeaderSize, HeaderSize; at < len(data); {
+		length, size := int(shortLengths[data[at]]), 1
+		if length == 0 {
+			var r run
+			r, size = readRun(data[at:])
+			length = r.length
+		}
+		if index < length || size == 0 {
+			break
+		}
+		previous, at, index = at, at+size, index-length
+	}
+	return previous, at, index
+}
+
 // raiseSparse splits the run that holds a register around it.
 func (s *Sketch) raiseSparse(index int, value uint8) (raised bool, err error) {
 	if value > maxSparseValue {
 		return false, errOutgrown
 	}
-	previous, at := HeaderSize, HeaderSize
+	previous, at, index := s.seek(index)
 	r, size := readRun((*s)[at:])
-	for size > 0 && index >= r.length {
-		index -= r.length
-		previous, at = at, at+size
-		r, size = readRun((*s)[at:])
-	}
 	if size == 0 {
 		return false, ErrCorrupt
 	}
