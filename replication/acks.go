@@ -9,15 +9,22 @@ import (
 type AckWait struct {
 	n      *Node
 	has    func(*feed) bool
-	wanted int
+	wanted int // or allReplicas
 	done   chan struct{}
 }
+
+// allReplicas stands for as many as are online at each moment.
+const allReplicas = -1
 
 // AwaitAcks starts to wait until so many replicas have applied all writes so far,
 // or have synced them to disk. The wait must be cancelled in the end.
 func (n *Node) AwaitAcks(replicas int, synced bool) *AckWait {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	return n.awaitWritesLocked(max(replicas, 0), synced)
+}
+
+func (n *Node) awaitWritesLocked(replicas int, synced bool) *AckWait {
 	offset := n.lastWrite
 	return n.awaitLocked(replicas, func(f *feed) bool {
 		if synced {
@@ -38,7 +45,7 @@ func (f *feed) hasLoaded() bool {
 
 func (n *Node) awaitLocked(replicas int, has func(*feed) bool) *AckWait {
 	w := &AckWait{n: n, has: has, wanted: replicas, done: make(chan struct{})}
-	if n.countLocked(has) >= replicas {
+	if w.metLocked() {
 		close(w.done)
 		return w
 	}
@@ -48,6 +55,13 @@ func (n *Node) awaitLocked(replicas int, has func(*feed) bool) *AckWait {
 		n.askedAcks = n.position.offset
 	}
 	return w
+}
+
+func (w *AckWait) metLocked() bool {
+	if w.wanted == allReplicas {
+		return w.n.countLocked(func(f *feed) bool { return f.acks && !w.has(f) }) == 0
+	}
+	return w.n.countLocked(w.has) >= w.wanted
 }
 
 // Done is closed once enough replicas have acknowledged.
@@ -64,7 +78,7 @@ func (w *AckWait) Cancel() int {
 
 func (n *Node) settleAckWaitsLocked() {
 	n.ackWaits = slices.DeleteFunc(n.ackWaits, func(w *AckWait) bool {
-		enough := n.countLocked(w.has) >= w.wanted
+		enough := w.metLocked()
 		if enough {
 			close(w.done)
 		}

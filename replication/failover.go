@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -44,30 +45,55 @@ func (n *Node) StartFailover(h Handover) error {
 		return errors.New("ERR FAILOVER target replica is not online.")
 	}
 	ctx, abort := context.WithCancel(n.running)
-	n.failover = &failover{state: "waiting-for-sync", abort: abort}
+	f := &failover{state: "waiting-for-sync", abort: abort}
+	n.failover = f
 	n.host.HoldWrites(true)
 	n.workers.Go(func() {
-		defer abort()
-		if err := n.handOver(ctx, h); err != nil {
-			n.log.Warn("FAILOVER was given up", "reason", err)
+		err := n.handOver(ctx, h)
+		for err != nil && n.IsReplica() && ctx.Err() == nil && n.exclusively(func(tx *txn.Tx) { n.undoFailover(tx, f, err) }) != nil {
+			time.Sleep(firstRetry) // a script that only reads is overdue
 		}
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		n.failover = nil
-		n.host.HoldWrites(false)
+		n.endFailover(f, err)
 	})
 	return nil
 }
 
-// AbortFailover has a failover given up.
-func (n *Node) AbortFailover() error {
+// AbortFailover gives up a failover at the commit of tx, which must hold every slot.
+func (n *Node) AbortFailover(tx *txn.Tx) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.failover == nil {
+	f := n.failover
+	if f == nil {
 		return errors.New("ERR No failover in progress.")
 	}
-	n.failover.abort()
+	tx.OnCommit(func(store.Seq) { n.undoFailover(tx, f, errors.New("FAILOVER ABORT")) })
 	return nil
+}
+
+// undoFailover makes the node a primary again, unless f is over.
+func (n *Node) undoFailover(tx *txn.Tx, f *failover, why error) {
+	n.mu.Lock()
+	current := n.failover == f
+	n.mu.Unlock()
+	if current {
+		n.SetPrimary(tx, "")
+		n.endFailover(f, why)
+	}
+}
+
+// endFailover lets writers go on, unless f is over already.
+func (n *Node) endFailover(f *failover, why error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.failover != f {
+		return
+	}
+	if why != nil {
+		n.log.Warn("FAILOVER was given up", "reason", why)
+	}
+	f.abort()
+	n.failover = nil
+	n.host.HoldWrites(false)
 }
 
 // FailingOver reports whether a failover is under way.
@@ -78,64 +104,65 @@ func (n *Node) FailingOver() bool {
 }
 
 func (n *Node) handOver(ctx context.Context, h Handover) error {
-	// The transaction that began the failover may have writes yet to commit.
-	if err := n.exclusively(func(*txn.Tx) {}); err != nil {
-		return err
-	}
-	target, err := n.awaitSuccessor(ctx, h)
-	if err != nil {
-		return err
-	}
-	outcome := make(chan error, 1)
-	err = n.exclusively(func(tx *txn.Tx) {
-		l := newLink(n, target, true)
-		l.takeover = outcome
-		n.mu.Lock()
-		n.failover.state = "failover-in-progress"
-		n.followLocked(l)
-		n.mu.Unlock()
-		n.host.RoleChanged(tx)
-	})
-	if err != nil {
-		return err
-	}
-	select {
-	case err = <-outcome:
-	case <-ctx.Done():
-		err = ctx.Err()
-	}
-	for err != nil && n.running.Err() == nil && n.exclusively(func(tx *txn.Tx) { n.SetPrimary(tx, "") }) != nil {
-		time.Sleep(firstRetry) // a script that only reads is overdue
-	}
-	return err
-}
-
-// awaitSuccessor returns the address of a replica that has the whole stream.
-func (n *Node) awaitSuccessor(ctx context.Context, h Handover) (address string, err error) {
-	n.mu.Lock()
-	wait := n.awaitLocked(1, func(f *feed) bool {
-		ready := f.hasLoaded() && f.acked >= n.position.offset && f.peer.Port != 0 && cmp.Or(h.To, f.address()) == f.address()
-		if ready {
-			address = f.address()
-		}
-		return ready
-	})
-	n.mu.Unlock()
 	var timeout <-chan time.Time
 	if h.Timeout > 0 {
 		timeout = time.After(h.Timeout)
 	}
-	select {
-	case <-wait.Done():
-	case <-timeout:
-		if !h.Force {
-			err = errors.New("no replica caught up before the timeout")
+	outcome := make(chan error, 1)
+	// The stream may grow while writes are held: by SCRIPT LOAD, or by the transaction
+	// that began the failover. So the successor is chosen in the same step as the
+	// node steps down.
+	for steppedDown, forced := false, false; !steppedDown; {
+		n.mu.Lock()
+		wait := n.awaitLocked(1, h.suits)
+		n.mu.Unlock()
+		select {
+		case <-wait.Done():
+		case <-timeout:
+			forced = true
+		case <-ctx.Done():
 		}
-	case <-ctx.Done():
-		err = ctx.Err()
+		if wait.Cancel(); forced && !h.Force {
+			return errors.New("no replica caught up before the timeout")
+		}
+		err := n.exclusively(func(tx *txn.Tx) {
+			if steppedDown = ctx.Err() == nil && n.stepDown(h, forced, outcome); steppedDown {
+				n.host.RoleChanged(tx)
+			}
+		})
+		if err != nil || ctx.Err() != nil {
+			return cmp.Or(err, ctx.Err())
+		}
 	}
-	wait.Cancel()
-	return cmp.Or(h.To, address), err
+	select {
+	case err := <-outcome:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// suits reports whether a replica may take over, and has the whole stream. The
+// node's mutex must be held.
+func (h Handover) suits(f *feed) bool {
+	return f.hasLoaded() && f.acked >= f.n.position.offset && f.peer.Port != 0 && cmp.Or(h.To, f.address()) == f.address()
+}
+
+// stepDown makes the node a replica of its successor, and reports false if there is none.
+func (n *Node) stepDown(h Handover, forced bool, outcome chan error) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	target := h.To
+	if i := slices.IndexFunc(n.feeds, h.suits); i >= 0 {
+		target = n.feeds[i].address()
+	} else if !forced {
+		return false
+	}
+	l := newLink(n, target, true)
+	l.takeover = outcome
+	n.failover.state = "failover-in-progress"
+	n.followLocked(l)
+	return true
 }
 
 // TakeOver promotes a replica whose primary asks for that, naming its stream.

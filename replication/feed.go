@@ -304,6 +304,7 @@ func (n *Node) removeFeedLocked(f *feed) {
 		if n.lastFeed = time.Now(); f.foreign() {
 			n.effectsUntil = time.Now().Add(effectsGrace)
 		}
+		n.settleAckWaitsLocked()
 	}
 }
 

@@ -88,11 +88,11 @@ func (u *uplink) acknowledge(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	for asked := false; ; {
-		unsynced, err := u.sendAck()
-		if err == nil && asked && unsynced {
-			// It may be WAITAOF that asks.
-			if err = u.n.store.WaitSynced(u.n.store.Latest()); err == nil {
-				_, err = u.sendAck()
+		applied, synced, err := u.sendAck(-1)
+		if st := u.n.store; err == nil && asked && st != nil && synced < applied {
+			// It may be WAITAOF that asks. The node hears of the sync only after this does.
+			if err = st.WaitSynced(st.Latest()); err == nil {
+				_, _, err = u.sendAck(applied)
 			}
 		}
 		if err != nil {
@@ -109,17 +109,18 @@ func (u *uplink) acknowledge(ctx context.Context) {
 	}
 }
 
-func (u *uplink) sendAck() (unsynced bool, err error) {
+// sendAck is given an offset that is known to be on disk, and returns those it sent.
+func (u *uplink) sendAck(onDisk int64) (applied, synced int64, err error) {
 	n := u.n
 	n.mu.Lock()
-	ack := []string{"REPLCONF", "ACK", strconv.FormatInt(n.position.offset, 10)}
-	if n.store != nil && n.synced >= 0 {
-		ack = append(ack, "FACK", strconv.FormatInt(n.synced, 10))
+	applied, synced = n.position.offset, max(n.synced, onDisk)
+	ack := []string{"REPLCONF", "ACK", strconv.FormatInt(applied, 10)}
+	if n.store != nil && synced >= 0 {
+		ack = append(ack, "FACK", strconv.FormatInt(synced, 10))
 	}
 	if u.moonsett && n.wantsEffectsLocked() {
 		ack = append(ack, wantEffects, "1")
 	}
-	unsynced = n.store != nil && n.synced < n.position.offset
 	n.mu.Unlock()
-	return unsynced, u.send(ack...)
+	return applied, synced, u.send(ack...)
 }

@@ -21,6 +21,9 @@ const (
 	wantEffects = "EFFECTS"
 )
 
+// maxOffset leaves any stream room to grow without overflow.
+const maxOffset = 1 << 62
+
 const keepsData = ", so this replica keeps its data; give REPLICAOF again to replace it, or REPLICAOF NO ONE to serve it"
 
 var (
@@ -76,8 +79,7 @@ func (u *uplink) greet(port int) error {
 	if err != nil {
 		return err
 	}
-	var seeded bool
-	_, err = fmt.Sscanf(reply, "+%s %t", &u.birth, &seeded)
+	_, err = fmt.Sscanf(reply, "+%s %t", &u.birth, &u.seeded)
 	if u.moonsett = err == nil; !u.moonsett {
 		u.birth = ""
 		return nil
@@ -85,7 +87,7 @@ func (u *uplink) greet(port int) error {
 	u.n.mu.Lock()
 	known := u.n.history.PrimaryBirth
 	u.n.mu.Unlock()
-	if !seeded && known != u.birth {
+	if !u.seeded && known != u.birth {
 		return u.refuse(errEmptyPrimary)
 	}
 	return nil
@@ -122,7 +124,7 @@ func (u *uplink) synchronize() error {
 		u.reportTakeover(nil)
 		return u.resume(words[1])
 	case words[0] == "+FULLRESYNC" && len(words) == 4 && len(words[1]) == idLength:
-		if offset, err := strconv.ParseInt(words[2], 10, 64); err == nil && offset >= 0 {
+		if offset, err := strconv.ParseInt(words[2], 10, 64); err == nil && offset >= 0 && offset <= maxOffset {
 			u.reportTakeover(nil)
 			return u.load(position{id: words[1], offset: offset}, words[1] != have.id)
 		}
@@ -167,6 +169,12 @@ func (u *uplink) load(at position, newStream bool) error {
 	if db, ok := staged.Aux[streamDBField]; ok {
 		at.db, _ = strconv.Atoi(db) // Redis takes nonsense for zero too
 	}
+	if at.db >= n.host.Settings().Databases {
+		return fmt.Errorf("the stream is in database %d, which this server does not have", at.db)
+	}
+	// A node that starts empty and copies an empty primary has not been seeded, or
+	// its own replicas would give up their data for nothing.
+	seeded := !u.moonsett || u.seeded || n.host.HasKeys()
 
 	err = u.untilFree(func(tx *txn.Tx) error {
 		if err := u.ctx.Err(); err != nil {
@@ -177,7 +185,8 @@ func (u *uplink) load(at position, newStream bool) error {
 		}
 		u.atCommit = func() {
 			n.restartStreamLocked(at)
-			n.history.Seeded, n.history.Primary, n.history.PrimaryBirth = true, u.address, u.birth
+			n.history.Birth, n.history.Seeded = cmp.Or(u.birth, n.history.Birth), n.history.Seeded || seeded
+			n.history.Primary, n.history.PrimaryBirth = u.address, u.birth
 			n.saved.stale = true
 		}
 		return nil

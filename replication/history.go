@@ -21,9 +21,9 @@ type position struct {
 
 // A history is where a node's data has come from. It is stored as JSON.
 type history struct {
-	// Birth is chosen at a node's first start. Seeded is set once the node has
-	// been given data in bulk. Together they tell a replica that its primary has
-	// come back with nothing.
+	// Birth is chosen at a node's first start, and passes to its replicas with the
+	// data. Seeded is set once the node has been given data from elsewhere. Together
+	// they tell a replica that its primary has come back with nothing.
 	Birth  string `json:"birth"`
 	Seeded bool   `json:"seeded"`
 	// Primary is the address of the primary that a replica last got data from.

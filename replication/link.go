@@ -123,7 +123,8 @@ type uplink struct {
 	nc       net.Conn
 	in       *bufio.Reader
 	moonsett bool   // the primary is one
-	birth    string // if so
+	birth    string // if so, from its history, like seeded
+	seeded   bool
 }
 
 // connect follows the primary for as long as one connection lasts.

@@ -152,6 +152,10 @@ func (n *Node) Start() {
 		n.mu.Unlock()
 		n.host.RoleChanged(tx)
 	}) // no script can be in the way yet
+	if n.store != nil {
+		// A replica that had learnt an id which a crash then took back could not resume.
+		_ = n.store.WaitSynced(n.store.Latest()) // a failure stops the server
+	}
 	n.workers.Go(n.upkeep)
 }
 
@@ -290,9 +294,8 @@ func (n *Node) endIdleStream(*txn.Tx) {
 func (n *Node) Close(ctx context.Context) {
 	if !n.IsReplica() {
 		n.mu.Lock()
-		online := n.countLocked(func(f *feed) bool { return f.acks })
+		wait := n.awaitWritesLocked(allReplicas, false)
 		n.mu.Unlock()
-		wait := n.AwaitAcks(online, false)
 		select {
 		case <-wait.Done():
 		case <-ctx.Done():

@@ -14,6 +14,7 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/dataset"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
 )
@@ -49,7 +50,11 @@ func (h replicationHost) Stage(r *bufio.Reader, progress func(keys, bytes int64)
 	if err != nil {
 		return nil, err
 	}
-	return &replication.Staged{Keys: staged.Keys, Aux: staged.Aux, Install: staged.Install, Discard: staged.Discard}, nil
+	install := func(tx *txn.Tx) error {
+		tx.OnCommit(func(store.Seq) { h.localDeadlines.forget() })
+		return staged.Install(tx)
+	}
+	return &replication.Staged{Keys: staged.Keys, Aux: staged.Aux, Install: install, Discard: staged.Discard}, nil
 }
 
 func (h replicationHost) data() dataset.Data {
@@ -61,10 +66,12 @@ func (h replicationHost) RoleChanged(tx *txn.Tx) {
 	h.notePrimary(h.replication.Primary())
 	h.updateExpiry()
 	h.scripts.SetReplica(tx, replica)
-	if replica {
-		for _, c := range h.clients.all() {
-			c.unblock(errDemoted)
-		}
+	if !replica {
+		h.localDeadlines.forget()
+		return
+	}
+	for _, c := range h.clients.all() {
+		c.unblock(errDemoted)
 	}
 }
 
@@ -93,7 +100,10 @@ type follower struct {
 	limited, unlimited *config.Config
 }
 
-func (f *follower) Close() { f.srv.clients.remove(f.conn) }
+func (f *follower) Close() {
+	f.forget()
+	f.srv.clients.remove(f.conn)
+}
 
 func (f *follower) Apply(ctx context.Context, db int, commands [][]string, finish func(db int) error) error {
 	defer func() { f.calls = slices.Delete(f.calls, 0, len(f.calls)) }()
@@ -114,7 +124,7 @@ func (f *follower) Apply(ctx context.Context, db int, commands [][]string, finis
 		if ran {
 			return err
 		}
-		// A client has paused the replica, or its script is overdue.
+		// A client has paused the replica, its script is overdue, or the server is stopping.
 		select {
 		case <-time.After(10 * time.Millisecond):
 		case <-ctx.Done():
@@ -136,7 +146,7 @@ func (f *follower) try(db int, finish func(db int) error) (ran bool, err error) 
 			call := &f.calls[i]
 			err := dispatcher{f.srv}.Execute(call)
 			if f.reply.Reset(); err != nil {
-				ran = f.tx.Aborted() == nil || f.srv.draining.Err() != nil
+				ran = f.tx.Aborted() == nil
 				return fmt.Errorf("%s: %w", call.Command.Name, err)
 			}
 		}

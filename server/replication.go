@@ -105,7 +105,8 @@ func (s *Server) replicaOf(call *command.Call) error {
 		if host == "" || !isPlainWord(host) {
 			return errors.New("ERR Invalid master host")
 		}
-		if address = net.JoinHostPort(host, port); s.replication.Follows(address) {
+		// The setting tells of an earlier REPLICAOF in the same transaction.
+		if address = net.JoinHostPort(host, port); s.replication.Follows(address) && s.config.Load().ReplicaOf == address {
 			call.Reply.Status("OK Already connected to specified master")
 			return nil
 		}
@@ -128,7 +129,7 @@ func (s *Server) notePrimary(address string) {
 func (s *Server) failover(call *command.Call) (err error) {
 	args := call.Args[1:]
 	if len(args) == 1 && command.Keyword(args[0]) == "ABORT" {
-		err = s.replication.AbortFailover()
+		err = s.replication.AbortFailover(call.Tx)
 	} else if h, parseErr := parseHandover(call, args); parseErr != nil {
 		return parseErr
 	} else {

@@ -36,6 +36,13 @@ func (l *localDeadlines) add(k localKey) {
 	l.keys[k] = struct{}{}
 }
 
+// forget is for when the keys have become a primary's.
+func (l *localDeadlines) forget() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.keys = nil
+}
+
 // expire looks at some of the keys, and deletes those that have expired.
 func (l *localDeadlines) expire(tx *txn.Tx) {
 	const perRound = 1000
