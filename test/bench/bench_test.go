@@ -29,11 +29,27 @@ func TestBenchPrintsARowForEachWorkloadChosen(t *testing.T) {
 	}
 }
 
+func TestBenchReportsWhatReplicationCosts(t *testing.T) {
+	requireTools(t)
+	for args, want := range map[string]string{
+		"-mode replica -pairs 1 -rows evalsha": `quartiles\nEVALSHA( +-?\d+% +-?\d+% to -?\d+%){2}\n$`,
+		"-mode fullsync -keys 20000":           `^20000 keys .* 2\.2 MiB\n(.*\n){2}added .* \d+% of the data\n$`,
+	} {
+		var out strings.Builder
+		if err := run(t.Context(), strings.Fields(args), &out); err != nil {
+			t.Fatal(err)
+		}
+		if !regexp.MustCompile(want).MatchString(out.String()) {
+			t.Errorf("with %s it printed:\n%s", args, &out)
+		}
+	}
+}
+
 func TestErrorRepliesFailTheRun(t *testing.T) {
 	requireTools(t)
-	moonsett := []string{testbed.Launch{NoRace: true}.Path(t)}
+	moonsett := setup{command: []string{testbed.Launch{NoRace: true}.Path(t)}}
 	unprepared := workload{pipeline: 1, command: evalsha}
-	_, err := compare(t.Context(), unprepared, [2][]string{moonsett, moonsett}, 1)
+	_, err := compare(t.Context(), unprepared, [2]setup{moonsett, moonsett}, 1)
 	if err == nil || !strings.Contains(err.Error(), "NOSCRIPT") {
 		t.Errorf("got %v", err)
 	}

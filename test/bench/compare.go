@@ -27,26 +27,26 @@ type result struct {
 	cpu    [2]float64   // seconds a request
 }
 
-// compare starts two new servers, so that no workload inherits another's data.
-func compare(ctx context.Context, w workload, commands [2][]string, pairs int) (r result, err error) {
-	dir, err := os.MkdirTemp("", "moonsett-bench-")
-	if err != nil {
-		return r, err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+// A setup is a server to measure.
+type setup struct {
+	command    []string
+	replicated bool // it has a replica, run by the same command
+}
 
+// compare starts two new servers, so that no workload inherits another's data.
+func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (r result, err error) {
+	var f fleet
+	defer func() { err = errors.Join(err, f.close()) }()
 	var servers [2]*subject
-	for i, command := range commands {
-		own, err := os.MkdirTemp(dir, "")
+	for i, s := range setups {
+		p, err := f.start(s.command)
+		if err == nil && s.replicated {
+			err = f.startReplica(ctx, s.command, p)
+		}
 		if err != nil {
 			return r, err
 		}
-		p, err := testbed.SpawnServer(own, command...)
-		if err != nil {
-			return r, err
-		}
-		defer p.Kill()
-		servers[i] = &subject{Process: p, workload: w}
+		servers[i] = &subject{Process: p, workload: w, replicated: s.replicated}
 		if err := servers[i].calibrate(ctx); err != nil {
 			return r, err
 		}
@@ -82,7 +82,8 @@ func alternate(ctx context.Context, servers [2]*subject, pairs int) (r result, e
 type subject struct {
 	*testbed.Process
 	workload
-	requests int // in one run
+	replicated bool
+	requests   int // in one run
 }
 
 // calibrate warms the server up, and finds how many requests take it runTime.
@@ -130,6 +131,10 @@ func (s *subject) run(ctx context.Context) (rate float64, err error) {
 	}
 	if err != nil || rate <= 0 || math.IsInf(rate, 0) {
 		return 0, fmt.Errorf("redis-benchmark gave no rate: %q", out)
+	}
+	if s.replicated {
+		// Work that the replica had left would slow the other server's turn.
+		return rate, awaitReplica(ctx, s.Addr)
 	}
 	return rate, nil
 }

@@ -3,8 +3,6 @@ package main
 import (
 	"crypto/sha1"
 	"fmt"
-
-	"github.com/moonsett/moonsett/internal/testbed"
 )
 
 const (
@@ -61,14 +59,5 @@ func (w workload) prepareAt(addr string) error {
 	if w.prepare == nil {
 		return nil
 	}
-	c, err := testbed.Connect(addr)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	reply, err := c.Do(w.prepare()...)
-	if err == nil && reply.Type == '-' {
-		err = fmt.Errorf("prepare: %s", reply.Text)
-	}
-	return err
+	return tell(addr, w.prepare()...)
 }
