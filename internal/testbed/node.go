@@ -174,7 +174,8 @@ func (n *Node) streamState(key string, withRedis bool) (text string) {
 	}
 	for _, group := range n.Do("XINFO", "GROUPS", key).Items {
 		if withRedis {
-			group.Items = group.Items[:8] // Redis 7.0 does not replicate entries-read and lag
+			// Redis 7.0 does not replicate entries-read, lag, or every consumer without entries.
+			group.Items = slices.Delete(group.Items[:8], 2, 4)
 		}
 		text += group.String()
 		for _, pending := range n.Do("XPENDING", key, group.Items[1].Text, "-", "+", "1000000").Items {

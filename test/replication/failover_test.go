@@ -108,20 +108,25 @@ func TestAFailoverThatIsGivenUpReleasesItsWriters(t *testing.T) {
 	held.Expect(":2", "INCR", "n")
 	primary.Server.AwaitLog("no replica caught up")
 
-	for state, args := range map[string][]string{
-		"waiting-for-sync":     {"FAILOVER"},
-		"failover-in-progress": {"FAILOVER", "TO", "127.0.0.1", portOf(replica), "TIMEOUT", "1", "FORCE"},
-	} {
-		primary.Expect("+OK", args...)
-		primary.AwaitInfo("master_failover_state", state)
+	abort := func() {
+		t.Helper()
 		primary.Expect("-ERR REPLICAOF not allowed while failing over.", "REPLICAOF", "NO", "ONE")
-		held.Send("INCR", "n")
-		primary.AwaitInfo("blocked_clients", "1")
 		primary.Expect("+OK", "FAILOVER", "ABORT")
 		primary.ExpectInfo("master_failover_state", "no-failover")
 		primary.ExpectInfo("role", "master")
-		held.ExpectNext(":…")
 	}
+	primary.Expect("+OK", "FAILOVER")
+	primary.ExpectInfo("master_failover_state", "waiting-for-sync")
+	held.Send("INCR", "n")
+	primary.AwaitInfo("blocked_clients", "1")
+	abort()
+	held.ExpectNext(":3")
+
+	primary.Expect("+OK", "FAILOVER", "TO", "127.0.0.1", portOf(replica), "TIMEOUT", "1", "FORCE")
+	primary.AwaitInfo("master_failover_state", "failover-in-progress")
+	held.Expect("-READONLY …", "INCR", "n")
+	abort()
+	held.Expect(":4", "INCR", "n")
 	replica.Server.Signal(syscall.SIGCONT)
 	primary.ExpectCopies(replica)
 }
