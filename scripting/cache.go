@@ -132,14 +132,14 @@ func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err e
 	changes.Put(store.Scripts, s.row())
 	commands := [][]string{{"SCRIPT", "LOAD", source}}
 	if !pin {
-		commands = append(commands, []string{"SCRIPT", "EXISTS", txn.EvictableScript, sha})
+		commands = append(commands, txn.Mark(txn.EvictableScript, sha))
 	}
 	// A replica leaves the choice to its primary.
 	for !tx.Replaying() && (c.evictable.Len() > maxEvictable || c.evictableBytes > maxEvictableBytes && c.evictable.Len() > 1) {
 		oldest, _ := c.evictable.Back().Value.(*script)
 		c.removeLocked(oldest)
 		changes.Delete(store.Scripts, oldest.name)
-		commands = append(commands, []string{"SCRIPT", "EXISTS", txn.EvictedScript, oldest.name})
+		commands = append(commands, txn.Mark(txn.EvictedScript, oldest.name))
 	}
 	s.stored = c.commitLocked(tx, &changes, commands...)
 	return s, nil

@@ -112,6 +112,8 @@ func (m *machine) admit(call *command.Call) error {
 		return errors.New("ERR This Redis command is not allowed from script")
 	case readOnly && call.Command.Is(command.Write|command.MayReplicate):
 		return errors.New("ERR Write commands are not allowed from read-only scripts.")
+	case m.run.program.kind == pluginKind:
+		return nil // the plugin's command was admitted, as a built-in one would be
 	}
 	return m.engine.dispatcher.Admit(call)
 }

@@ -31,6 +31,7 @@ type Engine struct {
 	visiting  scriptCache // on a replica, its own clients' scripts
 	replica   atomic.Bool
 	functions functionStore
+	plugins   pluginSet
 	machines  sync.Pool
 	runs      runList
 }
@@ -42,18 +43,28 @@ func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
 	e.visiting.init()
 	e.visiting.local = true
 	e.functions.init()
+	e.plugins.byName = map[string]*plugin{}
 	e.runs.init()
 	e.machines.New = func() any { return newMachine(e) }
 	return e
 }
 
-// Load reads the stored scripts and functions. It must come before any command.
+// Load reads the stored scripts, functions and plugins. It must come before any command.
 func (e *Engine) Load(snapshot *store.Snapshot) error {
 	if err := snapshot.Scan(store.Scripts, e.scripts.load); err != nil {
 		return fmt.Errorf("load scripts: %w", err)
 	}
+	err := snapshot.Scan(store.Plugins, func(row store.Row) (err error) {
+		if e.plugins.byName[row.Name], err = e.loadPlugin(string(row.Value), nil); err != nil {
+			return fmt.Errorf("load plugin %s: %w", row.Name, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
 	return snapshot.Scan(store.Functions, func(row store.Row) error {
-		lib, err := e.loadLibrary(string(row.Value), nil)
+		lib, err := e.loadLibrary(functionKind, string(row.Value), nil)
 		if err == nil {
 			err = e.functions.draft.add(lib)
 		}

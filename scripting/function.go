@@ -95,7 +95,7 @@ func (e *Engine) functionLoad(call *command.Call) error {
 			return fmt.Errorf("ERR Unknown option given: %s", command.Excerpt(option))
 		}
 	}
-	lib, err := e.loadLibrary(source, call)
+	lib, err := e.loadLibrary(functionKind, source, call)
 	if err != nil {
 		return err
 	}
@@ -159,7 +159,7 @@ func (e *Engine) functionRestore(call *command.Call) error {
 	}
 	restored := make([]*library, len(sources))
 	for i, source := range sources {
-		if restored[i], err = e.loadLibrary(source, call); err != nil {
+		if restored[i], err = e.loadLibrary(functionKind, source, call); err != nil {
 			return err
 		}
 	}

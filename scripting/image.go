@@ -16,6 +16,8 @@ const (
 	auxScript = "lua"
 	// auxEvictable holds the SHA-1 of an earlier script that is not pinned.
 	auxEvictable = "lua-evictable"
+	// auxPlugin holds the source of a Lua plugin.
+	auxPlugin = "lua-plugin"
 )
 
 func appendScript(records []rdb.Record, sha, source string, pinned bool) []rdb.Record {
@@ -28,6 +30,9 @@ func appendScript(records []rdb.Record, sha, source string, pinned bool) []rdb.R
 // Records returns the scripts and functions as tx sees them.
 func (e *Engine) Records(tx *txn.Tx) []rdb.Record {
 	records := e.scripts.records()
+	for _, source := range e.plugins.sources() {
+		records = append(records, rdb.Aux{Name: auxPlugin, Value: source})
+	}
 	for _, lib := range e.functions.view(tx).sorted() {
 		records = append(records, rdb.Function{Source: lib.source})
 	}
@@ -51,7 +56,14 @@ func StoredRecords(snapshot *store.Snapshot) ([]rdb.Record, error) {
 		return nil, fmt.Errorf("load scripts: %w", err)
 	}
 	records := stored.records()
-	err := snapshot.Scan(store.Functions, func(row store.Row) error {
+	err := snapshot.Scan(store.Plugins, func(row store.Row) error {
+		records = append(records, rdb.Aux{Name: auxPlugin, Value: string(row.Value)})
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	err = snapshot.Scan(store.Functions, func(row store.Row) error {
 		records = append(records, rdb.Function{Source: string(row.Value)})
 		return nil
 	})
@@ -65,16 +77,17 @@ type Stage struct {
 	catalog   *catalog
 	scripts   map[string]*script
 	evictable map[string]bool
+	plugins   map[string]*plugin
 }
 
 // NewStage returns an empty Stage.
 func (e *Engine) NewStage() *Stage {
-	return &Stage{e: e, catalog: newCatalog(), scripts: map[string]*script{}, evictable: map[string]bool{}}
+	return &Stage{e: e, catalog: newCatalog(), scripts: map[string]*script{}, evictable: map[string]bool{}, plugins: map[string]*plugin{}}
 }
 
 // AddLibrary compiles a library, and adds it.
 func (s *Stage) AddLibrary(source string) error {
-	lib, err := s.e.loadLibrary(source, nil)
+	lib, err := s.e.loadLibrary(functionKind, source, nil)
 	if err != nil {
 		return err
 	}
@@ -92,6 +105,11 @@ func (s *Stage) AddAux(aux rdb.Aux) (taken bool, err error) {
 		s.scripts[sha], err = newScript(sha, aux.Value)
 	case auxEvictable:
 		s.evictable[aux.Value] = true
+	case auxPlugin:
+		var p *plugin
+		if p, err = s.e.loadPlugin(aux.Value, nil); err == nil {
+			s.plugins[p.name] = p
+		}
 	default:
 		return false, nil
 	}
@@ -107,6 +125,8 @@ func (s *Stage) Install(tx *txn.Tx) error {
 	if err != nil {
 		return err
 	}
+
+	s.e.installPlugins(tx, s.plugins)
 
 	c := &s.e.scripts
 	c.mu.Lock()

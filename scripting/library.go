@@ -9,30 +9,33 @@ import (
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 )
 
 // loadTimeout is how long a library may take to register its functions.
 const loadTimeout = 500 * time.Millisecond
 
-// A library is the source given to FUNCTION LOAD, and the functions that it
-// registers. It does not change once loaded.
+// A library is the source given to FUNCTION LOAD or PLUGIN LOAD, and the functions
+// that it registers. It does not change once loaded.
 type library struct {
+	kind      kind
 	name      string
 	source    string
 	chunk     *lua51.Chunk
 	functions []*function // in the order they were registered
 }
 
-// A function is one that FCALL can call.
+// A function is one that FCALL can call, or the callback of a plugin's command.
 type function struct {
 	program
-	description *string
+	description *string         // of the first
+	declared    plugins.Command // of the second
 	library     *library
 }
 
 // compileLibrary returns a library that has yet to register its functions.
-func compileLibrary(source string) (*library, error) {
+func compileLibrary(of kind, source string) (*library, error) {
 	words, code, err := cutShebang(source, errors.New("ERR Invalid library metadata"))
 	if err != nil {
 		return nil, err
@@ -59,11 +62,15 @@ func compileLibrary(source string) (*library, error) {
 	case command.Keyword(engine) != "LUA":
 		return nil, fmt.Errorf("ERR Engine '%s' not found", command.Excerpt(engine))
 	}
-	chunk, err := lua51.Compile("user_function", code)
-	if err != nil {
-		return nil, fmt.Errorf("ERR Error compiling function: %w", err)
+	noun := "function"
+	if of == pluginKind {
+		noun = "plugin"
 	}
-	return &library{name: *name, source: source, chunk: chunk}, nil
+	chunk, err := lua51.Compile("user_"+noun, code)
+	if err != nil {
+		return nil, fmt.Errorf("ERR Error compiling %s: %w", noun, err)
+	}
+	return &library{kind: of, name: *name, source: source, chunk: chunk}, nil
 }
 
 const invalidName = "Library names can only contain letters, numbers, or underscores(_) and must be at least one character long"
@@ -76,35 +83,43 @@ func isValidName(name string) bool {
 
 // loadLibrary compiles source, and runs it to learn its functions. call is nil
 // for a stored library, which gets no limits: it must load however slow the host.
-func (e *Engine) loadLibrary(source string, call *command.Call) (*library, error) {
-	lib, err := compileLibrary(source)
+func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*library, error) {
+	lib, err := compileLibrary(of, source)
 	if err != nil {
 		return nil, err
 	}
 	// Not one from the pool, which a late timeout could hit in its next run.
 	m := newMachine(e)
 	if call != nil {
-		m.begin(call, &program{kind: functionKind, name: lib.name})
-		timeout := time.AfterFunc(loadTimeout, func() { m.vm.Interrupt(errors.New("FUNCTION LOAD timeout")) })
+		m.begin(call, &program{kind: of, name: lib.name})
+		timeout := time.AfterFunc(loadTimeout, func() { m.vm.Interrupt(lib.timeoutError()) })
 		defer timeout.Stop()
 	}
 	registered, err := m.register(lib)
 	if raised, ok := errors.AsType[*lua51.Error](err); ok {
-		return nil, fmt.Errorf("ERR Error registering functions: %s", errorText(raised.Value))
+		return nil, fmt.Errorf("ERR Error registering %ss: %s", of, errorText(raised.Value))
 	} else if err != nil {
-		return nil, fmt.Errorf("ERR Error registering functions: ERR %w", err)
+		return nil, fmt.Errorf("ERR Error registering %ss: ERR %w", of, err)
 	}
 	if len(registered) == 0 {
-		return nil, errors.New("ERR No functions registered")
+		return nil, fmt.Errorf("ERR No %ss registered", of)
 	}
 	for _, r := range registered {
 		lib.functions = append(lib.functions, &function{
-			program:     program{kind: functionKind, name: r.name, flags: r.flags},
+			program:     program{kind: of, name: r.name, flags: r.flags},
 			description: r.description,
+			declared:    r.declared,
 			library:     lib,
 		})
 	}
 	return lib, nil
+}
+
+func (lib *library) timeoutError() error {
+	if lib.kind == pluginKind {
+		return errors.New("PLUGIN LOAD timeout")
+	}
+	return errors.New("FUNCTION LOAD timeout")
 }
 
 // callFunction runs f's library anew, and then f. Keeping the closures would be

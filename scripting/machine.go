@@ -17,7 +17,7 @@ type machine struct {
 	vm     *lua51.VM
 
 	resetLibraries func()
-	loadGlobals    *lua.LTable // made when the first library runs
+	loadGlobals    map[kind]*lua.LTable // each made when it is first needed
 
 	// The state of the present run.
 	run      run
@@ -32,7 +32,7 @@ type machine struct {
 }
 
 func newMachine(e *Engine) *machine {
-	m := &machine{engine: e, vm: lua51.New()}
+	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
 	m.vm.SetLibrary("redis", m.redisLibrary())
 	m.resetLibraries = lualib.Open(m.vm)
 	return m

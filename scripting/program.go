@@ -11,15 +11,24 @@ import (
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
-// A kind tells scripts from functions, which are killed by different commands.
+// A kind is one of the ways in which Lua comes to run.
 type kind string
 
 const (
 	scriptKind   kind = "script"
 	functionKind kind = "function"
+	pluginKind   kind = "command" // of a plugin
 )
 
-// A program is what a script and a function have in common.
+// killer returns the kind whose KILL stops this one.
+func (k kind) killer() kind {
+	if k == pluginKind {
+		return scriptKind
+	}
+	return k
+}
+
+// A program is what scripts, functions and the commands of plugins have in common.
 type program struct {
 	kind   kind
 	name   string // a script's SHA-1, or a function's name

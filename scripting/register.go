@@ -6,15 +6,17 @@ import (
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 )
 
-// A registration is one call of redis.register_function.
+// A registration is one call of redis.register_function or redis.register_command.
 type registration struct {
 	name        string
 	callback    *lua.LFunction
 	flags       flags
 	description *string
+	declared    plugins.Command
 }
 
 // A registry gathers registrations while a library runs.
@@ -25,24 +27,38 @@ type registry struct {
 
 // register runs a library, and returns what it registered.
 func (m *machine) register(lib *library) ([]registration, error) {
-	if m.loadGlobals == nil {
-		m.loadGlobals = m.newLoadGlobals()
+	if m.loadGlobals[lib.kind] == nil {
+		m.loadGlobals[lib.kind] = m.newLoadGlobals(lib.kind)
 	}
 	m.registry = &registry{names: make(map[string]bool, len(lib.functions))}
 	defer func() { m.registry = nil }()
-	_, err := m.vm.CallWith(m.loadGlobals, m.vm.Load(lib.chunk))
+	_, err := m.vm.CallWith(m.loadGlobals[lib.kind], m.vm.Load(lib.chunk))
 	return m.registry.all, err
 }
 
 // newLoadGlobals returns all that a library can see while it loads.
-func (m *machine) newLoadGlobals() *lua.LTable {
+func (m *machine) newLoadGlobals(of kind) *lua.LTable {
 	L, redis := m.vm.L, m.commonLibrary()
-	redis.RawSetString("register_function", L.NewFunction(m.registerFunction))
+	if of == pluginKind {
+		redis.RawSetString("register_command", L.NewFunction(m.registerCommand))
+	} else {
+		redis.RawSetString("register_function", L.NewFunction(m.registerFunction))
+	}
 	redis.Metatable = m.vm.Freeze(record(L, "__index", L.NewFunction(func(L *lua.LState) int {
 		lua51.Errorf(L, "Script attempted to access nonexistent global variable '%s'", lua51.CheckString(L, 2))
 		return 0
 	})))
-	return m.vm.Freeze(record(L, "redis", redis))
+	globals := record(L, "redis", redis)
+	if of == pluginKind {
+		// A plugin may keep these in locals, as Lua programs like to.
+		for _, name := range []string{
+			"assert", "error", "ipairs", "next", "pairs", "pcall", "select", "tonumber", "tostring", "type", "unpack",
+			"bit", "cjson", "cmsgpack", "math", "string", "struct", "table",
+		} {
+			globals.RawSetString(name, m.vm.Global(name))
+		}
+	}
+	return m.vm.Freeze(globals)
 }
 
 func (m *machine) registerFunction(L *lua.LState) int {
@@ -67,14 +83,22 @@ func (m *machine) registerFunction(L *lua.LState) int {
 	if !isValidName(r.name) {
 		fail(L, invalidName)
 	}
+	if !m.add(r) {
+		fail(L, "Function already exists in the library")
+	}
+	return 0
+}
+
+// add reports false if the name is taken.
+func (m *machine) add(r registration) bool {
 	name := strings.ToLower(r.name)
 	if m.registry.names[name] {
-		fail(L, "Function already exists in the library")
+		return false
 	}
 	m.vm.Hold(int64(tableOverhead + 2*len(name)))
 	m.registry.names[name] = true
 	m.registry.all = append(m.registry.all, r)
-	return 0
+	return true
 }
 
 func namedRegistration(L *lua.LState) (r registration) {

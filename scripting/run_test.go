@@ -1,7 +1,6 @@
 package scripting_test
 
 import (
-	"bytes"
 	"fmt"
 	"log/slog"
 	"os"
@@ -9,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -34,26 +32,8 @@ func TestScriptsOnDifferentKeysRunInParallel(t *testing.T) {
 	c.ExpectNext(`"2"`)
 }
 
-// A lockedBuffer is a log that a test can read while the server writes it.
-type lockedBuffer struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (b *lockedBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *lockedBuffer) count(s string) int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return strings.Count(b.text.String(), s)
-}
-
 func TestRerunLeavesNoTraceButInTheStats(t *testing.T) {
-	var log lockedBuffer
+	var log testbed.Log
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Logger(slog.New(slog.NewTextHandler(&log, nil))))
 	holder, runner, listener, c := srv.Dial(), srv.Dial(), srv.Dial(), srv.Dial()
 	listener.Do("SUBSCRIBE", "news")
@@ -76,7 +56,7 @@ func TestRerunLeavesNoTraceButInTheStats(t *testing.T) {
 	c.Do("PUBLISH", "news", "end")
 	listener.ExpectNext(`["message" "news" "once"]`)
 	listener.ExpectNext(`["message" "news" "end"]`)
-	if n := log.count(`msg="logged 1"`); n != 1 {
+	if n := log.Count(`msg="logged 1"`); n != 1 {
 		t.Errorf("the line was logged %d times", n)
 	}
 	c.Expect(fmt.Sprintf(`…["script" "%s" "calls" :1 "errors" :0 "reruns" :1 …`, sha), "SCRIPT", "STATS")

@@ -49,7 +49,10 @@ func (l *runList) remove(r *run) {
 	i := slices.Index(l.runs, r)
 	l.runs = slices.Delete(l.runs, i, i+1)
 	if r.overdue {
-		r.call.Tx.SetOverdue(nil)
+		// A script that has called a plugin's command may be overdue in its own right.
+		if !slices.ContainsFunc(l.runs, func(outer *run) bool { return outer.overdue && outer.call.Tx == r.call.Tx }) {
+			r.call.Tx.SetOverdue(nil)
+		}
 		l.updateBlockerLocked()
 	}
 }
@@ -91,7 +94,7 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 		p, age := r.program, int(time.Since(r.started).Milliseconds())
 		if cfg.LuaKillAfter > 0 && age >= cfg.LuaKillAfter && r.killed.Load() == nil {
 			log.Warn("killing a script that has passed lua-kill-after", string(p.kind), p.name, "ms", age)
-			r.kill(errors.New("ERR Script stopped and undone, because it ran for longer than lua-kill-after."))
+			l.killLocked(r, errors.New("ERR Script stopped and undone, because it ran for longer than lua-kill-after."))
 		}
 		if cfg.BusyReplyThreshold > 0 && age >= cfg.BusyReplyThreshold && !r.overdue {
 			log.Warn("a script has passed busy-reply-threshold", string(p.kind), p.name, "ms", age)
@@ -102,6 +105,20 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 	}
 	l.watching = len(l.runs) > 0
 	return l.watching
+}
+
+// killLocked also kills the plugins' commands that r has called.
+func (l *runList) killLocked(r *run, why error) {
+	for _, other := range l.runs {
+		if other.call.Tx == r.call.Tx {
+			other.kill(why)
+		}
+	}
+}
+
+// isNestedLocked reports whether another run has called r, and so decides its fate.
+func (l *runList) isNestedLocked(r *run) bool {
+	return l.runs[slices.IndexFunc(l.runs, func(other *run) bool { return other.call.Tx == r.call.Tx })] != r
 }
 
 func (l *runList) updateBlockerLocked() {
@@ -138,7 +155,7 @@ func (l *runList) oldest(of kind) (glimpse, bool) {
 }
 
 func (k kind) busyError() error {
-	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k)))
+	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k.killer())))
 }
 
 // kill stops the overdue runs of a kind, or else the oldest. Without force it
@@ -151,7 +168,7 @@ func (l *runList) kill(of kind, force bool) error {
 	}
 	targets := slices.DeleteFunc(slices.Clone(l.runs), func(r *run) bool { return !r.overdue })
 	if len(targets) == 0 {
-		oldest := slices.IndexFunc(l.runs, func(r *run) bool { return r.program.kind == of })
+		oldest := slices.IndexFunc(l.runs, func(r *run) bool { return r.program.kind.killer() == of })
 		targets = l.runs[max(oldest, 0):][:1]
 	}
 
@@ -159,7 +176,7 @@ func (l *runList) kill(of kind, force bool) error {
 	killed := false
 	for _, r := range targets {
 		switch {
-		case r.program.kind != of:
+		case r.program.kind.killer() != of || l.isNestedLocked(r):
 		case r.replayed:
 			err = errors.New("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.")
 		case r.wrote.Load() && !force:
@@ -167,7 +184,7 @@ func (l *runList) kill(of kind, force bool) error {
 				"You can either wait the script termination or stop it and undo its writes using %s KILL FORCE.",
 				strings.ToUpper(string(of)))
 		default:
-			r.kill(errors.New("ERR Script killed by user with SCRIPT KILL..."))
+			l.killLocked(r, errors.New("ERR Script killed by user with SCRIPT KILL..."))
 			killed = true
 		}
 	}

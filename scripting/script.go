@@ -58,7 +58,7 @@ func (e *Engine) scriptCommands() []*command.Command {
 				e.killCommand(scriptKind),
 				{
 					Name: "stats", Arity: 2, Flags: command.NoScript | command.AllowBusy, Run: e.scriptStats,
-					Summary: "Returns the calls, errors, reruns and times of each script and function.",
+					Summary: "Returns the calls, errors, reruns and times of each script, function and Lua command.",
 				},
 				{
 					Name: "debug", Arity: 3, Flags: command.NoScript, Run: scriptDebug,
@@ -154,6 +154,11 @@ func (e *Engine) scriptExists(call *command.Call) error {
 	if e.followCache(call) {
 		return nil
 	}
+	if call.Tx.Replaying() && len(call.Args) == 4 {
+		if known, err := e.followMark(call.Tx, call.Args[2], call.Args[3]); known {
+			return err
+		}
+	}
 	call.Reply.Array(len(call.Args) - 2)
 	for _, sha := range call.Args[2:] {
 		if e.findScript(call.Tx, sha) != nil {
@@ -198,6 +203,9 @@ func (e *Engine) scriptStats(call *command.Call) error {
 		all = append(all, p.report())
 	}
 	for _, f := range e.functions.view(call.Tx).functions {
+		all = append(all, f.report())
+	}
+	for _, f := range e.plugins.functions() {
 		all = append(all, f.report())
 	}
 	slices.SortFunc(all, func(a, b report) int { return cmp.Or(cmp.Compare(b.total, a.total), strings.Compare(a.name, b.name)) })

@@ -14,12 +14,13 @@ import (
 type blockedCall struct {
 	waiter  *txn.Waiter
 	timeout time.Duration
+	scalar  bool
 	reply   resp.Buffer
 }
 
 // block makes a call whose handler has blocked wait, from its commit on.
 func (c *conn) block(call *command.Call) {
-	b := &blockedCall{timeout: call.Wait.Timeout}
+	b := &blockedCall{timeout: call.Wait.Timeout, scalar: call.Wait.Scalar}
 	b.reply.SetProtocol(c.reply.Protocol())
 	resumed, session, name := *call, *call.Session, c.name
 	resumed.Reply, resumed.Session = &b.reply, &session
@@ -34,7 +35,7 @@ func (c *conn) block(call *command.Call) {
 		if err != nil && tx.Aborted() == nil {
 			b.reply.Reset()
 			b.reply.Error(err.Error())
-			c.srv.stats.countFailure(resumed.Command, err)
+			c.srv.stats.countFailure(resumed.Command, dispatcher{c.srv}.logPanic(resumed.Command, err))
 		}
 		if served {
 			tx.OnCommit(func(store.Seq) { c.out.holdPushes() }) // the reply comes first
@@ -61,6 +62,8 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 		c.reply.Append(b.reply.Bytes())
 	case err != nil:
 		return err
+	case !c.quitting && b.scalar:
+		c.reply.Null()
 	case !c.quitting:
 		c.reply.NullArray()
 	}

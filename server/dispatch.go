@@ -19,6 +19,7 @@ func (s *Server) families() []command.Family {
 		s.connectionFamily(),
 		s.serverFamily(),
 		s.replicationFamily(),
+		s.pluginFamily(),
 	}
 }
 
@@ -218,6 +219,11 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if cmd.Is(command.ReadOnly) {
 		d.afterRead(c, call)
 	}
+	return d.logPanic(cmd, err)
+}
+
+// logPanic returns err, after logging it if it is a panic.
+func (d dispatcher) logPanic(cmd *command.Command, err error) error {
 	if p, ok := err.(*txn.PanicError); ok { //nolint:errorlint // a wrapped one has been logged
 		d.log.Error("a command panicked, and was undone", "command", cmd.Name, "panic", p.Value, "stack", string(p.Stack))
 		return fmt.Errorf("%w", p)

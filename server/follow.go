@@ -66,6 +66,9 @@ func (h replicationHost) RoleChanged(tx *txn.Tx) {
 	h.notePrimary(h.replication.Primary())
 	h.updateExpiry()
 	h.scripts.SetReplica(tx, replica)
+	if wasLeading := h.leading.Swap(!replica); !wasLeading && !replica {
+		tx.BeginEra()
+	}
 	if !replica {
 		h.localDeadlines.forget()
 		return

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/plugins"
 )
 
 // An Option configures a new Server.
@@ -12,8 +13,9 @@ type Option struct {
 }
 
 type setup struct {
-	config *config.Config
-	log    *slog.Logger
+	config  *config.Config
+	log     *slog.Logger
+	plugins []plugins.Plugin
 }
 
 // Set applies a directive, as a line of a config file would:
@@ -26,6 +28,14 @@ func Set(directive string, values ...string) Option {
 // ConfigFile applies the directives in a file.
 func ConfigFile(path string) Option {
 	return Option{func(s *setup) error { return s.config.ApplyFile(path) }}
+}
+
+// Plugins adds plugins. They start in the order in which they are given.
+func Plugins(all ...plugins.Plugin) Option {
+	return Option{func(s *setup) error {
+		s.plugins = append(s.plugins, all...)
+		return nil
+	}}
 }
 
 // Logger sends the log to log, whose handler then decides what to keep. The

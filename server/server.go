@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,8 +21,10 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/pluginhost"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
@@ -40,6 +43,8 @@ type Server struct {
 	txns        *txn.Manager
 	scripts     *scripting.Engine
 	replication *replication.Node
+	plugins     *pluginhost.Host
+	leading     atomic.Bool // it has taken up the role of primary
 	commands    *command.Table
 
 	clients        clientList
@@ -86,12 +91,18 @@ func New(options ...Option) (*Server, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &s.logLevel}))
 	}
-	if err := s.open(setup.config); err != nil {
+	if err := s.open(setup.config, setup.plugins); err != nil {
 		return nil, errors.Join(err, s.closeStore())
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
 	s.replication.Start()
+	if err := s.startPlugins(); err != nil {
+		s.drain()
+		s.abort()
+		s.replication.Close(s.aborting)
+		return nil, errors.Join(err, s.closeStore())
+	}
 	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
 	s.workers.start(func() { s.upkeep(s.draining) })
 	s.workers.start(func() { s.saveOnSchedule(s.draining) })
@@ -99,7 +110,7 @@ func New(options ...Option) (*Server, error) {
 	return s, nil
 }
 
-func (s *Server) open(cfg *config.Config) (err error) {
+func (s *Server) open(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
 	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
 		return fmt.Errorf("dir: %w", err)
 	}
@@ -109,17 +120,17 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	cfg.StartedDiskless = cfg.Diskless()
 	s.useConfig(cfg)
 	s.scripts = scripting.NewEngine(dispatcher{s}, s.log)
+	if err := s.buildTable(cfg, goPlugins); err != nil {
+		return err
+	}
 	if err := s.openData(cfg); err != nil {
 		return err
 	}
+	s.scripts.UseTable(s.commands)
 	s.useConfig(cfg)
 	s.txns.Observe(s.observe)
 	s.tracker.init(s.clients.find)
 	s.pauser.changed, s.handover.changed = s.updateExpiry, s.updateExpiry
-	if s.commands, err = command.NewTable(append(command.DataFamilies(), s.families()...)...); err != nil {
-		return err
-	}
-	s.stats.commands = make([]commandStats, len(s.commands.All()))
 	if err := s.access.open(s, cfg); err != nil {
 		return err
 	}
@@ -127,6 +138,17 @@ func (s *Server) open(cfg *config.Config) (err error) {
 		return err
 	}
 	return s.importAtFirstStart()
+}
+
+func (s *Server) buildTable(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
+	if s.plugins, err = pluginhost.New(pluginServer{dispatcher{s}}, s.log, goPlugins, cfg.PluginSettings); err != nil {
+		return err
+	}
+	if s.commands, err = command.NewTable(slices.Concat(command.DataFamilies(), s.families(), s.plugins.Families())...); err != nil {
+		return err
+	}
+	s.stats.commands = make([]commandStats, s.commands.IDs())
+	return nil
 }
 
 // updateExpiry lets keys be deleted as they expire, unless writes are held back or
@@ -153,7 +175,6 @@ func (s *Server) openData(cfg *config.Config) (err error) {
 	if err != nil {
 		return fmt.Errorf("store-dir %s: %w", dir, err)
 	}
-	s.txns = txn.NewManager(s.keyspace, s.store)
 	return nil
 }
 
@@ -166,7 +187,8 @@ func (s *Server) load(cfg *config.Config) (err error) {
 		return err
 	}
 	defer snapshot.Close()
-	return s.scripts.Load(snapshot)
+	s.txns = txn.NewManager(s.keyspace, s.store)
+	return errors.Join(s.txns.LoadSequence(snapshot), s.scripts.Load(snapshot))
 }
 
 // Shutdown stops the server in good order: it reads no more requests, answers
@@ -230,7 +252,7 @@ func (s *Server) supervise() {
 	s.abort()
 	supervisor.Wait()
 	s.pauser.stop()
-	s.err = errors.Join(s.saveAtShutdown(choice), s.closeStore())
+	s.err = errors.Join(s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())
 	close(s.done)
 }
 

@@ -22,6 +22,7 @@ func (m *Manager) ExpireKeys(ctx context.Context) {
 	for {
 		select {
 		case <-ticker.C:
+		case <-m.alarms.ring:
 		case <-ctx.Done():
 			return
 		}

@@ -29,6 +29,8 @@ type Manager struct {
 	locks    *lockTable
 	watches  watchList
 	waiters  waitList
+	alarms   alarms
+	sequence sequence
 	observer Observer
 
 	stream    Stream
@@ -40,7 +42,9 @@ func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
 	if journal == nil {
 		journal = noJournal{}
 	}
-	return &Manager{keyspace: ks, journal: journal, locks: newLockTable()}
+	m := &Manager{keyspace: ks, journal: journal, locks: newLockTable()}
+	m.alarms.ring, m.alarms.byKey = make(chan struct{}, 1), map[dbKey]alarm{}
+	return m
 }
 
 // An Observer is told of each commit that edits keys, as OnCommit would be.

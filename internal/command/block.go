@@ -13,6 +13,8 @@ import (
 type Wait struct {
 	Keys    []string
 	Timeout time.Duration // zero for none
+	// Scalar makes the reply at the timeout a plain null.
+	Scalar bool
 	// Serve is called with each key that changes, like a handler but with a Call
 	// of its own. It reports whether it has written the reply. That, or an error,
 	// ends the wait. At the timeout the reply is a null array.
@@ -134,7 +136,7 @@ func (pop popper) orBlock(c *Call, typeName string, keys []string, timeoutArg st
 	if popped, err := pop.first(c, keys); popped || err != nil {
 		return err
 	}
-	return c.Block(Wait{keys, timeout, func(c *Call, key string) (bool, error) {
+	return c.Block(Wait{Keys: keys, Timeout: timeout, Serve: func(c *Call, key string) (bool, error) {
 		if c.DB().Type(key) != typeName {
 			return false, nil
 		}

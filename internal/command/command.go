@@ -45,6 +45,8 @@ type Family struct {
 	Name       string
 	Categories Category
 	Commands   []*Command
+	// Plugin names the plugin that brings the commands, if one does.
+	Plugin string
 }
 
 // DataFamilies returns the commands that need nothing but a transaction.

@@ -109,7 +109,7 @@ func xread(c *Call) error {
 func (r *streamRead) wait(c *Call) error {
 	const usualCount = 1000 // so that one waiter leaves some of a burst to the next
 	r.keys, r.count = slices.Clone(r.keys), cmp.Or(r.count, usualCount)
-	return c.Block(Wait{r.keys, r.timeout, func(c *Call, key string) (bool, error) {
+	return c.Block(Wait{Keys: r.keys, Timeout: r.timeout, Serve: func(c *Call, key string) (bool, error) {
 		s, _ := c.DB().Stream(key) // another type is as good as no key
 		switch {
 		case r.grouped && !s.Exists():

@@ -6,62 +6,177 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 )
 
-// A Table finds commands by name. It does not change once built.
+// A Table finds commands by name. It is safe for concurrent use.
 type Table struct {
+	fixed  index
+	loaded atomic.Pointer[loadedCommands]
+
+	mu  sync.Mutex     // serializes SetLoaded
+	ids map[string]int // of commands that are or were loaded
+}
+
+// An index holds the commands of some families.
+type index struct {
 	commands []*Command
 	byName   map[string]*Command // subcommands too
+	owners   map[string]string   // which plugin has each name
 }
+
+// loadedCommands are those that come and go while the server runs.
+type loadedCommands struct {
+	index
+	families []Family
+}
+
+// maxLoaded is the most commands that may be loaded at once.
+const maxLoaded = 1024
 
 // NewTable completes the families' commands and indexes them. A command with
 // subcommands also gets HELP.
 func NewTable(families ...Family) (*Table, error) {
-	t := &Table{byName: map[string]*Command{}}
+	t := &Table{ids: map[string]int{}}
+	t.loaded.Store(new(loadedCommands))
 	for _, family := range families {
 		for _, cmd := range family.Commands {
-			if err := t.add(family, cmd); err != nil {
+			if err := t.fixed.refuse(family, cmd); err != nil {
 				return nil, err
 			}
-			t.commands = append(t.commands, cmd)
+			t.fixed.add(family, cmd, func(cmd *Command) { cmd.complete(family, len(t.fixed.byName)) })
 		}
 	}
 	return t, nil
 }
 
-func (t *Table) add(family Family, cmd *Command) error {
-	if t.byName[cmd.Name] != nil {
-		return fmt.Errorf("there are two commands named %s", strings.ToUpper(cmd.Name))
-	}
-	cmd.Family, cmd.ID, cmd.Event = family.Name, len(t.byName), cmp.Or(cmd.Event, cmd.Name)
-	t.byName[cmd.Name] = cmd
-	if cmd.Subcommands == nil {
-		cmd.Categories |= family.Categories
+// complete fills in what the table knows of a command.
+func (c *Command) complete(family Family, id int) {
+	c.Family, c.ID, c.Event = family.Name, id, cmp.Or(c.Event, c.Name)
+	if c.Subcommands == nil {
+		c.Categories |= family.Categories
 	} else {
-		cmd.Subcommands = append(cmd.Subcommands, helpCommand(cmd))
+		c.Subcommands = append(c.Subcommands, helpCommand(c))
 	}
-	cmd.Categories |= cmd.impliedCategories()
+	c.Categories |= c.impliedCategories()
+	for _, sub := range c.Subcommands {
+		sub.Name = c.Name + "|" + sub.Name
+	}
+}
+
+// refuse returns an error if a command's name is taken.
+func (x *index) refuse(family Family, cmd *Command) error {
+	name := strings.ToUpper(cmd.Name)
+	switch owner, taken := x.owners[cmd.Name]; {
+	case !taken:
+		return nil
+	case owner == "":
+		return fmt.Errorf("command %s of plugin %s has the name of a built-in command", name, family.Plugin)
+	default:
+		return fmt.Errorf("command %s of plugin %s has the name of one of plugin %s", name, family.Plugin, owner)
+	}
+}
+
+// add calls prepare for a command and for each subcommand, and adds them.
+func (x *index) add(family Family, cmd *Command, prepare func(*Command)) {
+	if x.byName == nil {
+		x.byName, x.owners = map[string]*Command{}, map[string]string{}
+	}
+	prepare(cmd)
+	x.commands, x.byName[cmd.Name], x.owners[cmd.Name] = append(x.commands, cmd), cmd, family.Plugin
 	for _, sub := range cmd.Subcommands {
-		sub.Name = cmd.Name + "|" + sub.Name
-		if err := t.add(family, sub); err != nil {
-			return err
+		prepare(sub)
+		x.byName[sub.Name] = sub
+	}
+}
+
+// CheckLoaded returns an error unless SetLoaded may be given the families.
+func (t *Table) CheckLoaded(families ...Family) error {
+	var loaded index
+	for _, family := range families {
+		for _, cmd := range family.Commands {
+			if err := cmp.Or(t.fixed.refuse(family, cmd), loaded.refuse(family, cmd)); err != nil {
+				return err
+			}
+			loaded.add(family, cmd, func(*Command) {})
 		}
+		if slices.Contains(slices.Collect(maps.Values(t.fixed.owners)), family.Plugin) {
+			return fmt.Errorf("a plugin in Go is named %s", family.Plugin)
+		}
+	}
+	if len(loaded.commands) > maxLoaded {
+		return fmt.Errorf("plugins may load at most %d commands", maxLoaded)
 	}
 	return nil
 }
 
+// SetLoaded replaces, all at once, the commands that come and go. They have no
+// subcommands. One that takes the place of another of its name gets the same ID.
+func (t *Table) SetLoaded(families ...Family) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	next := &loadedCommands{families: families}
+	for _, family := range families {
+		for _, cmd := range family.Commands {
+			next.add(family, cmd, func(*Command) {})
+		}
+	}
+	for _, family := range families {
+		for _, cmd := range family.Commands {
+			if cmd.Family == "" { // or else it is complete, and in use
+				cmd.complete(family, t.idLocked(cmd.Name, next))
+			}
+		}
+	}
+	t.loaded.Store(next)
+}
+
+// idLocked takes the ID of a command that has gone, once there is no other.
+func (t *Table) idLocked(name string, loaded *loadedCommands) int {
+	id, known := t.ids[name]
+	if !known {
+		id = len(t.fixed.byName) + len(t.ids)
+	}
+	for old, oldID := range t.ids {
+		if id < t.IDs() {
+			break
+		}
+		if loaded.byName[old] == nil {
+			delete(t.ids, old)
+			id = oldID
+		}
+	}
+	t.ids[name] = id
+	return id
+}
+
+// Loaded returns what SetLoaded was last given.
+func (t *Table) Loaded() []Family { return slices.Clone(t.loaded.Load().families) }
+
+// IDs returns a number above the ID of every command that there can be.
+func (t *Table) IDs() int { return len(t.fixed.byName) + maxLoaded }
+
 // Commands returns the commands, but not subcommands, family by family.
-func (t *Table) Commands() []*Command { return slices.Clone(t.commands) }
+func (t *Table) Commands() []*Command {
+	return slices.Concat(t.fixed.commands, t.loaded.Load().commands)
+}
 
 // All returns the commands and the subcommands, in the order of their IDs.
 func (t *Table) All() []*Command {
-	return slices.SortedFunc(maps.Values(t.byName), func(a, b *Command) int { return a.ID - b.ID })
+	all := slices.AppendSeq(slices.Clone(t.loaded.Load().commands), maps.Values(t.fixed.byName))
+	slices.SortFunc(all, func(a, b *Command) int { return a.ID - b.ID })
+	return all
 }
 
 // Named returns the command called "name" or "parent|name" in any case, or nil.
 func (t *Table) Named(name string) *Command {
 	var buf [maxName]byte
-	return t.byName[string(appendLower(buf[:0], name))]
+	lower := appendLower(buf[:0], name)
+	if cmd := t.fixed.byName[string(lower)]; cmd != nil {
+		return cmd
+	}
+	return t.loaded.Load().byName[string(lower)]
 }
 
 // Lookup finds the command that args call, and checks their number. If only the
@@ -74,7 +189,7 @@ func (t *Table) Lookup(args []string) (*Command, error) {
 	if cmd.Subcommands != nil && len(args) > 1 {
 		var buf [maxName]byte
 		name := appendLower(append(append(buf[:0], cmd.Name...), '|'), args[1])
-		sub := t.byName[string(name)]
+		sub := t.fixed.byName[string(name)]
 		if sub == nil {
 			return nil, fmt.Errorf("ERR unknown subcommand '%s'. Try %s HELP.", Excerpt(args[1]), strings.ToUpper(cmd.Name))
 		}
@@ -111,26 +226,4 @@ func unknownCommand(args []string) error {
 		fmt.Fprintf(&shown, "'%s' ", arg[:min(len(arg), room)])
 	}
 	return fmt.Errorf("ERR unknown command '%s', with args beginning with: %s", Excerpt(args[0]), &shown)
-}
-
-// Usage returns the command's name and syntax, as in "SCRIPT LOAD script".
-func (c *Command) Usage() string {
-	return strings.TrimSpace(strings.ToUpper(strings.ReplaceAll(c.Name, "|", " ")) + " " + c.Syntax)
-}
-
-func helpCommand(parent *Command) *Command {
-	return &Command{
-		Name: "help", Arity: 2, Flags: Loading | Stale,
-		Summary: "Lists the subcommands.",
-		Run: func(c *Call) error {
-			name := strings.ToUpper(parent.Name)
-			c.Reply.Array(1 + 2*len(parent.Subcommands))
-			c.Reply.Status(name + " <subcommand> [<arg> [value] [opt] ...]. Subcommands are:")
-			for _, sub := range parent.Subcommands {
-				c.Reply.Status(strings.TrimPrefix(sub.Usage(), name+" "))
-				c.Reply.Status("    " + sub.Summary)
-			}
-			return nil
-		},
-	}
 }

@@ -46,6 +46,10 @@ type Config struct {
 	LFULogFactor     int
 	LFUDecayTime     int // minutes
 
+	PluginFiles []string
+	// PluginSettings holds the directives "plugin.name", in lower case.
+	PluginSettings map[string]string
+
 	ReplicaOf              string // host:port
 	MasterAuth, MasterUser string
 	ReplicaReadOnly        bool

@@ -19,6 +19,10 @@ func (c *Config) Apply(name string, args ...string) error {
 		c.Users.declare(userDirective, args)
 		return nil
 	}
+	if isPluginSetting(name) {
+		c.applyPluginSetting(name, args)
+		return nil
+	}
 	s := Find(name)
 	if s == nil {
 		return fmt.Errorf("unknown directive %q", name)
@@ -67,7 +71,7 @@ func (c *Config) ApplyArgs(args []string) error {
 
 func isFlag(arg string) bool {
 	name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), " ")
-	return Find(name) != nil || isUserDirective(name)
+	return Find(name) != nil || isUserDirective(name) || isPluginSetting(name)
 }
 
 // ApplyFile applies a config file.

@@ -65,6 +65,13 @@ func (s *Setting) directive(c *Config) string {
 	if _, ok := v.(address); ok && v.String() == "" {
 		return ""
 	}
+	if each, ok := v.(paths); ok {
+		var lines []byte
+		for _, path := range *each.p {
+			lines = append(resp.AppendQuoted(append(lines, s.Name+" "...), path), '\n')
+		}
+		return string(lines)
+	}
 	words := []string{v.String()}
 	if _, ok := v.(list); ok && words[0] != "" {
 		words = strings.Fields(words[0])

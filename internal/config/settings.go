@@ -93,6 +93,11 @@ var Settings = slices.Concat([]*Setting{
 		value:   func(c *Config) value { return boolean{&c.RollbackOnError} },
 	},
 	{
+		Name: "plugin-load", Fixed: true,
+		Summary: "A file with a Lua plugin to load, or replace, at the start. It may be given many times.",
+		value:   func(c *Config) value { return paths{&c.PluginFiles} },
+	},
+	{
 		Name: "maxmemory", Default: "0",
 		Summary: "The estimated size of the data above which keys are evicted, or writes refused. 0 means no limit.",
 		value:   func(c *Config) value { return size{&c.MaxMemory, 0} },

@@ -2,6 +2,7 @@ package dataset
 
 import (
 	"io"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -17,7 +18,7 @@ import (
 // expired but were yet to go. It must be closed before the store is.
 type Image struct {
 	taken    time.Time
-	programs []rdb.Record    // scripts and functions
+	programs []rdb.Record    // and all else that is not a key
 	snapshot *store.Snapshot // nil without a disk
 	keys     []rdb.Key       // only without a disk
 	written  atomic.Int64
@@ -29,10 +30,22 @@ type Image struct {
 // one it is a copy, made while every slot is held; whileHeld, unless nil, is
 // called then. So the caller must hold no slot, and an overdue script makes
 // Capture fail.
-func (d Data) Capture(whileHeld func()) (*Image, error) {
+func (d Data) Capture(whileHeld func()) (im *Image, err error) {
 	if d.Store == nil {
-		return d.captureCopy(whileHeld)
+		im, err = d.captureCopy(whileHeld)
+	} else {
+		im, err = d.captureRows()
 	}
+	// The ceiling only rises, so one that is read afterwards will do.
+	if ceiling := d.Txns.SequenceCeiling(); err == nil && ceiling > 0 {
+		im.programs = slices.Insert(im.programs, 0, rdb.Record(rdb.Aux{Name: sequenceField, Value: strconv.FormatInt(ceiling, 10)}))
+	}
+	return im, err
+}
+
+const sequenceField = "moonsett-sequence"
+
+func (d Data) captureRows() (*Image, error) {
 	snapshot, err := d.Store.Snapshot()
 	if err != nil {
 		return nil, err

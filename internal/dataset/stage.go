@@ -82,6 +82,11 @@ func (s *Staged) Install(tx *txn.Tx) error {
 	if err := tx.Install(s.keys); err != nil {
 		return err
 	}
+	if ceiling, ok := s.Aux[sequenceField]; ok {
+		if err := tx.RaiseSequence(ceiling); err != nil {
+			return err
+		}
+	}
 	markUsed(tx.Outside(func() {}))
 	return s.programs.Install(tx)
 }

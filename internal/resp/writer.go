@@ -1,8 +1,8 @@
 package resp
 
 import (
-"slices"
-"strconv"
+	"slices"
+	"strconv"
 )
 
 // A Writer receives a reply, one value at a time. A header, such as Array(n),

@@ -16,7 +16,11 @@ const (
 	Databases   Group = 1
 	Scripts     Group = 2
 	Functions   Group = 3
+	Plugins     Group = 4
 	Replication Group = 5
+	Sequence    Group = 6
+	Staged      Group = 7 // owns the groups of data that is yet to be installed
+	History     Group = 8 // says whether the store has ever held anything
 
 	firstFreeGroup Group = 32
 )

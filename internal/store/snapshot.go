@@ -56,9 +56,3 @@ func (s *Snapshot) decodeRow(key, value []byte) (Row, error) {
 	}
 	return Row{Name: string(name), Value: d.data, Owns: owns}, d.err
 }
-
-// Further groups that always exist, for replacing the data as a whole.
-const (
-	Staged  Group = 16 // owns the groups of data that is yet to be installed
-	History Group = 17 // says whether the store has ever held anything
-)

@@ -15,6 +15,8 @@ type Launch struct {
 	// Wrapper is a command that turns into the one in its last arguments, as
 	// prlimit and strace -D do.
 	Wrapper []string
+	// Program, if set, is the path of another build to run.
+	Program string
 }
 
 // A Binary is the moonsett command, run in a folder of its own. Process is its
@@ -52,6 +54,9 @@ func (l Launch) Start(t testing.TB, args ...string) *Binary {
 // Path returns the path of the program that l runs.
 func (l Launch) Path(t testing.TB) string {
 	t.Helper()
+	if l.Program != "" {
+		return l.Program
+	}
 	path, err := Build(raceEnabled() && !l.NoRace)
 	if err != nil {
 		t.Fatal(err)

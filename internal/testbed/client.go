@@ -161,6 +161,14 @@ func (c *Client) Await(want string, args ...string) {
 	Eventually(c.t, fmt.Sprintf("%q answers %s", args, want), func() bool { return c.Do(args...).Fits(want) })
 }
 
+// Follow makes the client's server a replica of addr, and waits until it is in step.
+func (c *Client) Follow(addr string) {
+	c.t.Helper()
+	host, port, _ := strings.Cut(addr, ":")
+	c.Expect("+OK", "REPLICAOF", host, port)
+	c.Await("…master_link_status:up…", "INFO", "replication")
+}
+
 // Eventually waits until a condition holds.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()

@@ -88,6 +88,9 @@ func New() *VM {
 // SetGlobal sets a global that scripts can read, but not replace. LNil removes it.
 func (vm *VM) SetGlobal(name string, value lua.LValue) { vm.globals.RawSetString(name, value) }
 
+// Global returns a global, or LNil.
+func (vm *VM) Global(name string) lua.LValue { return vm.globals.RawGetString(name) }
+
 // SetLibrary is SetGlobal for a table that scripts cannot change either.
 func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.SetGlobal(name, vm.Freeze(library)) }
 

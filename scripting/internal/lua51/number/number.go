@@ -77,6 +77,9 @@ func parseUnsigned(s string) (float64, bool) {
 		s += "p0" // Go insists on an exponent
 	}
 	n, err := strconv.ParseFloat(s, 64)
+	if math.IsNaN(n) {
+		n = quietNaN
+	}
 	return n, err == nil || errors.Is(err, strconv.ErrRange)
 }
 
@@ -99,7 +102,10 @@ func Apply(op byte, a, b float64) float64 {
 }
 
 // Invalid returns the NaN that C gives for an argument outside a function's domain.
-func Invalid() float64 { return math.Copysign(math.NaN(), -1) }
+func Invalid() float64 { return math.Copysign(quietNaN, -1) }
+
+// quietNaN is C's NaN. Go's has its lowest bit set, which bit and cmsgpack would show.
+var quietNaN = math.Float64frombits(0x7ff8 << 48)
 
 // pow rounds a whole power only once, as C does. Go's rounds at each step, so
 // that 10^-5 or 1.1^10 is off in the last places.

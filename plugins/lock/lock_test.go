@@ -1,0 +1,169 @@
+package lock_test
+
+import (
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/plugins/lock"
+	"github.com/moonsett/moonsett/server"
+)
+
+const hour = "3600000"
+
+func start(t *testing.T, options ...server.Option) *testbed.Embedded {
+	t.Helper()
+	return testbed.Start(t, append(options, server.Plugins(lock.Plugin()))...)
+}
+
+// A fence checks that tokens rise.
+type fence struct {
+	t    *testing.T
+	last int64
+}
+
+func (f *fence) pass(reply testbed.Reply) {
+	f.t.Helper()
+	if reply.Type != ':' || reply.Int() <= f.last || reply.Int() >= 1<<53 {
+		f.t.Fatalf("after token %d came %s", f.last, reply)
+	}
+	f.last = reply.Int()
+}
+
+func TestOnlyTheOwnerHasASay(t *testing.T) {
+	c := start(t).Dial()
+	token := c.Do("LOCK.ACQUIRE", "k", "a:1", hour).Text
+	c.Expect("$nil", "LOCK.ACQUIRE", "k", "b", hour)
+	c.Expect("$nil", "LOCK.ACQUIRE", "k", "b", hour, "WAIT", "1")
+	c.Expect(":0", "LOCK.RELEASE", "k", "b")
+	c.Expect(":0", "LOCK.EXTEND", "k", "a", "1")
+	c.Expect(":1", "LOCK.EXTEND", "k", "a:1", "9999999")
+	c.Expect(`["owner" "a:1" "token" :`+token+` "ttl" :9… "waiters" :0]`, "LOCK.INFO", "k")
+	c.Expect(":1", "LOCK.RELEASE", "k", "a:1")
+	c.Expect(":0", "LOCK.RELEASE", "k", "a:1")
+	c.Expect(":0", "LOCK.EXTEND", "k", "a:1", hour)
+	c.Expect("$nil", "LOCK.INFO", "k")
+	c.Expect(":0", "DBSIZE")
+}
+
+func TestARetryWhoseReplyWasLostGetsTheSameHold(t *testing.T) {
+	srv := start(t)
+	token := srv.Dial().Do("LOCK.ACQUIRE", "k", "a", hour).String()
+	c := srv.Dial()
+	c.Expect(token, "LOCK.ACQUIRE", "k", "a", "9999999", "WAIT", "0")
+	c.Expect(":9…", "PTTL", "k")
+	c.Expect(":1", "LOCK.RELEASE", "k", "a")
+	c.Expect(":0", "EXISTS", "k")
+}
+
+func TestBadArgumentsChangeNothing(t *testing.T) {
+	c := start(t).Dial()
+	for _, ttl := range []string{"0", "-1", "x", "9223372036854775807"} {
+		c.Expect("-ERR ttl-ms is not an integer or out of range", "LOCK.ACQUIRE", "k", "a", ttl)
+		c.Expect("-ERR ttl-ms is not an integer or out of range", "LOCK.EXTEND", "k", "a", ttl)
+	}
+	c.Expect("-ERR syntax error", "LOCK.ACQUIRE", "k", "a", hour, "WAIT")
+	c.Expect("-ERR timeout-ms is not an integer or out of range", "LOCK.ACQUIRE", "k", "a", hour, "WAIT", "-1")
+	c.Do("SET", "text", "plain")
+	c.Do("RPUSH", "list", "x")
+	for _, key := range []string{"text", "list"} {
+		c.Expect("-WRONGTYPE …", "LOCK.ACQUIRE", key, "a", hour)
+		c.Expect("-WRONGTYPE …", "LOCK.RELEASE", key, "a")
+		c.Expect("-WRONGTYPE …", "LOCK.INFO", key)
+	}
+	c.Expect(":2", "DBSIZE")
+}
+
+// queue adds a waiter for each TTL, in order. Its owner is its number.
+func queue(srv *testbed.Embedded, ttls ...string) (waiters []*testbed.Client) {
+	for i, ttl := range ttls {
+		waiters = append(waiters, srv.Dial())
+		waiters[i].Send("LOCK.ACQUIRE", "k", strconv.Itoa(i), ttl, "WAIT", "0")
+		srv.Dial().Await(`…"waiters" :`+strconv.Itoa(i+1)+"]", "LOCK.INFO", "k")
+	}
+	return waiters
+}
+
+func TestWaitersAreServedInOrderAtReleaseOrExpiry(t *testing.T) {
+	srv, tokens := start(t), fence{t: t}
+	c := srv.Dial()
+	tokens.pass(c.Do("LOCK.ACQUIRE", "k", "first", hour))
+	waiters := queue(srv, hour, hour, "1", "1", hour)
+	if err := waiters[1].Close(); err != nil {
+		t.Fatal(err)
+	}
+	c.Await(`…"waiters" :4]`, "LOCK.INFO", "k")
+
+	// Not even the transaction that frees the lock gets ahead of the queue.
+	c.Do("MULTI")
+	c.Do("LOCK.RELEASE", "k", "first")
+	c.Do("LOCK.ACQUIRE", "k", "pushy", hour)
+	c.Expect("[:1 $nil]", "EXEC")
+	tokens.pass(waiters[0].Receive())
+	c.Expect(":1", "LOCK.RELEASE", "k", "0")
+	// From here on nobody sends anything.
+	for _, waiter := range waiters[2:] {
+		tokens.pass(waiter.Receive())
+	}
+	c.Expect(`["owner" "4" … "waiters" :0]`, "LOCK.INFO", "k")
+}
+
+func TestALockHasOneHolderAtATime(t *testing.T) {
+	const clients, rounds = 8, 100
+	srv := start(t, server.Set("appendfsync", "no"))
+	var holders, lastToken atomic.Int64
+	var all sync.WaitGroup
+	for i := range clients {
+		c, owner := srv.Dial().Conn, strconv.Itoa(i)
+		all.Go(func() {
+			for range rounds {
+				token, err := c.Do("LOCK.ACQUIRE", "k", owner, hour, "WAIT", "0")
+				if n, last := holders.Add(1), lastToken.Swap(token.Int()); err != nil || n != 1 || token.Int() <= last {
+					t.Errorf("holder %d got %s after %d, %v", n, token, last, err)
+				}
+				holders.Add(-1)
+				if reply, err := c.Do("LOCK.RELEASE", "k", owner); !reply.Fits(":1") {
+					t.Errorf("the release gave %s, %v", reply, err)
+				}
+			}
+		})
+	}
+	all.Wait()
+}
+
+func TestTokensRiseWhateverHappens(t *testing.T) {
+	for _, policy := range []string{"always", "everysec"} {
+		t.Run(policy, func(t *testing.T) {
+			srv, tokens := testbed.StartBinary(t, "--appendfsync", policy), fence{t: t}
+			c := srv.Dial()
+			tokens.pass(c.Do("LOCK.ACQUIRE", "k", "expires", "1"))
+			tokens.pass(c.Do("LOCK.ACQUIRE", "k", "flushed", hour, "WAIT", "0"))
+			c.Do("FLUSHALL")
+			for i := range 3 {
+				tokens.pass(c.Do("LOCK.ACQUIRE", "k", strconv.Itoa(i), "1", "WAIT", "0"))
+				srv.Restart() // by kill -9
+				c = srv.Dial()
+			}
+
+			// The replica hears nothing of the last holds.
+			replica := testbed.StartBinary(t).Dial()
+			replica.Follow(srv.Addr)
+			replica.Expect("+OK", "REPLICAOF", "NO", "ONE")
+			for i := range 10 {
+				tokens.pass(c.Do("LOCK.ACQUIRE", "k", "late"+strconv.Itoa(i), "1", "WAIT", "0"))
+			}
+			tokens.pass(replica.Do("LOCK.ACQUIRE", "k", "promoted", hour, "WAIT", "0"))
+		})
+	}
+}
+
+func TestAHeldLockSurvivesAKill(t *testing.T) {
+	srv := testbed.StartBinary(t)
+	token := srv.Dial().Do("LOCK.ACQUIRE", "k", "a", hour).String()
+	srv.Restart()
+	c := srv.Dial()
+	c.Expect("$nil", "LOCK.ACQUIRE", "k", "b", hour)
+	c.Expect(token, "LOCK.ACQUIRE", "k", "a", hour)
+}

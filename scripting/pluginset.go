@@ -1,0 +1,198 @@
+package scripting
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// These tell replicas of plugins: one with a source, the other with a name.
+const (
+	loadedPluginMark   = "moonsett:plugin-loaded"
+	unloadedPluginMark = "moonsett:plugin-unloaded"
+)
+
+// The pluginSet holds the Lua plugins, and keeps them in the store: one row each, of
+// name and source. Like the script cache it stands outside transactions. A call that
+// has found its command runs that version to the end.
+type pluginSet struct {
+	mu     sync.Mutex
+	table  *command.Table // nil until the server has one
+	byName map[string]*plugin
+	// fromFiles are those of plugin-load, which outlast a full sync.
+	fromFiles []*plugin
+}
+
+// UseTable puts the commands of Lua plugins into table, from now on.
+func (e *Engine) UseTable(table *command.Table) {
+	e.plugins.mu.Lock()
+	defer e.plugins.mu.Unlock()
+	e.plugins.table = table
+	e.publishPluginsLocked()
+}
+
+// LuaPlugins returns the commands of each Lua plugin, in the order of their names.
+func (e *Engine) LuaPlugins() (families []command.Family) {
+	e.plugins.mu.Lock()
+	defer e.plugins.mu.Unlock()
+	for _, p := range e.plugins.sortedLocked() {
+		families = append(families, p.family())
+	}
+	return families
+}
+
+func (s *pluginSet) functions() (all []*function) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.byName {
+		all = append(all, p.functions...)
+	}
+	return all
+}
+
+func (s *pluginSet) sources() (all []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.sortedLocked() {
+		all = append(all, p.source)
+	}
+	return all
+}
+
+func (s *pluginSet) sortedLocked() []*plugin {
+	return slices.SortedFunc(maps.Values(s.byName), func(a, b *plugin) int { return strings.Compare(a.name, b.name) })
+}
+
+// publishPluginsLocked leaves out a plugin whose names are taken. A stored one may
+// be, by a later release or another build, and must not keep the data from opening.
+func (e *Engine) publishPluginsLocked() {
+	var families []command.Family
+	for _, p := range e.plugins.sortedLocked() {
+		if err := e.plugins.table.CheckLoaded(append(families, p.family())...); err != nil {
+			e.log.Warn("a Lua plugin is kept, but has no effect", "plugin", p.name, "reason", err)
+		} else {
+			families = append(families, p.family())
+		}
+	}
+	e.plugins.table.SetLoaded(families...)
+}
+
+// PluginLoad runs PLUGIN LOAD.
+func (e *Engine) PluginLoad(call *command.Call) error {
+	args := call.Args[2:]
+	replace := len(args) == 2 && command.Keyword(args[0]) == "REPLACE"
+	if len(args) > 1 && !replace {
+		return command.ErrSyntax
+	}
+	p, err := e.loadPlugin(args[len(args)-1], call)
+	if err == nil {
+		err = e.addPlugin(call.Tx, p, replace)
+	}
+	if err != nil {
+		return err
+	}
+	return call.Bulk(p.name)
+}
+
+// LoadPluginFile loads or replaces a plugin at the start, after UseTable.
+func (e *Engine) LoadPluginFile(tx *txn.Tx, source string) error {
+	p, err := e.loadPlugin(source, nil)
+	if err != nil {
+		return err
+	}
+	e.plugins.fromFiles = append(e.plugins.fromFiles, p)
+	return e.addPlugin(tx, p, true)
+}
+
+func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
+	s := &e.plugins
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.byName[p.name] != nil && !replace {
+		return fmt.Errorf("ERR Plugin '%s' already exists", p.name)
+	}
+	others := slices.DeleteFunc(s.table.Loaded(), func(f command.Family) bool { return f.Plugin == p.name })
+	if err := s.table.CheckLoaded(append(others, p.family())...); err != nil && !tx.Replaying() {
+		return fmt.Errorf("ERR %w", err)
+	}
+	var changes store.Changes
+	changes.Put(store.Plugins, store.Row{Name: p.name, Value: []byte(p.source)})
+	tx.CommitAside(&changes, txn.Mark(loadedPluginMark, p.source))
+	s.byName[p.name] = p
+	e.publishPluginsLocked()
+	return nil
+}
+
+// PluginUnload runs PLUGIN UNLOAD.
+func (e *Engine) PluginUnload(call *command.Call) error {
+	if !e.removePlugin(call.Tx, call.Args[2]) {
+		return errors.New("ERR No Lua plugin has that name")
+	}
+	return call.OK()
+}
+
+func (e *Engine) removePlugin(tx *txn.Tx, name string) bool {
+	s := &e.plugins
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.byName[name] == nil {
+		return false
+	}
+	var changes store.Changes
+	changes.Delete(store.Plugins, name)
+	tx.CommitAside(&changes, txn.Mark(unloadedPluginMark, name))
+	delete(s.byName, name)
+	s.fromFiles = slices.DeleteFunc(s.fromFiles, func(p *plugin) bool { return p.name == name })
+	e.publishPluginsLocked()
+	return true
+}
+
+// followMark applies a message from the primary that is not about the script cache.
+func (e *Engine) followMark(tx *txn.Tx, mark, arg string) (known bool, err error) {
+	switch mark {
+	case txn.SequenceMark:
+		return true, tx.RaiseSequence(arg)
+	case unloadedPluginMark:
+		e.removePlugin(tx, arg)
+		return true, nil
+	case loadedPluginMark:
+		p, err := e.loadPlugin(arg, nil)
+		if err != nil {
+			return true, err
+		}
+		return true, e.addPlugin(tx, p, true)
+	}
+	return false, nil
+}
+
+// installPlugins replaces the plugins in the commit of tx, which holds every slot.
+func (e *Engine) installPlugins(tx *txn.Tx, staged map[string]*plugin) {
+	s := &e.plugins
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.fromFiles {
+		if staged[p.name] == nil {
+			staged[p.name] = p
+		}
+	}
+	rows := tx.Outside(func() {})
+	for name := range s.byName {
+		rows.Delete(store.Plugins, name)
+	}
+	for name, p := range staged {
+		rows.Put(store.Plugins, store.Row{Name: name, Value: []byte(p.source)})
+	}
+	tx.OnCommit(func(store.Seq) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.byName = staged
+		e.publishPluginsLocked()
+	})
+}

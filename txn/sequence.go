@@ -1,0 +1,124 @@
+package txn
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// SequenceMark, with a number, tells replicas the sequence's ceiling.
+const SequenceMark = "moonsett:sequence"
+
+const (
+	// sequenceBlock is how many numbers are reserved at once.
+	sequenceBlock = 1 << 16
+	// sequenceLeap is how far a new era starts beyond all that is known of the last.
+	sequenceLeap = 1 << 24
+	// sequenceEnd keeps the numbers exact as doubles, and so in Lua and JavaScript.
+	sequenceEnd = 1 << 53
+
+	ceilingRow = "ceiling"
+)
+
+// The sequence gives out rising numbers. It stands outside the keyspace, and outside
+// transactions: one that is undone leaves a gap.
+//
+// Only a ceiling is stored and replicated, a block ahead of the numbers given out.
+// It enters the journal and the stream before any transaction that uses one of
+// them, so wherever such a transaction has got, the ceiling has too.
+//
+// An era begins at each start and each promotion, since whoever drew before may
+// have got further than is known here: a relaxed appendfsync, or a replica that
+// lags, loses the last commits. It starts a leap above both the ceiling and the
+// clock, in microseconds. The ceiling is enough unless a leap's worth of numbers
+// was lost, or all trace of an era; then the clock is, unless it was set back.
+type sequence struct {
+	mu      sync.Mutex
+	next    int64 // zero until the era has begun
+	ceiling int64
+	stored  store.Seq
+}
+
+// LoadSequence reads the sequence from the store. It must come before any use.
+func (m *Manager) LoadSequence(snapshot *store.Snapshot) error {
+	return snapshot.Scan(store.Sequence, func(row store.Row) (err error) {
+		if m.sequence.ceiling, err = strconv.ParseInt(string(row.Value), 10, 64); err != nil {
+			return fmt.Errorf("load the sequence: %w", err)
+		}
+		return nil
+	})
+}
+
+// SequenceCeiling returns a number above all that have been drawn, or zero if none has.
+func (m *Manager) SequenceCeiling() int64 {
+	m.sequence.mu.Lock()
+	defer m.sequence.mu.Unlock()
+	return m.sequence.ceiling
+}
+
+// Next draws the next number.
+func (tx *Tx) Next() (int64, error) {
+	s := &tx.m.sequence
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next == 0 {
+		s.beginEraLocked(tx)
+	}
+	if s.next >= sequenceEnd {
+		return 0, errors.New("ERR the sequence has reached 2^53")
+	}
+	if s.next >= s.ceiling {
+		s.storeLocked(tx, s.next+sequenceBlock)
+	}
+	tx.Observe(s.stored)
+	s.next++
+	return s.next - 1, nil
+}
+
+// BeginEra is for a server that has just started as a primary, or been promoted.
+// If the sequence is in use, the leap is stored and replicated before it is needed.
+func (tx *Tx) BeginEra() {
+	s := &tx.m.sequence
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next = 0; s.ceiling > 0 {
+		s.beginEraLocked(tx)
+	}
+}
+
+// RaiseSequence takes in the ceiling of another server, from which keys have come.
+func (tx *Tx) RaiseSequence(ceiling string) error {
+	n, err := strconv.ParseInt(ceiling, 10, 64)
+	if err != nil || n > sequenceEnd+sequenceBlock {
+		return fmt.Errorf("ERR %.32q is no ceiling of a sequence", ceiling)
+	}
+	s := &tx.m.sequence
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next = 0; n > s.ceiling {
+		s.storeLocked(tx, n)
+	}
+	return nil
+}
+
+func (s *sequence) beginEraLocked(tx *Tx) {
+	s.next = max(s.ceiling, time.Now().UnixMicro()) + sequenceLeap
+	s.storeLocked(tx, s.next+sequenceBlock)
+}
+
+func (s *sequence) storeLocked(tx *Tx, ceiling int64) {
+	digits := strconv.FormatInt(ceiling, 10)
+	var changes store.Changes
+	changes.Put(store.Sequence, store.Row{Name: ceilingRow, Value: []byte(digits)})
+	s.ceiling, s.stored = ceiling, tx.CommitAside(&changes, Mark(SequenceMark, digits))
+}
+
+// Mark returns a command that carries a message to Moonsett replicas, and that
+// does no harm to a real Redis.
+func Mark(mark string, args ...string) []string {
+	return append([]string{"SCRIPT", "EXISTS", mark}, args...)
+}
