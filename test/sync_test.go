@@ -12,7 +12,8 @@ import (
 )
 
 // A kill leaves the page cache alone, so it cannot show that a write was synced.
-// These tests have strace stall or fail msync, which is how Badger syncs.
+// These tests have strace stall or fail fdatasync, which syncs the journal, and
+// msync, which syncs the rest.
 //
 // A commit syncs twice: first Badger's value log, which is empty and whose errors
 // it only logs, and then the log that holds the commit. A stall catches the first.
@@ -110,7 +111,7 @@ const stall = "delay_enter=1800000000"
 func tamperWithSync(t *testing.T, srv *testbed.Binary, fault string) *testbed.Process {
 	t.Helper()
 	strace, err := testbed.Spawn(srv.Dir, testbed.Require(t, "strace"),
-		"-f", "-p", strconv.Itoa(srv.Pid()), "-e", "signal=none", "-e", "trace=msync", "-e", "inject=msync:"+fault)
+		"-f", "-p", strconv.Itoa(srv.Pid()), "-e", "signal=none", "-e", "trace=fdatasync,msync", "-e", "inject=fdatasync,msync:"+fault)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -126,7 +127,7 @@ func tamperWithSync(t *testing.T, srv *testbed.Binary, fault string) *testbed.Pr
 
 func awaitSync(t *testing.T, strace *testbed.Process) {
 	t.Helper()
-	if err := strace.AwaitLog("msync("); err != nil {
+	if err := strace.AwaitLog("fdatasync("); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -16,8 +16,8 @@ import (
 // which would need collecting, and whose read and sync errors are only logged.
 const pieceSize = 256 << 10
 
-// openBadger opens one of the store's two databases with open, which is
-// badger.Open or badger.OpenManaged.
+// openBadger opens one of the store's two databases, by passing the options that
+// they share to open.
 func openBadger(dir string, log *slog.Logger, open func(badger.Options) (*badger.DB, error)) (*badger.DB, error) {
 	if err := removeEmptyLogs(dir); err != nil {
 		return nil, err
@@ -26,7 +26,6 @@ func openBadger(dir string, log *slog.Logger, open func(badger.Options) (*badger
 		WithLogger(badgerLog{log}).
 		WithMetricsEnabled(false).
 		WithDetectConflicts(false).
-		// DB.Sync is no substitute: it skips a log that was just rotated out.
 		WithSyncWrites(true).
 		// An iterator takes a damaged block for the end of its table, so tables
 		// are checked as they are opened.

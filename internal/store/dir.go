@@ -84,5 +84,5 @@ func writeFormat(dir string) error {
 	if err != nil {
 		return err
 	}
-	return safefile.SyncDir(filepath.Dir(filepath.Clean(dir)))
+	return safefile.Sync(filepath.Dir(filepath.Clean(dir)))
 }

@@ -5,15 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io/fs"
 	"log/slog"
 	"math"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
-	"sync/atomic"
+	"sync"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -41,10 +36,12 @@ type entry struct {
 type journal struct {
 	db  *badger.DB
 	dir string
+
+	mu   sync.Mutex // held from the commit of a transaction until it is synced
+	logs *logSyncer
 	// version numbers Badger transactions. Managing versions here spares each
 	// commit two round trips to Badger's watermark goroutines.
-	version atomic.Uint64
-	nextLog int // the number that Badger will give its next log file
+	version uint64
 }
 
 const (
@@ -56,23 +53,20 @@ const (
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func openJournal(dir string, log *slog.Logger) (*journal, error) {
-	db, err := openBadger(dir, log, badger.OpenManaged)
+	db, err := openBadger(dir, log, func(opts badger.Options) (*badger.DB, error) {
+		return badger.OpenManaged(opts.WithSyncWrites(!syncsOwnLog))
+	})
 	if err != nil {
 		return nil, err
 	}
-	j := &journal{db: db, dir: dir}
-	j.version.Store(db.MaxVersion())
-	files, err := os.ReadDir(dir)
-	for _, file := range files {
-		if n, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".mem")); err == nil {
-			j.nextLog = max(j.nextLog, n+1)
-		}
-	}
-	if err := errors.Join(err, safefile.SyncDir(dir)); err != nil {
+	logs, err := openLogSyncer(dir)
+	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	return j, nil
+	return &journal{db: db, dir: dir, logs: logs, version: db.MaxVersion()}, nil
 }
+
+func (j *journal) close() error { return errors.Join(j.db.Close(), j.logs.close()) }
 
 // write returns once e is synced.
 func (j *journal) write(e entry) error {
@@ -88,9 +82,6 @@ func (j *journal) write(e entry) error {
 			}
 			return nil
 		})
-		if err == nil {
-			err = j.syncNewLog()
-		}
 		if err != nil {
 			return fmt.Errorf("write journal entry %d: %w", e.seq, err)
 		}
@@ -111,26 +102,22 @@ func pieceChecksum(key, piece []byte) uint32 {
 	return crc32.Update(crc32.Checksum(key[:pieceKeySize-4], castagnoli), castagnoli, piece)
 }
 
-// syncNewLog syncs the directory if Badger has started a new log file. Badger
-// syncs what the file holds but not its name, which a power cut could lose.
-func (j *journal) syncNewLog() error {
-	_, err := os.Stat(fmt.Sprintf("%s%c%05d.mem", j.dir, filepath.Separator, j.nextLog))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	j.nextLog++
-	return safefile.SyncDir(j.dir)
-}
-
+// update returns once what fill wrote is synced.
 func (j *journal) update(fill func(*badger.Txn) error) error {
 	txn := j.db.NewTransactionAt(math.MaxUint64, true)
 	defer txn.Discard()
 	if err := fill(txn); err != nil {
 		return err
 	}
-	return txn.CommitAt(j.version.Add(1), nil)
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.version++
+	if err := txn.CommitAt(j.version, nil); err != nil {
+		return err
+	}
+	// Without this, compaction would keep what was removed for ever.
+	j.db.SetDiscardTs(j.version)
+	return j.logs.sync()
 }
 
 // recover returns the entries after folded, and removes a last one that a
@@ -197,10 +184,8 @@ func (j *journal) trim(first, end Seq) error {
 	if err != nil {
 		return fmt.Errorf("trim journal: %w", err)
 	}
-	// Without this, compaction would keep what was removed for ever.
-	j.db.SetDiscardTs(j.version.Load())
 	// Badger does not sync the names of the tables that it has flushed.
-	return safefile.SyncDir(j.dir)
+	return safefile.Sync(j.dir)
 }
 
 func (j *journal) keys(first, end Seq) (keys [][]byte, err error) {

@@ -115,12 +115,12 @@ func TestJournalKeepsOnlyTheNewestFoldedEntry(t *testing.T) {
 func TestNewJournalLogsAreNoticed(t *testing.T) {
 	f := newFixture(t)
 	f.pauseFolder()
-	first := f.journal.nextLog
+	first := f.journal.logs.number
 	f.put(Scripts, "row", noise(int(f.journal.db.Opts().MemTableSize)*5/4))
 	logs, err := filepath.Glob(filepath.Join(f.dir, journalDir, "*.mem"))
 	check(t, err)
-	newest, want := filepath.Base(logs[len(logs)-1]), fmt.Sprintf("%05d.mem", f.journal.nextLog-1)
-	if f.journal.nextLog == first || newest != want {
+	newest, want := filepath.Base(logs[len(logs)-1]), fmt.Sprintf("%05d.mem", f.journal.logs.number-1)
+	if f.journal.logs.number == first || newest != want {
 		t.Errorf("the newest log is %s, but the folder was last synced for %s", newest, want)
 	}
 }

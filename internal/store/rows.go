@@ -198,7 +198,7 @@ func (r *rows) write(fill func(*rowWriter)) error {
 		return err
 	}
 	// Badger does not sync the names of new logs and tables.
-	return safefile.SyncDir(r.dir)
+	return safefile.Sync(r.dir)
 }
 
 // A rowWriter fills a write batch, and remembers its first error.

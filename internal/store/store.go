@@ -177,7 +177,7 @@ func (s *Store) Close() error {
 
 func (s *Store) closeFiles() (err error) {
 	if s.journal != nil {
-		err = s.journal.db.Close()
+		err = s.journal.close()
 	}
 	if s.rows != nil {
 		err = errors.Join(err, s.rows.db.Close())
