@@ -18,6 +18,11 @@ var commandDifferences = map[string]string{
 	"client|setinfo": notInRedis,
 	"delex":          notInRedis,
 	"delifeq":        notInRedis,
+	"plugin":         notInRedis,
+	"plugin|help":    notInRedis,
+	"plugin|list":    notInRedis,
+	"plugin|load":    notInRedis,
+	"plugin|unload":  notInRedis,
 	"script|stats":   notInRedis,
 	"waitaof":        notInRedis,
 

@@ -13,7 +13,6 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/dataset"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
@@ -55,10 +54,6 @@ func (h replicationHost) Stage(r *bufio.Reader, progress func(keys, bytes int64)
 		return staged.Install(tx)
 	}
 	return &replication.Staged{Keys: staged.Keys, Aux: staged.Aux, Install: install, Discard: staged.Discard}, nil
-}
-
-func (h replicationHost) data() dataset.Data {
-	return dataset.Data{Keyspace: h.keyspace, Txns: h.txns, Store: h.store, Scripts: h.scripts}
 }
 
 func (h replicationHost) RoleChanged(tx *txn.Tx) {

@@ -94,10 +94,10 @@ func (s *Server) moduleList(call *command.Call) error {
 	return nil
 }
 
-// startPlugins comes once the server has its role, which decides whether replicas
+// loadPluginFiles comes once the server has its role, which decides whether replicas
 // are told of the files that it loads.
-func (s *Server) startPlugins() error {
-	cfg, tx := s.config.Load(), s.txns.NewTx()
+func (s *Server) loadPluginFiles(cfg *config.Config) error {
+	tx := s.txns.NewTx()
 	for _, file := range cfg.PluginFiles {
 		source, err := config.ReadText(cfg.Path(file))
 		if err == nil {
@@ -106,18 +106,6 @@ func (s *Server) startPlugins() error {
 		if err != nil {
 			return fmt.Errorf("plugin-load %s: %s", file, strings.TrimPrefix(err.Error(), "ERR "))
 		}
-	}
-	// Whatever appendfsync says, a crash must not bring back the sequence's last era.
-	if s.store != nil {
-		if err := s.store.WaitSynced(s.store.Latest()); err != nil {
-			return err
-		}
-	}
-	if err := s.plugins.Start(); err != nil {
-		return err
-	}
-	if s.plugins.WantsEvents() {
-		s.txns.Observe(s.observeForPlugins)
 	}
 	return nil
 }

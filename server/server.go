@@ -97,7 +97,7 @@ func New(options ...Option) (*Server, error) {
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
 	s.replication.Start()
-	if err := s.startPlugins(); err != nil {
+	if err := s.prepare(); err != nil {
 		s.drain()
 		s.abort()
 		s.replication.Close(s.aborting)
@@ -131,13 +131,35 @@ func (s *Server) open(cfg *config.Config, goPlugins []plugins.Plugin) (err error
 	s.txns.Observe(s.observe)
 	s.tracker.init(s.clients.find)
 	s.pauser.changed, s.handover.changed = s.updateExpiry, s.updateExpiry
-	if err := s.access.open(s, cfg); err != nil {
-		return err
-	}
 	if s.replication, err = replication.NewNode(replicationHost{s}, s.txns, s.store, s.log); err != nil {
 		return err
 	}
 	return s.importAtFirstStart()
+}
+
+// prepare is what is left to do once the server has its role.
+func (s *Server) prepare() error {
+	cfg := s.config.Load()
+	if err := s.loadPluginFiles(cfg); err != nil {
+		return err
+	}
+	// Users' rules may name the commands of those files.
+	if err := s.access.open(s, cfg); err != nil {
+		return err
+	}
+	// Whatever appendfsync says, a crash must not bring back the sequence's last era.
+	if s.store != nil {
+		if err := s.store.WaitSynced(s.store.Latest()); err != nil {
+			return err
+		}
+	}
+	if err := s.plugins.Start(); err != nil {
+		return err
+	}
+	if s.plugins.WantsEvents() {
+		s.txns.Observe(s.observeForPlugins)
+	}
+	return nil
 }
 
 func (s *Server) buildTable(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {

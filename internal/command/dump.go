@@ -100,7 +100,7 @@ func restore(c *Call) error {
 		}
 	}
 
-	if expireAt != 0 && expireAt <= c.Tx.Now() {
+	if expireAt != 0 && c.Tx.HasPassed(expireAt) {
 		if db.Delete(key) {
 			c.Propagate("DEL", key)
 		}
