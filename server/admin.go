@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 )
 
 // admin are the flags of a command that administers the server.
@@ -29,6 +30,13 @@ func (s *Server) serverFamily() command.Family {
 			Name: "cluster", Arity: -2, Flags: always | command.NoScript, Run: noCluster,
 			Syntax: "subcommand [arg ...]", Summary: "Answers that the server is not part of a cluster.",
 		},
+		clusterOnly("asking", command.Fast),
+		clusterOnly("readonly", always|command.Fast),
+		clusterOnly("readwrite", always|command.Fast),
+		{
+			Name: "lolwut", Arity: -1, Flags: command.ReadOnly | command.Fast, Run: lolwut,
+			Syntax: "[VERSION version]", Summary: "Names the server and its version.",
+		},
 		{
 			Name: "time", Arity: 1, Flags: always | command.Fast | command.Varies, Run: serverTime,
 			Summary: "Returns the Unix time, as seconds and microseconds.",
@@ -39,6 +47,18 @@ func (s *Server) serverFamily() command.Family {
 			Summary: "Stops the server. NOSAVE and NOW do not wait for running scripts, but undo them. NOW does not wait for replicas either.",
 		},
 	}, s.saveCommands(), s.accessCommands(), s.describingCommands())}
+}
+
+func clusterOnly(name string, flags command.Flags) *command.Command {
+	return &command.Command{
+		Name: name, Arity: 1, Flags: flags, Categories: command.CatConnection, Run: noCluster,
+		Summary: "Answers that the server is not part of a cluster.",
+	}
+}
+
+func lolwut(call *command.Call) error {
+	call.Reply.Verbatim("txt", "Moonsett ver. "+version+", compatible with Redis ver. "+config.RedisVersion+"\n")
+	return nil
 }
 
 func noCluster(*command.Call) error {

@@ -31,8 +31,6 @@ var commandDifferences = map[string]string{
 	"function|kill": "+arity=-2 -arity=2",        // FORCE
 	"cluster":       "+noscript +loading +stale", // it has no subcommands to carry the flags
 	"command|help":  "-@connection",              // HELP has the categories of its family
-	"sort":          "+@keyspace",                // so do these
-	"sort_ro":       "+@keyspace",
 }
 
 const notInRedis = "not in Redis 7.0"

@@ -53,6 +53,7 @@ type Family struct {
 func DataFamilies() []Family {
 	return []Family{
 		keyFamily(),
+		sortFamily(),
 		stringFamily(),
 		hashFamily(),
 		listFamily(),

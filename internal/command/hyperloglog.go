@@ -121,6 +121,9 @@ func countAndRemember(c *Call, h hyperLogLog) error {
 			return err
 		}
 		n = u.Count()
+	}
+	// Only its primary changes what a replica holds.
+	if !fresh && (c.Config.ReplicaOf == "" || c.Tx.Replaying()) {
 		h.WriteAt(0, string(h.header.WithCount(n)))
 		c.Propagate(c.Args...)
 	}

@@ -75,7 +75,7 @@ func keyFamily() Family {
 			Syntax: "index1 index2", Summary: "Swaps the keys of two databases.",
 		},
 		objectCommand(),
-	}, expireCommands(), sortCommands(), dumpCommands())}
+	}, expireCommands(), dumpCommands())}
 }
 
 var (

@@ -11,14 +11,15 @@ import (
 	"github.com/moonsett/moonsett/internal/keyspace"
 )
 
-func sortCommands() []*Command {
+// sortFamily is a part of the generic one that is not in the ACL category @keyspace.
+func sortFamily() Family {
 	const (
 		categories = CatList | CatSet | CatSortedSet | CatDangerous
 		syntax     = "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]"
 	)
 	// The arguments do not tell which keys the patterns lead to.
 	source, patterns := Key(1, RO|Access), KeySpec{Use: RO | Access, Find: func([]string) []int { return nil }}
-	return []*Command{
+	return Family{Name: "generic", Commands: []*Command{
 		{
 			Name: "sort", Arity: -2, Flags: Write | DenyOOM | Varies, Categories: categories, Event: "sortstore",
 			Keys: []KeySpec{source, patterns, {Use: OW | Update, Find: findSortDestination}}, Run: sortElements,
@@ -28,7 +29,7 @@ func sortCommands() []*Command {
 			Name: "sort_ro", Arity: -2, Flags: ReadOnly | Varies, Categories: categories, Keys: []KeySpec{source, patterns}, Run: sortElements,
 			Syntax: syntax, Summary: "Does the same as SORT, but cannot store.",
 		},
-	}
+	}}
 }
 
 // findSortDestination finds the key after the last STORE.
