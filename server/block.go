@@ -25,12 +25,14 @@ func (c *conn) block(call *command.Call) {
 	resumed, session, name := *call, *call.Session, c.name
 	resumed.Reply, resumed.Session = &b.reply, &session
 	b.waiter = txn.NewWaiter(session.DB, call.Wait.Keys, func(tx *txn.Tx, key string) bool {
+		if c.killed.Load() {
+			return false // what it took would be lost
+		}
 		start := time.Now()
-		b.reply.Reset()
 		resumed.Tx = tx
 		served, err := false, errDemoted
 		if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
-			served, err = resumed.Resume(key)
+			served, err = b.resume(&resumed, key)
 		}
 		if err != nil && tx.Aborted() == nil {
 			b.reply.Reset()
@@ -47,9 +49,23 @@ func (c *conn) block(call *command.Call) {
 	c.waiting = func() error { return c.awaitKeys(b) }
 }
 
+// resume gives the call its turn, and undoes it if the reply does not fit.
+func (b *blockedCall) resume(call *command.Call, key string) (served bool, err error) {
+	b.reply.Reset()
+	err = call.Tx.Try(func() (err error) {
+		if served, err = call.Resume(key); b.reply.Overflowed() {
+			return errReplyTooLarge
+		}
+		return err
+	})
+	return served, err
+}
+
 // awaitKeys waits until the call that has blocked is served, or gives up.
 func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	deadline := deadlineAfter(b.timeout)
+	c.setWaiter(b.waiter)
+	defer c.setWaiter(nil)
 	for served := false; !served && err == nil; {
 		var woken bool
 		if woken, err = c.parkInterruptibly(b.waiter.Woken(), deadline); !woken {
@@ -78,6 +94,12 @@ func deadlineAfter(timeout time.Duration) <-chan time.Time {
 	return time.After(timeout)
 }
 
+func (c *conn) setWaiter(w *txn.Waiter) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.waiter = w
+}
+
 // An interruption ends a wait early, with an error or as its timeout would.
 type interruption chan error
 
@@ -103,7 +125,7 @@ func (c *conn) parkInterruptibly(wake <-chan struct{}, deadline <-chan time.Time
 func (c *conn) unblock(why error) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.interruption == nil {
+	if c.interruption == nil || c.waiter != nil && !c.waiter.Cancel() {
 		return false
 	}
 	c.interruption <- why
@@ -145,6 +167,7 @@ func (c *conn) watchForHangUp() (hungUp <-chan struct{}, stop func()) {
 		buf := make([]byte, 512)
 		for int64(c.readAhead.Len()) <= c.srv.config.Load().ClientQueryBufferLimit {
 			n, err := c.nc.Read(buf)
+			c.srv.stats.inputBytes.Add(int64(n))
 			if c.readAhead.Write(buf[:n]); err != nil {
 				return
 			}

@@ -48,6 +48,7 @@ type conn struct {
 	status        status
 	subscriptions subscriptions
 	interruption  interruption // set while it waits for something that may be cut short
+	waiter        *txn.Waiter  // set while it waits for keys
 
 	// readAhead is input that arrived while the client was blocked.
 	readAhead bytes.Buffer
@@ -255,9 +256,13 @@ func (c *conn) close() {
 		return // the socket is no longer ours
 	}
 	c.forget()
-	c.srv.clients.remove(c)
+	// One that is slow to read its last replies stays where CLIENT KILL finds it.
+	if c.out.backlog() == 0 {
+		c.srv.clients.remove(c)
+	}
 	c.flush()
 	c.out.close()
+	c.srv.clients.remove(c)
 	// Closing a socket with unread input resets it, which can cost the client
 	// the replies that it has yet to read.
 	if half, ok := c.nc.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {

@@ -23,13 +23,30 @@ func (s *Server) observe(tx *txn.Tx, edits []keyspace.Edit, seq store.Seq) {
 	}
 	s.tracker.invalidate(edits, author, seq)
 	if wanted := s.config.Load().KeyspaceEvents; wanted != 0 {
-		for _, edit := range edits {
-			if edit.Kind == keyspace.Created {
-				s.notify(wanted, event{"new", 'n'}, edit.DB, edit.Key, seq)
-			}
-			s.notify(wanted, eventOf(edit), edit.DB, edit.Key, seq)
-		}
+		s.notifyEdits(wanted, edits, seq)
 	}
+}
+
+func (s *Server) notifyEdits(wanted config.EventClasses, edits []keyspace.Edit, after store.Seq) {
+	for len(edits) > 0 {
+		// A move is two edits, and Redis announces its new key before either.
+		step := edits[:1]
+		if edits[0].Kind == keyspace.Moved {
+			step = edits[:min(2, len(edits))]
+		}
+		if last := step[len(step)-1]; last.Kind == keyspace.Created || last.Kind == keyspace.Replaced && isTransfer(last) {
+			s.notify(wanted, event{"new", 'n'}, last.DB, last.Key, after)
+		}
+		for _, edit := range step {
+			s.notify(wanted, eventOf(edit), edit.DB, edit.Key, after)
+		}
+		edits = edits[len(step):]
+	}
+}
+
+// isTransfer reports whether an edit brings in a whole value, of whatever type.
+func isTransfer(edit keyspace.Edit) bool {
+	return edit.Event == "restore" || strings.HasSuffix(edit.Event, "_to")
 }
 
 // An event is a keyspace notification, with the letter of its class in
@@ -48,8 +65,8 @@ func eventOf(edit keyspace.Edit) event {
 		switch {
 		case edit.Event == keyspace.NoEvent:
 			return event{}
-		case edit.Event == "restore" || strings.HasSuffix(edit.Event, "_to"):
-			return event{edit.Event, 'g'} // it moves values of any type
+		case isTransfer(edit):
+			return event{edit.Event, 'g'}
 		}
 		return event{edit.Event, typeClasses[edit.Type()]}
 	case keyspace.Moved:
@@ -87,6 +104,7 @@ func (s *Server) notifyMisses(call *command.Call) {
 	call.Tx.Intend(keyspace.Intent{Peek: true})
 	call.Command.EachKey(call.Args, func(key string, _ command.KeyUse) {
 		if call.Tx.Holds(key) && !call.DB().Exists(key) {
+			call.Tx.Retain(len(key))
 			call.Tx.OnCommit(func(seq store.Seq) { s.notify(wanted, event{"keymiss", 'm'}, db, key, seq) })
 		}
 	})

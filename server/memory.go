@@ -60,11 +60,8 @@ func (s *Server) makeRoom(tx *txn.Tx, cfg *config.Config) bool {
 	scope, order, evicts := strings.Cut(cfg.MaxMemoryPolicy, "-")
 	policy := keyspace.EvictionPolicy{Volatile: scope == "volatile", Order: order}
 	for start := time.Now(); cfg.MaxMemory > 0 && s.usedMemory() > cfg.MaxMemory && time.Since(start) < evictionTime; {
-		if s.paused() || s.replication.IsReplica() {
-			return true // the keys must stay as they are, or as the primary has them
-		}
 		if !evicts || !tx.Evict(policy, cfg.MaxMemorySamples) {
-			return false
+			return s.paused() || s.replication.IsReplica() // its keys must stay as they are
 		}
 	}
 	return true

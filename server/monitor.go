@@ -15,8 +15,10 @@ import (
 
 // A monitorList holds the clients that have sent MONITOR.
 type monitorList struct {
-	mu    sync.Mutex              // serializes changes
-	conns atomic.Pointer[[]*conn] // nil if there are none
+	active atomic.Bool // there are some
+
+	mu    sync.Mutex // held while a line is sent, so that none follows a RESET
+	conns []*conn
 }
 
 func (c *conn) monitor(call *command.Call) error {
@@ -38,25 +40,18 @@ func (c *conn) setMonitoring(on bool) {
 	l := &c.srv.monitors
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var conns []*conn
-	if old := l.conns.Load(); old != nil {
-		conns = slices.DeleteFunc(slices.Clone(*old), func(other *conn) bool { return other == c })
-	}
 	if on {
-		conns = append(conns, c)
-	}
-	if len(conns) == 0 {
-		l.conns.Store(nil)
+		l.conns = append(l.conns, c)
 	} else {
-		l.conns.Store(&conns)
+		l.conns = slices.DeleteFunc(l.conns, func(other *conn) bool { return other == c })
 	}
+	l.active.Store(len(l.conns) > 0)
 }
 
 // show tells the monitors of a call, at its commit. So they see calls in the
 // order of their locks, and none that was undone or ran twice.
 func (l *monitorList) show(c *conn, call *command.Call) {
-	conns := l.conns.Load()
-	if conns == nil || call.Command.Is(command.Admin) {
+	if !l.active.Load() || call.Command.Is(command.Admin) {
 		return
 	}
 	now, from := time.Now(), c.nc.RemoteAddr().String()
@@ -68,13 +63,16 @@ func (l *monitorList) show(c *conn, call *command.Call) {
 		line = resp.AppendQuoted(append(line, ' '), arg)
 	}
 	send := func(after store.Seq) {
-		for _, monitor := range *conns {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		for _, monitor := range l.conns {
 			monitor.push(after, func(b *resp.Buffer) { b.Status(string(line)) })
 		}
 	}
 	if call.Command.Is(command.Control) {
 		send(call.Tx.Seen())
 	} else {
+		call.Tx.Retain(len(line))
 		call.Tx.OnCommit(send)
 	}
 }

@@ -105,6 +105,7 @@ func (s *subscriptions) count(kind pubsub.Kind) int {
 func (s *Server) publish(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
 		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
+		call.Tx.Retain(len(m.Channel) + len(m.Payload))
 		call.Tx.OnCommit(func(seq store.Seq) {
 			m.After = seq
 			s.hub.Publish(m)

@@ -132,14 +132,23 @@ func (t *tracker) invalidate(edits []keyspace.Edit, author *conn, after store.Se
 	}
 }
 
+// invalidateLocked tells the readers of key, and forgets them. An author who is
+// not told stays a reader: its transaction may have read what it wrote.
 func (t *tracker) invalidateLocked(key string, author *conn, after store.Seq) {
-	for id := range t.readers[key] {
-		if client := t.clients[id]; client != nil && !client.broadcast && (!client.noLoop || client.conn != author) {
+	readers := t.readers[key]
+	for id := range readers {
+		if client := t.clients[id]; client != nil && !client.broadcast {
+			if client.noLoop && client.conn == author {
+				continue
+			}
 			t.tellLocked(client, []string{key}, after)
 		}
+		delete(readers, id)
 		t.items--
 	}
-	delete(t.readers, key)
+	if len(readers) == 0 {
+		delete(t.readers, key)
+	}
 }
 
 func (t *tracker) broadcastLocked(client *trackedClient, keys []string, after store.Seq) {

@@ -82,7 +82,7 @@ func (opts *trackingOptions) follow(old *trackingOptions) error {
 	case opts.broadcast && (opts.optIn || opts.optOut):
 		return errors.New("ERR OPTIN and OPTOUT are not compatible with BCAST")
 	case opts.optIn && opts.optOut:
-		return errors.New("ERR You can't use both OPTIN and OPTOUT")
+		return errors.New("ERR You can't specify both OPTIN mode and OPTOUT mode")
 	case old != nil && (opts.optIn && old.optOut || opts.optOut && old.optIn):
 		return errors.New("ERR You can't switch OPTIN/OPTOUT" + offFirst)
 	case len(opts.prefixes) > maxPrefixes || old != nil && len(opts.prefixes)+len(old.prefixes) > maxPrefixes:
@@ -183,8 +183,12 @@ func (c *conn) trackReads(call *command.Call) {
 	if t.broadcast || t.optIn && !c.caching || t.optOut && c.caching || call.Command.Categories&command.CatScripting != 0 {
 		return
 	}
+	const keyOverhead = 16
 	var keys []string
-	add := func(key string, _ command.KeyUse) { keys = append(keys, key) }
+	add := func(key string, _ command.KeyUse) {
+		call.Tx.Retain(keyOverhead + len(key))
+		keys = append(keys, key)
+	}
 	// A client files a script's result under the keys that it declared.
 	if call.Parent != nil {
 		call.Parent.Command.EachKey(call.Parent.Args, add)

@@ -25,6 +25,7 @@ type Waiter struct {
 	keys  []string
 	serve func(tx *Tx, key string) (served bool)
 	woken chan struct{}
+	owner any // of the Tx that began the wait
 
 	places []*list.Element // one for each key; guarded by the waitList's mutex
 
@@ -48,7 +49,19 @@ func NewWaiter(db int, keys []string, serve func(tx *Tx, key string) bool) *Wait
 func (w *Waiter) Woken() <-chan struct{} { return w.woken }
 
 // Await starts w's wait at the commit. The transaction must hold its keys.
-func (tx *Tx) Await(w *Waiter) { tx.OnCommit(func(store.Seq) { tx.m.waiters.add(w) }) }
+func (tx *Tx) Await(w *Waiter) {
+	w.owner = tx.Owner
+	tx.OnCommit(func(store.Seq) { tx.m.waiters.add(w) })
+}
+
+// Cancel makes sure that w is not served from now on, and reports false if it has
+// been. Any goroutine may call it. The waiter's client must still Leave.
+func (w *Waiter) Cancel() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.gone = true
+	return !w.served
+}
 
 // Resume reports whether w has been served. If its turn has come but a slot was
 // taken, Resume first waits for that slot and serves the queue.
@@ -124,6 +137,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
 	if w.served || w.gone {
 		return true
 	}
+	// The changes are the waiter's, whoever makes them.
+	defer func(owner any) { tx.Owner = owner }(tx.Owner)
+	tx.Owner = w.owner
 	declared := len(tx.declared)
 	tx.editor.Begin(time.Now().UnixMilli())
 	err := tx.Try(func() error {

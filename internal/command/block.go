@@ -63,7 +63,7 @@ func (c *Call) parseSeconds(arg string) (time.Duration, error) {
 	}
 	seconds, _ := f.Float64()
 	if seconds*1000 >= math.MaxInt64 {
-		return 0, errTimeoutRange
+		return 0, errNegativeTimeout // in Redis, it overflows
 	}
 	return c.timeout(int64(math.Ceil(max(seconds, -1) * 1000)))
 }

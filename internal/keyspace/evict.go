@@ -1,9 +1,12 @@
 package keyspace
 
 import (
+	"iter"
 	"math"
 	"math/rand/v2"
 	"time"
+
+	"github.com/moonsett/moonsett/internal/slot"
 )
 
 // usage is what eviction knows of a key. It is not stored.
@@ -102,11 +105,47 @@ func (e *Editor) Evict(policy EvictionPolicy, samples int) bool {
 			victim, best = r, score
 		}
 	}
-	if victim.db == nil {
+	// What holds back expiry may have begun while the caller had no lock.
+	if victim.db == nil || e.ks.expiryHeld.Load() {
 		return false
 	}
 	victim.remove(Evicted)
 	return true
+}
+
+// Retain adds to the Footprint bytes that are kept outside the keyspace.
+func (e *Editor) Retain(bytes int) { e.added += int64(bytes) }
+
+// EvictableSlot returns a slot that may hold a key which the policy allows to go,
+// unless there is no such key. It needs no lock.
+func (ks *Keyspace) EvictableSlot(policy EvictionPolicy) (slot.Slot, bool) {
+	for index := range ks.committed {
+		if ks.candidates(index, policy) > 0 && !ks.expiryHeld.Load() {
+			for s := range ks.candidateSlots(index, policy) {
+				return s, true
+			}
+		}
+	}
+	return 0, false
+}
+
+// candidates counts the keys of a database that the policy allows to go.
+func (ks *Keyspace) candidates(index int, policy EvictionPolicy) int64 {
+	if policy.Volatile {
+		return ks.Totals(index).Volatile
+	}
+	return ks.Totals(index).Keys
+}
+
+// candidateSlots yields the slots that may hold them, starting at a random one.
+func (ks *Keyspace) candidateSlots(index int, policy EvictionPolicy) iter.Seq[slot.Slot] {
+	return func(yield func(slot.Slot) bool) {
+		for s := range ks.committed[index].Load().occupiedAround() {
+			if (!policy.Volatile || ks.Due(s, math.MaxInt64)) && !yield(s) {
+				return
+			}
+		}
+	}
 }
 
 // evictionScore is the higher, the less a key would be missed.
@@ -122,23 +161,17 @@ func (e *Editor) evictionScore(held *entry, policy EvictionPolicy) int64 {
 
 // sample picks a key that the policy allows to go, from a slot that is free.
 func (e *Editor) sample(policy EvictionPolicy) (ref, bool) {
-	candidates := func(index int) int64 {
-		if policy.Volatile {
-			return e.ks.Totals(index).Volatile
-		}
-		return e.ks.Totals(index).Keys
-	}
 	// Start at a database that is chosen in proportion to its candidates.
 	first, total := 0, int64(0)
 	for index := range e.ks.dbs {
-		if n := candidates(index); n > 0 {
+		if n := e.ks.candidates(index, policy); n > 0 {
 			if total += n; rand.Int64N(total) < n {
 				first = index
 			}
 		}
 	}
 	for i := range e.ks.dbs {
-		if index := (first + i) % len(e.ks.dbs); candidates(index) > 0 {
+		if index := (first + i) % len(e.ks.dbs); e.ks.candidates(index, policy) > 0 {
 			if r, ok := e.DB(index).sample(policy); ok {
 				return r, true
 			}
@@ -149,8 +182,8 @@ func (e *Editor) sample(policy EvictionPolicy) (ref, bool) {
 
 func (db DB) sample(policy EvictionPolicy) (ref, bool) {
 	ks := db.e.ks
-	for s := range ks.committed[db.index].Load().occupiedAround() {
-		if policy.Volatile && !ks.Due(s, math.MaxInt64) || !db.e.locks.TryLock(s) {
+	for s := range ks.candidateSlots(db.index, policy) {
+		if !db.e.locks.TryLock(s) {
 			continue
 		}
 		if key, ok := db.shard(s).sample(policy); ok {
