@@ -1,0 +1,248 @@
+package server_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		first := blockOn(dial, "BLPOP", "other", "q", "q", "0")
+		second := blockOn(dial, "BRPOP", "q", "0")
+		third := blockOn(dial, "BLMPOP", "0", "1", "q", "LEFT", "COUNT", "5")
+		fourth := blockOn(dial, "BLPOP", "q", "0")
+		c := dial()
+		c.Send("RPUSH", "q", "a", "b", "c", "d")
+		c.Send("LPOP", "q")
+		c.ExpectNext(":4")
+		c.ExpectNext("$nil")
+		first.ExpectNext(`["q" "a"]`)
+		second.ExpectNext(`["q" "d"]`)
+		third.ExpectNext(`["q" ["b" "c"]]`)
+		c.Expect(":1", "RPUSH", "q", "e")
+		fourth.ExpectNext(`["q" "e"]`)
+		c.Expect(":1", "RPUSH", "other", "stays")
+		c.Expect(":1", "LLEN", "other")
+	})
+}
+
+func TestWhatServesAWaiter(t *testing.T) {
+	cases := []struct{ wait, transaction, want string }{
+		{"BLPOP q 0", "RPUSH q a, DEL q, SET q text, DEL q, RPUSH q b", `["q" "b"]`},
+		{"BLPOP q 0", "RPUSH r a, RENAME r q", `["q" "a"]`},
+		{"BLPOP q 0", "RPUSH r a, COPY r q", `["q" "a"]`},
+		{"BLPOP q 0", "RPUSH r 2 1, SORT r STORE q", `["q" "1"]`},
+		{"BLPOP q 0", "SELECT 1, RPUSH q a, MOVE q 0, SELECT 0", `["q" "a"]`},
+		{"BLPOP q 0", "SELECT 1, RPUSH q a, SWAPDB 0 1, SELECT 0", `["q" "a"]`},
+		{"BLPOP q r 0", "RPUSH r a, RPUSH q b", `["r" "a"]`},
+		{"BLPOP q 0", "EVAL redis.call('rpush','q','a','b')redis.call('lpop','q') 0", `["q" "b"]`},
+		{"BZPOPMIN z 0", "ZADD z 2 b, ZADD z 1 a", `["z" "a" "1"]`},
+		{"BZPOPMAX z 0", "ZADD y 1 a 2 b, ZUNIONSTORE z 1 y", `["z" "b" "2"]`},
+		{"BZMPOP 0 1 z MIN COUNT 2", "ZADD z 1 a 2 b 3 c", `["z" [["a" "1"] ["b" "2"]]]`},
+		{"BRPOPLPUSH q text 0", "SET text x, RPUSH q a", "-WRONGTYPE…"},
+		{"XREAD BLOCK 0 STREAMS s $", "XADD s 1-1 f v", `[["s" [["1-1" ["f" "v"]]]]]`},
+	}
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c := dial()
+		for _, tc := range cases {
+			c.Expect("+OK", "FLUSHALL")
+			w := blockOn(dial, strings.Fields(tc.wait)...)
+			execAll(c, "[…]", strings.Split(tc.transaction, ", ")...)
+			w.ExpectNext(tc.want)
+		}
+	})
+}
+
+func TestWaiterIsPassedOverForAnotherType(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c, list, sorted := dial(), blockOn(dial, "BLPOP", "k", "0"), blockOn(dial, "BZPOPMIN", "k", "0")
+		c.Expect(":1", "ZADD", "k", "1", "a")
+		sorted.ExpectNext(`["k" "a" "1"]`)
+		c.Expect(":1", "RPUSH", "k", "b")
+		list.ExpectNext(`["k" "b"]`)
+	})
+}
+
+func TestOnePushRunsAChainOfMoves(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		chain := []waiter{
+			blockOn(dial, "BLMOVE", "c", "a", "LEFT", "RIGHT", "0"),
+			blockOn(dial, "BRPOPLPUSH", "b", "c", "0"),
+			blockOn(dial, "BLMOVE", "a", "b", "LEFT", "RIGHT", "0"),
+			blockOn(dial, "BLMOVE", "a", "end", "LEFT", "RIGHT", "0"),
+		}
+		c := dial()
+		c.Expect(":1", "RPUSH", "a", "x")
+		c.Expect(`["x"]`, "LRANGE", "end", "0", "-1")
+		c.Expect(":0", "EXISTS", "a", "b", "c")
+		for _, w := range chain {
+			w.ExpectNext(`"x"`)
+		}
+	})
+}
+
+func TestRequestsBehindAWaitRunAfterIt(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c, w := dial(), blockOn(dial, "BLPOP", "q", "0")
+		value := strings.Repeat("v", 100_000)
+		w.Send("SET", "k", value)
+		w.Send("GET", "k")
+		c.Expect(":0", "EXISTS", "k")
+		c.Expect(":1", "RPUSH", "q", "a")
+		w.ExpectNext(`["q" "a"]`)
+		w.ExpectNext("+OK")
+		w.ExpectNext(strconv.Quote(value))
+	})
+}
+
+func TestWaiterThatHangsUpTakesNothing(t *testing.T) {
+	srv := testbed.Start(t)
+	c, w := srv.Dial(), blockOn(srv.Dial, "BLPOP", "q", "0")
+	w.Send("PING") // unread input must not hide the end
+	w.Close()
+	awaitFigure(c, "blocked_clients", 0)
+	c.Await(`""`, "CLIENT", "LIST", "ID", w.id)
+	c.Expect(":1", "RPUSH", "q", "a")
+	c.Expect(":1", "LLEN", "q")
+}
+
+// In a transaction, the push comes before the waiter's goroutine can have run.
+func TestWaiterThatIsUnblockedOrKilledTakesNothing(t *testing.T) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+		c := dial()
+		for range 10 {
+			timedOut, failed, killed := blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0")
+			execAll(c, "[:1 :1 :0 :1 :1]", "RPUSH q a",
+				"CLIENT UNBLOCK "+timedOut.id, "CLIENT UNBLOCK "+timedOut.id, "CLIENT UNBLOCK "+failed.id+" ERROR", "CLIENT KILL ID "+killed.id)
+			c.Expect(`"a"`, "LPOP", "q")
+			timedOut.ExpectNext("*nil")
+			failed.ExpectNext("-UNBLOCKED client unblocked via CLIENT UNBLOCK")
+			expectHangUp(t, killed.Client)
+
+			served := blockOn(dial, "BLPOP", "q", "0")
+			c.Send("RPUSH", "q", "b")
+			c.Send("CLIENT", "UNBLOCK", served.id)
+			c.ExpectNext(":1")
+			c.ExpectNext(":0")
+			served.ExpectNext(`["q" "b"]`)
+		}
+	})
+}
+
+func TestWaiterHoldsNoLock(t *testing.T) {
+	srv := testbed.Start(t)
+	c, w := srv.Dial(), blockOn(srv.Dial, "BLMOVE", "q", "done", "LEFT", "LEFT", "0")
+	c.Expect("+OK", "MSET", "q", "text", "done", "text")
+	c.Expect("+OK", "FLUSHALL")
+	c.Expect("-ERR…", "EVAL", "#!lua flags=atomic\nredis.call('rpush', 'q', 'undone') error('no')", "0")
+	c.Expect(":1", "RPUSH", "q", "a")
+	w.ExpectNext(`"a"`)
+}
+
+func TestMoveKeepsItsTurnWhileAScriptHoldsItsDestination(t *testing.T) {
+	srv := testbed.Start(t)
+	c := srv.Dial()
+	mover, popper := blockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
+	release := holdKey(srv, "held", "")
+	c.Expect(":2", "RPUSH", "q", "a", "b")
+	c.Expect(":2", "LLEN", "q")
+	release()
+	mover.ExpectNext(`"a"`)
+	popper.ExpectNext(`["q" "b"]`)
+	c.Expect(`["a"]`, "LRANGE", "held", "0", "-1")
+}
+
+func TestMoveThatIsToldBusyPassesOnItsTurn(t *testing.T) {
+	srv := testbed.Start(t)
+	c := srv.Dial()
+	mover, popper := blockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
+	defer holdKey(srv, "held", "")()
+	c.Expect(":1", "RPUSH", "q", "a")
+	c.Expect("+OK", "CONFIG", "SET", "busy-reply-threshold", "1")
+	mover.ExpectNext("-BUSY…")
+	popper.ExpectNext(`["q" "a"]`)
+}
+
+func TestServedWaitSurvivesARestart(t *testing.T) {
+	srv := testbed.Start(t)
+	popper, mover := blockOn(srv.Dial, "BLPOP", "q", "0"), blockOn(srv.Dial, "BRPOPLPUSH", "q", "done", "0")
+	srv.Dial().Send("RPUSH", "q", "a", "b", "c")
+	popper.ExpectNext(`["q" "a"]`)
+	mover.ExpectNext(`"c"`)
+	srv.Restart()
+	execAll(srv.Dial(), `[["b"] ["c"]]`, "LRANGE q 0 -1", "LRANGE done 0 -1")
+}
+
+// Short timeouts and CLIENT UNBLOCK race with pushes, and moves with each other.
+func TestNoElementIsLostOrDoubled(t *testing.T) {
+	const producers, consumers, each = 3, 8, 300
+	srv, seed := testbed.Start(t, unsynced), loggedSeed(t)
+	queues := []string{"a", "b", "c"}
+	var (
+		workers sync.WaitGroup
+		stop    atomic.Bool
+		mu      sync.Mutex
+		popped  []int64
+	)
+	defer workers.Wait()
+	defer stop.Store(true)
+	work := func(n int, next func(rng *rand.Rand, queue func() string) []string) {
+		c, rng := srv.Dial().Conn, rand.New(rand.NewPCG(seed, uint64(n)))
+		queue := func() string { return queues[rng.IntN(len(queues))] }
+		workers.Go(func() {
+			for args := next(rng, queue); args != nil && !stop.Load(); args = next(rng, queue) {
+				reply, err := c.Do(args...)
+				if err != nil || reply.Type == '-' {
+					t.Errorf("%q: %v %v", args, reply, err)
+					return
+				}
+				if len(reply.Items) == 2 {
+					mu.Lock()
+					popped = append(popped, reply.Items[1].Int())
+					mu.Unlock()
+				}
+			}
+		})
+	}
+	for n := range consumers {
+		work(n, func(rng *rand.Rand, queue func() string) []string {
+			timeout := fmt.Sprint(0.001 * float64(1+rng.IntN(5)))
+			return [][]string{
+				{"BLPOP", queue(), queue(), timeout},
+				{"BLMOVE", queue(), queue(), "LEFT", "RIGHT", timeout},
+				{"CLIENT", "UNBLOCK", strconv.Itoa(1 + rng.IntN(consumers))},
+			}[rng.IntN(3)]
+		})
+	}
+	for n := range producers {
+		sent := 0
+		work(consumers+n, func(_ *rand.Rand, queue func() string) []string {
+			if sent++; sent > each {
+				return nil
+			}
+			return []string{"RPUSH", queue(), strconv.Itoa(n*each + sent - 1)}
+		})
+	}
+	testbed.Eventually(t, "every element is popped", func() bool {
+		mu.Lock()
+		defer mu.Unlock()
+		return len(popped) >= producers*each || t.Failed()
+	})
+	stop.Store(true)
+	workers.Wait()
+	slices.Sort(popped)
+	for i, element := range popped {
+		if element != int64(i) {
+			t.Fatalf("element %d was popped in place of %d", element, i)
+		}
+	}
+	srv.Dial().Expect(":0", "DBSIZE")
+}

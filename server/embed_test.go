@@ -1,0 +1,86 @@
+package server_test
+
+import (
+	"context"
+	"errors"
+	"net"
+	"strings"
+	"testing"
+
+	"go.uber.org/goleak"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+// clientsOfEveryKind returns clients that are in the midst of something.
+func clientsOfEveryKind(srv *testbed.Embedded) []*testbed.Client {
+	queueing, monitor := srv.Dial(), srv.Dial()
+	queueing.Expect("+OK", "MULTI")
+	monitor.Expect("+OK", "MONITOR")
+	clients := []*testbed.Client{
+		queueing, monitor, subscribed(srv.Dial, "news"), tracking(srv.Dial, "BCAST"),
+		blockOn(srv.Dial, "BLPOP", "q", "0").Client, blockOn(srv.Dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$").Client,
+	}
+	srv.Dial().Expect("+OK", "CLIENT", "PAUSE", "1000000", "WRITE")
+	return append(clients, blockOn(srv.Dial, "SET", "k", "paused").Client)
+}
+
+func TestStoppingEndsEveryClientAndGoroutine(t *testing.T) {
+	for name, stop := range map[string]func(*testbed.Embedded) error{
+		"Shutdown": func(srv *testbed.Embedded) error { return srv.Shutdown(t.Context()) },
+		"Close":    (*testbed.Embedded).Close,
+	} {
+		t.Run(name, func(t *testing.T) {
+			before := goleak.IgnoreCurrent()
+			t.Cleanup(func() {
+				testbed.Eventually(t, "no goroutine is left", func() bool {
+					err := goleak.Find(before)
+					if err != nil {
+						t.Log(err)
+					}
+					return err == nil
+				})
+			})
+			srv := testbed.Start(t)
+			srv.Dial().Expect("+OK", "SET", "k", "kept")
+			clients := clientsOfEveryKind(srv)
+			if err := stop(srv); err != nil {
+				t.Fatal(err)
+			}
+			for _, c := range clients {
+				expectHangUp(t, c)
+			}
+			srv.Restart()
+			srv.Dial().Expect(`"kept"`, "GET", "k")
+		})
+	}
+}
+
+func TestShutdownGivesUpWhenItsContextEnds(t *testing.T) {
+	srv := testbed.Start(t)
+	subscribed(srv.Dial, "news") // and never reads
+	srv.Dial().Expect(":1", "PUBLISH", "news", strings.Repeat("x", 16<<20))
+	holdKey(srv, "k", "redis.call('set', 'k', 'undone')")
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := srv.Shutdown(ctx); !errors.Is(err, context.Canceled) {
+		t.Fatalf("Shutdown returned %v", err)
+	}
+	srv.Restart()
+	srv.Dial().Expect("$nil", "GET", "k")
+}
+
+func TestServeTakesFurtherListeners(t *testing.T) {
+	srv := testbed.Start(t)
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	served := make(chan error, 1)
+	go func() { served <- srv.Serve(l) }()
+	testbed.Dial(t, l.Addr().String()).Expect("+OK", "SET", "k", "v")
+	if err := errors.Join(l.Close(), <-served); !errors.Is(err, net.ErrClosed) {
+		t.Errorf("Serve of a closed listener returned %v", err)
+	}
+	srv.Dial().Expect(`"v"`, "GET", "k")
+}
