@@ -28,6 +28,10 @@ func (c *conn) block(call *command.Call) {
 		if c.killed.Load() {
 			return false // what it took would be lost
 		}
+		if c.heldBy(&resumed) != nil {
+			tx.Abort(errPaused)
+			return false
+		}
 		start := time.Now()
 		resumed.Tx = tx
 		served, err := false, errDemoted
@@ -66,12 +70,16 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	deadline := deadlineAfter(b.timeout)
 	c.setWaiter(b.waiter)
 	defer c.setWaiter(nil)
-	for served := false; !served && err == nil; {
+	for served, wake := false, b.waiter.Woken(); !served && err == nil; {
 		var woken bool
-		if woken, err = c.parkInterruptibly(b.waiter.Woken(), deadline); !woken {
+		if woken, err = c.parkInterruptibly(wake, deadline); !woken {
 			break
 		}
 		served, err = c.tx.Resume(b.waiter)
+		wake = b.waiter.Woken()
+		if p := c.heldBy(&c.call); p != nil {
+			wake = p.over.Done() // its turn is kept until then
+		}
 	}
 	switch {
 	case c.tx.Leave(b.waiter):

@@ -171,6 +171,17 @@ func TestMoveThatIsToldBusyPassesOnItsTurn(t *testing.T) {
 	popper.ExpectNext(`["q" "a"]`)
 }
 
+func TestNoWaiterIsServedDuringAPause(t *testing.T) {
+	srv := testbed.Start(t)
+	c, first, second := srv.Dial(), blockOn(srv.Dial, "BLPOP", "q", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
+	execAll(c, "[:1 +OK]", "RPUSH q a", "CLIENT PAUSE 1000000 WRITE")
+	c.Await(":1", "CLIENT", "UNBLOCK", first.id)
+	first.ExpectNext("*nil")
+	c.Expect(":1", "LLEN", "q")
+	c.Expect("+OK", "CLIENT", "UNPAUSE")
+	second.ExpectNext(`["q" "a"]`)
+}
+
 func TestServedWaitSurvivesARestart(t *testing.T) {
 	srv := testbed.Start(t)
 	popper, mover := blockOn(srv.Dial, "BLPOP", "q", "0"), blockOn(srv.Dial, "BRPOPLPUSH", "q", "done", "0")

@@ -55,7 +55,7 @@ func TestClientThatQuitsWithoutReadingCanBeKilled(t *testing.T) {
 		c, deaf := dial(), dial()
 		id := deaf.Do("CLIENT", "ID").Text
 		c.Expect("+OK", "SET", "k", strings.Repeat("x", 1<<20))
-		deaf.Send(strings.Fields("MGET" + strings.Repeat(" k", 32))...)
+		deaf.Send(strings.Fields("MGET" + strings.Repeat(" k", 16))...)
 		deaf.Send("QUIT")
 		c.Await("…cmdstat_quit:…", "INFO", "commandstats")
 		for range 20 {

@@ -32,14 +32,15 @@ type Waiter struct {
 	mu     sync.Mutex // held while it is being served
 	served bool
 	gone   bool
-	needs  []slot.Slot // the slots that were taken when its turn came
+	owed   bool        // its turn has come, but was aborted
+	needs  []slot.Slot // the slots that were taken then
 	seen   store.Seq
 }
 
 // NewWaiter returns a Waiter. serve is called in another client's goroutine, with
 // a key that has changed. If it reports false, its changes are undone and the
 // wait goes on. It may be called again even after it has reported true, if tx
-// was aborted.
+// was aborted. It may abort tx itself, to keep its turn for a later Resume.
 func NewWaiter(db int, keys []string, serve func(tx *Tx, key string) bool) *Waiter {
 	keys = slices.Compact(slices.Sorted(slices.Values(keys)))
 	return &Waiter{db: db, keys: keys, serve: serve, woken: make(chan struct{}, 1)}
@@ -67,9 +68,9 @@ func (w *Waiter) Cancel() bool {
 // taken, Resume first waits for that slot and serves the queue.
 func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
 	w.mu.Lock()
-	needs := w.needs
+	owed, needs := w.owed, w.needs
 	w.mu.Unlock()
-	if needs != nil {
+	if owed {
 		tx.declared = append(tx.declared, needs...)
 		err = tx.nudge(w)
 	}
@@ -81,7 +82,7 @@ func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
 // Leave ends w's wait, and reports whether it was served first.
 func (tx *Tx) Leave(w *Waiter) (served bool) {
 	w.mu.Lock()
-	served, skipped := w.served, w.needs != nil
+	served, skipped := w.served, w.owed
 	w.gone = true
 	w.mu.Unlock()
 	if served {
@@ -153,14 +154,14 @@ func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
 	switch {
 	case tx.aborted != nil:
 		tx.aborted, more = nil, false
-		w.needs = append(slices.Clone(w.needs), tx.declared[declared:]...)
+		w.owed, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
 	case err != nil:
-		w.needs = nil
+		w.owed, w.needs = false, nil
 		return true
 	default:
 		tx.commit()
 		tx.m.waiters.remove(w)
-		w.served, w.needs, w.seen = true, nil, tx.seen
+		w.served, w.owed, w.seen = true, false, tx.seen
 	}
 	select {
 	case w.woken <- struct{}{}:
