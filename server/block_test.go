@@ -116,7 +116,7 @@ func TestWaiterThatHangsUpTakesNothing(t *testing.T) {
 
 // In a transaction, the push comes before the waiter's goroutine can have run.
 func TestWaiterThatIsUnblockedOrKilledTakesNothing(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c := dial()
 		for range 10 {
 			timedOut, failed, killed := blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0")

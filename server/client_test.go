@@ -8,7 +8,7 @@ import (
 )
 
 func TestClientListShowsEachState(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		observer := dial()
 		for command, fields := range map[string]string{
 			"SELECT 3":                 "db=3 flags=N cmd=select multi=-1 redir=-1 resp=2 user=default omem=0",
@@ -34,7 +34,7 @@ func TestClientListShowsEachState(t *testing.T) {
 }
 
 func TestClientKillPicksItsVictims(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c, sub, byAddress, other := dial(), subscribed(dial, "news"), dial(), dial()
 		byAddress.Expect("+PONG", "PING")
 		other.Expect("+PONG", "PING")
@@ -51,7 +51,7 @@ func TestClientKillPicksItsVictims(t *testing.T) {
 }
 
 func TestClientThatQuitsWithoutReadingCanBeKilled(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c, deaf := dial(), dial()
 		id := deaf.Do("CLIENT", "ID").Text
 		c.Expect("+OK", "SET", "k", strings.Repeat("x", 1<<20))
@@ -108,7 +108,7 @@ func TestMonitorSeesNoLineAfterItsReset(t *testing.T) {
 }
 
 func TestInfoCountsWhatHappened(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c := dial()
 		subscribed(dial, "news").Do("PSUBSCRIBE", "n*")
 		tracking(dial, "BCAST", "PREFIX", "other:")

@@ -118,7 +118,7 @@ var errNotServed = errors.New("nothing for the waiter")
 // serveWaiters serves those who wait for what tx has committed. Serving one may
 // make further keys ready.
 func (tx *Tx) serveWaiters() {
-	for i := 0; i < len(tx.ready); i++ {
+	for i := 0; i < len(tx.ready); i++ { //nolint:intrange // it grows meanwhile
 		k := tx.ready[i]
 		for w := tx.m.waiters.after(k, nil); w != nil; {
 			next := tx.m.waiters.after(k, w)
