@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 
@@ -61,7 +62,7 @@ func TestLuaPluginAddsAStoredAtomicCommand(t *testing.T) {
 func TestCallbackGetsKeysAndOtherArgumentsApart(t *testing.T) {
 	c := testbed.Start(t).Dial()
 	c.Do("PLUGIN", "LOAD", `#!lua name=show
-		local concat = table.concat
+		local concat = setmetatable({}, {__index = table}).concat
 		local function show(keys, args) return concat(keys)..' '..concat(args) end
 		redis.register_command{name='pairs', arity=-2, first_key=2, last_key=-2, key_step=2, callback=show}
 		redis.register_command{name='none', arity=-1, callback=show}
@@ -78,21 +79,24 @@ func TestFaultySourceLeavesTheOldVersionAndNamesTheLine(t *testing.T) {
 	c.Do("PLUGIN", "LOAD", luaPlugin("other", "return 1"))
 	const head, callback = "#!lua name=v\n\nredis.register_command", ", callback=function() end}"
 	for source, want := range map[string]string{
-		luaPlugin("v", "return return"):                       "-ERR Error compiling plugin: user_plugin:3: …",
-		"#!lua name=v\n\nerror('no')":                         "-ERR Error registering commands: ERR user_plugin:3: no",
-		head + "{name='v', arity=1}":                          "-ERR …user_plugin:3: redis.register_command needs a callback",
-		head + "{name='v', arty=1" + callback:                 "-ERR …user_plugin:3: field 'arty' of redis.register_command is unknown",
-		head + "{name='v', arity=1.5" + callback:              "-ERR …user_plugin:3: field 'arity' … has the wrong type",
-		head + "{name='v', arity=1, flags={'x'}" + callback:   "-ERR …user_plugin:3: …unknown flag 'x'",
-		head + "{name='v', arity=1, first_key=1" + callback:   "-ERR …user_plugin:3: command v: its keys lie beyond its arguments",
-		head + "{name='get', arity=2" + callback:              "-ERR command GET of plugin v has the name of a built-in command",
-		head + "{name='probe.read', arity=2" + callback:       "-ERR command PROBE.READ of plugin v has the name of one of plugin probe",
-		head + "{name='other', arity=2" + callback:            "-ERR command OTHER of plugin v has the name of one of plugin other",
-		luaPlugin("probe", ""):                                "-ERR a plugin in Go is named probe",
-		"#!lua name=v\n":                                      "-ERR No commands registered",
-		"#!lua name=v\nwhile true do end":                     "-ERR …PLUGIN LOAD timeout",
-		"#!lua name=v\nredis.call('set', 'k', 'v')":           "-ERR …user_plugin:2: …nonexistent global variable 'call'",
-		"#!lua name=v\nlocal s = 'x' while 1 do s = s..s end": "-ERR Error registering commands…",
+		luaPlugin("v", "return return"):                               "-ERR Error compiling plugin: user_plugin:3: …",
+		"#!lua name=v\n\nerror('no')":                                 "-ERR Error registering commands: ERR user_plugin:3: no",
+		head + "{name='v', arity=1}":                                  "-ERR …user_plugin:3: redis.register_command needs a callback",
+		head + "{name='v', arty=1" + callback:                         "-ERR …user_plugin:3: field 'arty' of redis.register_command is unknown",
+		head + "{name='v', arity=1.5" + callback:                      "-ERR …user_plugin:3: field 'arity' … has the wrong type",
+		head + "{name='v', arity=1, flags={'x'}" + callback:           "-ERR …user_plugin:3: …unknown flag 'x'",
+		head + "{name='v', arity=1, first_key=1" + callback:           "-ERR …user_plugin:3: command v: its keys lie beyond its arguments",
+		head + "{name='get', arity=2" + callback:                      "-ERR command GET of plugin v has the name of a built-in command",
+		head + "{name='probe.read', arity=2" + callback:               "-ERR command PROBE.READ of plugin v has the name of one of plugin probe",
+		head + "{name='other', arity=2" + callback:                    "-ERR command OTHER of plugin v has the name of one of plugin other",
+		head + "{name='v', arity=1, syntax=('['):rep(1e6)" + callback: "-ERR …user_plugin:3: …longer than 1024 bytes",
+		head + "{name='v'..math.random(9), arity=1" + callback:        "-ERR …nothing may depend on chance…",
+		"#!lua name=v\nloadstring('redis.call(\"set\", 1, 1)')()":     "-ERR Error registering commands…",
+		luaPlugin("probe", ""):                                        "-ERR a plugin in Go is named probe",
+		"#!lua name=v\n":                                              "-ERR No commands registered",
+		"#!lua name=v\nwhile true do end":                             "-ERR …PLUGIN LOAD timeout",
+		"#!lua name=v\nredis.call('set', 'k', 'v')":                   "-ERR …user_plugin:2: …nonexistent global variable 'call'",
+		"#!lua name=v\nlocal s = 'x' while 1 do s = s..s end":         "-ERR Error registering commands…",
 	} {
 		c.Expect(want, "PLUGIN", "LOAD", "REPLACE", source)
 		c.Expect(":1", "V", "k")
@@ -162,7 +166,39 @@ func TestPluginLoadDirective(t *testing.T) {
 		t.Fatal(err)
 	}
 	expectRefusal(t, "faulty.lua: Error compiling plugin: user_plugin:3:", server.Set("plugin-load", faulty))
+	if err := os.WriteFile(faulty, []byte("#!lua name=x\nwhile true do end"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	expectRefusal(t, "PLUGIN LOAD timeout", server.Set("plugin-load", faulty))
 	expectRefusal(t, "plugin-load missing.lua", server.Set("plugin-load", "missing.lua"))
+}
+
+func TestAReplicaPrefersItsPrimarysVersionToItsOwnFile(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "stock.lua")
+	if err := os.WriteFile(file, []byte(stock(t)), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	primary := testbed.Start(t)
+	host, port, _ := strings.Cut(primary.Addr, ":")
+	c := primary.Dial()
+	c.Do("PLUGIN", "LOAD", luaPlugin("stock", ""))
+	replica := testbed.Start(t, server.Set("plugin-load", file), server.Set("replicaof", host, port))
+	for range 2 {
+		replica.Dial().Await("…master_link_status:up…", "INFO", "replication")
+		replica.Dial().Expect(c.Do("PLUGIN", "LIST").String(), "PLUGIN", "LIST")
+		replica.Restart()
+	}
+}
+
+func TestACLRulesOutlastAPlugin(t *testing.T) {
+	users := filepath.Join(t.TempDir(), "users.acl")
+	if err := os.WriteFile(users, []byte("user clerk on nopass ~* +@all -stock.take\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	c := testbed.Start(t, server.Set("aclfile", users)).Dial()
+	c.Expect("+OK", "AUTH", "clerk", "")
+	c.Expect(`"stock"`, "PLUGIN", "LOAD", stock(t))
+	c.Expect("-NOPERM …", "STOCK.TAKE", "k", "0")
 }
 
 func TestAStoredPluginWhoseNameIsTakenDoesNotKeepTheDataShut(t *testing.T) {

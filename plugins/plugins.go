@@ -110,9 +110,9 @@ const (
 //	Status                          a status, such as OK
 //	int, int64                      an integer
 //	float64, bool                   as such in RESP3; a string, and 1 or 0, in RESP2
-//	[]any, []string, []int64        an array
+//	[]any, []string, []int64, []Reply   an array
 //	map[string]any, map[string]string   a map, in the order of its keys
-//	Reply                           what another command replied
+//	Reply                           what another command replied, in the shape that it has in RESP2
 //
 // If it returns an error or panics, all that it changed is undone. An error that
 // does not start with a code in capitals, such as "WRONGTYPE ", is given "ERR ".
@@ -128,7 +128,7 @@ type Status string
 const OK Status = "OK"
 
 // A Call is one run of a command. It is valid until the handler returns, and only
-// in its goroutine. Only the server implements it, and may add methods.
+// in its goroutine. It may gain methods, so a test double must embed it.
 type Call interface {
 	// Args returns the arguments, the command's name first. They must not be changed.
 	Args() []string
@@ -153,7 +153,9 @@ type Call interface {
 	// null. Inside MULTI or a script it is null at once.
 	Block(timeout time.Duration, keys ...string) error
 
-	// Waiting returns how many clients wait for key. For a client whose wait has
-	// brought it to its turn, it returns zero.
+	// Waiting returns how many clients wait for key, through Block, with a prior claim
+	// to this one's. Those who have just had their turn and blocked again have none.
 	Waiting(key string) int
+
+	call()
 }

@@ -41,11 +41,14 @@ func probe() plugins.Plugin {
 		{Name: "PROBE.TYPES", Arity: 1, Run: func(plugins.Call) (any, error) {
 			return []any{nil, "s", []byte("b"), plugins.OK, 1, int64(2), 1.5, true, []string{"x"}, map[string]any{"b": 1, "a": false}}, nil
 		}},
-		// PROBE.AWAIT key n ms waits until a counter has reached n.
-		{Name: "PROBE.AWAIT", Arity: 4, Keys: key, Flags: plugins.Blocking, Run: func(c plugins.Call) (any, error) {
+		// PROBE.AWAIT key n ms [command] waits until a counter has reached n, and runs the command.
+		{Name: "PROBE.AWAIT", Arity: -4, Keys: key, Flags: plugins.Blocking | plugins.Write, Run: func(c plugins.Call) (any, error) {
 			reply, err := c.Do("GET", c.Args()[1])
 			n, _ := reply.Int()
 			if want, _ := strconv.ParseInt(c.Args()[2], 10, 64); err != nil || n >= want {
+				if len(c.Args()) > 4 {
+					_, err = c.Do(c.Args()[4:]...)
+				}
 				return n, err
 			}
 			millis, _ := strconv.Atoi(c.Args()[3])
@@ -153,6 +156,22 @@ func TestBlockWaitsUntilAKeyHasChangedEnough(t *testing.T) {
 		c.Do("INCR", "n")
 	}
 	waiter.ExpectNext(":2")
+}
+
+func TestOneWaitersChangeWakesThoseAheadAndBehind(t *testing.T) {
+	srv := startProbe(t)
+	c := srv.Dial()
+	c.Do("SET", "n", "-2")
+	var waiters []*testbed.Client
+	for i, args := range [][]string{{"0", "0"}, {"-1", "0", "DEL", "n"}, {"0", "0"}} {
+		waiters = append(waiters, srv.Dial())
+		waiters[i].Send(append([]string{"PROBE.AWAIT", "n"}, args...)...)
+		c.Await("…blocked_clients:"+strconv.Itoa(i+1)+"…", "INFO", "clients")
+	}
+	c.Do("INCR", "n")
+	for i, want := range []string{":0", ":-1", ":0"} {
+		waiters[i].ExpectNext(want)
+	}
 }
 
 func TestReplicasGetEffectsAndTheSequence(t *testing.T) {

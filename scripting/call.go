@@ -33,6 +33,9 @@ func (m *machine) redisPCall(L *lua.LState) int {
 // callCommand runs the command that the Lua stack holds. The handler builds its
 // reply straight as Lua values.
 func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
+	if m.registry != nil {
+		return nil, errLoading
+	}
 	defer m.forgetArgs()
 	call, err := m.prepare(L)
 	if err == nil {
@@ -101,6 +104,7 @@ func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
 }
 
 var (
+	errLoading        = errors.New("ERR No command can be called while a library loads")
 	errUnknownCommand = errors.New("ERR Unknown Redis command called from script")
 	errWrongArity     = errors.New("ERR Wrong number of args calling Redis command from script")
 )

@@ -54,9 +54,11 @@ func (e *Engine) Load(snapshot *store.Snapshot) error {
 	if err := snapshot.Scan(store.Scripts, e.scripts.load); err != nil {
 		return fmt.Errorf("load scripts: %w", err)
 	}
-	err := snapshot.Scan(store.Plugins, func(row store.Row) (err error) {
-		if e.plugins.byName[row.Name], err = e.loadPlugin(string(row.Value), nil); err != nil {
-			return fmt.Errorf("load plugin %s: %w", row.Name, err)
+	err := snapshot.Scan(store.Plugins, func(row store.Row) error {
+		if p, err := e.loadPlugin(string(row.Value), nil); err != nil {
+			e.log.Warn("a Lua plugin is kept, but has no effect", "plugin", row.Name, "reason", err)
+		} else {
+			e.plugins.byName[row.Name] = p
 		}
 		return nil
 	})

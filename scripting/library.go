@@ -101,6 +101,10 @@ func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*libra
 	} else if err != nil {
 		return nil, fmt.Errorf("ERR Error registering %ss: ERR %w", of, err)
 	}
+	// It runs anew at each call, after each restart and on each replica.
+	if !m.vm.Repeatable() {
+		return nil, fmt.Errorf("ERR Error registering %ss: outside a callback, nothing may depend on chance or on a table's address", of)
+	}
 	if len(registered) == 0 {
 		return nil, fmt.Errorf("ERR No %ss registered", of)
 	}

@@ -16,8 +16,9 @@ type machine struct {
 	engine *Engine
 	vm     *lua51.VM
 
-	resetLibraries func()
-	loadGlobals    map[kind]*lua.LTable // each made when it is first needed
+	standardGlobals map[string]lua.LValue
+	resetLibraries  func()
+	loadGlobals     map[kind]*lua.LTable // each made when it is first needed
 
 	// The state of the present run.
 	run      run
@@ -33,8 +34,10 @@ type machine struct {
 
 func newMachine(e *Engine) *machine {
 	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
-	m.vm.SetLibrary("redis", m.redisLibrary())
 	m.resetLibraries = lualib.Open(m.vm)
+	m.standardGlobals = m.vm.Globals()
+	delete(m.standardGlobals, "_G") // which would lead to redis.call
+	m.vm.SetLibrary("redis", m.redisLibrary())
 	return m
 }
 

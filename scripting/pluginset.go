@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
@@ -101,13 +102,21 @@ func (e *Engine) PluginLoad(call *command.Call) error {
 	return call.Bulk(p.name)
 }
 
-// LoadPluginFile loads or replaces a plugin at the start, after UseTable.
-func (e *Engine) LoadPluginFile(tx *txn.Tx, source string) error {
-	p, err := e.loadPlugin(source, nil)
+// LoadPluginFile is PLUGIN LOAD REPLACE for the start, after UseTable. But a replica
+// keeps the version that it has, which may be its primary's.
+func (e *Engine) LoadPluginFile(tx *txn.Tx, cfg *config.Config, source string) error {
+	p, err := e.loadPlugin(source, &command.Call{Tx: tx, Session: new(command.Session), Config: cfg})
 	if err != nil {
 		return err
 	}
-	e.plugins.fromFiles = append(e.plugins.fromFiles, p)
+	s := &e.plugins
+	s.mu.Lock()
+	s.fromFiles = append(s.fromFiles, p)
+	known := s.byName[p.name] != nil
+	s.mu.Unlock()
+	if known && e.replica.Load() {
+		return nil
+	}
 	return e.addPlugin(tx, p, true)
 }
 

@@ -51,11 +51,8 @@ func (m *machine) newLoadGlobals(of kind) *lua.LTable {
 	globals := record(L, "redis", redis)
 	if of == pluginKind {
 		// A plugin may keep these in locals, as Lua programs like to.
-		for _, name := range []string{
-			"assert", "error", "ipairs", "next", "pairs", "pcall", "select", "tonumber", "tostring", "type", "unpack",
-			"bit", "cjson", "cmsgpack", "math", "string", "struct", "table",
-		} {
-			globals.RawSetString(name, m.vm.Global(name))
+		for name, value := range m.standardGlobals {
+			globals.RawSetString(name, value)
 		}
 	}
 	return m.vm.Freeze(globals)

@@ -101,7 +101,7 @@ func (s *Server) loadPluginFiles(cfg *config.Config) error {
 	for _, file := range cfg.PluginFiles {
 		source, err := config.ReadText(cfg.Path(file))
 		if err == nil {
-			err = tx.Run(func() error { return s.scripts.LoadPluginFile(tx, source) })
+			err = tx.Run(func() error { return s.scripts.LoadPluginFile(tx, cfg, source) })
 		}
 		if err != nil {
 			return fmt.Errorf("plugin-load %s: %s", file, strings.TrimPrefix(err.Error(), "ERR "))

@@ -111,6 +111,11 @@ func parseCommandRule(table *command.Table, text string) (commandRule, error) {
 		rule.name = cmd.Name
 		return rule, nil
 	}
+	// A plugin's command may come and go, and its rules must outlast that.
+	if command.IsPluginStyle(name) {
+		rule.name = strings.ToLower(name)
+		return rule, nil
+	}
 	bar := strings.LastIndexByte(name, '|')
 	if bar < 0 || !rule.allows {
 		return rule, errUnknownName

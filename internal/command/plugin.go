@@ -12,13 +12,22 @@ import (
 // PluginFamily is the family of every plugin's commands. It is Redis's word for them.
 const PluginFamily = "module"
 
-// maxNesting bounds how deeply plugins' commands may call one another.
-const maxNesting = 16
+const (
+	namePunctuation  = "_.-:"
+	maxDocumentation = 1 << 10
+	// maxNesting bounds how deeply plugins' commands may call one another.
+	maxNesting = 16
+)
 
 func isName(name, punctuation string) bool {
 	return name != "" && len(name) < maxName && !strings.ContainsFunc(name, func(r rune) bool {
 		return (r < '0' || r > '9') && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && !strings.ContainsRune(punctuation, r)
 	})
+}
+
+// IsPluginStyle reports whether name is one that only a plugin's command can have.
+func IsPluginStyle(name string) bool {
+	return isName(name, namePunctuation) && strings.Contains(name, ".")
 }
 
 // CheckPluginName refuses a name that no plugin may have.
@@ -48,8 +57,10 @@ func FromPlugin(declared plugins.Command, run Handler) (*Command, error) {
 	}
 	var err error
 	switch {
-	case !isName(declared.Name, "_.-:"):
+	case !isName(declared.Name, namePunctuation):
 		return nil, fmt.Errorf("a command's name is 1 to %d letters, digits and any of _.-: unlike %q", maxName-1, Excerpt(declared.Name))
+	case max(len(declared.Syntax), len(declared.Summary)) > maxDocumentation:
+		err = fmt.Errorf("its syntax or summary is longer than %d bytes", maxDocumentation)
 	case declared.Arity == 0:
 		err = errors.New("its arity is 0, but the name counts as an argument")
 	case declared.Keys != plugins.Keys{}:

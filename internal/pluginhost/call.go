@@ -13,6 +13,8 @@ import (
 
 // A call is a plugins.Call.
 type call struct {
+	plugins.Call // nil; it only brings the unexported method
+
 	host  *Host
 	outer *command.Call
 	// resumed is set when a client that has blocked gets its turn.

@@ -41,6 +41,8 @@ func writeReply(w resp.Writer, reply any, depth int) error {
 		return writeArray(w, v, depth)
 	case []string:
 		return writeArray(w, v, depth)
+	case []plugins.Reply:
+		return writeArray(w, v, depth)
 	case []int64:
 		return writeArray(w, v, depth)
 	case map[string]any:

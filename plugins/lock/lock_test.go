@@ -1,11 +1,18 @@
 package lock_test
 
 import (
+	"errors"
+	"io"
+	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/moonsett/moonsett/internal/rdb"
+	"github.com/moonsett/moonsett/internal/safefile"
 	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins/lock"
 	"github.com/moonsett/moonsett/server"
@@ -78,10 +85,11 @@ func TestBadArgumentsChangeNothing(t *testing.T) {
 
 // queue adds a waiter for each TTL, in order. Its owner is its number.
 func queue(srv *testbed.Embedded, ttls ...string) (waiters []*testbed.Client) {
+	c := srv.Dial()
 	for i, ttl := range ttls {
 		waiters = append(waiters, srv.Dial())
 		waiters[i].Send("LOCK.ACQUIRE", "k", strconv.Itoa(i), ttl, "WAIT", "0")
-		srv.Dial().Await(`…"waiters" :`+strconv.Itoa(i+1)+"]", "LOCK.INFO", "k")
+		c.Await(`…"waiters" :`+strconv.Itoa(i+1)+"]", "LOCK.INFO", "k")
 	}
 	return waiters
 }
@@ -108,6 +116,59 @@ func TestWaitersAreServedInOrderAtReleaseOrExpiry(t *testing.T) {
 		tokens.pass(waiter.Receive())
 	}
 	c.Expect(`["owner" "4" … "waiters" :0]`, "LOCK.INFO", "k")
+}
+
+func TestHoldsThatExpireAtOnceKeepTheOrder(t *testing.T) {
+	srv, tokens := start(t, server.Set("appendfsync", "no")), fence{t: t}
+	c := srv.Dial()
+	tokens.pass(c.Do("LOCK.ACQUIRE", "k", "first", hour))
+	waiters := queue(srv, slices.Repeat([]string{"1"}, 300)...)
+	c.Expect(":1", "LOCK.RELEASE", "k", "first")
+	for _, waiter := range waiters {
+		tokens.pass(waiter.Receive())
+	}
+}
+
+func TestOtherKindsOfWaiterDoNotQueueForALock(t *testing.T) {
+	srv := start(t)
+	srv.Dial().Send("BLPOP", "k", "0")
+	c := srv.Dial()
+	c.Await("…blocked_clients:1…", "INFO", "clients")
+	c.Expect(":…", "LOCK.ACQUIRE", "k", "a", hour)
+	c.Do("MULTI")
+	c.Do("LOCK.ACQUIRE", "k", "b", hour, "WAIT", "0")
+	c.Expect("[$nil]", "EXEC")
+}
+
+// The primary's sequence is a year ahead, as if the replica's clock were that far behind.
+func TestTokensRiseAcrossFailoversWhateverTheClockSays(t *testing.T) {
+	tokens := fence{t: t, last: time.Now().AddDate(1, 0, 0).UnixMicro()}
+	dir := t.TempDir()
+	err := safefile.Write(filepath.Join(dir, "dump.rdb"), func(w io.Writer) error {
+		file := rdb.NewWriter(w)
+		return errors.Join(file.Write(rdb.Aux{Name: "moonsett-sequence", Value: strconv.FormatInt(tokens.last, 10)}), file.Close())
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	first, second := start(t, server.Set("dir", dir)), start(t)
+	a, b := first.Dial(), second.Dial()
+	b.Follow(first.Addr)
+	tokens.pass(a.Do("LOCK.ACQUIRE", "k", "holder", hour))
+	waiter := queue(first, hour)[0]
+
+	a.Expect("+OK", "FAILOVER")
+	waiter.ExpectNext("-UNBLOCKED …")
+	a.Await("…master_link_status:up…", "INFO", "replication")
+	b.Expect("$nil", "LOCK.ACQUIRE", "k", "other", hour)
+	b.Expect(":1", "LOCK.RELEASE", "k", "holder")
+	tokens.pass(b.Do("LOCK.ACQUIRE", "k", "other", hour))
+	b.Expect(":1", "WAIT", "1", "0")
+
+	// This time the replica misses the last token.
+	a.Expect("+OK", "REPLICAOF", "NO", "ONE")
+	tokens.pass(b.Do("LOCK.ACQUIRE", "unheard", "other", hour))
+	tokens.pass(a.Do("LOCK.ACQUIRE", "unheard", "holder", hour))
 }
 
 func TestALockHasOneHolderAtATime(t *testing.T) {

@@ -88,8 +88,16 @@ func New() *VM {
 // SetGlobal sets a global that scripts can read, but not replace. LNil removes it.
 func (vm *VM) SetGlobal(name string, value lua.LValue) { vm.globals.RawSetString(name, value) }
 
-// Global returns a global, or LNil.
-func (vm *VM) Global(name string) lua.LValue { return vm.globals.RawGetString(name) }
+// Globals returns the globals, by name.
+func (vm *VM) Globals() map[string]lua.LValue {
+	globals := map[string]lua.LValue{}
+	vm.globals.ForEach(func(name, value lua.LValue) {
+		if name, ok := name.(lua.LString); ok {
+			globals[string(name)] = value
+		}
+	})
+	return globals
+}
 
 // SetLibrary is SetGlobal for a table that scripts cannot change either.
 func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.SetGlobal(name, vm.Freeze(library)) }
