@@ -2,6 +2,7 @@ package scripting
 
 import (
 	"errors"
+	"strings"
 
 	lua "github.com/yuin/gopher-lua"
 
@@ -45,8 +46,21 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 		m.run.counted, m.run.varied = err, true
 		return nil, m.engine.dispatcher.Reject(call, err)
 	}
+	// One string may stand for any number of arguments, and the command cannot be stopped.
+	var argBytes int64
+	for _, arg := range call.Args {
+		argBytes += int64(len(arg))
+	}
+	if limit := call.Config.LuaMemoryLimit; limit > 0 && argBytes > limit {
+		m.vm.Interrupt(lua51.ErrMemory)
+		lua51.Poll(L)
+	}
 	if call.Command.Is(command.Write) {
 		m.run.wrote.Store(true)
+		// A piece of a long string would keep all of it alive.
+		for i, arg := range call.Args[1:] {
+			call.Args[1+i] = strings.Clone(arg)
+		}
 	}
 
 	before := call.Tx.Footprint()
@@ -63,7 +77,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	// What the transaction keeps for its commit, or its undo, is the script's
 	// memory too. A loop of writes would otherwise grow without bound.
 	if kept := call.Tx.Footprint() - before; kept > 0 {
-		m.vm.Hold(kept)
+		m.vm.Hold(max(kept, argBytes))
 	}
 	lua51.Charge(L, int(size))
 	return value, err

@@ -79,9 +79,13 @@ func (s *functionStore) init() {
 	s.committed.Store(&committedCatalog{catalog: s.draft})
 }
 
-// view returns the catalog as tx sees it.
+// view returns the catalog as tx sees it, which others' changes do not alter.
 func (s *functionStore) view(tx *txn.Tx) *catalog {
-	c := s.committed.Load()
+	c, pinned := tx.Memo.(*committedCatalog)
+	if !pinned {
+		c = s.committed.Load()
+		tx.Memo = c
+	}
 	if tx.Observe(c.seq); tx.Holds(catalogKey) {
 		return s.draft
 	}

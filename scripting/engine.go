@@ -33,6 +33,7 @@ type Engine struct {
 	functions functionStore
 	plugins   pluginSet
 	machines  sync.Pool
+	budget    budget
 	runs      runList
 }
 

@@ -2,6 +2,7 @@ package scripting_test
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -196,6 +197,8 @@ func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
 		{"local t = {string.rep('x', 1000)} for i = 1, 60 do t = {t, t} end return t", overLimit},
 		{"for i = 1, 1e10 do redis.call('setrange', i, 1e8, 'x') redis.call('del', i) end", overLimit},
 		{"for i = 1, 1e10 do redis.call('incr', 'n') end", overLimit},
+		{"local s, t = string.rep('x', 1e7), {} for i = 1, 500 do t[i] = s end redis.call('rpush', 'l', unpack(t))", overLimit},
+		{"local s = string.rep('x', 1e7) for i = 1, 500 do redis.call('publish', 'c', s..i) end", overLimit},
 		{"local function f() coroutine.wrap(f)() end f()", "-ERR …"},
 		{"local function f() return 1 + f() end f()", "-ERR …stack overflow…"},
 		{"assert(loadstring('return '..string.rep('{', 2e6)))", "-ERR …"},
@@ -213,4 +216,37 @@ func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
 	}
 	c.Expect("-ERR Error compiling script…", "EVAL", "return "+strings.Repeat("(", 2e6), "0")
 	c.Expect(":1", "EVAL", "for i = 1, 2000 do local garbage = string.rep('x', 1e6) end return 1", "0")
+
+	// A small value must not keep alive the large one that it was cut from.
+	for i := range 150 {
+		c.Expect("+OK", "EVAL", "return redis.call('set', KEYS[1], (string.rep('x', 3e7)..KEYS[1]):sub(1, 9))", "1", strconv.Itoa(i))
+	}
+
+	c.Do("MULTI")
+	for range 25 {
+		c.Do("SETRANGE", "k", "200000000", "x")
+		c.Do("DEL", "k")
+	}
+	c.Expect("-EXECABORT …more memory…", "EXEC")
+
+	// Each of these fits, but not all at once.
+	var crowd []*testbed.Client
+	for i := range 10 {
+		crowd = append(crowd, srv.Dial())
+		crowd[i].Send("EVAL", "local t = {} for i = 1, 400 do t[i] = string.rep('x', 1e6)..i end return #t", "1", strconv.Itoa(i))
+	}
+	for _, client := range crowd {
+		client.ExpectNext(":400")
+	}
+}
+
+func TestATransactionWhoseReplyIsTooLargeIsUndone(t *testing.T) {
+	c := testbed.Launch{NoRace: true}.Start(t, "--appendonly", "no", "--save", "").Dial()
+	c.Do("SET", "big", strings.Repeat("x", 50<<20))
+	c.Do("MULTI")
+	c.Do("SET", "written", "1")
+	c.Do(append([]string{"MGET"}, slices.Repeat([]string{"big"}, 25)...)...)
+	c.Do("INCR", "big")
+	c.Expect("-EXECABORT …too large…", "EXEC")
+	c.Expect(":0", "EXISTS", "written")
 }

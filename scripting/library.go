@@ -92,6 +92,7 @@ func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*libra
 	m := newMachine(e)
 	if call != nil {
 		m.begin(call, &program{kind: of, name: lib.name})
+		defer m.end()
 		timeout := time.AfterFunc(loadTimeout, func() { m.vm.Interrupt(lib.timeoutError()) })
 		defer timeout.Stop()
 	}

@@ -34,6 +34,7 @@ type machine struct {
 
 func newMachine(e *Engine) *machine {
 	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
+	m.vm.OnGrowth(m.grew)
 	m.resetLibraries = lualib.Open(m.vm)
 	m.standardGlobals = m.vm.Globals()
 	delete(m.standardGlobals, "_G") // which would lead to redis.call
@@ -50,6 +51,7 @@ func (m *machine) begin(call *command.Call, p *program) *run {
 
 // end lets go of the run, and reports whether the machine is fit for another.
 func (m *machine) end() bool {
+	m.engine.budget.leave(m.run.share)
 	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
 	m.resetLibraries()
 	return m.vm.Reset()

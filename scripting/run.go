@@ -26,6 +26,7 @@ type run struct {
 	// replayed is set for a primary's script, which no limit or client may stop.
 	replayed bool
 
+	share share
 	// counted is the last error that a command gave the script.
 	counted error
 	// varied is set once another run on the same data could go otherwise.
@@ -61,6 +62,13 @@ func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machin
 		}
 		return m.reply(result)
 	})
+
+	if errors.Is(err, errCrowded) {
+		err = call.Tx.Try(func() error {
+			call.Tx.LockAll()
+			return err // not reached, since it does not hold all
+		})
+	}
 
 	// A kill that was answered with OK stands, however late it came.
 	killed := r.killed.Load()

@@ -123,6 +123,14 @@ func TestCacheIsBoundedButKeepsWhatWasLoaded(t *testing.T) {
 	srv.Dial().Expect("[:0 :0 :0]", "SCRIPT", "EXISTS", pinned, later, inUse)
 }
 
+func TestCacheIsBoundedInBytesToo(t *testing.T) {
+	c := testbed.Start(t, server.Set("appendfsync", "no")).Dial()
+	for i := range 5 {
+		c.Expect(":"+strconv.Itoa(i), "EVAL", fmt.Sprintf("return %d --%s", i, strings.Repeat("x", 10<<20)), "0")
+	}
+	c.Expect(`…number_of_cached_scripts:3\r…`, "INFO", "memory")
+}
+
 func TestNoRunSeesWhatAnEarlierOneDid(t *testing.T) {
 	c := testbed.Start(t).Dial()
 	c.Do("HSET", "h", "f", "v")
@@ -156,6 +164,23 @@ func TestFunctionsAreStoredAndUndoneLikeData(t *testing.T) {
 		srv.Restart()
 		c = srv.Dial()
 	}
+}
+
+func TestATransactionSeesOneVersionOfAFunction(t *testing.T) {
+	const library = "#!lua name=lib\nredis.register_function('f', function() return %d end)"
+	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
+	runner, c := srv.Dial(), srv.Dial()
+	c.Do("FUNCTION", "LOAD", fmt.Sprintf(library, 1))
+	runner.Do("MULTI")
+	runner.Do("FCALL", "f", "0")
+	runner.Do("EVAL", untilGo, "1", "k")
+	runner.Do("FCALL", "f", "0")
+	runner.Send("EXEC")
+	c.Await("…cmdstat_fcall:calls=1,…", "INFO", "commandstats")
+	c.Do("FUNCTION", "LOAD", "REPLACE", fmt.Sprintf(library, 2))
+	letGo(srv)
+	runner.ExpectNext("[:1 $nil :1]")
+	runner.Expect(":2", "FCALL", "f", "0")
 }
 
 func TestFunctionDumpsGoToRedisAndBack(t *testing.T) {

@@ -127,6 +127,7 @@ func (c *conn) runQueue(m *multi) error {
 		c.reply.NullArray()
 		return nil
 	}
+	footprint := c.tx.Footprint()
 	c.reply.Array(len(m.queue))
 	for i := range m.queue {
 		call, start := &m.queue[i], c.reply.Len()
@@ -134,6 +135,13 @@ func (c *conn) runQueue(m *multi) error {
 		err := c.runQueued(call)
 		if aborted := c.tx.Aborted(); aborted != nil {
 			return aborted
+		}
+		if c.reply.Overflowed() {
+			return errReplyTooLarge
+		}
+		// Undo keeps every value that the transaction has made, even those it has deleted.
+		if c.tx.Footprint()-footprint > m.size+call.Config.ClientQueryBufferLimit {
+			return errors.New("ERR it needs more memory than client-query-buffer-limit to be undone")
 		}
 		if err != nil && m.atomic {
 			return fmt.Errorf("command %d (%s) failed: %w", i+1, call.Command.Name, err)

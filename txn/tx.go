@@ -24,6 +24,9 @@ var errRestart = errors.New("the transaction must start again")
 type Tx struct {
 	// Owner is for the Observer: whatever the user of this Tx has put there.
 	Owner any
+	// Memo is for something that must look the same throughout a transaction. It is
+	// nil as each run begins, and after the last.
+	Memo any
 
 	m      *Manager
 	editor *keyspace.Editor
@@ -64,6 +67,7 @@ func (tx *Tx) Run(fn func() error) error {
 			return err
 		}
 		tx.editor.Begin(time.Now().UnixMilli())
+		tx.Memo = nil
 		err := tx.Try(fn)
 		if !errors.Is(tx.aborted, errRestart) {
 			tx.commit()
@@ -260,7 +264,7 @@ func recycle[T any](s []T) []T {
 
 // finish serves waiters, unlocks, and readies tx for the next transaction.
 func (tx *Tx) finish() {
-	tx.aborted = nil
+	tx.aborted, tx.Memo = nil, nil
 	tx.serveWaiters()
 	tx.m.locks.release(tx)
 	tx.held, tx.declared, tx.declaredAll, tx.surveyed = recycle(tx.held), recycle(tx.declared), false, false

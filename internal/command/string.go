@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/big"
 	"strconv"
+	"strings"
 )
 
 func stringFamily() Family {
@@ -111,7 +112,8 @@ func getRange(c *Call) error {
 	if start > end {
 		return c.Bulk("")
 	}
-	return c.Bulk(s.Slice(int(start), int(end)+1))
+	// A copy, or a plugin that stores the part would keep the whole alive.
+	return c.Bulk(strings.Clone(s.Slice(int(start), int(end)+1)))
 }
 
 // clampStringRange resolves an inclusive range whose ends may count from the

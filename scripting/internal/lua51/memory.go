@@ -50,6 +50,8 @@ func weight(value lua.LValue) int {
 type account struct {
 	room    int64
 	charged int64 // in all
+	live    int64 // at the last census
+	grown   int64 // since onGrowth was called
 	held    int64 // outside Lua
 	// pending was charged by the Go function now running. It may be in that function's
 	// variables, where a census cannot look.
@@ -76,8 +78,23 @@ func (vm *VM) allow(live int64) {
 // much the run is interrupted, but Hold returns.
 func (vm *VM) Hold(bytes int64) {
 	vm.held += bytes
+	vm.spend(bytes)
+}
+
+// growthStep is the least that a run allocates between two calls of OnGrowth's function.
+const growthStep = 16 << 20
+
+// OnGrowth has fn called now and then as a run allocates much, for a budget that VMs
+// share. fn may call measure, which is costly, for the live bytes. It may interrupt.
+func (vm *VM) OnGrowth(fn func(measure func() int64)) { vm.onGrowth = fn }
+
+func (vm *VM) spend(bytes int64) {
 	if vm.room -= bytes; vm.room < 0 {
 		vm.measure()
+	}
+	if vm.grown += bytes; vm.grown > max(growthStep, vm.live/2) && vm.onGrowth != nil {
+		vm.grown = 0
+		vm.onGrowth(vm.measure)
 	}
 }
 
@@ -90,9 +107,7 @@ func Charge(L *lua.LState, bytes int) {
 	}
 	vm.charged += int64(bytes)
 	vm.pending += int64(bytes)
-	if vm.room -= int64(bytes); vm.room < 0 {
-		vm.measure()
-	}
+	vm.spend(int64(bytes))
 	vm.poll()
 }
 
@@ -112,6 +127,7 @@ func (vm *VM) measure() int64 {
 		vm.endCoroutines(func(handle *lua.LState) bool { return c.first(handle) })
 		vm.allow(c.bytes)
 	}
+	vm.live = c.bytes
 	return c.bytes
 }
 

@@ -50,7 +50,8 @@ type VM struct {
 	coroutines map[*lua.LState]*coroutine
 	matcher    *pattern.Matcher // if it is not in use
 
-	limit int64
+	limit    int64
+	onGrowth func(measure func() int64)
 	run
 }
 

@@ -12,10 +12,17 @@ import (
 )
 
 const (
-	maxIntegerSize    = 32
-	nativeAlignment   = 8
-	nativeIntegerSize = 4
+	maxIntegerSize  = 32
+	nativeAlignment = 8
 )
+
+// fields gives the size of each option. If it has a maxSize, digits may give another.
+var fields = [256]struct{ size, maxSize int }{
+	'x': {size: 1}, 'c': {1, math.MaxInt32},
+	'b': {size: 1}, 'h': {size: 2}, 'i': {4, maxIntegerSize}, 'l': {size: 8},
+	'B': {size: 1}, 'H': {size: 2}, 'I': {4, maxIntegerSize}, 'L': {size: 8}, 'T': {size: 8},
+	'f': {size: 4}, 'd': {size: 8},
+}
 
 func structLibrary(L *lua.LState, scratch []byte) *lua.LTable {
 	return newLibrary(L, map[string]lua.LGFunction{
@@ -46,23 +53,11 @@ func (l *layout) next() bool {
 	}
 	lua51.Poll(l.L)
 	l.option, l.rest = l.rest[0], l.rest[1:]
-	switch l.option {
-	case 'b', 'B', 'x':
-		l.size = 1
-	case 'h', 'H':
-		l.size = 2
-	case 'f':
-		l.size = 4
-	case 'l', 'L', 'T', 'd':
-		l.size = 8
-	case 'c':
-		l.size = l.number(1)
-	case 'i', 'I':
-		if l.size = l.number(nativeIntegerSize); l.size > maxIntegerSize {
-			lua51.Errorf(l.L, "integral size %d is larger than limit of %d", l.size, maxIntegerSize)
+	field := fields[l.option]
+	if l.size = field.size; field.maxSize > 0 {
+		if l.size = l.number(field.size); l.size > field.maxSize {
+			lua51.Errorf(l.L, "integral size %d is larger than limit of %d", l.size, field.maxSize)
 		}
-	default:
-		l.size = 0
 	}
 	return true
 }
@@ -89,7 +84,8 @@ func (l *layout) padding(offset int64) int {
 		return 0
 	}
 	unit := int64(min(l.size, l.alignment))
-	return int((unit - offset&(unit-1)) & (unit - 1))
+	mask := unit - 1
+	return int((unit - offset&mask) & mask)
 }
 
 // control obeys an option that stands for no data.
