@@ -14,13 +14,12 @@ import (
 type blockedCall struct {
 	waiter  *txn.Waiter
 	timeout time.Duration
-	scalar  bool
 	reply   resp.Buffer
 }
 
 // block makes a call whose handler has blocked wait, from its commit on.
 func (c *conn) block(call *command.Call) {
-	b := &blockedCall{timeout: call.Wait.Timeout, scalar: call.Wait.Scalar}
+	b := &blockedCall{timeout: call.Wait.Timeout}
 	b.reply.SetProtocol(c.reply.Protocol())
 	resumed, session, name := *call, *call.Session, c.name
 	resumed.Reply, resumed.Session = &b.reply, &session
@@ -49,6 +48,7 @@ func (c *conn) block(call *command.Call) {
 		}
 		return served || err != nil
 	})
+	b.waiter.Custom = call.Wait.Custom
 	call.Tx.Await(b.waiter)
 	c.waiting = func() error { return c.awaitKeys(b) }
 }
@@ -86,7 +86,7 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 		c.reply.Append(b.reply.Bytes())
 	case err != nil:
 		return err
-	case !c.quitting && b.scalar:
+	case !c.quitting && b.waiter.Custom:
 		c.reply.Null()
 	case !c.quitting:
 		c.reply.NullArray()

@@ -148,6 +148,12 @@ func subscribe(kind pubsub.Kind) command.Handler {
 			c.srv.hub.Subscribe((*subscriber)(c), kind, name)
 			c.confirm(call, kind, &name)
 		}
+		// A change of rules since the admission has missed these subscriptions.
+		if account := c.login.account.Load(); slices.ContainsFunc(call.Args[1:], func(name string) bool {
+			return !account.User().MayListen(name, kind == pubsub.Pattern)
+		}) {
+			c.kill()
+		}
 		return nil
 	})
 }

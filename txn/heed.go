@@ -5,19 +5,10 @@ import (
 	"time"
 )
 
-// Waiting returns the number of waiters for a key.
+// Waiting returns the number of custom waiters for a key.
 func (tx *Tx) Waiting(db int, key string) int {
 	tx.Lock(key)
-	l := &tx.m.waiters
-	if l.size.Load() == 0 {
-		return 0
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if queue := l.queues[dbKey{db, key}]; queue != nil {
-		return queue.Len()
-	}
-	return 0
+	return tx.m.waiters.custom(dbKey{db, key})
 }
 
 // Heed is for a waiter that wants a key to go. It has the key deleted the moment
@@ -55,7 +46,7 @@ func (a *alarms) set(k dbKey, at int64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	old, wait := a.byKey[k], time.Until(time.UnixMilli(at))+time.Millisecond
-	if old.at == at || wait > maxAlarm || wait < 0 {
+	if old.at == at || wait > maxAlarm {
 		return
 	}
 	if old.timer != nil {

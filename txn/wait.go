@@ -5,10 +5,8 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 )
@@ -21,6 +19,10 @@ import (
 // its own, which may need a slot that is taken. The server cannot wait for that,
 // so it leaves it to the waiter: see Resume.
 type Waiter struct {
+	// Custom is set, before Await, if any change at all may be what it waits for.
+	// Other waiters want elements, so those that have been served leave them no hope.
+	Custom bool
+
 	db    int
 	keys  []string
 	serve func(tx *Tx, key string) (served bool)
@@ -120,29 +122,39 @@ var errNotServed = errors.New("nothing for the waiter")
 func (tx *Tx) serveWaiters() {
 	for i := 0; i < len(tx.ready); i++ { //nolint:intrange // it grows meanwhile
 		k := tx.ready[i]
-		for w := tx.m.waiters.after(k, nil); w != nil; {
-			next := tx.m.waiters.after(k, w)
-			if !tx.serve(w, k) {
-				break
-			}
-			w = next
+		// What one custom waiter did may be what another, ahead of it, waits for.
+		for tx.serveQueue(k) && tx.m.waiters.custom(k) > 0 {
+			continue
 		}
 	}
 	tx.ready = recycle(tx.ready)
 }
 
-// serve gives w its turn, and reports whether the next waiter should get one.
-func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
+// serveQueue gives k's waiters a turn each, and reports whether any was served.
+func (tx *Tx) serveQueue(k dbKey) (progress bool) {
+	// All see the same time, or a key that expired meanwhile would go to a latecomer.
+	now := time.Now().UnixMilli()
+	for w, more := tx.m.waiters.after(k, nil), true; w != nil && more; {
+		next := tx.m.waiters.after(k, w)
+		var served bool
+		served, more = tx.serve(w, k, now)
+		w, progress = next, progress || served
+	}
+	return progress
+}
+
+// serve gives w its turn. more tells whether the next waiter should get one.
+func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.served || w.gone {
-		return true
+		return false, true
 	}
 	// The changes are the waiter's, whoever makes them.
 	defer func(owner any) { tx.Owner = owner }(tx.Owner)
 	tx.Owner = w.owner
 	declared := len(tx.declared)
-	tx.editor.Begin(time.Now().UnixMilli())
+	tx.editor.Begin(now)
 	err := tx.Try(func() error {
 		existed := tx.DB(k.db).Exists(k.key)
 		if !w.serve(tx, k.key) {
@@ -157,7 +169,7 @@ func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
 		w.owed, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
 	case err != nil:
 		w.owed, w.needs = false, nil
-		return true
+		return false, true
 	default:
 		tx.commit()
 		tx.m.waiters.remove(w)
@@ -167,83 +179,5 @@ func (tx *Tx) serve(w *Waiter, k dbKey) (more bool) {
 	case w.woken <- struct{}{}:
 	default:
 	}
-	return more
-}
-
-// A waitList holds a queue of waiters for each key. Like a watch, a waiter is
-// added under its keys' locks.
-type waitList struct {
-	size atomic.Int64
-
-	mu     sync.Mutex
-	queues map[dbKey]*list.List // of *Waiter
-}
-
-func (l *waitList) add(w *Waiter) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.queues == nil {
-		l.queues = map[dbKey]*list.List{}
-	}
-	for _, key := range w.keys {
-		k := dbKey{w.db, key}
-		if l.queues[k] == nil {
-			l.queues[k] = list.New()
-		}
-		w.places = append(w.places, l.queues[k].PushBack(w))
-	}
-	l.size.Add(1)
-}
-
-func (l *waitList) remove(w *Waiter) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for i, place := range w.places {
-		k := dbKey{w.db, w.keys[i]}
-		if l.queues[k].Remove(place); l.queues[k].Len() == 0 {
-			delete(l.queues, k)
-		}
-	}
-	w.places = nil
-	l.size.Add(-1)
-}
-
-// after returns the waiter for k that is behind w. If w is nil, or has left, it
-// returns the first.
-func (l *waitList) after(k dbKey, w *Waiter) *Waiter {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	var place *list.Element
-	if w != nil && w.places != nil {
-		i, _ := slices.BinarySearch(w.keys, k.key)
-		place = w.places[i].Next()
-	} else if queue := l.queues[k]; queue != nil {
-		place = queue.Front()
-	}
-	if place == nil {
-		return nil
-	}
-	next, _ := place.Value.(*Waiter)
-	return next
-}
-
-// ready appends the edited keys that have waiters.
-func (l *waitList) ready(keys []dbKey, edits []keyspace.Edit) []dbKey {
-	if len(edits) == 0 || l.size.Load() == 0 {
-		return keys
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, edit := range edits {
-		if edit.OfDatabase() {
-			for k := range l.queues {
-				if k.db == edit.DB {
-					keys = append(keys, k)
-				}
-			}
-		} else if k := (dbKey{edit.DB, edit.Key}); l.queues[k] != nil && !edit.Quiet() && (len(keys) == 0 || keys[len(keys)-1] != k) {
-			keys = append(keys, k)
-		}
-	}
-	return keys
+	return w.served, more
 }

@@ -13,8 +13,8 @@ import (
 type Wait struct {
 	Keys    []string
 	Timeout time.Duration // zero for none
-	// Scalar makes the reply at the timeout a plain null.
-	Scalar bool
+	// Custom marks a plugin's wait: see txn.Waiter. Its timeout gives a plain null.
+	Custom bool
 	// Serve is called with each key that changes, like a handler but with a Call
 	// of its own. It reports whether it has written the reply. That, or an error,
 	// ends the wait. At the timeout the reply is a null array.

@@ -60,7 +60,7 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 		for _, key := range b.keys {
 			outer.Tx.Heed(outer.Session.DB, key, true)
 		}
-		return outer.Block(command.Wait{Keys: b.keys, Timeout: b.timeout, Scalar: true, Serve: func(c *command.Call, key string) (bool, error) {
+		return outer.Block(command.Wait{Keys: b.keys, Timeout: b.timeout, Custom: true, Serve: func(c *command.Call, key string) (bool, error) {
 			again, err := attempt(c, true)
 			if again != nil {
 				c.Tx.Heed(c.Session.DB, key, false)
