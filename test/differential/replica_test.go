@@ -93,6 +93,10 @@ func TestAReplicaHasItsPrimarysData(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			w, primary := newTimedWorkload(t, c.without...), c.primary(t, "--appendfsync", "no")
+			if primary.Server == nil {
+				// Redis 7.0 does not replicate a BITFIELD that makes a key longer and then overflows.
+				w.templates = slices.DeleteFunc(w.templates, func(t *template) bool { return strings.HasPrefix(t.text, "BITFIELD ") })
+			}
 			replica, client := primary.AddReplica(c.replica, "--appendfsync", "no"), primary.Dial()
 			for i := range (*batches + 3) / 4 {
 				pipeline(client, w.batch())
