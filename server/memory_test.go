@@ -84,6 +84,24 @@ func TestEachPolicyEvictsWhatItShould(t *testing.T) {
 	}
 }
 
+func TestKeysWithOneHashTagAreSampledLikeOthers(t *testing.T) {
+	const fill = `
+		redis.call('set', 'model', string.rep('x', 1000))
+		local payload = redis.call('dump', 'model')
+		for i = 1, 5000 do redis.call('restore', '{old}' .. i, 9000000, payload, 'idletime', 1000) end
+		for i = 1, 200 do redis.call('restore', 'fresh' .. i, 9000000, payload) end`
+	for _, policy := range []string{"allkeys-lru", "volatile-lru"} {
+		c := testbed.Start(t, unsynced, server.Set("maxmemory-policy", policy), server.Set("maxmemory-samples", "10")).Dial()
+		c.Expect("$nil", "EVAL", fill, "0")
+		limit := infoFigure(c, "used_memory") - 300*int64(len(kilobyte))
+		c.Expect("+OK", "CONFIG", "SET", "maxmemory", fmt.Sprint(limit))
+		testbed.Eventually(t, "the data fits", func() bool { return infoFigure(c, "used_memory") <= limit })
+		if left := len(sortedKeys(c, "fresh*")); left != 200 {
+			t.Errorf("%s left %d of 200 fresh keys", policy, left)
+		}
+	}
+}
+
 func TestEvictionGoesOnUntilNothingMayGo(t *testing.T) {
 	for policy, left := range map[string]int{"noeviction": 6, "volatile-random": 2, "volatile-lru": 2, "allkeys-random": 0} {
 		c := testbed.Start(t, unsynced, server.Set("maxmemory-policy", policy)).Dial()

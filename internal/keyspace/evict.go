@@ -140,7 +140,7 @@ func (ks *Keyspace) candidates(index int, policy EvictionPolicy) int64 {
 // candidateSlots yields the slots that may hold them, starting at a random one.
 func (ks *Keyspace) candidateSlots(index int, policy EvictionPolicy) iter.Seq[slot.Slot] {
 	return func(yield func(slot.Slot) bool) {
-		for s := range ks.committed[index].Load().occupiedAround() {
+		for s := range ks.committed[index].Load().occupiedAround(policy.Volatile) {
 			if (!policy.Volatile || ks.Due(s, math.MaxInt64)) && !yield(s) {
 				return
 			}

@@ -92,6 +92,9 @@ type database struct {
 	// occupied has a bit for each slot, set at least while the slot holds keys.
 	occupied                           [slot.Count / 64]atomic.Uint64
 	keys, volatile, bytes, expiryTicks atomic.Int64
+
+	// These need no lock either, but change slot by slot during a commit.
+	keysBySlot, volatileBySlot census
 }
 
 // A shard holds the keys of one slot in one database.
@@ -234,6 +237,8 @@ type tally struct {
 func (t *tally) add(s slot.Slot) {
 	sh := t.db.shards[s]
 	now := sh.totals()
+	t.db.keysBySlot.add(s, now.Keys-sh.published.Keys)
+	t.db.volatileBySlot.add(s, now.Volatile-sh.published.Volatile)
 	t.delta.Keys += now.Keys - sh.published.Keys
 	t.delta.Volatile += now.Volatile - sh.published.Volatile
 	t.delta.Bytes += now.Bytes - sh.published.Bytes

@@ -93,9 +93,9 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 	return keys
 }
 
-// RandomKey returns a random key of a random slot, unless there is no key.
+// RandomKey returns a random key, unless there is no key.
 func (db DB) RandomKey() (key string, ok bool) {
-	for s := range db.surveyed().occupiedAround() {
+	for s := range db.surveyed().occupiedAround(false) {
 		sh := db.shard(s)
 		if sh == nil {
 			continue
@@ -114,10 +114,15 @@ func (db DB) RandomKey() (key string, ok bool) {
 	return "", false
 }
 
-// occupiedAround yields each slot that may hold keys, starting at a random one.
-func (d *database) occupiedAround() iter.Seq[slot.Slot] {
+// occupiedAround yields each slot that may hold keys, starting at that of a random
+// key, or of a random volatile one.
+func (d *database) occupiedAround(volatile bool) iter.Seq[slot.Slot] {
 	return func(yield func(slot.Slot) bool) {
-		start := int(d.randomOccupied())
+		among, total := &d.keysBySlot, d.keys.Load()
+		if volatile {
+			among, total = &d.volatileBySlot, d.volatile.Load()
+		}
+		start := int(among.pick(total))
 		for _, span := range [][2]int{{start, slot.Count}, {0, start}} {
 			for s, ok := d.nextOccupied(span[0]); ok && int(s) < span[1]; s, ok = d.nextOccupied(int(s) + 1) {
 				if !yield(s) {
@@ -136,26 +141,4 @@ func (d *database) nextOccupied(start int) (slot.Slot, bool) {
 		}
 	}
 	return 0, false
-}
-
-// randomOccupied picks fairly among the slots that may hold keys, if any do.
-func (d *database) randomOccupied() slot.Slot {
-	var words [len(d.occupied)]uint64
-	total := 0
-	for i := range words {
-		words[i] = d.occupied[i].Load()
-		total += bits.OnesCount64(words[i])
-	}
-	skip := rand.IntN(max(total, 1))
-	for i, word := range words {
-		if n := bits.OnesCount64(word); skip >= n {
-			skip -= n
-			continue
-		}
-		for range skip {
-			word &= word - 1
-		}
-		return slot.Slot(i*64 + bits.TrailingZeros64(word))
-	}
-	return 0
 }
