@@ -69,7 +69,7 @@ func flagNamed(name string) (flags, bool) {
 // apply returns the flags of a command that runs a program with these flags.
 func (f flags) apply(cmd command.Flags) command.Flags {
 	if f&undeclared != 0 {
-		return cmd
+		return cmd &^ command.Stale
 	}
 	cmd &^= command.Stale | command.MayReplicate
 	if f&noWrites == 0 {

@@ -17,6 +17,9 @@ type pause struct {
 	all   bool // and not only writes
 	over  context.Context
 	end   context.CancelFunc
+	// ending lets keys expire before any write goes on. A write that merely could
+	// not see an expired key would do something else on a replica.
+	ending atomic.Bool
 }
 
 // A pauser holds the pause that is in force.
@@ -38,36 +41,44 @@ func (p *pauser) start(until time.Time, all bool) {
 			next.until = old.until
 		}
 	}
-	next.over, next.end = context.WithDeadline(context.Background(), next.until)
+	next.over, next.end = context.WithCancel(context.Background())
 	p.current.Store(next)
 	p.changed()
-	context.AfterFunc(next.over, func() { p.clear(next) })
+	timer := time.AfterFunc(time.Until(next.until), func() { p.clear(next) })
+	context.AfterFunc(next.over, func() { timer.Stop() })
 }
 
 func (p *pauser) stop() {
 	if current := p.current.Load(); current != nil {
 		p.clear(current)
-		current.end()
 	}
 }
 
 func (p *pauser) clear(ended *pause) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.current.CompareAndSwap(ended, nil) {
+	if p.current.Load() == ended {
+		ended.ending.Store(true)
 		p.changed()
+		p.current.Store(nil)
+		ended.end()
 	}
+}
+
+func (p *pauser) inForce() bool {
+	current := p.current.Load()
+	return current != nil && !current.ending.Load()
 }
 
 // paused reports whether writes are held back, by CLIENT PAUSE or by FAILOVER.
 func (s *Server) paused() bool {
-	return s.pauser.current.Load() != nil || s.handover.current.Load() != nil
+	return s.pauser.inForce() || s.handover.inForce()
 }
 
 // heldBy returns a pause that holds back a request, or nil.
 func (c *conn) heldBy(call *command.Call) *pause {
 	for _, p := range [...]*pause{c.srv.pauser.current.Load(), c.srv.handover.current.Load()} {
-		if p != nil && p.over.Err() == nil && (p.all || c.flagsOf(call)&(command.Write|command.MayReplicate) != 0) {
+		if p != nil && (p.all || c.flagsOf(call)&(command.Write|command.MayReplicate) != 0) {
 			return p
 		}
 	}

@@ -101,7 +101,7 @@ func restore(c *Call) error {
 	}
 
 	if expireAt != 0 && c.Tx.HasPassed(expireAt) {
-		if db.Delete(key) {
+		if c.Propagate(); db.Delete(key) {
 			c.Propagate("DEL", key)
 		}
 		return c.OK()

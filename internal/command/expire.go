@@ -112,6 +112,9 @@ func (u timeUnit) expire(c *Call) error {
 		return err
 	}
 
+	if u.relative && (gt || lt) {
+		c.Propagate() // what does nothing now could do something later
+	}
 	current, exists := c.DB().Expiry(c.Args[1])
 	never := current == 0
 	if !exists || nx && !never || xx && never || gt && (never || at <= current) || lt && !never && at >= current {
