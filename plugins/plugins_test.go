@@ -200,6 +200,9 @@ func TestReplicasGetEffectsAndTheSequence(t *testing.T) {
 func TestLifeCycleAndSettings(t *testing.T) {
 	var history []string
 	note := func(entry string) error {
+		if slices.Contains(history, entry) {
+			return errors.New("a second " + entry)
+		}
 		history = append(history, entry)
 		return nil
 	}

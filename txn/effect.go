@@ -153,5 +153,5 @@ func (tx *Tx) addDeletions(edits []keyspace.Edit) {
 			merged = append(merged, Effect{DB: edit.DB, Args: []string{"DEL", edit.Key}})
 		}
 	}
-	tx.effects = append(merged, rest...)
+	tx.effects = slices.Concat(merged, rest)
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// SequenceMark, with a number, tells replicas the sequence's ceiling.
+// SequenceMark is sent to replicas with the sequence's ceiling.
 const SequenceMark = "moonsett:sequence"
 
 const (

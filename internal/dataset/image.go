@@ -90,7 +90,7 @@ func (im *Image) WriteRDB(w io.Writer, aux ...rdb.Aux) error {
 	for _, field := range aux {
 		records = append(records, field)
 	}
-	out := rdb.NewWriter(w)
+	out := rdb.NewWriter(&tidyWriter{Writer: w})
 	for _, record := range append(records, im.programs...) {
 		if err := out.Write(record); err != nil {
 			return err
