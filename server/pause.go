@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/store"
 )
 
 // A pause holds back commands for a time. It does not change: a longer or a
@@ -95,7 +96,8 @@ func (c *conn) waitOutPause(call *command.Call) {
 	}
 }
 
-// clientPause holds every slot, so no write that began before it ends after it.
+// clientPause holds every slot, so no write that began before it ends after it. It
+// begins at the commit, since the rest of its transaction may still write.
 func (s *Server) clientPause(call *command.Call) error {
 	if len(call.Args) > 4 {
 		return call.SubcommandError()
@@ -110,11 +112,11 @@ func (s *Server) clientPause(call *command.Call) error {
 	if err != nil {
 		return err
 	}
-	s.pauser.start(time.Now().Add(length), mode == "ALL")
+	call.Tx.OnCommit(func(store.Seq) { s.pauser.start(time.Now().Add(length), mode == "ALL") })
 	return call.OK()
 }
 
 func (s *Server) clientUnpause(call *command.Call) error {
-	s.pauser.stop()
+	call.Tx.OnCommit(func(store.Seq) { s.pauser.stop() })
 	return call.OK()
 }

@@ -54,6 +54,21 @@ func TestAWriteAtTheEndOfAPauseDeletesTheExpiredKeysThatItMeets(t *testing.T) {
 	primary.ExpectCopies(replica)
 }
 
+func TestAWriteAfterAPauseInItsTransactionDeletesThemToo(t *testing.T) {
+	t.Parallel()
+	primary, replica := startPair(t, diskless...)
+	primary.Expect("+OK", "SET", "short", "v")
+	for i := range 20 {
+		primary.Expect("+OK", "SET", "k", "longer", "PX", "1")
+		awaitTime(t, time.Now().UnixMilli()+1)
+		primary.Do("MULTI")
+		primary.Do("CLIENT", "PAUSE", "1", "WRITE")
+		primary.Do("BITOP", "OR", "copy"+strconv.Itoa(i), "k", "short")
+		primary.Expect("[+OK :1]", "EXEC")
+	}
+	primary.ExpectCopies(replica)
+}
+
 func TestAStaleReplicaRunsOnlyScriptsThatAllowIt(t *testing.T) {
 	t.Parallel()
 	replica := moonsett(t, "--replica-serve-stale-data", "no")
