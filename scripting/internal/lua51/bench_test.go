@@ -1,7 +1,9 @@
 package lua51_test
 
 import (
+	"slices"
 	"testing"
+	"time"
 
 	lua "github.com/yuin/gopher-lua"
 
@@ -49,44 +51,61 @@ func setArguments(L *lua.LState, set func(string, lua.LValue)) {
 	set("ARGV", list(L, "10", "100", "1700000002", "1"))
 }
 
-// BenchmarkTokenBucket shows what the mends cost. Stock gopher-lua is measured bare,
-// and with the context that it needs if a script is ever to be stopped.
+// BenchmarkTokenBucket shows what the mends cost, as the median ratio of their time to
+// that of stock gopher-lua. The two take turns, since a machine's speed drifts.
 func BenchmarkTokenBucket(b *testing.B) {
-	stock := func(b *testing.B, stoppable bool) {
-		b.Helper()
-		L := lua.NewState()
-		defer L.Close()
-		if stoppable {
-			L.SetContext(b.Context())
-		}
-		L.SetGlobal("redis", stubRedis(L))
-		main, err := L.LoadString(tokenBucket)
-		if err != nil {
-			b.Fatal(err)
-		}
-		for b.Loop() {
-			setArguments(L, L.SetGlobal)
-			if err := L.CallByParam(lua.P{Fn: L.NewFunctionFromProto(main.Proto), NRet: 1, Protect: true}); err != nil {
-				b.Fatal(err)
+	const runsPerTurn = 200
+	runs := [2]func() error{stockTokenBucket(b), mendedTokenBucket(b)}
+	var ratios []float64
+	for b.Loop() {
+		var took [2]time.Duration
+		for i := range runs {
+			side, start := (i+len(ratios))%2, time.Now()
+			for range runsPerTurn {
+				if err := runs[side](); err != nil {
+					b.Fatal(err)
+				}
 			}
-			L.SetTop(0)
+			took[side] = time.Since(start)
 		}
+		ratios = append(ratios, float64(took[1])/float64(took[0]))
 	}
-	b.Run("stock", func(b *testing.B) { stock(b, false) })
-	b.Run("stock stoppable", func(b *testing.B) { stock(b, true) })
-	b.Run("mended", func(b *testing.B) {
-		vm := lua51.New()
-		vm.SetLibrary("redis", stubRedis(vm.L))
-		chunk, err := lua51.Compile("user_script", tokenBucket)
-		if err != nil {
-			b.Fatal(err)
+	slices.Sort(ratios)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(ratios[len(ratios)/2], "mended/stock")
+}
+
+func stockTokenBucket(b *testing.B) func() error {
+	b.Helper()
+	L := lua.NewState()
+	b.Cleanup(L.Close)
+	L.SetGlobal("redis", stubRedis(L))
+	main, err := L.LoadString(tokenBucket)
+	if err != nil {
+		b.Fatal(err)
+	}
+	return func() error {
+		defer L.SetTop(0)
+		setArguments(L, L.SetGlobal)
+		return L.CallByParam(lua.P{Fn: L.NewFunctionFromProto(main.Proto), NRet: 1, Protect: true})
+	}
+}
+
+func mendedTokenBucket(b *testing.B) func() error {
+	b.Helper()
+	vm := lua51.New()
+	vm.SetLibrary("redis", stubRedis(vm.L))
+	chunk, err := lua51.Compile("user_script", tokenBucket)
+	if err != nil {
+		b.Fatal(err)
+	}
+	return func() error {
+		vm.SetMemoryLimit(512 << 20)
+		setArguments(vm.L, vm.SetGlobal)
+		_, err := vm.Call(vm.Load(chunk))
+		if !vm.Reset() {
+			b.Fatal("the VM cannot be used again")
 		}
-		for b.Loop() {
-			vm.SetMemoryLimit(512 << 20)
-			setArguments(vm.L, vm.SetGlobal)
-			if _, err := vm.Call(vm.Load(chunk)); err != nil || !vm.Reset() {
-				b.Fatal(err)
-			}
-		}
-	})
+		return err
+	}
 }
