@@ -1,41 +1,35 @@
 package keyspace
 
-// A StreamBuilder makes a whole stream that no key holds yet. It trusts its
+// A streamBuilder makes a whole stream that no key holds yet. It trusts its
 // caller to give it a consistent one.
-type StreamBuilder struct {
+type streamBuilder struct {
 	data     *streamData
 	nodeSize int
 }
 
-// NewStreamBuilder starts an empty stream. nodeSize is as for Stream.Add.
-func NewStreamBuilder(nodeSize int) StreamBuilder { return StreamBuilder{newStreamData(), nodeSize} }
+// newStreamBuilder starts an empty stream. nodeSize is as for Stream.Add.
+func newStreamBuilder(nodeSize int) streamBuilder { return streamBuilder{newStreamData(), nodeSize} }
 
-// AddEntry is like Stream.Add.
-func (b StreamBuilder) AddEntry(id StreamID, fields []string) {
+// addEntry is like Stream.Add.
+func (b streamBuilder) addEntry(id StreamID, fields []string) {
 	b.data.state = b.data.stateAfter(id, b.nodeSize)
 	b.data.fillEntry(b.data.state.tail, newStreamEntry(id, fields))
 }
 
-// AddGroup adds a group with a new name.
-func (b StreamBuilder) AddGroup(name string, progress GroupProgress) *Group {
+// addGroup adds a group with a new name.
+func (b streamBuilder) addGroup(name string, progress GroupProgress) *Group {
 	b.data.state.serial++
 	return b.data.fillGroup(newGroup(name, b.data.state.serial, progress))
 }
 
-// AddConsumer adds a consumer with a new name.
-func (b StreamBuilder) AddConsumer(g *Group, name string, seenAt int64) *Consumer {
+// addConsumer adds a consumer with a new name.
+func (b streamBuilder) addConsumer(g *Group, name string, seenAt int64) *Consumer {
 	b.data.state.serial++
 	return b.data.fillConsumer(g.newConsumer(name, b.data.state.serial, seenAt))
 }
 
-// AddDelivery adds the delivery of an entry that has none in that group.
-func (b StreamBuilder) AddDelivery(d Delivery) { b.data.fillDelivery(d) }
-
-// StoreStream makes key hold what b has built, whatever it held. b is used up.
-func (db DB) StoreStream(key string, b StreamBuilder, h StreamHistory) {
-	b.data.state.StreamHistory = h
-	db.ref(key).put(entry{coll: b.data})
-}
+// addDelivery adds the delivery of an entry that has none in that group.
+func (b streamBuilder) addDelivery(d Delivery) { b.data.fillDelivery(d) }
 
 // The methods below add to a stream that no key holds yet.
 

@@ -305,19 +305,20 @@ func TestChangeToALargeStreamWritesFewRows(t *testing.T) {
 
 func TestBuiltStreamEqualsOneThatGrew(t *testing.T) {
 	tr := newStreamTrial(t)
-	b := NewStreamBuilder(4)
+	b := newStreamBuilder(4)
 	for ms := range uint64(30) {
 		tr.add(StreamID{ms + 1, 0}, "f", "v")
-		b.AddEntry(StreamID{ms + 1, 0}, []string{"f", "v"})
+		b.addEntry(StreamID{ms + 1, 0}, []string{"f", "v"})
 	}
 	c := tr.join("g", "c")
 	tr.deliver(c, StreamID{7, 0})
 	d, _ := c.Pending.Get(StreamID{7, 0})
-	d.To = b.AddConsumer(b.AddGroup("g", c.group.GroupProgress), "c", c.SeenAt)
-	b.AddDelivery(d)
+	d.To = b.addConsumer(b.addGroup("g", c.group.GroupProgress), "c", c.SeenAt)
+	b.addDelivery(d)
 
 	rows := tr.storedForm()
-	tr.db().StoreStream(trialKey, b, tr.stream().History())
+	b.data.state.StreamHistory = tr.stream().History()
+	tr.db().ref(trialKey).put(entry{coll: b.data})
 	if tr.checkReload(); !slices.Equal(tr.storedForm(), rows) {
 		t.Error("the built stream has other rows")
 	}

@@ -51,26 +51,26 @@ func exportGroup(g *Group) rdb.Group {
 }
 
 func importStream(s rdb.Stream) *streamData {
-	b := NewStreamBuilder(importedNodeSize)
+	b := newStreamBuilder(importedNodeSize)
 	var flat []string
 	for e := range s.Entries.All {
 		flat = flat[:0]
 		for _, f := range e.Fields {
 			flat = append(flat, f.Name, f.Value)
 		}
-		b.AddEntry(StreamID(e.ID), flat)
+		b.addEntry(StreamID(e.ID), flat)
 	}
 	for _, group := range s.Groups {
-		g := b.AddGroup(group.Name, GroupProgress{StreamID(group.LastID), group.EntriesRead})
+		g := b.addGroup(group.Name, GroupProgress{StreamID(group.LastID), group.EntriesRead})
 		owners := make(map[rdb.ID]*Consumer, len(group.Pending))
 		for _, consumer := range group.Consumers {
-			c := b.AddConsumer(g, consumer.Name, consumer.SeenAt)
+			c := b.addConsumer(g, consumer.Name, consumer.SeenAt)
 			for _, id := range consumer.Pending {
 				owners[id] = c
 			}
 		}
 		for _, p := range group.Pending {
-			b.AddDelivery(Delivery{StreamID(p.ID), owners[p.ID], p.DeliveredAt, p.Deliveries})
+			b.addDelivery(Delivery{StreamID(p.ID), owners[p.ID], p.DeliveredAt, p.Deliveries})
 		}
 	}
 	b.data.state.StreamHistory = StreamHistory{StreamID(s.LastID), StreamID(s.MaxDeletedID), s.EntriesAdded}
