@@ -34,6 +34,7 @@ func run(args []string, options []Option) error {
 			return err
 		}
 	}
+	fitHeapToAddressSpace()
 	s, err := New(append(options, Option{func(s *setup) error { return s.config.ApplyArgs(args) }})...)
 	if err != nil {
 		return err
