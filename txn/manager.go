@@ -7,6 +7,7 @@
 package txn
 
 import (
+	"sync"
 	"sync/atomic"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
@@ -32,6 +33,7 @@ type Manager struct {
 	alarms   alarms
 	sequence sequence
 	observer Observer
+	evicting sync.Mutex
 
 	stream    Stream
 	streaming atomic.Bool

@@ -89,44 +89,55 @@ type EvictionPolicy struct {
 	Order    string // "lru", "lfu", "ttl" or "random"
 }
 
-// Evict deletes the best of some random keys, and reports false if it found none.
-func (e *Editor) Evict(policy EvictionPolicy, samples int) bool {
+// A Victim is a key that is chosen to be evicted, or none.
+type Victim struct{ ref }
+
+// ChooseVictim returns the best of some random keys in slots that are free. If most
+// of its picks were in other slots, the choice is a poor one, and it returns those.
+func (e *Editor) ChooseVictim(policy EvictionPolicy, samples int) (victim Victim, busy []slot.Slot) {
 	if policy.Order == "random" {
 		samples = 1
 	}
-	var victim ref
 	best := int64(math.MinInt64)
 	for range samples {
-		r, ok := e.sample(policy)
+		before := len(busy)
+		r, ok := e.sample(policy, func(s slot.Slot) {
+			if len(busy) == before {
+				busy = append(busy, s)
+			}
+		})
 		if !ok {
-			break
+			return victim, busy
 		}
 		if score := e.evictionScore(r.entry(), policy); score > best {
-			victim, best = r, score
+			victim, best = Victim{r}, score
 		}
 	}
-	// What holds back expiry may have begun while the caller had no lock.
-	if victim.db == nil || e.ks.expiryHeld.Load() {
-		return false
+	if 2*len(busy) <= samples {
+		busy = nil
 	}
-	victim.remove(Evicted)
-	return true
+	return victim, busy
+}
+
+// Evict deletes a victim, whose slot must have been held since it was chosen.
+func (e *Editor) Evict(victim Victim) {
+	// What holds back expiry may have begun while the caller had no lock.
+	if victim.db != nil && !e.ks.expiryHeld.Load() {
+		victim.remove(Evicted)
+	}
 }
 
 // Retain adds to the Footprint bytes that are kept outside the keyspace.
 func (e *Editor) Retain(bytes int) { e.added += int64(bytes) }
 
-// EvictableSlot returns a slot that may hold a key which the policy allows to go,
-// unless there is no such key. It needs no lock.
-func (ks *Keyspace) EvictableSlot(policy EvictionPolicy) (slot.Slot, bool) {
+// Evictable reports whether there is a key which the policy allows to go. It needs no lock.
+func (ks *Keyspace) Evictable(policy EvictionPolicy) bool {
 	for index := range ks.committed {
-		if ks.candidates(index, policy) > 0 && !ks.expiryHeld.Load() {
-			for s := range ks.candidateSlots(index, policy) {
-				return s, true
-			}
+		if ks.candidates(index, policy) > 0 {
+			return !ks.expiryHeld.Load()
 		}
 	}
-	return 0, false
+	return false
 }
 
 // candidates counts the keys of a database that the policy allows to go.
@@ -159,20 +170,21 @@ func (e *Editor) evictionScore(held *entry, policy EvictionPolicy) int64 {
 	return int64(held.usage.idle(e.now))
 }
 
-// sample picks a key that the policy allows to go, from a slot that is free.
-func (e *Editor) sample(policy EvictionPolicy) (ref, bool) {
+// sample picks a key that the policy allows to go, from a slot that is free. It
+// tells of the slots that it passes over because they are not.
+func (e *Editor) sample(policy EvictionPolicy, passed func(slot.Slot)) (ref, bool) {
 	// Start at a database that is chosen in proportion to its candidates.
 	first, total := 0, int64(0)
-	for index := range e.ks.dbs {
+	for index := range e.ks.committed {
 		if n := e.ks.candidates(index, policy); n > 0 {
 			if total += n; rand.Int64N(total) < n {
 				first = index
 			}
 		}
 	}
-	for i := range e.ks.dbs {
-		if index := (first + i) % len(e.ks.dbs); e.ks.candidates(index, policy) > 0 {
-			if r, ok := e.DB(index).sample(policy); ok {
+	for i := range e.ks.committed {
+		if index := (first + i) % len(e.ks.committed); e.ks.candidates(index, policy) > 0 {
+			if r, ok := e.DB(index).sample(policy, passed); ok {
 				return r, true
 			}
 		}
@@ -180,13 +192,12 @@ func (e *Editor) sample(policy EvictionPolicy) (ref, bool) {
 	return ref{}, false
 }
 
-func (db DB) sample(policy EvictionPolicy) (ref, bool) {
+func (db DB) sample(policy EvictionPolicy, passed func(slot.Slot)) (ref, bool) {
 	ks := db.e.ks
 	for s := range ks.candidateSlots(db.index, policy) {
 		if !db.e.locks.TryLock(s) {
-			continue
-		}
-		if key, ok := db.shard(s).sample(policy); ok {
+			passed(s)
+		} else if key, ok := db.shard(s).sample(policy); ok {
 			return ref{db, place{ks.dbs[db.index], s, key}}, true
 		}
 	}
