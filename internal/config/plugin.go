@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"slices"
 	"strings"
 
@@ -30,11 +29,12 @@ func (v paths) String() string {
 	return strings.TrimPrefix(string(text), " ")
 }
 
-// Set adds a path.
+// Set adds a path. As with save, an empty one drops those before it.
 func (v paths) Set(path string) error {
 	if path == "" {
-		return errors.New("argument must be a path")
+		*v.p = nil
+	} else {
+		*v.p = append(slices.Clip(*v.p), path)
 	}
-	*v.p = append(slices.Clip(*v.p), path)
 	return nil
 }

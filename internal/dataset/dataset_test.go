@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/dataset"
+	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/store"
@@ -60,13 +61,15 @@ func (n *node) check(err error) {
 
 func (n *node) open() {
 	log := slog.New(slog.DiscardHandler)
+	table, err := command.NewTable()
+	n.check(err)
 	n.Scripts = scripting.NewEngine(nil, log)
+	n.Scripts.UseTable(table)
 	if n.dir == "" {
 		n.Keyspace = keyspace.New(databases)
 		n.Txns = txn.NewManager(n.Keyspace, nil)
 		return
 	}
-	var err error
 	n.Store, err = store.Open(n.dir, log)
 	n.check(err)
 	n.Keyspace, err = keyspace.Load(n.Store, databases)
