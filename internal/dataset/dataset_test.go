@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/dataset"
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/dataset"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/store"
