@@ -222,13 +222,6 @@ func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
 		c.Expect("+OK", "EVAL", "return redis.call('set', KEYS[1], (string.rep('x', 3e7)..KEYS[1]):sub(1, 9))", "1", strconv.Itoa(i))
 	}
 
-	c.Do("MULTI")
-	for range 25 {
-		c.Do("SETRANGE", "k", "200000000", "x")
-		c.Do("DEL", "k")
-	}
-	c.Expect("-EXECABORT …more memory…", "EXEC")
-
 	// Each of these fits, but not all at once.
 	var crowd []*testbed.Client
 	for i := range 10 {
@@ -238,6 +231,18 @@ func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
 	for _, client := range crowd {
 		client.ExpectNext(":400")
 	}
+}
+
+func TestATransactionThatKeepsTooMuchToUndoIsUndone(t *testing.T) {
+	c := testbed.Start(t, server.Set("client-query-buffer-limit", "10mb")).Dial()
+	c.Do("MULTI")
+	c.Do("SET", "written", "1")
+	for range 25 {
+		c.Do("SETRANGE", "k", "2000000", "x")
+		c.Do("DEL", "k")
+	}
+	c.Expect("-EXECABORT …more memory…", "EXEC")
+	c.Expect(":0", "DBSIZE")
 }
 
 func TestATransactionWhoseReplyIsTooLargeIsUndone(t *testing.T) {

@@ -21,8 +21,9 @@ func fitHeapToAddressSpace() {
 	if _, err := fmt.Sscan(string(statm), &pages); err != nil {
 		return
 	}
-	// The other half is for the store's mappings, and for gaps between large objects.
+	// The rest is for threads, the store's mappings, gaps between large objects, and
+	// what is allocated while the collector runs.
 	if left := int64(limit.Cur) - pages*int64(os.Getpagesize()); left > 0 {
-		debug.SetMemoryLimit(left / 2)
+		debug.SetMemoryLimit(left / 3)
 	}
 }
