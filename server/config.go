@@ -20,7 +20,7 @@ func (s *Server) useConfig(cfg *config.Config) {
 	s.config.Store(cfg)
 	for _, level := range config.LogLevels {
 		if level.Name == cfg.LogLevel {
-			s.logLevel.Set(level.Level)
+			s.logSink.level.Set(level.Level)
 		}
 	}
 	if s.store != nil {

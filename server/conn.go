@@ -77,6 +77,7 @@ type conn struct {
 	profile
 	login        login
 	peer         replication.Peer
+	routing      routing
 	stopDraining func() bool
 	tracking     *trackingOptions
 	caching      bool // CLIENT CACHING applies to the present request
@@ -92,6 +93,7 @@ const (
 	clientConn connRole = iota
 	replicaConn
 	primaryConn
+	nodeConn // another member of the cluster or Sentinel group
 )
 
 func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
@@ -99,7 +101,7 @@ func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 func newConn(s *Server, nc net.Conn) *conn {
 	now := time.Now()
 	c := &conn{srv: s, nc: nc, opened: now, lastActive: now, tx: s.txns.NewTx()}
-	c.out.init(nc, s.txns.WaitSafe, c.checkOutput)
+	c.out.init(nc, s.safeWaiter(), c.checkOutput)
 	c.session.Client, c.tx.Owner = c, c
 	c.setProtocol(2)
 	c.resetLogin()
@@ -252,7 +254,7 @@ func (c *conn) forget() {
 }
 
 func (c *conn) close() {
-	if c.is(replicaConn) {
+	if c.is(replicaConn) || c.is(nodeConn) {
 		return // the socket is no longer ours
 	}
 	c.forget()

@@ -110,7 +110,7 @@ func (c *conn) describeServer(w resp.Writer) {
 	w.Bulk("id")
 	w.Int(c.id)
 	w.Bulk("mode")
-	w.Bulk("standalone")
+	w.Bulk(c.srv.mode())
 	w.Bulk("role")
 	w.Bulk("master")
 	w.Bulk("modules")

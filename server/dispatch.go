@@ -166,6 +166,9 @@ func (d dispatcher) Admit(call *command.Call) error {
 	if err := d.admitMemory(c, call); err != nil {
 		return err
 	}
+	if err := d.admitDisk(c, call); err != nil {
+		return err
+	}
 	if err := d.admitRole(c, call); err != nil || call.Source != command.FromClient {
 		return err
 	}

@@ -36,8 +36,18 @@ var infoSections = []infoSection{
 	{"Modules", true, func(*Server, *infoText) {}},
 	{"Commandstats", false, (*Server).commandInfo},
 	{"Errorstats", true, (*Server).errorInfo},
-	{"Cluster", true, func(_ *Server, t *infoText) { t.add("cluster_enabled", false) }},
+	{"Cluster", true, (*Server).clusterInfo},
 	{"Keyspace", true, (*Server).keyspaceInfo},
+	{"Sentinel", true, (*Server).sentinelInfo},
+}
+
+// hasSection reports whether a part of INFO applies to the server.
+func (s *Server) hasSection(title string) bool {
+	sentinel := s.config.Load().Sentinel
+	if title == "Sentinel" {
+		return sentinel.Only || len(sentinel.Monitors) > 0
+	}
+	return !sentinel.Only || slices.Contains([]string{"Server", "Clients", "Stats", "CPU"}, title)
 }
 
 type infoText struct{ strings.Builder }
@@ -72,6 +82,9 @@ func (s *Server) info(call *command.Call) error {
 	connOf(call).publishStatus()
 	var text infoText
 	for _, section := range infoSections {
+		if !s.hasSection(section.title) {
+			continue
+		}
 		if wanted[strings.ToUpper(section.title)] || wanted["ALL"] || wanted["EVERYTHING"] || wanted["DEFAULT"] && section.byDefault {
 			if text.Len() > 0 {
 				text.WriteString("\r\n")
@@ -89,7 +102,7 @@ func (s *Server) serverInfo(t *infoText) {
 	executable, _ := os.Executable() // shown empty if it is unknown
 	t.add("redis_version", config.RedisVersion)
 	t.add("moonsett_version", version)
-	t.add("redis_mode", "standalone")
+	t.add("redis_mode", s.mode())
 	t.add("os", runtime.GOOS+" "+runtime.GOARCH)
 	t.add("arch_bits", strconv.IntSize)
 	t.add("go_version", runtime.Version())

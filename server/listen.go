@@ -119,3 +119,6 @@ func (s *Server) accept(l net.Listener) error {
 		}
 	}
 }
+
+// network is what listeners and connections share.
+type network struct{}

@@ -13,7 +13,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -34,7 +33,7 @@ import (
 // methods are safe for concurrent use.
 type Server struct {
 	log      *slog.Logger
-	logLevel slog.LevelVar
+	logSink  logSink
 	config   atomic.Pointer[config.Config]
 	configMu sync.Mutex // serializes changes to config
 
@@ -43,10 +42,13 @@ type Server struct {
 	txns        *txn.Manager
 	scripts     *scripting.Engine
 	replication *replication.Node
+	group       membership
 	plugins     *pluginhost.Host
 	leading     atomic.Bool // it has taken up the role of primary
 	commands    *command.Table
 
+	network        network
+	disk           diskGuard
 	clients        clientList
 	access         accessControl
 	hub            pubsub.Hub
@@ -89,18 +91,21 @@ func New(options ...Option) (*Server, error) {
 	}
 	s := &Server{log: setup.log, started: time.Now(), runID: replication.NewID(), serving: make(chan struct{}), done: make(chan struct{})}
 	if s.log == nil {
-		s.log = slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &s.logLevel}))
+		var err error
+		if s.log, err = s.logSink.open(setup.config); err != nil {
+			return nil, err
+		}
 	}
+	s.logSettings(setup.config)
 	if err := s.open(setup.config, setup.plugins); err != nil {
 		return nil, errors.Join(err, s.closeStore())
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
-	s.replication.Start()
 	if err := s.prepare(); err != nil {
 		s.drain()
 		s.abort()
-		s.replication.Close(s.aborting)
+		s.leaveRole()
 		return nil, errors.Join(err, s.closeStore())
 	}
 	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
@@ -137,8 +142,11 @@ func (s *Server) open(cfg *config.Config, goPlugins []plugins.Plugin) (err error
 	return s.importAtFirstStart()
 }
 
-// prepare is what is left to do once the server has its role.
+// prepare is what is left to do once the data is open.
 func (s *Server) prepare() error {
+	if err := s.takeRole(s.config.Load()); err != nil {
+		return err
+	}
 	cfg := s.config.Load()
 	if err := s.loadPluginFiles(cfg); err != nil {
 		return err
@@ -162,55 +170,12 @@ func (s *Server) prepare() error {
 	return nil
 }
 
-func (s *Server) buildTable(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
-	if s.plugins, err = pluginhost.New(pluginServer{dispatcher{s}}, s.log, goPlugins, cfg.PluginSettings); err != nil {
-		return err
-	}
-	if s.commands, err = command.NewTable(slices.Concat(command.DataFamilies(), s.families(), s.plugins.Families())...); err != nil {
-		return err
-	}
-	s.stats.commands = make([]commandStats, s.commands.IDs())
-	return nil
-}
-
 // updateExpiry lets keys be deleted as they expire, unless writes are held back or
 // a primary decides that.
 func (s *Server) updateExpiry() {
 	s.expiryMu.Lock()
 	defer s.expiryMu.Unlock()
 	s.keyspace.HoldExpiry(s.paused() || s.replication.IsReplica())
-}
-
-func (s *Server) openData(cfg *config.Config) (err error) {
-	if cfg.Diskless() {
-		s.keyspace = keyspace.New(cfg.Databases)
-		s.txns = txn.NewManager(s.keyspace, nil)
-		return nil
-	}
-	dir := cfg.Path(cfg.StoreDir)
-	if s.store, err = store.Open(dir, s.log); errors.Is(err, store.ErrLocked) {
-		return fmt.Errorf("store-dir %s: %w; stop that one, or give this one another store-dir", dir, err)
-	}
-	if err == nil {
-		err = s.load(cfg)
-	}
-	if err != nil {
-		return fmt.Errorf("store-dir %s: %w", dir, err)
-	}
-	return nil
-}
-
-func (s *Server) load(cfg *config.Config) (err error) {
-	if s.keyspace, err = keyspace.Load(s.store, cfg.Databases); err != nil {
-		return err
-	}
-	snapshot, err := s.store.Snapshot()
-	if err != nil {
-		return err
-	}
-	defer snapshot.Close()
-	s.txns = txn.NewManager(s.keyspace, s.store)
-	return errors.Join(s.txns.LoadSequence(snapshot), s.scripts.Load(snapshot))
 }
 
 // Shutdown stops the server in good order: it reads no more requests, answers
@@ -270,7 +235,7 @@ func (s *Server) supervise() {
 	if s.hurried.Load() {
 		s.abort()
 	}
-	s.replication.Close(s.aborting)
+	s.leaveRole()
 	s.abort()
 	supervisor.Wait()
 	s.pauser.stop()

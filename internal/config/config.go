@@ -18,6 +18,12 @@ type Config struct {
 	// StartedDiskless is what Diskless said when the server started.
 	StartedDiskless bool
 
+	Network
+	Disk
+	Process
+	Cluster
+	Sentinel Sentinel
+
 	Bind        []string
 	Port        int
 	RequirePass string
@@ -65,6 +71,7 @@ type Config struct {
 	MinReplicasToWrite     int
 	MinReplicasMaxLag      int // seconds
 	ScriptReplication      string
+	ReplicationAck         string
 
 	ACLFile          string
 	ACLLogMaxLen     int
@@ -161,7 +168,9 @@ func (c *Config) Path(path string) string {
 }
 
 // Diskless reports whether a server that starts with c stores nothing.
-func (c *Config) Diskless() bool { return !c.AppendOnly && c.Save != nil && len(c.Save) == 0 }
+func (c *Config) Diskless() bool {
+	return c.Sentinel.Only || !c.AppendOnly && c.Save != nil && len(c.Save) == 0
+}
 
 // Fsync returns the value of appendfsync that is in effect.
 func (c *Config) Fsync() string {

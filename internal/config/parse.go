@@ -19,6 +19,9 @@ func (c *Config) Apply(name string, args ...string) error {
 		c.Users.declare(userDirective, args)
 		return nil
 	}
+	if isSentinelDirective(name) {
+		return c.applySentinel(args)
+	}
 	if isPluginSetting(name) {
 		c.applyPluginSetting(name, args)
 		return nil
@@ -71,7 +74,7 @@ func (c *Config) ApplyArgs(args []string) error {
 
 func isFlag(arg string) bool {
 	name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), " ")
-	return Find(name) != nil || isUserDirective(name) || isPluginSetting(name)
+	return Find(name) != nil || isUserDirective(name) || isSentinelDirective(name) || isPluginSetting(name)
 }
 
 // ApplyFile applies a config file.

@@ -182,7 +182,7 @@ var Settings = slices.Concat([]*Setting{
 		Summary: "For each class of client: the unsent output at which it is dropped, and a lower one with the seconds that it may last.",
 		value:   func(c *Config) value { return &c.outputLimits },
 	},
-}, replicationSettings, inertSettings())
+}, networkSettings, diskSettings, processSettings, replicationSettings, clusterSettings, inertSettings())
 
 var evictionPolicies = []string{
 	"volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl", "allkeys-lru", "allkeys-lfu", "allkeys-random", "noeviction",

@@ -1,0 +1,145 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+)
+
+// sentinelDirective is no Setting: its first word says what the line is about.
+const sentinelDirective = "sentinel"
+
+const (
+	defaultPort  = 6379
+	sentinelPort = 26379
+)
+
+// Sentinel is what sentinel directives stand for.
+type Sentinel struct {
+	// Only is set by --sentinel, for a process that holds no data.
+	Only     bool
+	Monitors []Monitor
+
+	AnnounceIP   string
+	AnnouncePort int
+	// User and Password are given to the other sentinels.
+	User, Password string
+	// Ignored lists the directives that were given, and have no meaning here.
+	Ignored []string
+}
+
+// A Monitor names a primary to be watched.
+type Monitor struct {
+	Name string
+	// Address is where the primary is at first, as host:port.
+	Address         string
+	Quorum          int
+	DownAfter       int // milliseconds
+	FailoverTimeout int // milliseconds
+	ParallelSyncs   int
+	User, Password  string
+}
+
+// Redis's Sentinel writes the first of these into its file, to remember its state.
+var inertSentinelDirectives = []string{
+	"myid", "current-epoch", "config-epoch", "leader-epoch", "known-replica", "known-slave", "known-sentinel",
+	"deny-scripts-reconfig", "resolve-hostnames", "announce-hostnames", "master-reboot-down-after-period",
+	"notification-script", "client-reconfig-script", "rename-command",
+}
+
+func isSentinelDirective(name string) bool { return strings.EqualFold(name, sentinelDirective) }
+
+func (c *Config) applySentinel(args []string) error {
+	if len(args) == 0 {
+		if c.Sentinel.Only = true; c.Port == defaultPort {
+			c.Port = sentinelPort
+		}
+		return nil
+	}
+	name := strings.ToLower(args[0])
+	if err := c.Sentinel.apply(name, args[1:]); err != nil {
+		return fmt.Errorf("sentinel %s: %w", name, err)
+	}
+	return nil
+}
+
+func (s *Sentinel) apply(name string, args []string) error {
+	if name == "monitor" {
+		return s.monitor(args)
+	}
+	if slices.Contains(inertSentinelDirectives, name) {
+		if name = sentinelDirective + " " + name; !slices.Contains(s.Ignored, name) {
+			s.Ignored = append(s.Ignored, name)
+		}
+		return nil
+	}
+	if v := s.field(name); v != nil {
+		if len(args) != 1 {
+			return fmt.Errorf("it takes one value, but has %d", len(args))
+		}
+		return v.Set(args[0])
+	}
+	switch {
+	case new(Monitor).field(name) == nil:
+		return errors.New("unknown directive")
+	case len(args) != 2:
+		return errors.New("it takes the name of a primary, and a value")
+	}
+	m := s.Find(args[0])
+	if m == nil {
+		return fmt.Errorf("no sentinel monitor line before it names %q", args[0])
+	}
+	return m.field(name).Set(args[1])
+}
+
+func (s *Sentinel) monitor(args []string) error {
+	switch {
+	case len(args) != 4:
+		return errors.New("it takes a name, a host, a port and a quorum")
+	case args[0] == "" || strings.ContainsFunc(args[0], func(r rune) bool { return r <= ' ' || r == ',' || r == '=' }):
+		return fmt.Errorf("%q cannot be the name of a primary", args[0])
+	case s.Find(args[0]) != nil:
+		return fmt.Errorf("%s is monitored already", args[0])
+	case !IsHost(args[1]):
+		return fmt.Errorf("%q is not a host", args[1])
+	}
+	m := Monitor{Name: args[0], DownAfter: 30_000, FailoverTimeout: 180_000, ParallelSyncs: 1}
+	if err := (address{&m.Address}).Set(args[1] + " " + args[2]); err != nil {
+		return err
+	}
+	if err := (integer{&m.Quorum, 1, math.MaxInt32}).Set(args[3]); err != nil {
+		return fmt.Errorf("the quorum: %w", err)
+	}
+	s.Monitors = append(s.Monitors, m)
+	return nil
+}
+
+// Find returns the monitor with a name, or nil.
+func (s *Sentinel) Find(name string) *Monitor {
+	i := slices.IndexFunc(s.Monitors, func(m Monitor) bool { return m.Name == name })
+	if i < 0 {
+		return nil
+	}
+	return &s.Monitors[i]
+}
+
+func (s *Sentinel) field(directive string) value {
+	return map[string]value{
+		"announce-ip":   hostName{&s.AnnounceIP},
+		"announce-port": integer{&s.AnnouncePort, 0, math.MaxUint16},
+		"sentinel-user": text{&s.User},
+		"sentinel-pass": text{&s.Password},
+	}[directive]
+}
+
+func (m *Monitor) field(directive string) value {
+	return map[string]value{
+		"down-after-milliseconds": integer{&m.DownAfter, MinNodeTimeout, math.MaxInt32},
+		"failover-timeout":        integer{&m.FailoverTimeout, 1, math.MaxInt32},
+		"parallel-syncs":          integer{&m.ParallelSyncs, 1, math.MaxInt32},
+		"auth-user":               text{&m.User},
+		"auth-pass":               text{&m.Password},
+	}[directive]
+}
