@@ -133,9 +133,9 @@ func (l *link) connect() error {
 	if err != nil {
 		return err
 	}
-	dialer := net.Dialer{Timeout: l.n.timeout()}
-	nc, err := dialer.DialContext(l.ctx, "tcp", l.address)
-	if err != nil {
+	dialing, stopDialing := context.WithTimeout(l.ctx, l.n.timeout())
+	nc, err := l.n.host.Dial(dialing, l.address)
+	if stopDialing(); err != nil {
 		return err
 	}
 	hangUp := func() { _ = nc.Close() } // the primary is owed nothing

@@ -33,6 +33,8 @@ type Host interface {
 	Settings() *config.Config
 	// Port returns the one that clients connect to, as soon as there is one.
 	Port(context.Context) (int, error)
+	// Dial connects to a primary.
+	Dial(ctx context.Context, address string) (net.Conn, error)
 	HasKeys() bool
 	// Capture returns an image of the data. If there is no disk, it calls
 	// frozen while nothing can change.

@@ -32,3 +32,6 @@ func (s *Server) clusterReady() error { return nil }
 func (s *Server) clusterInfo(t *infoText) { t.add("cluster_enabled", false) }
 
 func (s *Server) sentinelInfo(*infoText) {}
+
+// inGroup reports whether the server is a member of a cluster or Sentinel group.
+func (s *Server) inGroup() bool { return false }

@@ -28,10 +28,15 @@ func (h replicationHost) Port(ctx context.Context) (int, error) {
 	select {
 	case <-h.serving:
 		// A replica is told from a mere observer by having a port.
-		return cmp.Or(int(h.port.Load()), h.config.Load().Port, 1), nil
+		cfg := h.config.Load()
+		return cmp.Or(h.portFor(cfg.TLSReplication), cfg.Port, 1), nil
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
+}
+
+func (h replicationHost) Dial(ctx context.Context, address string) (net.Conn, error) {
+	return h.dial(ctx, address, h.config.Load().TLSReplication)
 }
 
 func (h replicationHost) Capture(frozen func()) (replication.Image, error) {
