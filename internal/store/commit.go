@@ -33,6 +33,7 @@ const (
 type batch struct {
 	seq     Seq
 	changes []byte
+	commits int64
 	opened  time.Time     // when it got its first commit
 	done    chan struct{} // closed once it is synced, or never will be
 }
@@ -72,6 +73,8 @@ type committer struct {
 	idle   *time.Timer
 	failed chan struct{} // closed once err is set
 
+	commits, waited atomic.Int64 // for Stats
+
 	mu      sync.Mutex
 	open    *batch
 	writing *batch // nil between writes
@@ -103,6 +106,7 @@ func (c *committer) append(changes []byte) (seq Seq, behind bool) {
 		signal(c.wake)
 	}
 	b.changes = append(b.changes, changes...)
+	b.commits++
 	behind = len(b.changes) > maxOpenBatch ||
 		Policy(c.policy.Load()) == EverySec && c.writing != nil && time.Since(c.writing.opened) > maxLag
 	return b.seq, behind
@@ -232,6 +236,8 @@ func (c *committer) release(b *batch) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err == nil {
+		c.commits.Add(b.commits)
+		c.waited.Add(int64(time.Since(b.opened)))
 		c.synced.Store(uint64(b.seq))
 	}
 	c.writing = nil

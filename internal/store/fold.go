@@ -116,6 +116,7 @@ func (s *Store) fold(entries []entry) error {
 		return err
 	}
 	s.trimmed = s.rows.folded
+	s.counters.folded(entries, time.Since(start))
 	s.log.Debug("fold finished", "took", time.Since(start))
 	return nil
 }

@@ -22,6 +22,13 @@ type entry struct {
 	changes   []byte
 }
 
+func sizeOf(entries []entry) (size int64) {
+	for _, e := range entries {
+		size += int64(len(e.changes))
+	}
+	return size
+}
+
 // The journal holds numbered entries until they are folded. It has a Badger
 // database to itself, so that a fold never queues ahead of a commit. The
 // committer calls write, and the folder calls trim.

@@ -25,6 +25,7 @@ type Store struct {
 	backlog   *backlog
 	nextGroup atomic.Uint64
 	snapshots chan chan *Snapshot
+	counters  counters
 
 	// Owned by the folder.
 	rows    *rows
@@ -71,6 +72,7 @@ func (s *Store) recover(dir string) error {
 	case err != nil:
 		return err
 	case exists:
+		s.counters.addUnfolded(1, entries...)
 		return s.fold(entries)
 	case s.rows.folded > 0 || len(entries) > 0:
 		return fmt.Errorf("part of the store is missing: there is data, but no file %s", formatFile)
@@ -87,9 +89,11 @@ func (s *Store) writeBatch(seq Seq, changes []byte) error {
 		}
 	}
 	e := entry{seq: seq, nextGroup: Group(s.nextGroup.Load()), changes: changes}
+	start := time.Now()
 	if err := s.journal.write(e); err != nil {
 		return err
 	}
+	s.counters.wrote(e, time.Since(start))
 	s.backlog.add(e)
 	return nil
 }
