@@ -121,4 +121,6 @@ func (s *Server) accept(l net.Listener) error {
 }
 
 // network is what listeners and connections share.
-type network struct{}
+type network struct {
+	certificates certificates
+}

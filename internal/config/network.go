@@ -1,8 +1,106 @@
 package config
 
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"net/netip"
+	"slices"
+	"strconv"
+)
+
 // Network holds the settings of listeners and connections.
 type Network struct {
-	TLSCluster, TLSReplication bool
+	UnixSocket     string
+	UnixSocketPerm fs.FileMode
+	BindSourceAddr netip.Addr // the zero value leaves the choice to the system
+	TCPBacklog     int
+	TCPKeepAlive   int // seconds
+	Timeout        int // seconds
+	ProtectedMode  bool
+
+	MaxClients       int
+	MaxMemoryClients int64
+
+	TLS
 }
 
-var networkSettings = []*Setting{}
+var networkSettings = slices.Concat([]*Setting{
+	{
+		Name: "unixsocket", Fixed: true,
+		Summary: "The path of a Unix socket to listen on.",
+		value:   func(c *Config) value { return text{&c.UnixSocket} },
+	},
+	{
+		Name: "unixsocketperm", Default: "0", Fixed: true,
+		Summary: "The mode of that socket, in octal. 0 leaves it to the umask.",
+		value:   func(c *Config) value { return fileMode{&c.UnixSocketPerm} },
+	},
+	{
+		Name:    "bind-source-addr",
+		Summary: "The IP address from which to connect to other servers.",
+		value:   func(c *Config) value { return ipAddress{&c.BindSourceAddr} },
+	},
+	{
+		Name: "tcp-backlog", Default: "0", Fixed: true,
+		Summary: "How many connections may wait to be accepted. 0 means as many as the system allows.",
+		value:   func(c *Config) value { return integer{&c.TCPBacklog, 0, math.MaxInt32} },
+	},
+	{
+		Name: "tcp-keepalive", Default: "300",
+		Summary: "The silent seconds after which TCP checks that the other end is still there. 0 means never.",
+		value:   func(c *Config) value { return integer{&c.TCPKeepAlive, 0, math.MaxInt32} },
+	},
+	{
+		Name: "timeout", Default: "0",
+		Summary: "The idle seconds after which a client is dropped, unless it is blocked or listening. 0 means never.",
+		value:   func(c *Config) value { return integer{&c.Timeout, 0, math.MaxInt32} },
+	},
+	{
+		Name: "protected-mode", Default: "no",
+		Summary: "Whether to refuse clients from other hosts while the default user has no password.",
+		value:   func(c *Config) value { return boolean{&c.ProtectedMode} },
+	},
+	{
+		Name: "maxclients", Default: "10000",
+		Summary: "How many clients may be connected at once.",
+		value:   func(c *Config) value { return integer{&c.MaxClients, 1, math.MaxInt32} },
+	},
+	{
+		Name: "maxmemory-clients", Default: "0",
+		Summary: "The memory of all clients' buffers above which the largest are dropped. 0 means no limit.",
+		value:   func(c *Config) value { return size{&c.MaxMemoryClients, 0} },
+	},
+}, tlsSettings)
+
+type fileMode struct{ p *fs.FileMode }
+
+func (v fileMode) String() string { return fmt.Sprintf("%o", uint32(*v.p)) }
+
+func (v fileMode) Set(s string) error {
+	mode, err := strconv.ParseUint(s, 8, 9)
+	if err != nil {
+		return errors.New("argument must be an octal number between 0 and 777 inclusive")
+	}
+	*v.p = fs.FileMode(mode)
+	return nil
+}
+
+type ipAddress struct{ p *netip.Addr }
+
+func (v ipAddress) String() string {
+	if !v.p.IsValid() {
+		return ""
+	}
+	return v.p.String()
+}
+
+func (v ipAddress) Set(s string) error {
+	ip, err := netip.ParseAddr(s)
+	if err != nil && s != "" {
+		return errors.New("argument must be an IP address")
+	}
+	*v.p = ip
+	return nil
+}
