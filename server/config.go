@@ -3,9 +3,11 @@ package server
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/moonsett/moonsett/internal/acl"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/glob"
@@ -18,11 +20,7 @@ var syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": s
 // useConfig puts cfg into effect.
 func (s *Server) useConfig(cfg *config.Config) {
 	s.config.Store(cfg)
-	for _, level := range config.LogLevels {
-		if level.Name == cfg.LogLevel {
-			s.logSink.level.Set(level.Level)
-		}
-	}
+	s.logSink.setLevel(cfg.LogLevel)
 	if s.store != nil {
 		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
 	}
@@ -95,6 +93,8 @@ func (s *Server) configSet(call *command.Call) error {
 			err = errors.New("can't set immutable config")
 		case slices.Contains(changed, setting):
 			err = errors.New("duplicate parameter")
+		case setting.Protected:
+			err = setProtected(call, setting, &cfg, pair[1])
 		default:
 			err = setting.Set(&cfg, pair[1])
 		}
@@ -111,9 +111,26 @@ func (s *Server) configSet(call *command.Call) error {
 	return call.OK()
 }
 
+// setProtected sets the name of a file that the server writes, which must stay in dir.
+func setProtected(call *command.Call, setting *config.Setting, cfg *config.Config, name string) error {
+	switch {
+	case !connOf(call).isAmong(cfg.EnableProtectedConfigs):
+		return errors.New("can't set protected config")
+	case !filepath.IsLocal(name) || name != filepath.Base(name) || name == ".":
+		return fmt.Errorf("%s can't be a path, just a filename", setting.Name)
+	}
+	return setting.Set(cfg, name)
+}
+
+// redactSettings hides all from the first mistake on: what stands in the place of a
+// name, or follows a misspelt one, may be a password.
 func redactSettings(args []string) {
-	for i := 2; i+1 < len(args); i += 2 {
-		if setting := config.Find(args[i]); setting != nil && setting.Secret {
+	for i := 2; i < len(args); i += 2 {
+		switch setting := config.Find(args[i]); {
+		case setting == nil:
+			redactFrom(i)(args)
+			return
+		case setting.Secret && i+1 < len(args):
 			args[i+1] = secret
 		}
 	}
@@ -132,8 +149,17 @@ func (s *Server) configRewrite(call *command.Call) error {
 	if cfg.File == "" {
 		return errors.New("ERR The server is running without a config file")
 	}
-	if err := cfg.Rewrite(); err != nil {
+	if err := cfg.Rewrite(s.userIsAsDeclared); err != nil {
 		return fmt.Errorf("ERR Rewriting config file: %w", err)
 	}
 	return call.OK()
+}
+
+func (s *Server) userIsAsDeclared(line config.UserLine) bool {
+	declared, err := acl.Parse(s.ruleContext(s.config.Load()), []config.UserLine{line})
+	if err != nil {
+		return false
+	}
+	account := s.access.users.Find(declared[0].Name())
+	return account != nil && account.User().String() == declared[0].String()
 }

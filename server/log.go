@@ -1,8 +1,14 @@
 package server
 
 import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
 	"log/slog"
 	"os"
+	"strings"
+	"sync"
 
 	"github.com/moonsett/moonsett/internal/config"
 )
@@ -10,14 +16,109 @@ import (
 // A logSink is where the default log goes.
 type logSink struct {
 	level slog.LevelVar
+	file  *logFile // nil for standard output
 }
 
-// open returns the log of a server that was given none.
-func (l *logSink) open(*config.Config) (*slog.Logger, error) {
-	return slog.New(slog.NewTextHandler(os.Stdout, &slog.HandlerOptions{Level: &l.level})), nil
+// open returns the log of a server that was given none. Its handler quotes what
+// needs it, so no client's text can end a line or forge a field.
+func (l *logSink) open(cfg *config.Config) (*slog.Logger, error) {
+	var out io.Writer = os.Stdout
+	// Old config files spell out the default.
+	if cfg.LogFile != "" && cfg.LogFile != "stdout" {
+		file := &logFile{path: cfg.Path(cfg.LogFile)}
+		if err := file.reopenLocked(); err != nil {
+			return nil, fmt.Errorf("logfile: %w", err)
+		}
+		l.file, out = file, file
+	}
+	l.setLevel(cfg.LogLevel)
+	return slog.New(slog.NewTextHandler(out, &slog.HandlerOptions{Level: &l.level, ReplaceAttr: nameVerbose})), nil
 }
 
-func (l *logSink) close() error { return nil }
+func (l *logSink) setLevel(name string) {
+	for _, level := range config.LogLevels {
+		if level.Name == name {
+			l.level.Set(level.Level)
+		}
+	}
+}
+
+func nameVerbose(_ []string, attr slog.Attr) slog.Attr {
+	if attr.Key == slog.LevelKey && attr.Value.Any() == config.LevelVerbose {
+		attr.Value = slog.StringValue("VERBOSE")
+	}
+	return attr
+}
+
+func (l *logSink) close() error {
+	if l.file == nil {
+		return nil
+	}
+	return l.file.close()
+}
+
+// A logFile appends to the file at a path, even after logrotate has moved the old one
+// away: as with Redis, that takes no signal. It is safe for concurrent use.
+type logFile struct {
+	path string
+
+	mu sync.Mutex
+	// It stays open, so that there is a log when the process is out of descriptors.
+	file   *os.File
+	opened fs.FileInfo
+	closed bool
+}
+
+func (f *logFile) reopenLocked() error {
+	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	opened, err := file.Stat()
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	old := f.file
+	if f.file, f.opened = file, opened; old != nil {
+		return old.Close()
+	}
+	return nil
+}
+
+// Write also works after close, for the last words of the program.
+func (f *logFile) Write(line []byte) (int, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now, err := os.Stat(f.path); f.closed || err != nil || !os.SameFile(now, f.opened) {
+		// The old file is better than none.
+		if err := f.reopenLocked(); f.file == nil {
+			return 0, err
+		}
+	}
+	n, err := f.file.Write(line)
+	if f.closed {
+		err = errors.Join(err, f.closeLocked())
+	}
+	return n, err
+}
+
+func (f *logFile) close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.closeLocked()
+}
+
+func (f *logFile) closeLocked() error {
+	file := f.file
+	if f.file, f.closed = nil, true; file == nil {
+		return nil
+	}
+	return file.Close()
+}
 
 // logSettings says what the operator should know of the settings at the start.
-func (s *Server) logSettings(*config.Config) {}
+func (s *Server) logSettings(cfg *config.Config) {
+	if ignored := cfg.Ignored(); len(ignored) > 0 {
+		s.log.Info("these directives have no effect here", "directives", strings.Join(ignored, ", "))
+	}
+}

@@ -70,10 +70,28 @@ const configurationIntro = `# Configuration
 The syntax is that of redis-server. A config file has one directive a line, followed by its values, and
 a line that starts with # is a comment. Put a value that has spaces in quotes; double quotes allow
 escapes such as \n and \x00. Sizes take the units k, m and g (powers of 1000) and kb, mb and gb (powers of
-1024). The command line overrides the file, and an unknown directive stops the start.
+1024). Names may be in any case, and the old ones with "slave" work. The command line overrides the file.
 
-CONFIG GET shows the settings. CONFIG SET changes those marked below until the next start, and
-CONFIG REWRITE writes them into the file. There is one more directive, "user": see [Security](security.md).
+- **Files from Redis** load: each directive of 7.0 or before works, or has no effect, or stops the start
+  with the reason. One log line lists those with no effect. An unknown directive stops the start with its
+  file, its line and the nearest name.
+- **Encodings:** config, ACL and Lua plugin files may be in UTF-8 or UTF-16, with or without a byte-order
+  mark, and with any line ending. Other bytes, such as Latin-1, are taken as they are.
+- **CONFIG GET** shows the settings, and **CONFIG SET** changes those marked below until the next start.
+- **CONFIG REWRITE** writes them into the file, as UTF-8 that only its owner can read. It keeps comments,
+  and the lines for rename-command, sentinel and plugins. It never writes an included file, but overrides
+  it at the end of the main one; it fails if a user that such a file declares has changed.
+
+## Directives that are not settings
+
+| Directive | Meaning |
+|---|---|
+| include *path* | Reads a file at this point, or those that a pattern such as conf.d/\*.conf matches, in order of name. A relative path starts from dir, as set so far; CONFIG REWRITE makes it absolute |
+| rename-command *name* *new-name* | Makes clients, scripts and Lua plugins use the new name, or with "" none. ACL rules, Go plugins, MONITOR, SLOWLOG and the replication stream keep the original. A replica needs its primary's AUTH, REPLCONF and PSYNC |
+| user *name* *rule* ... | Declares a user: see [Security](security.md) |
+| sentinel ... | Describes a Sentinel group |
+| *plugin*.*name* *value* | Gives a setting to a plugin: see [Plugins](plugins.md) |
+| loadmodule | Is refused |
 
 ## Settings
 
@@ -81,21 +99,38 @@ CONFIG REWRITE writes them into the file. There is one more directive, "user": s
 |---|---|---|---|
 `
 
+const inertIntro = `
+## Settings with no effect
+
+These are checked and kept, so that config files and programs made for Redis work. The first bear on
+security or durability: Moonsett has one way for each, and refuses a value that asks for more.
+
+| Directive | Why |
+|---|---|
+`
+
 func configurationPage() string {
-	var rows, inert strings.Builder
+	var rows, safety strings.Builder
+	var tuning []string
 	for _, s := range config.Settings {
 		name := asCode(s.Name)
 		if s.Alias != "" {
 			name += " or " + asCode(s.Alias)
 		}
-		if s.Summary == "Is accepted, and has no effect." {
-			inert.WriteString("- " + name + "\n")
-		} else {
+		switch {
+		case s.Summary == config.NoEffect+".":
+			tuning = append(tuning, name)
+		case s.Inert():
+			safety.WriteString(tableRow(name, strings.TrimPrefix(s.Summary, config.NoEffect+". ")))
+		case s.Protected:
+			rows.WriteString(tableRow(name, asCode(s.Default), "if enabled", s.Summary))
+		default:
 			rows.WriteString(tableRow(name, asCode(s.Default), map[bool]string{false: "yes", true: "no"}[s.Fixed], s.Summary))
 		}
 	}
-	return configurationIntro + rows.String() + "\n## Settings with no effect\n\n" +
-		"These tune the inner workings of Redis. They are checked and kept, so that its config files work.\n\n" + inert.String()
+	return configurationIntro + rows.String() + inertIntro + safety.String() +
+		"\nThe rest tune the inner workings of Redis, its process or its syslog:\n" + strings.Join(tuning, ",\n") + ".\n\n" +
+		"Directives that Redis has retired, such as `vm-enabled` and `lua-replicate-commands`, are passed over unchecked.\n"
 }
 
 func asCode(s string) string {

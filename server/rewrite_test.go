@@ -12,10 +12,7 @@ import (
 
 func startWithConfigFile(t *testing.T, text string) (srv *testbed.Embedded, path string) {
 	t.Helper()
-	path = filepath.Join(t.TempDir(), "moonsett.conf")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	path = savedAs(t, text)
 	return testbed.Start(t, server.ConfigFile(path)), path
 }
 
@@ -84,4 +81,22 @@ func TestRewriteReportsWhyItCannot(t *testing.T) {
 		t.Fatal(err)
 	}
 	srv.Dial().Expect("-ERR Rewriting config file: …no such file or directory", "CONFIG", "REWRITE")
+}
+
+func TestRewriteLeavesIncludedUsersWhereTheyAre(t *testing.T) {
+	included := savedAs(t, "user ann on >pw +ping\n")
+	srv, path := startWithConfigFile(t, "include "+included+"\n")
+	c := srv.Dial()
+	c.Expect("+OK", "ACL", "SETUSER", "bob")
+	if text := rewritten(t, c, path); strings.Contains(text, "user ann") {
+		t.Fatalf("ann is declared twice:\n%s", text)
+	}
+	srv.Restart()
+	c = srv.Dial()
+	c.Expect(`["ann" "bob" "default"]`, "ACL", "USERS")
+	refusal := "-ERR Rewriting config file: " + included + ":1: the user has changed…"
+	c.Expect("+OK", "ACL", "SETUSER", "ann", "off")
+	c.Expect(refusal, "CONFIG", "REWRITE")
+	c.Expect(":1", "ACL", "DELUSER", "ann")
+	c.Expect(refusal, "CONFIG", "REWRITE")
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/config"
@@ -18,7 +19,7 @@ func ReadFile(ctx Context, path string) ([]*User, error) {
 		return nil, err
 	}
 	var lines []config.UserLine
-	for i, line := range strings.Split(text, "\n") {
+	for i, line := range slices.Collect(config.Lines(text)) {
 		words, origin := splitWords(line), fmt.Sprintf("%s:%d", path, i+1)
 		if len(words) == 0 || words[0][0] == '#' {
 			continue

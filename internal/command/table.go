@@ -14,6 +14,8 @@ import (
 type Table struct {
 	fixed  index
 	loaded atomic.Pointer[loadedCommands]
+	// renamed holds the names that clients must use instead. "" is none at all.
+	renamed map[*Command]string
 
 	mu  sync.Mutex     // serializes SetLoaded
 	ids map[string]int // of commands that are or were loaded
@@ -157,9 +159,10 @@ func (t *Table) Loaded() []Family { return slices.Clone(t.loaded.Load().families
 // IDs returns a number above the ID of every command that there can be.
 func (t *Table) IDs() int { return len(t.fixed.byName) + maxLoaded }
 
-// Commands returns the commands, but not subcommands, family by family.
+// Commands returns the commands that clients can call, but not subcommands, family
+// by family.
 func (t *Table) Commands() []*Command {
-	return slices.Concat(t.fixed.commands, t.loaded.Load().commands)
+	return slices.DeleteFunc(slices.Concat(t.fixed.commands, t.loaded.Load().commands), t.disabled)
 }
 
 // All returns the commands and the subcommands, in the order of their IDs.
@@ -181,8 +184,15 @@ func (t *Table) Named(name string) *Command {
 
 // Lookup finds the command that args call, and checks their number. If only the
 // number is wrong, it returns the command along with the error.
-func (t *Table) Lookup(args []string) (*Command, error) {
-	cmd := t.Named(args[0])
+func (t *Table) Lookup(args []string) (*Command, error) { return t.resolve(t.called(args[0]), args) }
+
+// LookupOriginal is Lookup for callers that need not know what is renamed, such as a
+// primary. It also takes the new names, which Redis puts in its stream.
+func (t *Table) LookupOriginal(args []string) (*Command, error) {
+	return t.resolve(cmp.Or(t.Named(args[0]), t.called(args[0])), args)
+}
+
+func (t *Table) resolve(cmd *Command, args []string) (*Command, error) {
 	if cmd == nil || strings.IndexByte(cmd.Name, '|') >= 0 {
 		return nil, unknownCommand(args)
 	}

@@ -22,12 +22,14 @@ type Config struct {
 	Disk
 	Process
 	Cluster
+	Guards
 	Sentinel Sentinel
 
 	Bind        []string
 	Port        int
 	RequirePass string
 	LogLevel    string
+	LogFile     string
 	Databases   int
 
 	Dir         string
@@ -55,6 +57,7 @@ type Config struct {
 	PluginFiles []string
 	// PluginSettings holds the directives "plugin.name", in lower case.
 	PluginSettings map[string]string
+	pluginPlaces   map[string]place
 
 	ReplicaOf              string // host:port
 	MasterAuth, MasterUser string
@@ -91,6 +94,10 @@ type Config struct {
 
 	// inert holds the settings that have no effect, by name.
 	inert map[string]string
+	// ignored lists the directives that were given, and have no effect.
+	ignored []string
+	// included holds the absolute form of what each include names.
+	included map[string]string
 }
 
 // A SavePoint asks for a snapshot after so many seconds with so many changes.
@@ -103,13 +110,16 @@ const (
 	RedisVersionNumber = 7<<16 | 0<<8 | 15
 )
 
+// LevelVerbose is the one level of loglevel that slog lacks.
+const LevelVerbose = slog.LevelInfo - 2
+
 // LogLevels are the values of loglevel, in the order of Lua's redis.LOG_*.
 var LogLevels = []struct {
 	Name  string
 	Level slog.Level
 }{
 	{"debug", slog.LevelDebug},
-	{"verbose", slog.LevelInfo - 2},
+	{"verbose", LevelVerbose},
 	{"notice", slog.LevelInfo},
 	{"warning", slog.LevelWarn},
 }
@@ -122,6 +132,8 @@ type Setting struct {
 	Summary string
 	// Fixed settings cannot be changed while the server runs.
 	Fixed bool
+	// Protected settings can be changed only as enable-protected-configs allows.
+	Protected bool
 	// Secret settings are kept out of logs.
 	Secret bool
 	// value ties the setting to its field of a Config.

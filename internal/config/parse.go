@@ -1,34 +1,47 @@
 package config
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
-	"os"
-	"path/filepath"
+	"slices"
 	"strings"
-
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
+// specialDirectives are no Settings: CONFIG GET and CONFIG SET do not know them.
+var specialDirectives = []string{includeDirective, moduleDirective, renameDirective, sentinelDirective, userDirective}
+
 // Apply applies one directive, as a line of a config file would.
-func (c *Config) Apply(name string, args ...string) error {
-	if isUserDirective(name) {
-		c.Users.declare(userDirective, args)
-		return nil
-	}
-	if isSentinelDirective(name) {
+func (c *Config) Apply(name string, args ...string) error { return c.apply(place{}, name, args) }
+
+func (c *Config) apply(at place, name string, args []string) error {
+	lower := strings.ToLower(name)
+	switch {
+	case lower == includeDirective:
+		return c.include(at, args)
+	case lower == moduleDirective:
+		return errModule
+	case lower == renameDirective:
+		return c.applyRename(at, args)
+	case isSentinelDirective(name):
 		return c.applySentinel(args)
+	case isUserDirective(name):
+		c.Users.declare(cmp.Or(at.origin, userDirective), args)
+	case isPluginSetting(name):
+		c.applyPluginSetting(at, lower, args)
+	case slices.Contains(foreignDirectives, lower):
+		c.ignore(lower)
+	default:
+		return c.applySetting(name, args)
 	}
-	if isPluginSetting(name) {
-		c.applyPluginSetting(name, args)
-		return nil
-	}
+	return nil
+}
+
+func (c *Config) applySetting(name string, args []string) error {
 	s := Find(name)
 	if s == nil {
-		return fmt.Errorf("unknown directive %q", name)
+		return unknownDirective(name, directiveNames())
 	}
 	v, arg := s.value(c), strings.Join(args, " ")
 	if l, ok := v.(list); !ok && len(args) != 1 {
@@ -38,6 +51,9 @@ func (c *Config) Apply(name string, args ...string) error {
 	}
 	if err := v.Set(arg); err != nil {
 		return fmt.Errorf("%s: %w", s.Name, err)
+	}
+	if s.Inert() {
+		c.ignore(s.Name)
 	}
 	return nil
 }
@@ -53,12 +69,12 @@ func (c *Config) ApplyArgs(args []string) error {
 	for len(args) > 0 {
 		name, ok := strings.CutPrefix(args[0], "--")
 		if !ok {
-			return fmt.Errorf("expected a --directive, but got %q", args[0])
+			return fmt.Errorf("expected a --directive, but got %q", shown(args[0]))
 		}
 		// "--port 6380" may also come as one argument.
 		directive, ok := resp.SplitArgs(name)
 		if !ok || len(directive) == 0 {
-			return fmt.Errorf("%q is not a directive", args[0])
+			return fmt.Errorf("%q is not a directive", shown(args[0]))
 		}
 		args = args[1:]
 		// A first value may itself start with dashes, as a password might.
@@ -74,52 +90,10 @@ func (c *Config) ApplyArgs(args []string) error {
 
 func isFlag(arg string) bool {
 	name, _, _ := strings.Cut(strings.TrimPrefix(arg, "--"), " ")
-	return Find(name) != nil || isUserDirective(name) || isSentinelDirective(name) || isPluginSetting(name)
+	return isDirective(name)
 }
 
-// ApplyFile applies a config file.
-func (c *Config) ApplyFile(path string) error {
-	text, err := ReadText(path)
-	if err != nil {
-		return fmt.Errorf("read config file: %w", err)
-	}
-	for i, line := range strings.Split(text, "\n") {
-		origin := fmt.Sprintf("%s:%d", path, i+1)
-		if err := c.applyLine(origin, line); err != nil {
-			return fmt.Errorf("%s: %w", origin, err)
-		}
-	}
-	c.File, err = filepath.Abs(path)
-	return err
-}
-
-func (c *Config) applyLine(origin, line string) error {
-	if strings.HasPrefix(strings.TrimSpace(line), "#") {
-		return nil
-	}
-	directive, ok := resp.SplitArgs(line)
-	if !ok {
-		return errors.New("unbalanced quotes")
-	}
-	if len(directive) == 0 {
-		return nil
-	}
-	if isUserDirective(directive[0]) {
-		c.Users.declare(origin, directive[1:])
-		return nil
-	}
-	return c.Apply(directive[0], directive[1:]...)
-}
-
-// ReadText reads a text file as any editor may have saved it. It decodes what a
-// byte-order mark declares, and ends every line with a plain newline.
-func ReadText(path string) (string, error) {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	if data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data); err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
-	}
-	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data)), nil
+func isDirective(name string) bool {
+	name = strings.ToLower(name)
+	return Find(name) != nil || isPluginSetting(name) || slices.Contains(specialDirectives, name) || slices.Contains(foreignDirectives, name)
 }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 func writeFile(t *testing.T, text string) (path string) {
@@ -38,10 +39,13 @@ func expect(t *testing.T, c *Config, name, want string) {
 func TestFileIsReadAsAnyEditorSavesIt(t *testing.T) {
 	const text = "PORT 1\n\n  # it's a comment\n\tport 2\nrequirepass \"é #\\x41\"\nbind a\nbind b c\nsave 1 2\nsave 3 4"
 	for name, enc := range map[string]encoding.Encoding{
-		"UTF-8":        unicode.UTF8,
-		"UTF-8 marked": unicode.UTF8BOM,
-		"UTF-16LE":     unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16BE":     unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+		"UTF-8":         unicode.UTF8,
+		"UTF-8 marked":  unicode.UTF8BOM,
+		"UTF-16LE":      unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":      unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+		"UTF-16LE bare": unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
+		"UTF-16BE bare": unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
+		"UTF-32LE":      utf32.UTF32(utf32.LittleEndian, utf32.UseBOM),
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, newline := range []string{"\n", "\r\n", "\r"} {
@@ -65,16 +69,21 @@ func TestUnmarkedFileKeepsItsBytes(t *testing.T) {
 
 func TestErrorNamesFileAndLine(t *testing.T) {
 	for line, want := range map[string]string{
-		"prot 1":           `unknown directive "prot"`,
-		"port":             "port takes one value, but has 0",
-		"port 1 # comment": "port takes one value, but has 3",
-		"port 65536":       "port: argument must be between 0 and 65535 inclusive",
-		"port x":           "port: argument couldn't be parsed into an integer",
-		"appendonly true":  "appendonly: argument must be 'yes' or 'no'",
-		"appendfsync yes":  "appendfsync: argument(s) must be one of the following: everysec, always, no",
-		"save 60":          "save: Invalid save parameters",
-		"save 0 1":         "save: Invalid save parameters",
-		`requirepass "a`:   "unbalanced quotes",
+		"prot 1":             `unknown directive "prot"; the nearest is "port"`,
+		"apendonly":          `unknown directive "apendonly"; the nearest is "appendonly"`,
+		"MaxMemory_Policy x": `unknown directive "MaxMemory_Policy"; the nearest is "maxmemory-policy"`,
+		"port=1":             `unknown directive "port..."; the nearest is "port"`,
+		"inculde x":          `unknown directive "inculde"; the nearest is "include"`,
+		"\x00\x00":           "the line holds a null byte, so the file is damaged or is not text",
+		"port":               "port takes one value, but has 0",
+		"port 1 # comment":   "port takes one value, but has 3",
+		"port 65536":         "port: argument must be between 0 and 65535 inclusive",
+		"port x":             "port: argument couldn't be parsed into an integer",
+		"appendonly true":    "appendonly: argument must be 'yes' or 'no'",
+		"appendfsync yes":    "appendfsync: argument(s) must be one of the following: everysec, always, no",
+		"save 60":            "save: Invalid save parameters",
+		"save 0 1":           "save: Invalid save parameters",
+		`requirepass "a`:     "unbalanced quotes",
 	} {
 		path := writeFile(t, "# comment\r\n\r\n"+line+"\r\nport 1")
 		if err := Default().ApplyFile(path); err == nil || err.Error() != path+":3: "+want {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -11,11 +12,26 @@ import (
 // dot. Whether any plugin knows it comes out when the server starts.
 func isPluginSetting(name string) bool { return strings.Contains(name, ".") }
 
-func (c *Config) applyPluginSetting(name string, args []string) {
+func (c *Config) applyPluginSetting(at place, name string, args []string) {
 	if c.PluginSettings == nil {
-		c.PluginSettings = map[string]string{}
+		c.PluginSettings, c.pluginPlaces = map[string]string{}, map[string]place{}
 	}
-	c.PluginSettings[strings.ToLower(name)] = strings.Join(args, " ")
+	c.PluginSettings[name], c.pluginPlaces[name] = strings.Join(args, " "), at
+}
+
+// CheckPluginSettings returns an error for a plugin's directive that is not among
+// known, which are in lower case.
+func (c *Config) CheckPluginSettings(known []string) error {
+	for _, name := range slices.Sorted(maps.Keys(c.PluginSettings)) {
+		switch at := c.pluginPlaces[name]; {
+		case slices.Contains(known, name):
+		case at.origin != "" && c.PluginSettings[name] == "":
+			return at.wrap(loneWord(name, append(directiveNames(), known...)))
+		default:
+			return at.wrap(unknownDirective(name, append(directiveNames(), known...)))
+		}
+	}
+	return nil
 }
 
 // paths is a setting that is given once for each path.

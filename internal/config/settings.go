@@ -28,6 +28,11 @@ var Settings = slices.Concat([]*Setting{
 		value:   func(c *Config) value { return choice{&c.LogLevel, []string{"debug", "verbose", "notice", "warning"}} },
 	},
 	{
+		Name: "logfile", Fixed: true,
+		Summary: "The file that the log is added to, in place of standard output. It is made anew if it is moved away.",
+		value:   func(c *Config) value { return text{&c.LogFile} },
+	},
+	{
 		Name: "databases", Default: "16", Fixed: true,
 		Summary: "The number of databases.",
 		value:   func(c *Config) value { return integer{&c.Databases, 1, 1024} },
@@ -138,7 +143,7 @@ var Settings = slices.Concat([]*Setting{
 		value:   func(c *Config) value { return choice{&c.ACLPubSubDefault, []string{"allchannels", "resetchannels"}} },
 	},
 	{
-		Name: "dbfilename", Default: "dump.rdb", Fixed: true,
+		Name: "dbfilename", Default: "dump.rdb", Protected: true,
 		Summary: "The RDB file, in dir, that SAVE writes and the first start imports.",
 		value:   func(c *Config) value { return text{&c.DBFilename} },
 	},
@@ -182,7 +187,7 @@ var Settings = slices.Concat([]*Setting{
 		Summary: "For each class of client: the unsent output at which it is dropped, and a lower one with the seconds that it may last.",
 		value:   func(c *Config) value { return &c.outputLimits },
 	},
-}, networkSettings, diskSettings, processSettings, replicationSettings, clusterSettings, inertSettings())
+}, guardSettings, networkSettings, diskSettings, processSettings, replicationSettings, clusterSettings, inertSettings())
 
 var evictionPolicies = []string{
 	"volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl", "allkeys-lru", "allkeys-lfu", "allkeys-random", "noeviction",

@@ -31,11 +31,16 @@ func (u *Users) declare(origin string, words []string) {
 	u.Declared = append(slices.Clip(u.Declared), UserLine{origin, slices.Clone(words)})
 }
 
-// directives returns the lines that declare the present users.
-func (u *Users) directives() string {
+// directives returns the lines that declare the present users, but for those that
+// are declared elsewhere.
+func (u *Users) directives(elsewhere []UserLine) string {
+	if u.Present == nil {
+		return ""
+	}
 	var text strings.Builder
-	if u.Present != nil {
-		for _, words := range u.Present() {
+	for _, words := range u.Present() {
+		declares := func(line UserLine) bool { return len(line.Words) > 0 && line.Words[0] == words[0] }
+		if !slices.ContainsFunc(elsewhere, declares) {
 			text.WriteString(formatDirective(userDirective, words))
 		}
 	}
