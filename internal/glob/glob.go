@@ -1,15 +1,60 @@
 // Package glob matches strings against Redis's glob patterns.
 package glob
 
+import "errors"
+
+// ErrTooCostly is the error of a Matcher that has given up.
+var ErrTooCostly = errors.New("ERR the pattern takes too many steps to match")
+
+// A match can take len(pattern)*len(s) steps, which for a megabyte of each is
+// hours. These allowances keep the work linear, and are far beyond any sane need.
+const (
+	stepsAtFirst   = 1 << 22
+	stepsPerString = 1 << 10
+	stepsPerByte   = 32
+)
+
 // Match reports whether all of s matches pattern, byte by byte. A pattern holds
 // *, ?, classes such as [a-c] and [^x], and \ to quote the next byte. Every
-// pattern is valid, and none takes more than len(pattern)*len(s) steps.
+// pattern is valid. One that is too costly for s does not match it.
 func Match(pattern, s string) bool {
+	m := NewMatcher(pattern)
+	return m.Match(s)
+}
+
+// A Matcher matches one pattern against many strings, and gives up for good when
+// that has taken too many steps.
+type Matcher struct {
+	pattern string
+	steps   int // those left
+}
+
+// NewMatcher returns a Matcher for a pattern, as Match takes it.
+func NewMatcher(pattern string) Matcher { return Matcher{pattern, stepsAtFirst + len(pattern)} }
+
+// Err returns ErrTooCostly if the Matcher has given up.
+func (m *Matcher) Err() error {
+	if m.steps < 0 {
+		return ErrTooCostly
+	}
+	return nil
+}
+
+// Match reports whether s matches. Once the Matcher has given up, nothing does.
+func (m *Matcher) Match(s string) bool {
+	if m.steps < 0 {
+		return false
+	}
+	m.steps += stepsPerString + stepsPerByte*len(s)
+	pattern := m.pattern
 	// Only the latest star is ever retried: whatever an earlier one could
 	// absorb, the latest can too.
 	star, resume := -1, 0
 	p, i := 0, 0
 	for i < len(s) {
+		if m.steps--; m.steps < 0 {
+			return false
+		}
 		if p < len(pattern) {
 			if pattern[p] == '*' {
 				p++
@@ -19,7 +64,8 @@ func Match(pattern, s string) bool {
 				star, resume = p, i
 				continue
 			}
-			if width, ok := matchByte(pattern[p:], s[i]); ok {
+			width, ok := matchByte(pattern[p:], s[i])
+			if m.steps -= width - 1; ok {
 				p += width
 				i++
 				continue
@@ -33,6 +79,7 @@ func Match(pattern, s string) bool {
 	}
 	for p < len(pattern) && pattern[p] == '*' {
 		p++
+		m.steps--
 	}
 	return p == len(pattern)
 }

@@ -36,3 +36,41 @@ func TestMatch(t *testing.T) {
 		}
 	}
 }
+
+func TestCostlyPatternsAreGivenUp(t *testing.T) {
+	long := strings.Repeat("a", 1<<16)
+	for name, tt := range map[string]struct {
+		pattern, s string
+		times      int
+	}{
+		"retries":        {"*" + long + "b", long + long + "b", 1},
+		"a long class":   {"*[" + long + "]", strings.Repeat("b", 100) + "a", 1},
+		"many strings":   {"[" + long + "]", "a", 1000},
+		"stars":          {strings.Repeat("*", 1<<16) + "a", "a", 1000},
+		"trailing stars": {"a" + strings.Repeat("*", 1<<16), "a", 1000},
+	} {
+		m := NewMatcher(tt.pattern)
+		for range tt.times {
+			m.Match(tt.s)
+		}
+		if m.Err() == nil || m.Match(tt.s) {
+			t.Errorf("%s: the matcher goes on", name)
+		}
+	}
+}
+
+func TestOrdinaryPatternsAreNeverGivenUp(t *testing.T) {
+	long := strings.Repeat("a", 1<<16)
+	for pattern, s := range map[string]string{
+		"*:[0-9a-f][0-9a-f]:*b": long + ":7f:b",
+		"*aaaaaaaaab":           long + "b",
+		long + "*":              long + "b",
+	} {
+		m := NewMatcher(pattern)
+		for range 10 {
+			if !m.Match(s) || m.Err() != nil {
+				t.Fatalf("%.30s does not match: %v", pattern, m.Err())
+			}
+		}
+	}
+}
