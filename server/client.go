@@ -69,7 +69,7 @@ func (s *Server) clientCommand() *command.Command {
 			},
 			{
 				Name: "no-evict", Arity: 3, Flags: adminsClient, Run: onConn((*conn).clientNoEvict),
-				Syntax: "ON | OFF", Summary: "Sets a flag that CLIENT LIST shows. No client is ever evicted.",
+				Syntax: "ON | OFF", Summary: "Exempts the connection from maxmemory-clients.",
 			},
 		}, trackingCommands()...),
 	}
@@ -210,9 +210,9 @@ func (s *Server) parseKillFilter(args []string) (f killFilter, err error) {
 			}
 			f.tests = append(f.tests, func(c *conn) bool { return c.class() == class })
 		case "ADDR":
-			f.tests = append(f.tests, func(c *conn) bool { return c.nc.RemoteAddr().String() == value })
+			f.tests = append(f.tests, func(c *conn) bool { return c.address() == value })
 		case "LADDR":
-			f.tests = append(f.tests, func(c *conn) bool { return c.nc.LocalAddr().String() == value })
+			f.tests = append(f.tests, func(c *conn) bool { return c.localAddress() == value })
 		case "USER":
 			if !s.access.hasUser(value) {
 				return f, fmt.Errorf("ERR No such user '%s'", command.Excerpt(value))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -21,15 +22,22 @@ type clientList struct {
 }
 
 // add gives c its id.
-func (l *clientList) add(c *conn) {
+func (l *clientList) add(c *conn) { l.addWithin(c, math.MaxInt) }
+
+// addWithin is add, but reports false if there are limit clients already.
+func (l *clientList) addWithin(c *conn, limit int) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if len(l.byID) >= limit {
+		return false
+	}
 	if l.byID == nil {
 		l.byID = map[int64]*conn{}
 	}
 	l.lastID++
 	c.id = l.lastID
 	l.byID[c.id] = c
+	return true
 }
 
 func (l *clientList) remove(c *conn) {
@@ -49,6 +57,15 @@ func (l *clientList) len() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.byID)
+}
+
+// each visits the clients in no order. The list is locked meanwhile.
+func (l *clientList) each(visit func(*conn)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, c := range l.byID {
+		visit(c)
+	}
 }
 
 // all returns the clients, the oldest first.
@@ -90,6 +107,9 @@ func (c *conn) publishStatus() {
 	if c.multi != nil {
 		s.queued, s.queuedSize = len(c.multi.queue), c.multi.size
 	}
+	c.usage.queued.Store(s.queuedSize)
+	c.usage.noEvict.Store(c.noEvict)
+	c.usage.monitoring.Store(c.monitoring)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.status = s
@@ -125,7 +145,7 @@ func (c *conn) describe() string {
 		{"O", s.monitoring}, {"S", c.is(replicaConn)}, {"M", c.is(primaryConn)},
 		{"P", c.listening.Load()}, {"x", s.queued >= 0}, {"b", s.blocked},
 		{"t", s.tracking != nil}, {"R", c.srv.tracker.redirectIsBroken(c)}, {"B", s.tracking != nil && s.tracking.broadcast},
-		{"e", s.noEvict},
+		{"U", c.isOnUnixSocket()}, {"e", s.noEvict},
 	}), "")
 	unsent, events := c.out.backlog(), "r"
 	if unsent > 0 {
@@ -135,9 +155,9 @@ func (c *conn) describe() string {
 	return fmt.Sprintf("id=%d addr=%s laddr=%s fd=%d name=%s age=%d idle=%d flags=%s db=%d sub=%d psub=%d ssub=%d multi=%d "+
 		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=%d rbs=0 rbp=0 obl=0 oll=%d omem=%d tot-mem=%d events=%s cmd=%s user=%s "+
 		"redir=%d resp=%d lib-name=%s lib-ver=%s",
-		c.id, c.nc.RemoteAddr(), c.nc.LocalAddr(), c.out.fd(), s.name, int(time.Since(c.opened).Seconds()),
+		c.id, c.address(), c.localAddress(), c.out.fd(), s.name, int(time.Since(c.opened).Seconds()),
 		int(time.Since(s.lastActive).Seconds()), cmp.Or(flags, "N"), s.db, channels, patterns, shards, s.queued,
-		s.lastRead, max(resp.ReadBufferSize-s.lastRead, 0), s.queuedSize, min(unsent, 1), unsent, connOverhead+s.queuedSize+unsent, events,
+		s.lastRead, max(resp.ReadBufferSize-s.lastRead, 0), s.queuedSize, min(unsent, 1), unsent, connOverhead+c.footprint(), events,
 		cmp.Or(s.command, "NULL"), s.user, s.tracking.redirectID(), c.protocol.Load(), s.libName, s.libVersion)
 }
 

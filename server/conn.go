@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -42,6 +41,7 @@ type conn struct {
 	listening atomic.Bool // it has subscriptions
 	killed    atomic.Bool
 	role      atomic.Int32 // a connRole
+	usage     usage
 
 	// Others read these under mu, and the owner changes them under it.
 	mu            sync.Mutex
@@ -51,7 +51,7 @@ type conn struct {
 	waiter        *txn.Waiter  // set while it waits for keys
 
 	// readAhead is input that arrived while the client was blocked.
-	readAhead bytes.Buffer
+	readAhead byteQueue
 	lastRead  int
 	// flooded is set if the last read filled its buffer, so more is on its way.
 	flooded bool
@@ -125,20 +125,25 @@ func (c *conn) setProtocol(version int) {
 	c.protocol.Store(int32(version))
 }
 
-func (c *conn) serve() {
-	c.srv.clients.add(c)
-	c.srv.stats.connections.Add(1)
+// run sees a connection from its handshake to its close.
+func (c *conn) run(converse func()) {
 	c.followDraining()
 	defer func() { c.stopDraining() }()
 	defer context.AfterFunc(c.srv.aborting, c.kill)()
 	defer c.close()
+	if c.shakeHands() {
+		converse()
+	}
+}
 
+func (c *conn) serve() {
+	c.reply.Limit, c.reply.MayGrow = int(allowance(resp.MaxReply)), c.mayGrowReply
 	requests := resp.NewReader(c)
 	for !c.quitting && !c.killed.Load() {
 		cfg := c.srv.config.Load()
 		args, err := requests.Next(resp.Limits{
 			Bulk:    cfg.ProtoMaxBulkLen,
-			Request: cfg.ClientQueryBufferLimit,
+			Request: allowance(cfg.ClientQueryBufferLimit),
 			Guest:   c.needsAuth(),
 		})
 		if malformed, ok := errors.AsType[resp.ProtocolError](err); ok {
@@ -147,10 +152,35 @@ func (c *conn) serve() {
 		if err != nil {
 			return
 		}
-		if c.handle(args); c.reply.Len() > maxUnsent {
+		if c.awaitReader(cfg); c.killed.Load() {
+			return
+		}
+		c.handle(args)
+		if c.usage.request.Store(0); c.reply.Len() > maxUnsent || c.usage.reply.Load() > 0 {
 			c.flushLater()
 		}
 	}
+}
+
+// address returns the client's address. One on a Unix socket could call itself
+// anything, so as in Redis it goes by the server's.
+func (c *conn) address() string {
+	if c.isOnUnixSocket() {
+		return c.localAddress()
+	}
+	return c.nc.RemoteAddr().String()
+}
+
+func (c *conn) localAddress() string {
+	if c.isOnUnixSocket() {
+		return c.nc.LocalAddr().String() + ":0"
+	}
+	return c.nc.LocalAddr().String()
+}
+
+func (c *conn) isOnUnixSocket() bool {
+	_, ok := c.nc.LocalAddr().(*net.UnixAddr)
+	return ok
 }
 
 // followDraining makes reads fail once the server drains.
@@ -164,18 +194,22 @@ func (c *conn) followDraining() {
 // of its commits.
 func (c *conn) Read(p []byte) (n int, err error) {
 	if c.readAhead.Len() > 0 {
-		return c.readAhead.Read(p)
+		n = copy(p, c.readAhead.take(len(p)))
+		c.usage.request.Add(int64(n))
+		return n, nil
 	}
-	c.readAhead = bytes.Buffer{}
 	if c.flooded {
 		c.rest(c.flushLater)
 	} else {
 		c.rest(c.flush)
 	}
+	c.usage.idleSince.Store(time.Now().UnixNano())
 	n, err = c.nc.Read(p)
+	c.usage.idleSince.Store(0)
 	c.out.holdPushes()
 	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Now()
-	c.srv.stats.inputBytes.Add(int64(n))
+	c.usage.request.Add(int64(n))
+	c.srv.countTraffic(&c.srv.stats.inputBytes, n)
 	return n, err
 }
 
@@ -196,12 +230,15 @@ func (c *conn) flush() {
 // flushLater is flush without the wait.
 func (c *conn) flushLater() {
 	c.publishStatus()
+	c.usage.reply.Store(0) // the outbox counts it from here on
 	c.out.post(c.reply.Bytes(), c.tx.Seen())
 	c.sent()
 }
 
+// sent empties the reply. Reset lets go of any buffer so large that the outbox keeps it.
 func (c *conn) sent() {
-	c.srv.stats.outputBytes.Add(int64(c.reply.Len()))
+	c.usage.reply.Store(0)
+	c.srv.countTraffic(&c.srv.stats.outputBytes, c.reply.Len())
 	c.reply.Reset()
 }
 
@@ -211,8 +248,10 @@ func (c *conn) push(after store.Seq, write func(*resp.Buffer)) {
 	var b resp.Buffer
 	b.SetProtocol(int(c.protocol.Load()))
 	write(&b)
-	c.srv.stats.outputBytes.Add(int64(b.Len()))
-	c.out.push(b.Bytes(), after)
+	if ignored := c.out.push(b.Bytes(), after); ignored > maxIgnored && !c.hasOutputLimit() {
+		c.drop("reads nothing of what is pushed to it", ignored)
+	}
+	c.srv.countTraffic(&c.srv.stats.outputBytes, b.Len())
 }
 
 // takePushes puts the pushes that have come meanwhile among the replies.
@@ -223,18 +262,6 @@ func (c *conn) takePushes() {
 		c.out.holdPushes()
 		c.replyStart = 0
 	}
-}
-
-// checkOutput reports whether the client may have so much output waiting, given
-// since when it has had more than its soft limit.
-func (c *conn) checkOutput(unsent int64, overSoftSince *time.Time) bool {
-	limit := c.srv.config.Load().OutputLimit(c.class())
-	if limit.Allows(unsent, overSoftSince) {
-		return true
-	}
-	c.srv.log.Warn("dropped a client that passed client-output-buffer-limit", "client", c.nc.RemoteAddr(), "bytes", unsent)
-	c.killed.Store(true)
-	return false
 }
 
 // kill closes the connection, and drops what it has yet to run or send. Any
@@ -263,6 +290,7 @@ func (c *conn) close() {
 		c.srv.clients.remove(c)
 	}
 	c.flush()
+	c.usage.idleSince.Store(time.Now().UnixNano())
 	c.out.close()
 	c.srv.clients.remove(c)
 	// Closing a socket with unread input resets it, which can cost the client

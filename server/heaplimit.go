@@ -2,28 +2,81 @@ package server
 
 import (
 	"fmt"
+	"io/fs"
 	"math"
 	"os"
+	"path"
 	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
 	"syscall"
 )
 
-// fitHeapToAddressSpace tells Go's collector of a limit on the address space, as
-// from ulimit -v. It would otherwise let garbage fill it, and the process would die.
+// uncapped is the heap's room when nothing limits the process's memory.
+const uncapped = math.MaxInt64
+
+// heapRoom returns how large the heap can safely grow under the caps that the
+// system puts on the process. Those are read once.
+var heapRoom = sync.OnceValue(func() int64 {
+	const least = 32 << 20
+	return max(min(roomInAddressSpace(), roomInCgroup(os.DirFS("/"))), least)
+})
+
+// fitHeapToAddressSpace tells Go's collector of a cap on memory, as from ulimit -v
+// or a container. It would otherwise let garbage fill it, and the process would die.
 // GOMEMLIMIT takes precedence.
 func fitHeapToAddressSpace() {
+	if room := heapRoom(); os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(room)
+	}
+}
+
+// allowance lowers a limit on one request, reply or transaction to what the heap
+// has room for. On its way through the server each is copied a few times.
+func allowance(limit int64) int64 { return min(limit, heapRoom()/4) }
+
+func roomInAddressSpace() int64 {
 	var limit syscall.Rlimit
-	if os.Getenv("GOMEMLIMIT") != "" || syscall.Getrlimit(syscall.RLIMIT_AS, &limit) != nil || limit.Cur >= math.MaxInt64 {
-		return
+	if syscall.Getrlimit(syscall.RLIMIT_AS, &limit) != nil || limit.Cur >= math.MaxInt64 {
+		return uncapped
 	}
 	var pages int64
 	statm, _ := os.ReadFile("/proc/self/statm") // only Linux has it, or enforces the limit
 	if _, err := fmt.Sscan(string(statm), &pages); err != nil {
-		return
+		return uncapped
 	}
 	// The rest is for threads, the store's mappings, gaps between large objects, and
 	// what is allocated while the collector runs.
-	if left := int64(limit.Cur) - pages*int64(os.Getpagesize()); left > 0 {
-		debug.SetMemoryLimit(left / 3)
+	return (int64(limit.Cur) - pages*int64(os.Getpagesize())) / 3
+}
+
+// roomInCgroup finds the lowest limit on the process's cgroup and those above it.
+// A container may see its own group at the top, whatever its path says.
+func roomInCgroup(root fs.FS) int64 {
+	const none = 1 << 62 // version 1 shows a number near 2^63
+	lowest := int64(none)
+	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // only Linux has it
+	for line := range strings.Lines(string(groups)) {
+		_, line, _ = strings.Cut(strings.TrimSpace(line), ":")
+		controllers, group, _ := strings.Cut(line, ":")
+		mount, file := "sys/fs/cgroup", "memory.max"
+		if slices.Contains(strings.Split(controllers, ","), "memory") {
+			mount, file = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+		} else if controllers != "" {
+			continue
+		}
+		for dir := path.Join(mount, group); strings.HasPrefix(dir, mount); dir = path.Dir(dir) {
+			text, _ := fs.ReadFile(root, path.Join(dir, file)) // not every level has one
+			if limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
+				lowest = min(lowest, limit)
+			}
+		}
 	}
+	if lowest == none {
+		return uncapped
+	}
+	// The rest is for the kernel's buffers and the store's mappings.
+	return lowest / 10 * 9
 }

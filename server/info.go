@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"os"
@@ -108,7 +109,7 @@ func (s *Server) serverInfo(t *infoText) {
 	t.add("go_version", runtime.Version())
 	t.add("process_id", os.Getpid())
 	t.add("run_id", s.runID)
-	t.add("tcp_port", s.port.Load())
+	t.add("tcp_port", cmp.Or(s.portFor(false), s.portFor(true)))
 	t.add("server_time_usec", time.Now().UnixMicro())
 	t.add("uptime_in_seconds", int(uptime.Seconds()))
 	t.add("uptime_in_days", int(uptime.Hours()/24))
@@ -130,6 +131,7 @@ func (s *Server) clientsInfo(t *infoText) {
 		mostOutput = max(mostOutput, c.out.backlog())
 	}
 	t.add("connected_clients", connected)
+	t.add("maxclients", s.maxClients())
 	t.add("client_recent_max_output_buffer", mostOutput)
 	t.add("blocked_clients", blocked)
 	t.add("tracking_clients", s.tracker.totals().clients)
@@ -157,6 +159,12 @@ func (s *Server) memoryInfo(t *infoText) {
 	t.add("maxmemory_policy", cfg.MaxMemoryPolicy)
 	t.add("mem_fragmentation_ratio", fmt.Sprintf("%.2f", float64(resident)/float64(max(used, 1))))
 	t.add("mem_not_counted_for_evict", 0)
+	var buffers int64
+	s.clients.each(func(c *conn) { buffers += connOverhead + c.footprint() })
+	t.add("mem_clients_normal", buffers)
+	if room := heapRoom(); room != uncapped {
+		t.addBytes("heap_room", room)
+	}
 	t.add("mem_allocator", "go")
 	// Deleted values are the collector's at once.
 	t.add("lazyfree_pending_objects", 0)
@@ -170,6 +178,8 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("instantaneous_ops_per_sec", s.stats.opsPerSecond.Load())
 	t.add("total_net_input_bytes", s.stats.inputBytes.Load())
 	t.add("total_net_output_bytes", s.stats.outputBytes.Load())
+	t.add("rejected_connections", s.stats.rejectedConnections.Load())
+	t.add("tls_handshake_failures", s.stats.failedHandshakes.Load())
 	syncs := s.replication.Status()
 	t.add("sync_full", syncs.FullSyncs)
 	t.add("sync_partial_ok", syncs.PartialSyncs)
@@ -177,6 +187,7 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("sync_snapshots", syncs.Snapshots)
 	t.add("expired_keys", s.stats.expired.Load())
 	t.add("evicted_keys", s.stats.evicted.Load())
+	t.add("evicted_clients", s.stats.evictedClients.Load())
 	t.add("keyspace_hits", hits)
 	t.add("keyspace_misses", misses)
 	t.add("pubsub_channels", s.hub.Len(pubsub.Channel))

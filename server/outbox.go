@@ -1,7 +1,9 @@
 package server
 
 import (
+	"math"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -17,27 +19,35 @@ import (
 // of its pipeline. What the socket does not take at once is left to a goroutine
 // that lives until the queue is empty. If a write fails, or a commit can never
 // be safe, the outbox closes the socket and drops everything.
+//
+// Long data is kept rather than copied: see [byteQueue.Write].
 type outbox struct {
 	nc       net.Conn
 	raw      syscall.RawConn // nil unless nc is a plain socket
 	waitSafe func(store.Seq) error
 	// allows is asked, with mu held, whether so much output may wait.
 	allows  func(unsent int64, overSoftSince *time.Time) bool
-	hasHeld atomic.Bool
 	drainer sync.WaitGroup
+	// unsent counts what is queued, held or being written. It changes under mu.
+	unsent atomic.Int64
+	// lastWrite is when the goroutine last got anywhere, in Unix nanoseconds.
+	lastWrite atomic.Int64
+	ignored   atomic.Int64 // what has been pushed since then
 
 	mu            sync.Mutex
-	queue         []byte
+	queue         byteQueue
 	after         store.Seq // what the queue depends on
 	draining      bool      // the goroutine is running
 	closed        bool
-	writing       int // what the goroutine has taken, and yet to write
 	overSoftSince time.Time
+	// eased, if set, is closed when unsent has come down to easeAt.
+	eased  chan struct{}
+	easeAt int64
 
 	// While the connection has replies in hand, pushes are held back. An
 	// invalidation must not overtake the reply that it invalidates.
 	holding   bool
-	held      []byte
+	held      byteQueue
 	heldAfter store.Seq
 }
 
@@ -76,16 +86,18 @@ func (o *outbox) post(data []byte, after store.Seq) {
 	o.enqueueLocked(data, after)
 }
 
-// push is post for other goroutines than the connection's.
-func (o *outbox) push(data []byte, after store.Seq) {
+// push is post for other goroutines than the connection's. It returns how much had
+// been pushed before, since the client last took anything.
+func (o *outbox) push(data []byte, after store.Seq) (ignored int64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if !o.holding {
 		o.enqueueLocked(data, after)
-	} else if len(data) > 0 && o.admitLocked(len(data)) {
-		o.held, o.heldAfter = append(o.held, data...), max(o.heldAfter, after)
-		o.hasHeld.Store(true)
+	} else if o.admitLocked(len(data)) {
+		o.held.Write(data)
+		o.heldAfter = max(o.heldAfter, after)
 	}
+	return min(o.ignored.Add(int64(len(data))), o.backlog()) - int64(len(data))
 }
 
 func (o *outbox) holdPushes() {
@@ -94,26 +106,38 @@ func (o *outbox) holdPushes() {
 	o.holding = true
 }
 
-func (o *outbox) holdsPushes() bool { return o.hasHeld.Load() }
+func (o *outbox) holdsPushes() bool { return o.held.Len() > 0 }
 
 func (o *outbox) releasePushes() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	held := o.held
-	if o.holding, o.held = false, nil; held != nil {
-		o.hasHeld.Store(false)
-		o.enqueueLocked(held, o.heldAfter)
+	for o.holding = false; o.held.Len() > 0; {
+		o.queueLocked(o.held.take(math.MaxInt), o.heldAfter)
 	}
 }
 
 // backlog returns the bytes that wait.
-func (o *outbox) backlog() int64 {
+func (o *outbox) backlog() int64 { return o.unsent.Load() }
+
+// below returns a channel that is closed once no more than so many bytes wait. It
+// takes the place of any earlier one.
+func (o *outbox) below(bytes int64) <-chan struct{} {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.backlogLocked()
+	eased := make(chan struct{})
+	o.eased, o.easeAt = eased, bytes
+	o.releaseLocked(0)
+	return eased
 }
 
-func (o *outbox) backlogLocked() int64 { return int64(len(o.queue) + o.writing + len(o.held)) }
+// releaseLocked takes bytes off the backlog.
+func (o *outbox) releaseLocked(bytes int64) {
+	// What was being written when the outbox failed is off already.
+	if o.unsent.Store(max(o.backlog()-bytes, 0)); o.eased != nil && o.backlog() <= o.easeAt {
+		close(o.eased)
+		o.eased = nil
+	}
+}
 
 // fd returns the socket's file descriptor, or -1.
 func (o *outbox) fd() int {
@@ -124,10 +148,13 @@ func (o *outbox) fd() int {
 	return n
 }
 
-// admitLocked reports whether more bytes may wait, and fails the outbox if they
-// are too many.
+// admitLocked adds bytes to the backlog, and reports whether they are to be kept.
+// It fails the outbox if they are too many.
 func (o *outbox) admitLocked(more int) bool {
-	if !o.closed && !o.allows(o.backlogLocked()+int64(more), &o.overSoftSince) {
+	if more == 0 || o.closed {
+		return false
+	}
+	if !o.allows(o.unsent.Add(int64(more)), &o.overSoftSince) {
 		o.failLocked()
 	}
 	return !o.closed
@@ -157,33 +184,51 @@ func (o *outbox) tryWrite(data []byte) (n int) {
 }
 
 func (o *outbox) enqueueLocked(data []byte, after store.Seq) {
-	if len(data) == 0 || !o.admitLocked(len(data)) {
-		return
+	if o.admitLocked(len(data)) {
+		o.queueLocked(data, after)
 	}
-	o.queue, o.after = append(o.queue, data...), max(o.after, after)
-	if !o.draining {
+}
+
+func (o *outbox) queueLocked(data []byte, after store.Seq) {
+	o.queue.Write(data)
+	if o.after = max(o.after, after); !o.draining {
 		o.draining = true
 		o.drainer.Go(o.drain)
 	}
 }
 
 func (o *outbox) drain() {
-	for {
+	// All that is queued at one moment waits for one commit. To ask afresh for
+	// each chunk would be to wait for a new sync each time.
+	var after store.Seq
+	for written, covered := 0, 0; ; covered -= written {
 		o.mu.Lock()
-		data, after := o.queue, o.after
-		o.queue, o.writing, o.draining = nil, len(data), len(data) > 0
+		if o.releaseLocked(int64(written)); covered <= 0 {
+			covered, after = o.queue.Len(), o.after
+		}
+		data := o.queue.take(covered)
+		o.draining = len(data) > 0
 		o.mu.Unlock()
-		if len(data) == 0 {
+		if written = len(data); written == 0 {
 			return
 		}
-		err := o.waitSafe(after)
-		if err == nil {
-			_, err = o.nc.Write(data)
-		}
-		if err != nil {
+		if o.waitSafe(after) != nil || o.write(data) != nil {
 			o.fail()
 		}
 	}
+}
+
+// write goes in pieces, so that a slow reader can be told from one that has stopped.
+func (o *outbox) write(data []byte) error {
+	const piece = 256 << 10
+	for part := range slices.Chunk(data, piece) {
+		if _, err := o.nc.Write(part); err != nil {
+			return err
+		}
+		o.lastWrite.Store(time.Now().UnixNano())
+		o.ignored.Store(0)
+	}
+	return nil
 }
 
 func (o *outbox) fail() {
@@ -193,6 +238,10 @@ func (o *outbox) fail() {
 }
 
 func (o *outbox) failLocked() {
-	_ = o.nc.Close() // which also ends the connection's reads
-	o.queue, o.held, o.closed = nil, nil, true
+	// This also ends the connection's reads. To close TLS would be to wait for the client.
+	_ = socketOf(o.nc).Close()
+	o.closed = true
+	o.queue.clear()
+	o.held.clear()
+	o.releaseLocked(o.backlog())
 }

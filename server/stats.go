@@ -20,6 +20,9 @@ type stats struct {
 	commands []commandStats // by the command's ID
 
 	connections             atomic.Int64
+	rejectedConnections     atomic.Int64
+	failedHandshakes        atomic.Int64
+	evictedClients          atomic.Int64
 	inputBytes, outputBytes atomic.Int64
 	expired, evicted        atomic.Int64
 	errorReplies            atomic.Int64
@@ -115,6 +118,7 @@ func (s *stats) lookups(ks *keyspace.Keyspace) (hits, misses int64) {
 func (s *stats) reset(ks *keyspace.Keyspace) {
 	counters := []*atomic.Int64{
 		&s.connections, &s.inputBytes, &s.outputBytes, &s.expired, &s.evicted, &s.errorReplies, &s.peakMemory, &s.opsPerSecond,
+		&s.rejectedConnections, &s.failedHandshakes, &s.evictedClients,
 	}
 	for i := range s.commands {
 		c := &s.commands[i]

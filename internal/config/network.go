@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // Network holds the settings of listeners and connections.
@@ -20,8 +21,8 @@ type Network struct {
 	Timeout        int // seconds
 	ProtectedMode  bool
 
-	MaxClients       int
-	MaxMemoryClients int64
+	MaxClients   int
+	clientMemory share
 
 	TLS
 }
@@ -69,10 +70,48 @@ var networkSettings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "maxmemory-clients", Default: "0",
-		Summary: "The memory of all clients' buffers above which the largest are dropped. 0 means no limit.",
-		value:   func(c *Config) value { return size{&c.MaxMemoryClients, 0} },
+		Summary: "The memory in all clients' buffers, or the percentage of maxmemory, above which the largest are dropped. 0 means no limit.",
+		value:   func(c *Config) value { return &c.clientMemory },
 	},
 }, tlsSettings)
+
+// ClientMemoryLimit returns maxmemory-clients in bytes.
+func (c *Config) ClientMemoryLimit() int64 {
+	limit := c.clientMemory.bytes + c.MaxMemory/100*int64(c.clientMemory.percent)
+	if limit == 0 {
+		return 0
+	}
+	// Below this, no client could stay long enough to raise it.
+	const least = 128 << 10
+	return max(limit, least)
+}
+
+// A share is a size, or else a percentage.
+type share struct {
+	bytes   int64
+	percent int
+}
+
+func (v *share) String() string {
+	if v.percent > 0 {
+		return strconv.Itoa(v.percent) + "%"
+	}
+	return size{p: &v.bytes}.String()
+}
+
+func (v *share) Set(s string) (err error) {
+	var parsed share
+	if digits, ok := strings.CutSuffix(s, "%"); ok {
+		err = integer{&parsed.percent, 0, 100}.Set(digits)
+	} else {
+		err = size{&parsed.bytes, 0}.Set(s)
+	}
+	if err != nil {
+		return errors.New("argument must be a memory or percent value")
+	}
+	*v = parsed
+	return nil
+}
 
 type fileMode struct{ p *fs.FileMode }
 

@@ -13,6 +13,9 @@ import (
 // UsesTLS reports whether any listener or link needs certificates.
 func (t *TLS) UsesTLS() bool { return t.TLSPort != 0 || t.TLSReplication || t.TLSCluster }
 
+// RequiresCertificate reports whether a TLS client must show one.
+func (t *TLS) RequiresCertificate() bool { return t.authClients == "yes" }
+
 // LoadTLS reads the certificates, and returns how to accept connections and how
 // to make them.
 func (c *Config) LoadTLS() (accept, dial *tls.Config, err error) {

@@ -1,7 +1,7 @@
 package resp
 
 import (
-	"slices"
+	"cmp"
 	"strconv"
 )
 
@@ -34,14 +34,20 @@ type Writer interface {
 
 // A Buffer is a Writer that encodes for the wire. The zero value speaks RESP2.
 type Buffer struct {
+	// Limit, if set, takes the place of MaxReply.
+	Limit int
+	// MayGrow, if set, is asked before the buffer takes a size of megabytes. If it
+	// says no, the buffer overflows.
+	MayGrow func(size int) bool
+
 	data       []byte
 	resp3      bool
 	overflowed bool
 }
 
-// maxBuffer is the size past which a Buffer takes no more strings. A short
+// MaxReply is the size past which a Buffer takes no more strings. A short
 // request can name one large value a million times.
-const maxBuffer = 1 << 30
+const MaxReply = 1 << 30
 
 // Overflowed reports whether strings have been dropped since the last Truncate.
 func (b *Buffer) Overflowed() bool { return b.overflowed }
@@ -199,15 +205,30 @@ func (b *Buffer) number(prefix byte, n int64) {
 	b.data = append(b.data, '\r', '\n')
 }
 
+// reserve makes room for n more bytes, and reports false if it may not. Left to
+// append, a huge reply would be copied dozens of times.
+func (b *Buffer) reserve(n int) bool {
+	const large = 1 << 20
+	limit := cmp.Or(b.Limit, MaxReply)
+	if b.overflowed || len(b.data) > limit {
+		return false
+	}
+	if n <= cap(b.data)-len(b.data) {
+		return true
+	}
+	size := max(min(2*len(b.data), limit), len(b.data)) + n
+	if size >= large && b.MayGrow != nil && !b.MayGrow(size) {
+		return false
+	}
+	b.data = append(make([]byte, 0, size), b.data...)
+	return true
+}
+
 func (b *Buffer) sized(prefix byte, s string) {
-	if len(b.data) > maxBuffer {
+	const header = 32
+	if !b.reserve(len(s) + header) {
 		b.overflowed = true
 		return
-	}
-	// Left to append, a huge reply would be copied dozens of times.
-	const header = 32
-	if need := len(s) + header; need > cap(b.data)-len(b.data) {
-		b.data = slices.Grow(b.data, max(need, len(b.data)))
 	}
 	b.number(prefix, int64(len(s)))
 	b.data = append(b.data, s...)

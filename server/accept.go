@@ -1,0 +1,176 @@
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/resp"
+)
+
+const (
+	// maxUnwanted bounds the connections over maxclients that are open at once.
+	maxUnwanted = 64
+	// probationTime is how long one of them has to show that it is another node.
+	probationTime = 2 * time.Second
+)
+
+var (
+	errTooManyClients = errors.New("ERR max number of clients reached")
+	errProtected      = errors.New("DENIED Redis is running in protected mode because protected mode is enabled and no password is set " +
+		"for the default user. Only clients on the server's own host are accepted. Set a password with requirepass or, " +
+		"if all who can reach the server are trusted, set protected-mode to no.")
+)
+
+// network is what listeners and connections share.
+type network struct {
+	certificates  certificates
+	unwanted      atomic.Int32
+	evicting      sync.Mutex
+	startWatching sync.Once
+}
+
+func (s *Server) accept(l net.Listener) error {
+	closeListener := func() { _ = l.Close() } // it holds nothing that could be lost
+	defer closeListener()
+	defer context.AfterFunc(s.draining, closeListener)()
+	for {
+		nc, err := l.Accept()
+		switch {
+		case err == nil:
+			s.welcome(nc)
+		case s.draining.Err() != nil:
+			return nil
+		case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE),
+			errors.Is(err, syscall.ENOBUFS), errors.Is(err, syscall.ENOMEM):
+			// These pass when other clients leave.
+			s.log.Warn("cannot accept a connection", "error", err)
+			time.Sleep(100 * time.Millisecond)
+		default:
+			return fmt.Errorf("accept: %w", err)
+		}
+	}
+}
+
+// welcome starts the goroutine that serves a connection, or turns it away.
+func (s *Server) welcome(nc net.Conn) {
+	cfg, c := s.config.Load(), newConn(s, nc)
+	if socket, ok := socketOf(nc).(*net.TCPConn); ok {
+		// Errors from the socket's controls only mean that it is closed already.
+		_ = socket.SetKeepAliveConfig(keepAlive(cfg))
+	}
+	var refusal error
+	if cfg.ProtectedMode && c.user().Open() && isRemote(nc.RemoteAddr()) {
+		refusal = errProtected
+	} else if !s.clients.addWithin(c, s.maxClients()) {
+		refusal = errTooManyClients
+	}
+	started := false
+	switch {
+	case refusal == nil:
+		s.stats.connections.Add(1)
+		started = s.workers.start(func() { c.run(c.serve) })
+	case s.network.unwanted.Add(1) <= maxUnwanted:
+		started = s.workers.start(func() { c.turnAway(refusal) })
+	default:
+		// In a flood, only what can be said without waiting is said.
+		s.network.unwanted.Add(-1)
+		s.stats.rejectedConnections.Add(1)
+		c.reply.Error(refusal.Error())
+		c.out.tryWrite(c.reply.Bytes())
+	}
+	if !started {
+		c.kill()
+	}
+}
+
+// socketOf returns the connection beneath TLS, if there is any.
+func socketOf(nc net.Conn) net.Conn {
+	if secure, ok := nc.(*tls.Conn); ok {
+		return secure.NetConn()
+	}
+	return nc
+}
+
+// isRemote reports whether an address is one of IP, but not of loopback.
+func isRemote(address net.Addr) bool {
+	ip, err := netip.ParseAddrPort(address.String())
+	return err == nil && !ip.Addr().IsLoopback()
+}
+
+// maxClients is maxclients, or less if that would leave the store without files.
+func (s *Server) maxClients() int {
+	wanted := s.config.Load().MaxClients
+	var files syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) != nil {
+		return wanted
+	}
+	const leastReserve, mostReserve = maxUnwanted + 32, 1024
+	limit := int(min(files.Cur, 1<<31-1))
+	return max(min(wanted, limit-min(max(limit/8, leastReserve), mostReserve)), 1)
+}
+
+// shakeHands starts TLS on a connection that has it, and reports whether all is well.
+func (c *conn) shakeHands() bool {
+	secure, ok := c.nc.(*tls.Conn)
+	if !ok {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(c.srv.draining, handshakeTime)
+	defer cancel()
+	err := secure.HandshakeContext(ctx)
+	if err != nil {
+		c.srv.stats.failedHandshakes.Add(1)
+		c.srv.log.Debug("a TLS handshake failed", "client", c.address(), "error", err)
+	}
+	return err == nil
+}
+
+// turnAway answers a connection with why it is not wanted, unless it turns out
+// to be another node: a full server must stay in touch with its group.
+func (c *conn) turnAway(why error) {
+	release := sync.OnceFunc(func() { c.srv.network.unwanted.Add(-1) })
+	defer release()
+	defer time.AfterFunc(probationTime, func() {
+		if c.is(nodeConn) {
+			release()
+		} else {
+			// These end its reads, and leave a moment to send the error. They fail once it is closed.
+			_ = c.nc.SetReadDeadline(time.Now())
+			_ = c.nc.SetWriteDeadline(time.Now().Add(probationTime))
+		}
+	}).Stop()
+	c.run(func() {
+		if errors.Is(why, errTooManyClients) && c.srv.inGroup() {
+			c.serveOnProbation()
+		}
+		if !c.is(nodeConn) {
+			c.srv.stats.rejectedConnections.Add(1)
+			c.reply.Error(why.Error())
+		}
+	})
+}
+
+// serveOnProbation runs the requests with which a node begins, and stops at any other.
+func (c *conn) serveOnProbation() {
+	const maxRequest = 1 << 20
+	requests := resp.NewReader(c)
+	for !c.quitting && time.Since(c.opened) < probationTime {
+		args, err := requests.Next(resp.Limits{Bulk: maxRequest, Request: maxRequest, Guest: c.needsAuth()})
+		if err != nil {
+			return
+		}
+		if name := command.Keyword(args[0]); name != "AUTH" && name != "MOONSETT" {
+			return
+		}
+		c.handle(args)
+	}
+}
