@@ -62,6 +62,10 @@ func (c *Config) applyFile(from place, path string) error {
 		return fmt.Errorf("%s includes itself", path)
 	}
 	from.within = append(slices.Clip(from.within), info)
+	return c.applyText(from, path, text)
+}
+
+func (c *Config) applyText(from place, path, text string) error {
 	for at, line := range from.lines(path, text) {
 		if err := c.applyLine(at, line); err != nil {
 			return at.wrap(err)

@@ -15,7 +15,9 @@ func anyUser(UserLine) bool { return true }
 func expectSameSettings(t *testing.T, got, want *Config) {
 	t.Helper()
 	for _, s := range Settings {
-		expect(t, got, s.Name, s.Get(want))
+		if s.Get(got) != s.Get(want) {
+			t.Errorf("%s is %q, want %q", s.Name, s.Get(got), s.Get(want))
+		}
 	}
 }
 
@@ -107,32 +109,27 @@ func FuzzFile(f *testing.F) {
 		"sentinel\nsentinel monitor m h 1 2\nsentinel auth-pass m a\nrename-command a ''\nunixsocketperm 700",
 		"\xff\xfeh\x00z\x00 \x001\x00", "\xef\xbb\xbfprot=1",
 	} {
-		f.Add(seed, uint8(len(seed)), "a\nport 1")
+		f.Add([]byte(seed), uint(0), "")
 	}
-	path := filepath.Join(f.TempDir(), "moonsett.conf")
-	save := func(t *testing.T, data string) (text string, err error) {
-		t.Helper()
-		if err := os.WriteFile(path, []byte(data), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		return ReadText(path)
+	for i, s := range Settings {
+		f.Add([]byte(s.Name+" "+s.Default), uint(i), "a\nport 1")
 	}
-	f.Fuzz(func(t *testing.T, data string, setting uint8, value string) {
-		text, err := save(t, data)
+	f.Fuzz(func(t *testing.T, data []byte, setting uint, value string) {
+		text, err := decode(data)
 		c := Default()
-		if err != nil || includes(text) || c.ApplyFile(path) != nil {
+		if err != nil || includes(text) || c.applyText(place{}, "fuzz", text) != nil {
 			return
 		}
 		_ = c.CheckPluginSettings(nil) // it need only return
 		c.StartedDiskless = c.Diskless()
-		if s := Settings[int(setting)%len(Settings)]; !s.Fixed {
+		if s := Settings[setting%uint(len(Settings))]; !s.Fixed {
 			_ = s.Set(c, value) // a refused value must leave no trace either
 		}
 		if text, err = c.rewritten(text, anyUser); err != nil {
 			t.Fatal(err)
 		}
 		again := Default()
-		if _, err := save(t, text); err != nil || again.ApplyFile(path) != nil {
+		if read, err := decode([]byte(text)); err != nil || again.applyText(place{}, "fuzz", read) != nil {
 			t.Fatalf("this cannot be read:\n%s", text)
 		}
 		expectSameSettings(t, again, c)

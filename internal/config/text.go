@@ -23,10 +23,16 @@ func ReadText(path string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if data, err = encodingOf(data).NewDecoder().Bytes(data); err != nil {
+	text, err := decode(data)
+	if err != nil {
 		return "", fmt.Errorf("%s: %w", path, err)
 	}
-	return newlines.Replace(strings.TrimPrefix(string(data), byteOrderMark)), nil
+	return text, nil
+}
+
+func decode(data []byte) (string, error) {
+	data, err := encodingOf(data).NewDecoder().Bytes(data)
+	return newlines.Replace(strings.TrimPrefix(string(data), byteOrderMark)), err
 }
 
 // encodingOf goes by a byte-order mark, or else by the null byte that UTF-16 gives
