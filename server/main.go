@@ -1,18 +1,15 @@
 package server
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"runtime"
-	"syscall"
 
 	"github.com/moonsett/moonsett/internal/config"
 )
 
-const version = "0.1.0"
+const version = config.Version
 
 // Main is the whole of the moonsett command. It applies the command line on top
 // of options, and serves until SIGTERM, SIGINT or SHUTDOWN. On failure it exits
@@ -34,42 +31,30 @@ func run(args []string, options []Option) error {
 			return err
 		}
 	}
-	fitHeapToAddressSpace()
-	s, err := New(append(options, Option{func(s *setup) error { return s.config.ApplyArgs(args) }})...)
-	if err != nil {
+	parent := findParent()
+	setup, err := applyOptions(append(options, Option{func(s *setup) error { return s.config.ApplyArgs(args) }}))
+	switch {
+	case parent != nil && err != nil:
+		return parent.fail(err)
+	case parent != nil:
+		return parent.fail(runDaemon(setup, parent))
+	case err != nil:
 		return err
 	}
-
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
-	defer signal.Stop(signals)
-	go s.stopOn(signals)
-
-	if err := cmp.Or(s.ListenAndServe(), s.Close()); err != nil {
-		return err
+	watcher := findSupervisor(setup.config)
+	if watcher == nil && setup.config.Daemonize {
+		return daemonize(setup.config)
 	}
-	s.log.Info("stopped")
-	return nil
-}
-
-// stopOn shuts down at the first signal, and loses patience at the second.
-func (s *Server) stopOn(signals <-chan os.Signal) {
-	for _, stop := range []func(){s.shutDownSoon, s.abort} {
-		select {
-		case sig := <-signals:
-			s.log.Info("shutting down", "signal", sig.String())
-			stop()
-		case <-s.done:
-			return
-		}
-	}
+	return runService(setup, watcher)
 }
 
 func printUsage(w io.Writer) error {
 	text := `Usage: moonsett [config-file] [--directive value ...]
+       moonsett config-file --sentinel [--directive value ...]
        moonsett --help | --version
 
-Directives on the command line override those in the file.
+Directives on the command line override those in the file. With --sentinel the
+server holds no data, and is only a Sentinel.
 
 `
 	for _, s := range config.Settings {

@@ -18,6 +18,16 @@ type setup struct {
 	plugins []plugins.Plugin
 }
 
+func applyOptions(options []Option) (setup, error) {
+	s := setup{config: config.Default()}
+	for _, option := range options {
+		if err := option.apply(&s); err != nil {
+			return setup{}, err
+		}
+	}
+	return s, nil
+}
+
 // Set applies a directive, as a line of a config file would:
 //
 //	server.Set("appendfsync", "everysec")

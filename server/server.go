@@ -51,6 +51,7 @@ type Server struct {
 	disk           diskGuard
 	clients        clientList
 	access         accessControl
+	usersReadEarly bool // before the data, for the lobby
 	hub            pubsub.Hub
 	tracker        tracker
 	monitors       monitorList
@@ -61,10 +62,12 @@ type Server struct {
 	saver          saver
 	stats          stats
 	slowLog        slowLog
+	metrics        metricsServer
 
 	started      time.Time
 	runID        string
 	port         atomic.Int32  // of the first listener
+	loaded       chan struct{} // closed once start has succeeded
 	serving      chan struct{} // closed once there is a listener
 	startServing sync.Once
 
@@ -83,39 +86,41 @@ type Server struct {
 // New opens the data and returns a server, which must be closed. Options are
 // applied in order, on top of the defaults.
 func New(options ...Option) (*Server, error) {
-	setup := setup{config: config.Default()}
-	for _, option := range options {
-		if err := option.apply(&setup); err != nil {
-			return nil, err
-		}
+	setup, err := applyOptions(options)
+	if err != nil {
+		return nil, err
 	}
-	s := &Server{log: setup.log, started: time.Now(), runID: replication.NewID(), serving: make(chan struct{}), done: make(chan struct{})}
+	s, err := newServer(setup)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.start(); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// newServer does the part of a start that is quick, and leaves the data alone.
+func newServer(setup setup) (_ *Server, err error) {
+	s := &Server{
+		log: setup.log, started: time.Now(), runID: replication.NewID(),
+		loaded: make(chan struct{}), serving: make(chan struct{}), done: make(chan struct{}),
+	}
 	if s.log == nil {
-		var err error
 		if s.log, err = s.logSink.open(setup.config); err != nil {
 			return nil, err
 		}
 	}
 	s.logSettings(setup.config)
-	if err := s.open(setup.config, setup.plugins); err != nil {
-		return nil, errors.Join(err, s.closeStore())
-	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.aborting, s.abort = context.WithCancel(context.Background())
-	if err := s.prepare(); err != nil {
-		s.drain()
-		s.abort()
-		s.leaveRole()
-		return nil, errors.Join(err, s.closeStore())
+	if err := s.configure(setup.config, setup.plugins); err != nil {
+		return nil, s.end(err)
 	}
-	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
-	s.workers.start(func() { s.upkeep(s.draining) })
-	s.workers.start(func() { s.saveOnSchedule(s.draining) })
-	go s.supervise()
 	return s, nil
 }
 
-func (s *Server) open(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
+func (s *Server) configure(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
 	if cfg.Dir, err = filepath.Abs(cfg.Dir); err != nil {
 		return fmt.Errorf("dir: %w", err)
 	}
@@ -128,6 +133,29 @@ func (s *Server) open(cfg *config.Config, goPlugins []plugins.Plugin) (err error
 	if err := s.buildTable(cfg, goPlugins); err != nil {
 		return err
 	}
+	return s.serveMetrics(cfg)
+}
+
+// start loads the data. If it fails, the server has ended.
+func (s *Server) start() error {
+	if err := s.open(s.config.Load()); err != nil {
+		return s.end(errors.Join(err, s.closeStore()))
+	}
+	if err := s.prepare(); err != nil {
+		s.drain()
+		s.abort()
+		s.leaveRole()
+		return s.end(errors.Join(err, s.closeStore()))
+	}
+	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
+	s.workers.start(func() { s.upkeep(s.draining) })
+	s.workers.start(func() { s.saveOnSchedule(s.draining) })
+	close(s.loaded)
+	go s.supervise()
+	return nil
+}
+
+func (s *Server) open(cfg *config.Config) (err error) {
 	if err := s.openData(cfg); err != nil {
 		return err
 	}
@@ -152,8 +180,10 @@ func (s *Server) prepare() error {
 		return err
 	}
 	// Users' rules may name the commands of those files.
-	if err := s.access.open(s, cfg); err != nil {
-		return err
+	if !s.usersReadEarly {
+		if err := s.access.open(s, cfg); err != nil {
+			return err
+		}
 	}
 	// Whatever appendfsync says, a crash must not bring back the sequence's last era.
 	if s.store != nil {
@@ -239,8 +269,27 @@ func (s *Server) supervise() {
 	s.abort()
 	supervisor.Wait()
 	s.pauser.stop()
-	s.err = errors.Join(s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())
+	_ = s.end(errors.Join(s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())) // kept in s.err
+}
+
+// end is the last step of a server that has stopped, or failed to start. It
+// returns s.err.
+func (s *Server) end(err error) error {
+	s.drain()
+	s.abort()
+	s.metrics.close()
+	s.err = errors.Join(err, s.logSink.close())
 	close(s.done)
+	return s.err
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *Server) closeStore() error {

@@ -23,7 +23,7 @@ func TestStartLogsAddressFolderAndDurability(t *testing.T) {
 
 func TestHelpAndVersionStartNoServer(t *testing.T) {
 	dir := t.TempDir()
-	expectText(t, run(t, dir, 0, "--help"), "Usage: moonsett [config-file]", "--store-dir", `--port (default "6379")`)
+	expectText(t, run(t, dir, 0, "--help"), "Usage: moonsett [config-file]", "--sentinel", "--store-dir", `--port (default "6379")`)
 	expectText(t, run(t, dir, 0, "--version"), "Moonsett ", "Redis 7.0.15")
 	expectEmpty(t, dir)
 }
@@ -189,11 +189,16 @@ func run(t *testing.T, dir string, want int, args ...string) string {
 	return p.Log()
 }
 
-// refusal is run for a server that must not start. Should it get that far, it
-// has no port to listen on.
+// refusal is run for a server that must not start. It listens before it loads, so
+// it gets a port: another, if some test has taken that one.
 func refusal(t *testing.T, dir string, args ...string) string {
 	t.Helper()
-	return run(t, dir, 1, append(args, "--port", "0")...)
+	for {
+		port := testbed.SparePort(t)
+		if text := run(t, dir, 1, append(args, "--port", port)...); !strings.Contains(text, ", port "+port+":") {
+			return text
+		}
+	}
 }
 
 func expectText(t *testing.T, text string, parts ...string) {

@@ -35,6 +35,23 @@ type lockTable struct {
 	locks [slot.Count]lock
 	// alarm is closed, and replaced, whenever a holder becomes overdue.
 	alarm atomic.Pointer[chan struct{}]
+	// Only a transaction that finds a slot taken counts anything.
+	waits, waited, restarts atomic.Int64
+}
+
+// LockStats counts how transactions have got in each other's way.
+type LockStats struct {
+	// Waits counts the runs that found a declared slot taken, once their wait is over.
+	Waits    int64
+	WaitTime time.Duration
+	// Restarts counts the runs that were undone for a slot they had not declared.
+	Restarts int64
+}
+
+// LockStats returns the counts since the start.
+func (m *Manager) LockStats() LockStats {
+	t := m.locks
+	return LockStats{Waits: t.waits.Load(), WaitTime: time.Duration(t.waited.Load()), Restarts: t.restarts.Load()}
 }
 
 type lock struct {
@@ -60,6 +77,18 @@ func newLockTable() *lockTable {
 // would have to wait for an overdue holder, it takes none and returns that
 // holder's error.
 func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
+	if t.tryAll(tx, slots) {
+		return nil
+	}
+	start := time.Now()
+	err := t.contend(tx, slots)
+	t.waits.Add(1)
+	t.waited.Add(int64(time.Since(start)))
+	return err
+}
+
+// contend is acquire once a slot has been found taken.
+func (t *lockTable) contend(tx *Tx, slots []slot.Slot) error {
 	for wait := patience; ; wait *= 2 {
 		i := slices.IndexFunc(slots, func(s slot.Slot) bool { return !t.try(tx, s) && !t.waitFor(tx, s, wait) })
 		if i < 0 {
@@ -69,7 +98,7 @@ func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
 		if err := t.waitAlone(tx, slots[i]); err != nil {
 			return err
 		}
-		if slices.ContainsFunc(slots[:i], func(s slot.Slot) bool { return !t.try(tx, s) }) {
+		if !t.tryAll(tx, slots[:i]) {
 			t.release(tx) // a lower slot is taken, and must be waited for first
 		}
 	}
@@ -79,6 +108,11 @@ func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
 func (t *lockTable) try(tx *Tx, s slot.Slot) bool {
 	l := &t.locks[s]
 	return l.holder.Load() == tx || l.starving.Load() == 0 && t.take(tx, s)
+}
+
+// tryAll is try for each slot, up to the first that is taken.
+func (t *lockTable) tryAll(tx *Tx, slots []slot.Slot) bool {
+	return !slices.ContainsFunc(slots, func(s slot.Slot) bool { return !t.try(tx, s) })
 }
 
 func (t *lockTable) take(tx *Tx, s slot.Slot) bool {
@@ -177,6 +211,7 @@ func (l *editorLocks) Survey()                  { l.surveyed = true }
 func (l *editorLocks) Lock(s slot.Slot) {
 	if !l.TryLock(s) {
 		l.declared = append(l.declared, s)
+		l.m.locks.restarts.Add(1)
 		(*Tx)(l).restart()
 	}
 }
@@ -184,6 +219,7 @@ func (l *editorLocks) Lock(s slot.Slot) {
 func (l *editorLocks) LockAll() {
 	if !l.HoldsAll() {
 		l.declaredAll = true
+		l.m.locks.restarts.Add(1)
 		(*Tx)(l).restart()
 	}
 }

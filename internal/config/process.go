@@ -2,8 +2,11 @@ package config
 
 import "math"
 
+// Version is the release of Moonsett.
+const Version = "0.1.0"
+
 // Process holds the settings of the moonsett command as a service. An embedded
-// server leaves such things to the program around it.
+// server heeds only those for metrics.
 type Process struct {
 	Daemonize    bool
 	PidFile      string
