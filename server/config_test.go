@@ -118,9 +118,12 @@ func TestEnableDirectivesHoldCommandsBack(t *testing.T) {
 	c.Expect("-ERR PLUGIN UNLOAD command not allowed…", "PLUGIN", "UNLOAD", "p")
 	c.Expect("-ERR …can't set immutable config", "CONFIG", "SET", "enable-debug-command", "yes")
 
-	c = testbed.Start(t, server.Set("enable-debug-command", "local"), server.Set("enable-module-command", "local")).Dial()
-	c.Expect("+0…", "DEBUG", "DIGEST")
-	c.Expect(`"p"`, "PLUGIN", "LOAD", plugin)
+	srv, l := testbed.Start(t, server.Set("enable-debug-command", "local")), listenOnLoopback(t)
+	alsoServe(t, srv, farListener{l})
+	srv.Dial().Expect("+0…", "DEBUG", "DIGEST")
+	far := testbed.Dial(t, l.Addr().String())
+	far.Expect("-ERR DEBUG command not allowed…", "DEBUG", "DIGEST")
+	far.Expect(`"p"`, "PLUGIN", "LOAD", plugin)
 }
 
 func TestSlowLogAndMonitorShowNoPassword(t *testing.T) {

@@ -2,7 +2,6 @@ package server
 
 import (
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 
@@ -68,10 +67,5 @@ func (s *Server) restrict(name, directive, permission string) {
 
 // isAmong reports whether the value of an enable- directive covers the client.
 func (c *conn) isAmong(permission string) bool {
-	return permission == "yes" || permission == "local" && onThisHost(c.nc.RemoteAddr())
-}
-
-func onThisHost(addr net.Addr) bool {
-	tcp, ok := addr.(*net.TCPAddr)
-	return ok && tcp.IP.IsLoopback() || addr.Network() == "unix"
+	return permission == "yes" || permission == "local" && !isRemote(c.nc.RemoteAddr())
 }
