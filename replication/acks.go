@@ -50,11 +50,16 @@ func (n *Node) awaitLocked(replicas int, has func(*feed) bool) *AckWait {
 		return w
 	}
 	n.ackWaits = append(n.ackWaits, w)
+	n.askLocked()
+	return w
+}
+
+// askLocked has the replicas acknowledge the stream so far, unless that has been asked.
+func (n *Node) askLocked() {
 	if len(n.feeds) > 0 && !n.IsReplica() && n.askedAcks < n.position.offset {
-		n.signalLocked("REPLCONF", "GETACK", "*")
+		n.signalLocked(ackRequest)
 		n.askedAcks = n.position.offset
 	}
-	return w
 }
 
 func (w *AckWait) metLocked() bool {

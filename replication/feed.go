@@ -28,6 +28,8 @@ type Peer struct {
 	Streams, Renames bool
 	Moonsett         bool
 	RDBOnly          bool
+	// Member is its id, if it is in the node's group. It then wants no stream but Stream.
+	Member, Stream string
 }
 
 // A Request is a SYNC, which is the zero value, or a PSYNC.
@@ -52,7 +54,8 @@ type feed struct {
 	state          string // as INFO shows it
 	sent           int64  // the backlog keeps all that follows
 	acked, fsynced int64
-	syncs          bool // it has a disk, and says what is on it
+	syncs          bool  // it has a disk, and says what is on it
+	holds          int64 // as a member says; -1 until it does
 	lastAck        time.Time
 	overSoftSince  time.Time
 }
@@ -91,10 +94,12 @@ func (n *Node) Serve(nc net.Conn, peer Peer, req Request, done func()) error {
 		return errors.New("ERR The server is shutting down")
 	case n.failover != nil:
 		return errors.New("NOMASTERLINK Can't SYNC while failing over")
+	case peer.Stream != "" && (peer.Stream != n.position.id || n.IsReplica()):
+		return errors.New("NOMASTERLINK This is not the primary that the group has chosen, or not yet")
 	case n.IsStale() || n.backlog == nil:
 		return errors.New("NOMASTERLINK Can't SYNC while not connected with my master")
 	}
-	f := &feed{n: n, nc: nc, peer: peer, acks: req.PSync, loaded: make(chan struct{}), lastAck: time.Now()}
+	f := &feed{n: n, nc: nc, peer: peer, acks: req.PSync, holds: -1, loaded: make(chan struct{}), lastAck: time.Now()}
 	f.ctx, f.end = context.WithCancelCause(n.running)
 	begin := n.planLocked(f, req)
 	if len(n.feeds) == 0 {
@@ -257,6 +262,9 @@ func (f *feed) hear(options []string) {
 			}
 		case "FACK":
 			f.fsynced, f.syncs = max(f.fsynced, value), true
+		case holdsOption:
+			f.holds = max(f.holds, value)
+			n.confirmLocked()
 		case wantEffects:
 			wanted := n.wantsEffectsLocked()
 			n.effectsUntil = time.Now().Add(effectsGrace)

@@ -87,7 +87,7 @@ func (u *unit) read(stream *resp.Reader) error {
 func (u *uplink) acknowledge(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
-	for asked := false; ; {
+	for asked := u.member != ""; ; {
 		applied, synced, err := u.sendAck(-1)
 		if st := u.n.store; err == nil && asked && st != nil && synced < applied {
 			// It may be WAITAOF that asks. The node hears of the sync only after this does.
@@ -117,6 +117,9 @@ func (u *uplink) sendAck(onDisk int64) (applied, synced int64, err error) {
 	ack := []string{"REPLCONF", "ACK", strconv.FormatInt(applied, 10)}
 	if n.store != nil && synced >= 0 {
 		ack = append(ack, "FACK", strconv.FormatInt(synced, 10))
+	}
+	if u.member != "" {
+		ack = append(ack, holdsOption, strconv.FormatInt(synced, 10))
 	}
 	if u.moonsett && n.wantsEffectsLocked() {
 		ack = append(ack, wantEffects, "1")

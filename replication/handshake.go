@@ -69,6 +69,9 @@ func (u *uplink) greet(port int) error {
 	if cfg.ReplicaAnnounceIP != "" {
 		announce = append(announce, "ip-address", cfg.ReplicaAnnounceIP)
 	}
+	if u.member != "" {
+		announce = append(announce, MemberOption, u.member, StreamOption, u.stream)
+	}
 	if reply, err := u.ask(append(announce, "capa", "eof", "capa", "psync2")...); err != nil {
 		return err
 	} else if reply[0] == '-' {
@@ -95,7 +98,7 @@ func (u *uplink) greet(port int) error {
 
 // refuse returns why, unless there is nothing to lose or an operator wants it lost.
 func (u *uplink) refuse(why error) error {
-	if u.ordered || !u.n.host.HasKeys() {
+	if u.ordered || u.member != "" || !u.n.host.HasKeys() {
 		return nil
 	}
 	u.refusal.Store(&why)

@@ -31,7 +31,8 @@ const (
 )
 
 // A link is a replica's tie to one primary, through any number of connections.
-// Its goroutine owns the fields that are not atomic.
+// Its goroutine owns the fields that are not atomic. That of a node which stands by
+// has no address, and no goroutine.
 type link struct {
 	n       *Node
 	address string
@@ -40,6 +41,8 @@ type link struct {
 	tx      *txn.Tx
 	ack     chan struct{} // an acknowledgement is wanted now
 
+	// member and stream are set if a group has chosen the primary: see FollowMember.
+	member, stream string
 	// ordered is set until the first sync, if an operator has named this primary.
 	// Only then does the replica give up its data for nothing.
 	ordered bool

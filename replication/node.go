@@ -89,6 +89,7 @@ type Node struct {
 
 	running context.Context
 	stop    context.CancelFunc
+	aborted <-chan struct{}
 	workers sync.WaitGroup
 	// link is nil on a primary. It changes under mu.
 	link atomic.Pointer[link]
@@ -111,6 +112,10 @@ type Node struct {
 	knownScripts map[string]bool // held by every replica
 	effectsUntil time.Time       // until then, a real Redis may be reading the stream
 
+	// managed is set once a cluster or Sentinel group has given the node a role.
+	managed bool
+	quorum  quorum
+
 	feeds     []*feed
 	lastFeed  time.Time // when there last was one
 	image     *sharedImage
@@ -125,7 +130,7 @@ type Node struct {
 // nothing until Start.
 func NewNode(host Host, txns *txn.Manager, st *store.Store, log *slog.Logger) (*Node, error) {
 	n := &Node{host: host, txns: txns, store: st, log: log, knownScripts: map[string]bool{}, lastFeed: time.Now()}
-	n.progress.L = &n.mu
+	n.progress.L, n.quorum.abandoned = &n.mu, make(chan struct{})
 	n.position = position{id: NewID(), db: noDB}
 	if st != nil {
 		if err := n.load(); err != nil {
@@ -134,11 +139,14 @@ func NewNode(host Host, txns *txn.Manager, st *store.Store, log *slog.Logger) (*
 		st.SetRider((*rider)(n))
 	}
 	txns.SetStream((*stream)(n))
+	txns.SetGate((*gate)(n))
 	return n, nil
 }
 
-// Start takes up the role that the settings give. It must come before any client.
-func (n *Node) Start() {
+// Start takes up the role that the settings give, or stands by until a group gives one.
+// It must come before any client. Once aborted is closed, no reply waits for replicas.
+func (n *Node) Start(standBy bool, aborted <-chan struct{}) {
+	n.aborted = aborted
 	n.running, n.stop = context.WithCancel(context.Background())
 	_ = n.exclusively(func(tx *txn.Tx) {
 		n.mu.Lock()
@@ -146,10 +154,13 @@ func (n *Node) Start() {
 			n.history.Birth, n.history.Seeded = NewID(), n.host.HasKeys()
 			n.saveLocked()
 		}
-		if primary := n.host.Settings().ReplicaOf; primary != "" {
+		switch primary := n.host.Settings().ReplicaOf; {
+		case standBy:
+			n.standByLocked()
+		case primary != "":
 			n.followLocked(newLink(n, primary, primary != n.history.Primary))
-		} else {
-			n.leadLocked()
+		default:
+			n.leadLocked(NewID())
 		}
 		n.mu.Unlock()
 		n.host.RoleChanged(tx)
@@ -185,7 +196,7 @@ func (n *Node) SetPrimary(tx *txn.Tx, address string) {
 		n.followLocked(newLink(n, address, true))
 	} else if n.IsReplica() {
 		n.log.Info("now a primary")
-		n.leadLocked()
+		n.leadLocked(NewID())
 	}
 	n.mu.Unlock()
 	n.host.RoleChanged(tx)
@@ -200,15 +211,16 @@ func (n *Node) followLocked(l *link) {
 	}
 }
 
-func (n *Node) leadLocked() {
+func (n *Node) leadLocked(id string) {
 	n.replaceLinkLocked(nil)
 	n.history.Primary, n.history.PrimaryBirth = "", ""
 	if n.backlog != nil {
 		// Others may have more of the old stream than this node has.
-		n.renameLocked(NewID())
+		n.renameLocked(id)
 		n.position.db = noDB
 		n.txns.SetStreaming(true)
 	}
+	n.position.id = id
 	clear(n.knownScripts)
 	n.lastFeed = time.Now()
 	n.saveLocked()
@@ -218,6 +230,7 @@ func (n *Node) replaceLinkLocked(l *link) {
 	if old := n.link.Swap(l); old != nil {
 		old.cancel()
 	}
+	n.doubtLocked()
 }
 
 // exclusively runs fn while no transaction is under way.
@@ -258,14 +271,14 @@ func (n *Node) tend() (idle bool) {
 	period := time.Duration(n.host.Settings().ReplPingPeriod) * time.Second
 	if !n.IsReplica() && n.failover == nil && time.Since(n.lastPing) >= period {
 		n.lastPing = time.Now()
-		n.signalLocked("PING")
+		n.signalLocked(encode("PING"))
 	}
 	return false
 }
 
 func (n *Node) idleLocked() bool {
 	ttl := time.Duration(n.host.Settings().ReplBacklogTTL) * time.Second
-	return n.backlog != nil && !n.IsReplica() && len(n.feeds) == 0 && ttl > 0 && time.Since(n.lastFeed) > ttl
+	return n.backlog != nil && !n.managed && !n.IsReplica() && len(n.feeds) == 0 && ttl > 0 && time.Since(n.lastFeed) > ttl
 }
 
 // startStream makes a primary record its effects, if it does not yet.

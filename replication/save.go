@@ -65,6 +65,7 @@ func (r *rider) Board(seal func(*store.Changes)) {
 	n := (*Node)(r)
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.askAfterBatchLocked()
 	s := &n.saved
 	if s.stale {
 		text, _ := json.Marshal(n.history) // it has nothing that could fail

@@ -19,20 +19,20 @@ func (s *stream) Append(rows *store.Changes, effects []txn.Effect) (seq store.Se
 	n := (*Node)(s)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.backlog != nil && !n.IsReplica() {
-		whole := n.encodeLocked(effects)
-		n.extendLocked(n.encoded.Bytes(), whole)
-		n.lastWrite = n.position.offset
-		n.encoded.Reset()
+	if n.backlog == nil || n.IsReplica() {
+		return n.commitLocked(rows)
 	}
-	return n.commitLocked(rows)
+	whole := n.encodeLocked(effects)
+	n.extendLocked(n.encoded.Bytes(), whole)
+	n.lastWrite = n.position.offset
+	n.encoded.Reset()
+	seq, behind = n.commitLocked(rows)
+	return n.expectLocked(seq), behind
 }
 
 // signalLocked adds a command that changes no data to a primary's stream.
-func (n *Node) signalLocked(args ...string) {
-	n.encoded.Command(args...)
-	n.extendLocked(n.encoded.Bytes(), false)
-	n.encoded.Reset()
+func (n *Node) signalLocked(command []byte) {
+	n.extendLocked(command, false)
 	n.commitLocked(new(store.Changes))
 }
 

@@ -89,8 +89,8 @@ func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
 	parent := m.run.call
 	m.call = command.Call{
 		Source: command.FromScript, Parent: parent, Reply: &m.builder, Tx: parent.Tx, Session: &m.session, Config: parent.Config,
-		Private: m.run.private,
-		Begun:   m.run.program.flags&undeclared == 0 || m.run.wrote.Load(),
+		Private: m.run.private, AnySlot: parent.AnySlot || m.run.program.flags&allowCrossSlotKeys != 0,
+		Begun: m.run.program.flags&undeclared == 0 || m.run.wrote.Load(),
 	}
 	call = &m.call
 	if L.GetTop() == 0 {

@@ -91,6 +91,9 @@ var errStopped = errors.New("ERR Script stopped and undone, because the server i
 // refuses new ones.
 func (e *Engine) Stop() { e.runs.stop() }
 
+// Interrupt undoes the scripts that clients are running, which then fail with why.
+func (e *Engine) Interrupt(why error) { e.runs.interrupt(why) }
+
 // Busy returns a BUSY error while an overdue script holds up all commands,
 // rather than only those that need its keys.
 func (e *Engine) Busy() error { return e.runs.busy() }

@@ -85,21 +85,67 @@ func (e *Engine) publishPluginsLocked() {
 	e.plugins.table.SetLoaded(families...)
 }
 
-// PluginLoad runs PLUGIN LOAD.
-func (e *Engine) PluginLoad(call *command.Call) error {
+// A PluginSharer makes a change to the plugins on every node of a cluster, with SetPlugin.
+type PluginSharer func(tx *txn.Tx, name, source string) error
+
+// PluginLoad runs PLUGIN LOAD. share is nil outside a cluster.
+func (e *Engine) PluginLoad(call *command.Call, share PluginSharer) error {
 	args := call.Args[2:]
 	replace := len(args) == 2 && command.Keyword(args[0]) == "REPLACE"
 	if len(args) > 1 && !replace {
 		return command.ErrSyntax
 	}
 	p, err := e.loadPlugin(args[len(args)-1], call)
-	if err == nil {
+	if err != nil {
+		return err
+	}
+	if share == nil {
 		err = e.addPlugin(call.Tx, p, replace)
+	} else if err = e.plugins.check(p, replace); err == nil {
+		err = share(call.Tx, p.name, p.source)
 	}
 	if err != nil {
 		return err
 	}
 	return call.Bulk(p.name)
+}
+
+// SetPlugin makes a plugin have a source, or be unloaded if that is empty.
+func (e *Engine) SetPlugin(tx *txn.Tx, cfg *config.Config, name, source string) error {
+	if e.plugins.source(name) == source {
+		return nil
+	} else if source == "" {
+		e.removePlugin(tx, name)
+		return nil
+	}
+	p, err := e.loadPlugin(source, &command.Call{Tx: tx, Session: new(command.Session), Config: cfg})
+	if err != nil {
+		return err
+	}
+	return e.addPlugin(tx, p, true)
+}
+
+// source returns "" if there is no such plugin.
+func (s *pluginSet) source(name string) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.byName[name]; p != nil {
+		return p.source
+	}
+	return ""
+}
+
+// RestorePluginFiles does for a server that started as a replica what LoadPluginFile would
+// have done for a primary.
+func (e *Engine) RestorePluginFiles(tx *txn.Tx) {
+	e.plugins.mu.Lock()
+	fromFiles := slices.Clone(e.plugins.fromFiles)
+	e.plugins.mu.Unlock()
+	for _, p := range fromFiles {
+		if err := e.addPlugin(tx, p, true); err != nil {
+			e.log.Warn("cannot load a plugin's file", "plugin", p.name, "reason", err)
+		}
+	}
 }
 
 // LoadPluginFile is PLUGIN LOAD REPLACE for the start, after UseTable. But a replica
@@ -120,16 +166,30 @@ func (e *Engine) LoadPluginFile(tx *txn.Tx, cfg *config.Config, source string) e
 	return e.addPlugin(tx, p, true)
 }
 
-func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
-	s := &e.plugins
+// check returns why a plugin cannot be added, if so.
+func (s *pluginSet) check(p *plugin, replace bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.checkLocked(p, replace)
+}
+
+func (s *pluginSet) checkLocked(p *plugin, replace bool) error {
 	if s.byName[p.name] != nil && !replace {
 		return fmt.Errorf("ERR Plugin '%s' already exists", p.name)
 	}
 	others := slices.DeleteFunc(s.table.Loaded(), func(f command.Family) bool { return f.Plugin == p.name })
-	if err := s.table.CheckLoaded(append(others, p.family())...); err != nil && !tx.Replaying() {
+	if err := s.table.CheckLoaded(append(others, p.family())...); err != nil {
 		return fmt.Errorf("ERR %w", err)
+	}
+	return nil
+}
+
+func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
+	s := &e.plugins
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.checkLocked(p, replace); err != nil && !tx.Replaying() {
+		return err
 	}
 	var changes store.Changes
 	changes.Put(store.Plugins, store.Row{Name: p.name, Value: []byte(p.source)})
@@ -140,8 +200,13 @@ func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
 }
 
 // PluginUnload runs PLUGIN UNLOAD.
-func (e *Engine) PluginUnload(call *command.Call) error {
-	if !e.removePlugin(call.Tx, call.Args[2]) {
+func (e *Engine) PluginUnload(call *command.Call, share PluginSharer) error {
+	switch name := call.Args[2]; {
+	case share != nil && e.plugins.source(name) != "":
+		if err := share(call.Tx, name, ""); err != nil {
+			return err
+		}
+	case !e.removePlugin(call.Tx, name):
 		return errors.New("ERR No Lua plugin has that name")
 	}
 	return call.OK()

@@ -51,6 +51,9 @@ func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machin
 	if call.Command.Is(command.ReadOnly) && p.flags&(noWrites|undeclared) == 0 {
 		return errors.New("ERR Can not execute a script with write flag using *_ro command.")
 	}
+	if call.Config.ClusterEnabled && p.flags&noCluster != 0 && !call.Tx.Replaying() {
+		return errors.New("ERR Can not run script on cluster, 'no-cluster' flag is set.")
+	}
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
 	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()

@@ -66,6 +66,17 @@ func (l *runList) stop() {
 	}
 }
 
+// interrupt kills the runs of clients.
+func (l *runList) interrupt(why error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, r := range l.runs {
+		if !r.replayed {
+			r.kill(why)
+		}
+	}
+}
+
 // watch enforces the time limits until ctx is done. It sleeps while no script runs.
 func (l *runList) watch(ctx context.Context, settings func() *config.Config, log *slog.Logger) {
 	var tick <-chan time.Time

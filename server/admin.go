@@ -27,13 +27,6 @@ func (s *Server) serverFamily() command.Family {
 			Summary: "Shows each command as it commits.",
 		},
 		{
-			Name: "cluster", Arity: -2, Flags: always | command.NoScript, Run: noCluster,
-			Syntax: "subcommand [arg ...]", Summary: "Answers that the server is not part of a cluster.",
-		},
-		clusterOnly("asking", command.Fast),
-		clusterOnly("readonly", always|command.Fast),
-		clusterOnly("readwrite", always|command.Fast),
-		{
 			Name: "lolwut", Arity: -1, Flags: command.ReadOnly | command.Fast, Run: lolwut,
 			Syntax: "[VERSION version]", Summary: "Names the server and its version.",
 		},
@@ -49,20 +42,9 @@ func (s *Server) serverFamily() command.Family {
 	}, s.saveCommands(), s.accessCommands(), s.describingCommands())}
 }
 
-func clusterOnly(name string, flags command.Flags) *command.Command {
-	return &command.Command{
-		Name: name, Arity: 1, Flags: flags, Categories: command.CatConnection, Run: noCluster,
-		Summary: "Answers that the server is not part of a cluster.",
-	}
-}
-
 func lolwut(call *command.Call) error {
 	call.Reply.Verbatim("txt", "Moonsett ver. "+version+", compatible with Redis ver. "+config.RedisVersion+"\n")
 	return nil
-}
-
-func noCluster(*command.Call) error {
-	return errors.New("ERR This instance has cluster support disabled")
 }
 
 func serverTime(call *command.Call) error {

@@ -15,11 +15,12 @@ type blockedCall struct {
 	waiter  *txn.Waiter
 	timeout time.Duration
 	reply   resp.Buffer
+	route   *blockedRoute // nil outside a group
 }
 
 // block makes a call whose handler has blocked wait, from its commit on.
 func (c *conn) block(call *command.Call) {
-	b := &blockedCall{timeout: call.Wait.Timeout}
+	b := &blockedCall{timeout: call.Wait.Timeout, route: c.blockedRoute()}
 	b.reply.SetProtocol(c.reply.Protocol())
 	resumed, session, name := *call, *call.Session, c.name
 	resumed.Reply, resumed.Session = &b.reply, &session
@@ -35,7 +36,10 @@ func (c *conn) block(call *command.Call) {
 		resumed.Tx = tx
 		served, err := false, errDemoted
 		if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
-			served, err = b.resume(&resumed, key)
+			err = c.srv.resumeRouted(b.route, &resumed, func() (err error) {
+				served, err = b.resume(&resumed, key)
+				return err
+			})
 		}
 		if err != nil && tx.Aborted() == nil {
 			b.reply.Reset()
@@ -70,6 +74,7 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	deadline := deadlineAfter(b.timeout)
 	c.setWaiter(b.waiter)
 	defer c.setWaiter(nil)
+	defer c.srv.group.blocked.track(c, b.route)()
 	for served, wake := false, b.waiter.Woken(); !served && err == nil; {
 		var woken bool
 		if woken, err = c.parkInterruptibly(wake, deadline); !woken {

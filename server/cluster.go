@@ -1,37 +1,163 @@
 package server
 
 import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster"
+	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/replication"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // A membership is the server's part in a cluster or Sentinel group.
-type membership struct{}
-
-// routing is what a connection needs in a cluster.
-type routing struct{}
+type membership struct {
+	cluster.Node
+	// placed is set once the group has given the server its first role.
+	placed  atomic.Bool
+	blocked blockedRoutes
+	targets migrateTargets
+}
 
 // takeRole starts replication, in the role that the settings or the group give.
-func (s *Server) takeRole(*config.Config) error {
-	s.replication.Start()
-	return nil
+func (s *Server) takeRole(cfg *config.Config) error {
+	err := s.group.Open(clusterHost{replicationHost{s}}, s.replication, s.txns, s.log)
+	s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done())
+	switch {
+	case err != nil:
+		return err
+	case cfg.ClusterEnabled && s.dataTotals().Keys > s.keyspace.Totals(0).Keys:
+		return errors.New("cluster-enabled: there are keys outside database 0, which a cluster cannot serve")
+	case cfg.ClusterEnabled && cfg.TLSReplication && !cfg.TLSCluster:
+		return errors.New("tls-replication: in a cluster it needs tls-cluster, since nodes reach each other by one port")
+	}
+	s.workers.start(func() { s.keepRouting(s.draining) })
+	return s.group.Start()
 }
 
 // leaveRole ends all links to other servers. No client may write any more.
-func (s *Server) leaveRole() { s.replication.Close(s.aborting) }
-
-// safeWaiter returns what a new connection's replies wait with.
-func (s *Server) safeWaiter() func(store.Seq) error { return s.txns.WaitSafe }
-
-// mode is how the server runs, as HELLO and INFO name it.
-func (s *Server) mode() string { return "standalone" }
-
-// clusterReady returns why the server cannot serve its part of the keys, if so.
-func (s *Server) clusterReady() error { return nil }
-
-func (s *Server) clusterInfo(t *infoText) { t.add("cluster_enabled", false) }
-
-func (s *Server) sentinelInfo(*infoText) {}
+func (s *Server) leaveRole() {
+	if err := s.group.Close(); err != nil {
+		s.log.Warn("cannot close the files of the cluster or Sentinel group", "error", err)
+	}
+	s.replication.Close(s.aborting)
+}
 
 // inGroup reports whether the server is a member of a cluster or Sentinel group.
-func (s *Server) inGroup() bool { return false }
+func (s *Server) inGroup() bool { return s.group.InGroup() }
+
+// clusterReady returns why the server cannot play its part in a group, if so.
+func (s *Server) clusterReady() error { return s.group.Ready() }
+
+// mode is how the server runs, as HELLO and INFO name it.
+func (s *Server) mode() string {
+	switch cfg := s.config.Load(); {
+	case cfg.ClusterEnabled:
+		return "cluster"
+	case cfg.Sentinel.Only:
+		return "sentinel"
+	}
+	return "standalone"
+}
+
+// safeWaiter returns what a new connection's replies wait with. Once the server has lost
+// its role with writes unconfirmed, it cannot tell which replies showed those.
+func (s *Server) safeWaiter() func(store.Seq) error {
+	doubts := s.replication.Doubts()
+	return func(seq store.Seq) error {
+		err := s.txns.WaitSafe(seq)
+		if err == nil && s.replication.Doubts() != doubts {
+			return replication.ErrUnconfirmed
+		}
+		return err
+	}
+}
+
+// clusterHost is a Server as its cluster.Node sees it.
+type clusterHost struct{ replicationHost }
+
+func (h clusterHost) Deliver(m pubsub.Message) { h.hub.Publish(m) }
+func (h clusterHost) InterruptScripts()        { h.scripts.Interrupt(errNewRole) }
+
+// DismissClients lets each send the replies that it owes, and spares those that use the
+// server as their sentinel.
+func (h clusterHost) DismissClients() {
+	for _, c := range h.clients.all() {
+		c.mu.Lock()
+		_, listens := c.subscriptions[pubsub.Channel][cluster.SwitchChannel]
+		asks := strings.HasPrefix(c.status.command, "sentinel|")
+		if c.mu.Unlock(); c.is(clientConn) && !listens && !asks {
+			c.routing.dismissed.Store(true)
+			_ = c.nc.SetReadDeadline(time.Now()) // it fails only if the socket is closed
+		}
+	}
+}
+
+var errNewRole = errors.New("TRYAGAIN Script stopped and undone, because the server is changing its role")
+
+func (h clusterHost) SetPlugin(tx *txn.Tx, name, source string) error {
+	return h.scripts.SetPlugin(tx, h.config.Load(), name, source)
+}
+
+func (s *Server) clusterInfo(t *infoText) { t.add("cluster_enabled", s.config.Load().ClusterEnabled) }
+
+func (s *Server) sentinelInfo(t *infoText) {
+	all := s.group.Watched()
+	t.add("sentinel_masters", len(all))
+	for i, w := range all {
+		status := "ok"
+		if w.Down {
+			status = "odown"
+		}
+		t.add("master"+strconv.Itoa(i),
+			fmt.Sprintf("name=%s,status=%s,address=%s,slaves=%d,sentinels=%d", w.Name, status, w.Address, w.Replicas, w.Sentinels))
+	}
+}
+
+func (s *Server) nodeFamily() command.Family {
+	const links = admin | command.AllowBusy | command.NoMulti | command.Control
+	return command.Family{Name: "nodes", Commands: []*command.Command{{
+		Name: "moonsett", Arity: -2, Summary: "Is how the members of a cluster or Sentinel group reach each other.",
+		Subcommands: []*command.Command{
+			{
+				Name: "link", Arity: -3, Flags: links, Run: onConn((*conn).link), Redact: redactFrom(3),
+				Syntax: "kind [token]", Summary: "Turns the connection into a link between two nodes. Not for clients.",
+			},
+			{
+				Name: "grouplink", Arity: 4, Flags: links | command.NoAuth, Run: onConn((*conn).link), Redact: redactFrom(3),
+				Syntax: "kind token", Summary: "Does the same for a holder of a Sentinel group's key, which needs no password.",
+			},
+			{
+				Name: "transfer", Arity: 5, Flags: admin | command.NoMulti, Run: onConn((*conn).expectTransfer),
+				Syntax: "version count floor", Summary: "Comes before the keys that MIGRATE sends within a cluster.",
+			},
+		},
+	}}}
+}
+
+// link hands the socket over to the group.
+func (c *conn) link(call *command.Call) error {
+	take, err := c.srv.group.Accept(call.Args[2:], call.Command.Is(command.NoAuth))
+	if err != nil {
+		return err
+	}
+	if !c.stopDraining() {
+		return errors.New("ERR The server is shutting down")
+	}
+	c.forget()
+	c.reply.Status("OK")
+	c.flush()
+	c.out.wait()
+	c.role.Store(int32(nodeConn))
+	c.srv.clients.remove(c)
+	c.replyStart, c.quitting = 0, true
+	take(c.nc)
+	return nil
+}

@@ -15,22 +15,25 @@ import (
 // commandDifferences are the ways in which COMMAND differs from Redis on purpose:
 // what a command has more (+) or less (-).
 var commandDifferences = map[string]string{
-	"client|setinfo": notInRedis,
-	"delex":          notInRedis,
-	"delifeq":        notInRedis,
-	"plugin":         notInRedis,
-	"plugin|help":    notInRedis,
-	"plugin|list":    notInRedis,
-	"plugin|load":    notInRedis,
-	"plugin|unload":  notInRedis,
-	"script|stats":   notInRedis,
-	"waitaof":        notInRedis,
+	"client|setinfo":  notInRedis,
+	"cluster|recover": notInRedis,
+	"delex":           notInRedis,
+	"delifeq":         notInRedis,
+	"plugin":          notInRedis,
+	"plugin|help":     notInRedis,
+	"plugin|list":     notInRedis,
+	"plugin|load":     notInRedis,
+	"plugin|unload":   notInRedis,
+	"script|stats":    notInRedis,
+	"waitaof":         notInRedis,
 
-	"multi":         "+arity=-1 -arity=1",        // ATOMIC
-	"script|kill":   "+arity=-2 -arity=2",        // FORCE
-	"function|kill": "+arity=-2 -arity=2",        // FORCE
-	"cluster":       "+noscript +loading +stale", // it has no subcommands to carry the flags
-	"command|help":  "-@connection",              // HELP has the categories of its family
+	"multi":         "+arity=-1 -arity=1", // ATOMIC
+	"script|kill":   "+arity=-2 -arity=2", // FORCE
+	"function|kill": "+arity=-2 -arity=2", // FORCE
+	"cluster|reset": "+no_multi",          // it waits for the server to take a new role
+	"migrate": "+keys=0,0,0 +search0=unknown(),unknown() -keys=3,3,1 -search0=index(index 3),range(lastkey 0 keystep 1 limit 0) " +
+		"-use1=RW,access,delete,incomplete -search1=keyword(keyword KEYS startfrom -2),range(lastkey -1 keystep 1 limit 0)",
+	"command|help": "-@connection", // HELP has the categories of its family
 }
 
 const notInRedis = "not in Redis 7.0"
@@ -42,6 +45,9 @@ func TestCommandTableAgreesWithRedis(t *testing.T) {
 		got := notInRedis
 		if theirs[name] != nil {
 			got = strings.Join(append(onlyIn(ours[name], theirs[name], "+"), onlyIn(theirs[name], ours[name], "-")...), " ")
+		}
+		if family, _, _ := strings.Cut(name, "|"); family == "sentinel" || family == "moonsett" {
+			continue // Redis has the first only as a sentinel
 		}
 		if want := commandDifferences[name]; got != want {
 			t.Errorf("%s differs from Redis by %q, want %q", name, got, want)

@@ -112,7 +112,11 @@ func (c *conn) describeServer(w resp.Writer) {
 	w.Bulk("mode")
 	w.Bulk(c.srv.mode())
 	w.Bulk("role")
-	w.Bulk("master")
+	if c.srv.replication.IsReplica() {
+		w.Bulk("replica")
+	} else {
+		w.Bulk("master")
+	}
 	w.Bulk("modules")
 	w.Array(0)
 }
@@ -134,7 +138,7 @@ func (c *conn) reset(call *command.Call) error {
 	c.takePushes()
 	c.setProtocol(2)
 	c.resetLogin()
-	c.session.DB, c.name, c.noEvict = 0, "", false
+	c.session.DB, c.session.Route, c.name, c.noEvict = 0, command.Route{}, "", false
 	c.replyMode, c.muted = repliesOn, false
 	call.Reply.Status("RESET")
 	return nil
@@ -144,6 +148,9 @@ func selectDB(call *command.Call) error {
 	index, err := call.ParseDB(call.Args[1])
 	if err != nil {
 		return err
+	}
+	if index != 0 && call.Config.ClusterEnabled {
+		return errors.New("ERR SELECT is not allowed in cluster mode")
 	}
 	call.Session.DB = index
 	return call.OK()

@@ -19,6 +19,10 @@ func (s *Server) families() []command.Family {
 		s.connectionFamily(),
 		s.serverFamily(),
 		s.replicationFamily(),
+		s.group.Family(),
+		s.group.SentinelFamily(),
+		s.migrateFamily(),
+		s.nodeFamily(),
 		s.pluginFamily(),
 	}
 }
@@ -33,12 +37,8 @@ func (c *conn) handle(args []string) {
 	err := errPaused
 	for errors.Is(err, errPaused) {
 		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load()}
-		err = c.dispatch(call)
-	}
-	if wait := c.waiting; wait != nil {
-		c.waiting = nil
-		if err = wait(); err != nil {
-			c.srv.stats.countFailure(call.Command, err)
+		if err = c.dispatch(call); c.waiting != nil {
+			err = c.finishWaiting()
 		}
 	}
 	if err != nil {
@@ -50,9 +50,20 @@ func (c *conn) handle(args []string) {
 	if c.caching && c.multi == nil && !strings.HasPrefix(c.lastCommand, "client|") {
 		c.caching = false
 	}
+	c.endRequest()
 	c.srv.tracker.limit(c.srv.config.Load().TrackingTableMaxKeys)
 	c.takePushes()
 	*call = command.Call{}
+}
+
+func (c *conn) finishWaiting() error {
+	wait := c.waiting
+	c.waiting = nil
+	err := wait()
+	if err != nil && !errors.Is(err, errPaused) {
+		c.srv.stats.countFailure(c.call.Command, err)
+	}
+	return err
 }
 
 func (c *conn) dispatch(call *command.Call) (err error) {
@@ -61,16 +72,14 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 		c.lastCommand = call.Command.Name
 		err = d.Admit(call)
 	}
-	if err != nil {
+	switch {
+	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)
-	}
-	if c.heldBy(call) != nil {
+	case err != nil || c.heldBy(call) != nil:
 		if c.waitOutPause(call); c.quitting {
 			return nil
 		}
 		return errPaused // much may have changed since it was admitted
-	}
-	switch {
 	case call.Command.Is(command.Control):
 		return d.Execute(call)
 	case c.multi != nil:
@@ -89,8 +98,9 @@ func (c *conn) refuse(call *command.Call, why error) error {
 		c.quitting = true
 		return nil
 	case call.Command != nil && call.Command.Name == "exec":
-		c.endMulti()
-		why = execAborted(why)
+		if c.endMulti(); !isDetour(why) {
+			why = execAborted(why)
+		}
 	case c.multi != nil:
 		c.multi.spoil()
 	}
@@ -128,7 +138,7 @@ func (c *conn) transact(fn func() error) error {
 		if locked = true; c.heldBy(&c.call) != nil {
 			return errPaused // it began while this waited for its locks
 		}
-		err := fn()
+		err := c.runRouted(fn)
 		switch {
 		case c.srv.isReadOnly() && c.tx.Changed(txn.Step{}):
 			return errReadOnly // it became a replica after this was admitted
@@ -161,6 +171,9 @@ func (d dispatcher) Admit(call *command.Call) error {
 		return nil
 	}
 	if err := c.authorize(call); err != nil {
+		return err
+	}
+	if err := c.admitRoute(call); err != nil {
 		return err
 	}
 	if err := d.admitMemory(c, call); err != nil {

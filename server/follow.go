@@ -24,19 +24,24 @@ type replicationHost struct{ *Server }
 func (h replicationHost) Settings() *config.Config { return h.config.Load() }
 func (h replicationHost) HasKeys() bool            { return h.dataTotals().Keys > 0 }
 
+// nodeTLS reports whether this server reaches others with TLS.
+func nodeTLS(cfg *config.Config) bool {
+	return cfg.TLSReplication || cfg.ClusterEnabled && cfg.TLSCluster
+}
+
 func (h replicationHost) Port(ctx context.Context) (int, error) {
 	select {
 	case <-h.serving:
 		// A replica is told from a mere observer by having a port.
 		cfg := h.config.Load()
-		return cmp.Or(h.portFor(cfg.TLSReplication), cfg.Port, 1), nil
+		return cmp.Or(h.portFor(nodeTLS(cfg)), cfg.Port, 1), nil
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
 }
 
 func (h replicationHost) Dial(ctx context.Context, address string) (net.Conn, error) {
-	return h.dial(ctx, address, h.config.Load().TLSReplication)
+	return h.dial(ctx, address, nodeTLS(h.config.Load()))
 }
 
 func (h replicationHost) Capture(frozen func()) (replication.Image, error) {
@@ -62,19 +67,29 @@ func (h replicationHost) Stage(r *bufio.Reader, progress func(keys, bytes int64)
 }
 
 func (h replicationHost) RoleChanged(tx *txn.Tx) {
-	replica := h.replication.IsReplica()
-	h.notePrimary(h.replication.Primary())
+	replica, primary, clustered := h.replication.IsReplica(), h.replication.Primary(), h.config.Load().ClusterEnabled
+	if !clustered {
+		h.notePrimary(primary)
+	}
 	h.updateExpiry()
 	h.scripts.SetReplica(tx, replica)
-	if wasLeading := h.leading.Swap(!replica); !wasLeading && !replica {
-		tx.BeginEra()
+	wasLeading := h.leading.Swap(!replica)
+	// A member stands by as it starts, which is too early to know whose plugins count.
+	if (!replica || primary != "") && !h.group.placed.Swap(true) && !replica {
+		h.scripts.RestorePluginFiles(tx)
 	}
 	if !replica {
-		h.localDeadlines.forget()
+		if h.localDeadlines.forget(); !wasLeading {
+			tx.BeginEra()
+		}
 		return
 	}
 	for _, c := range h.clients.all() {
-		c.unblock(errDemoted)
+		if clustered {
+			c.unblock(errPaused) // it is routed anew
+		} else {
+			c.unblock(errDemoted)
+		}
 	}
 }
 

@@ -18,6 +18,9 @@ const importReportInterval = time.Second
 // the commit that ends it, so one that is cut short is repeated.
 func (s *Server) importAtFirstStart() error {
 	s.saver.savedAt.Store(s.started.Unix())
+	if s.config.Load().Sentinel.Only {
+		return nil
+	}
 	used, err := s.data().Used()
 	if err != nil {
 		return err

@@ -96,6 +96,11 @@ func (c *conn) discard(call *command.Call) error {
 
 func (c *conn) endMulti() {
 	c.multi = nil
+	c.endWatch()
+}
+
+func (c *conn) endWatch() {
+	c.routing.watched = nil
 	c.srv.txns.Unwatch(&c.watch)
 }
 
@@ -116,14 +121,14 @@ func (c *conn) exec(*command.Call) error {
 	if errors.Is(err, errPaused) {
 		return err
 	}
-	if c.endMulti(); err != nil {
+	if c.endMulti(); err != nil && !isDetour(err) {
 		return execAborted(err)
 	}
-	return nil
+	return err
 }
 
 func (c *conn) runQueue(m *multi) error {
-	if !c.tx.Intact(&c.watch) {
+	if !c.tx.Intact(&c.watch) || !c.watchedAreHere() {
 		c.reply.NullArray()
 		return nil
 	}
@@ -176,6 +181,9 @@ func (c *conn) watchKeys(call *command.Call) error {
 	return c.transact(func() error {
 		for _, key := range call.Args[1:] {
 			c.tx.Watch(&c.watch, c.session.DB, key)
+			if call.Config.ClusterEnabled {
+				c.routing.watch(key)
+			}
 		}
 		return call.OK()
 	})
@@ -184,7 +192,7 @@ func (c *conn) watchKeys(call *command.Call) error {
 func (c *conn) unwatch(call *command.Call) error {
 	// EXEC needs the watch if it has to run again, and ends it anyway.
 	if c.multi == nil {
-		c.srv.txns.Unwatch(&c.watch)
+		c.endWatch()
 	}
 	return call.OK()
 }

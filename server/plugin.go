@@ -9,6 +9,7 @@ import (
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/plugins"
+	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -19,11 +20,11 @@ func (s *Server) pluginFamily() command.Family {
 			Name: "plugin", Arity: -2, Summary: "Manages plugins.",
 			Subcommands: []*command.Command{
 				{
-					Name: "load", Arity: -3, Flags: changes | command.DenyOOM, Run: s.scripts.PluginLoad,
+					Name: "load", Arity: -3, Flags: changes | command.DenyOOM, Run: s.sharing(s.scripts.PluginLoad),
 					Syntax: "[REPLACE] source", Summary: "Loads a Lua plugin, and returns its name.",
 				},
 				{
-					Name: "unload", Arity: 3, Flags: changes, Run: s.scripts.PluginUnload,
+					Name: "unload", Arity: 3, Flags: changes, Run: s.sharing(s.scripts.PluginUnload),
 					Syntax: "name", Summary: "Removes a Lua plugin.",
 				},
 				{
@@ -39,6 +40,16 @@ func (s *Server) pluginFamily() command.Family {
 			},
 		},
 	}}
+}
+
+// sharing has a change to the plugins reach the whole cluster, if there is one.
+func (s *Server) sharing(run func(*command.Call, scripting.PluginSharer) error) command.Handler {
+	return func(call *command.Call) error {
+		if call.Config.ClusterEnabled {
+			return run(call, s.group.SharePlugin)
+		}
+		return run(call, nil)
+	}
 }
 
 // A pluginListing is a plugin as it is shown to clients.

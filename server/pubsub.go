@@ -105,12 +105,17 @@ func (s *subscriptions) count(kind pubsub.Kind) int {
 func (s *Server) publish(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
 		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
+		clustered := call.Config.ClusterEnabled // then replicas get it as all nodes do
 		call.Tx.Retain(len(m.Channel) + len(m.Payload))
 		call.Tx.OnCommit(func(seq store.Seq) {
 			m.After = seq
-			s.hub.Publish(m)
+			if s.hub.Publish(m); clustered {
+				s.group.Publish(m)
+			}
 		})
-		call.Propagate(call.Args...)
+		if !clustered {
+			call.Propagate(call.Args...)
+		}
 		return call.Int(s.hub.Audience(m))
 	}
 }

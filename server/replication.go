@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 )
@@ -76,9 +77,9 @@ func (s *Server) admitRole(c *conn, call *command.Call) error {
 	cfg := call.Config
 	if !s.replication.IsReplica() {
 		// A transaction or script that has begun to write is let finish.
-		mayRefuse := cfg.MinReplicasToWrite > 0 && cfg.MinReplicasMaxLag > 0 && call.Source != command.FromMulti && !call.Begun
-		if mayRefuse && c.flagsOf(call)&command.Write != 0 && s.replication.GoodReplicas(cfg.MinReplicasMaxLag) < cfg.MinReplicasToWrite {
-			return errNoReplicas
+		mayRefuse := (cfg.MinReplicasToWrite > 0 || cfg.SyncAck()) && call.Source != command.FromMulti && !call.Begun
+		if mayRefuse && c.flagsOf(call)&command.Write != 0 {
+			return s.checkReplicas(cfg)
 		}
 		return nil
 	}
@@ -93,7 +94,33 @@ func (s *Server) admitRole(c *conn, call *command.Call) error {
 	return errStale
 }
 
+// checkReplicas returns why a primary has too few replicas to write, if so.
+func (s *Server) checkReplicas(cfg *config.Config) error {
+	switch {
+	case cfg.SyncAck() && !s.inGroup():
+		return errors.New("NOREPLICAS replication-ack sync needs a cluster or a Sentinel group, and no sentinel has enrolled this server")
+	case cfg.SyncAck() && s.group.KeepingUp() < cfg.MinReplicasToWrite,
+		!cfg.SyncAck() && cfg.MinReplicasMaxLag > 0 && s.replication.GoodReplicas(cfg.MinReplicasMaxLag) < cfg.MinReplicasToWrite:
+		return errNoReplicas
+	}
+	return nil
+}
+
+// groupRefusal returns the reply to a command that would change a role which a group gives.
+func (s *Server) groupRefusal(inCluster string) error {
+	switch {
+	case s.config.Load().ClusterEnabled:
+		return errors.New(inCluster)
+	case s.inGroup():
+		return errors.New("ERR This server has its role from a Sentinel group. Use SENTINEL FAILOVER.")
+	}
+	return nil
+}
+
 func (s *Server) replicaOf(call *command.Call) error {
+	if err := s.groupRefusal("ERR REPLICAOF not allowed in cluster mode."); err != nil {
+		return err
+	}
 	if s.replication.FailingOver() {
 		return errors.New("ERR REPLICAOF not allowed while failing over.")
 	}
@@ -127,6 +154,9 @@ func (s *Server) notePrimary(address string) {
 }
 
 func (s *Server) failover(call *command.Call) (err error) {
+	if err := s.groupRefusal("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead."); err != nil {
+		return err
+	}
 	args := call.Args[1:]
 	if len(args) == 1 && command.Keyword(args[0]) == "ABORT" {
 		err = s.replication.AbortFailover(call.Tx)
@@ -184,6 +214,10 @@ func (c *conn) replConf(call *command.Call) (err error) {
 		case "CAPA":
 			c.peer.Streams = c.peer.Streams || command.Keyword(value) == "EOF"
 			c.peer.Renames = c.peer.Renames || command.Keyword(value) == "PSYNC2"
+		case replication.MemberOption:
+			c.peer.Member = value
+		case replication.StreamOption:
+			c.peer.Stream = value
 		case "RDB-ONLY":
 			c.peer.RDBOnly = value == "1"
 		case "ACK", "GETACK":
@@ -211,6 +245,9 @@ func (c *conn) sync(call *command.Call) (err error) {
 		}
 	}
 	if len(call.Args) > 3 && command.Keyword(call.Args[3]) == "FAILOVER" {
+		if err := s.groupRefusal("ERR PSYNC FAILOVER not allowed in cluster mode."); err != nil {
+			return err
+		}
 		if err := s.replication.TakeOver(req.ID); err != nil {
 			return err
 		}

@@ -13,6 +13,15 @@ import (
 
 func (s *Server) role(call *command.Call) error {
 	status, w := s.replication.Status(), call.Reply
+	if call.Config.Sentinel.Only {
+		var names []string
+		for _, watched := range s.group.Watched() {
+			names = append(names, watched.Name)
+		}
+		w.Array(2)
+		w.Bulk("sentinel")
+		return call.Strings(names)
+	}
 	if p := status.Primary; p != nil {
 		host, port := splitAddress(p.Address)
 		w.Array(5)
@@ -61,6 +70,10 @@ func (s *Server) replicationInfo(t *infoText) {
 	}
 	for i, r := range status.Replicas {
 		t.add("slave"+strconv.Itoa(i), fmt.Sprintf("ip=%s,port=%d,state=%s,offset=%d,lag=%d", r.IP, r.Port, r.State, r.Offset, r.Lag))
+	}
+	t.add("replication_ack", cfg.ReplicationAck)
+	if s.inGroup() && status.Primary == nil {
+		t.add("in_sync_replicas", s.group.KeepingUp())
 	}
 	t.add("master_failover_state", status.FailoverState)
 	t.add("master_replid", status.ID)

@@ -23,10 +23,19 @@ type Journal interface {
 	WaitSynced(store.Seq) error
 }
 
+// A Gate is what commits must pass to be safe, beyond the journal.
+type Gate interface {
+	// Wait is as Manager.WaitSafe.
+	Wait(store.Seq) error
+	// Latest returns the last Seq that it has given a commit, for want of a disk.
+	Latest() store.Seq
+}
+
 // A Manager runs the transactions on one keyspace. It is safe for concurrent use.
 type Manager struct {
 	keyspace *keyspace.Keyspace
 	journal  Journal
+	gate     Gate
 	locks    *lockTable
 	watches  watchList
 	waiters  waitList
@@ -44,7 +53,7 @@ func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
 	if journal == nil {
 		journal = noJournal{}
 	}
-	m := &Manager{keyspace: ks, journal: journal, locks: newLockTable()}
+	m := &Manager{keyspace: ks, journal: journal, gate: noJournal{}, locks: newLockTable()}
 	m.alarms.ring, m.alarms.byKey = make(chan struct{}, 1), map[dbKey]alarm{}
 	return m
 }
@@ -55,6 +64,9 @@ type Observer func(tx *Tx, edits []keyspace.Edit, seq store.Seq)
 // Observe sets the Observer. It must come before any transaction.
 func (m *Manager) Observe(observer Observer) { m.observer = observer }
 
+// SetGate sets the Gate. It must come before any transaction.
+func (m *Manager) SetGate(gate Gate) { m.gate = gate }
+
 // NewTx returns a Tx, which runs one transaction after another.
 func (m *Manager) NewTx() *Tx {
 	tx := &Tx{m: m}
@@ -64,11 +76,20 @@ func (m *Manager) NewTx() *Tx {
 
 // WaitSafe returns nil once what depends on seq may be shown to a client. After
 // an error it never may.
-func (m *Manager) WaitSafe(seq store.Seq) error { return m.journal.WaitSafe(seq) }
+func (m *Manager) WaitSafe(seq store.Seq) error {
+	if err := m.journal.WaitSafe(seq); err != nil {
+		return err
+	}
+	return m.gate.Wait(seq)
+}
+
+// WaitSynced returns nil once seq is on this server's disk, if it has one.
+func (m *Manager) WaitSynced(seq store.Seq) error { return m.journal.WaitSynced(seq) }
 
 type noJournal struct{}
 
 func (noJournal) Append(*store.Changes) (store.Seq, bool) { return 0, false }
 func (noJournal) Latest() store.Seq                       { return 0 }
+func (noJournal) Wait(store.Seq) error                    { return nil }
 func (noJournal) WaitSafe(store.Seq) error                { return nil }
 func (noJournal) WaitSynced(store.Seq) error              { return nil }

@@ -105,6 +105,32 @@ func (tx *Tx) RaiseSequence(ceiling string) error {
 	return nil
 }
 
+// SequenceFloor returns a number above all that have been drawn, and that will be while
+// a slot moves to another server. That server must PassSequence it.
+func (tx *Tx) SequenceFloor() int64 {
+	s := &tx.m.sequence
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.next == 0 {
+		s.beginEraLocked(tx)
+	}
+	return s.ceiling + sequenceLeap
+}
+
+// PassSequence makes sure that no number below floor is drawn from now on. Unlike
+// RaiseSequence it begins no era, so it costs nothing when it is repeated.
+func (tx *Tx) PassSequence(floor int64) {
+	s := &tx.m.sequence
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if floor = min(floor, sequenceEnd); s.next != 0 {
+		s.next = max(s.next, floor)
+	}
+	if floor > s.ceiling {
+		s.storeLocked(tx, floor+sequenceBlock)
+	}
+}
+
 func (s *sequence) beginEraLocked(tx *Tx) {
 	s.next = max(s.ceiling, time.Now().UnixMicro()) + sequenceLeap
 	s.storeLocked(tx, s.next+sequenceBlock)

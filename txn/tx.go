@@ -51,6 +51,9 @@ type Tx struct {
 // keys that it did not declare, at the risk of having to run again.
 func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, slot.Of(key)) }
 
+// DeclareSlot is Declare for all keys of a slot.
+func (tx *Tx) DeclareSlot(s slot.Slot) { tx.declared = append(tx.declared, s) }
+
 // DeclareAll makes the next Run lock everything. Such a transaction runs once.
 func (tx *Tx) DeclareAll() { tx.declaredAll = true }
 
@@ -158,6 +161,16 @@ func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
 // Lock is LockAll for the slot of one key.
 func (tx *Tx) Lock(key string) { (*editorLocks)(tx).Lock(slot.Of(key)) }
 
+// LockSlot is LockAll for one slot.
+func (tx *Tx) LockSlot(s slot.Slot) { (*editorLocks)(tx).Lock(s) }
+
+// AwaitSafe waits, with the locks held, until all that other transactions have left in
+// their slots is safe. It is for data that is about to leave by another way than a reply.
+func (tx *Tx) AwaitSafe() error {
+	tx.observeHeld()
+	return tx.m.WaitSafe(tx.seen)
+}
+
 // Holds reports whether the transaction holds the slot of key.
 func (tx *Tx) Holds(key string) bool { return tx.m.locks.locks[slot.Of(key)].holder.Load() == tx }
 
@@ -219,13 +232,8 @@ func (tx *Tx) commit() {
 	if seq := tx.store(edits); seq != 0 {
 		tx.markWritten(edits, seq)
 	}
-	// A read is safe once the last write to its slots is, whether or not the
-	// key that it read is still there.
-	for _, s := range tx.held {
-		tx.Observe(m.locks.locks[s].written)
-	}
-	if tx.surveyed {
-		tx.Observe(m.journal.Latest())
+	if tx.observeHeld(); tx.surveyed {
+		tx.Observe(max(m.journal.Latest(), m.gate.Latest()))
 	}
 	m.watches.touch(edits, tx.Now())
 	tx.ready = m.waiters.ready(tx.ready, edits)
@@ -237,6 +245,14 @@ func (tx *Tx) commit() {
 	}
 	tx.editor.Publish()
 	tx.onCommit, tx.effects = recycle(tx.onCommit), recycle(tx.effects)
+}
+
+// A read is safe once the last write to its slots is, whether or not the key that it
+// read is still there.
+func (tx *Tx) observeHeld() {
+	for _, s := range tx.held {
+		tx.Observe(tx.m.locks.locks[s].written)
+	}
 }
 
 func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {

@@ -7,6 +7,7 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -28,6 +29,8 @@ type Call struct {
 	Begun bool
 	// Private is set within a script whose writes are not for replicas.
 	Private bool
+	// AnySlot is set within a script that may use the keys of any slot that is served here.
+	AnySlot bool
 	// Wait is set by a handler that has blocked.
 	Wait *Wait
 
@@ -50,12 +53,26 @@ const (
 type Session struct {
 	DB int
 	Client
+	Route Route
+}
+
+// A Route is what the present request has been admitted for, in a cluster or Sentinel group.
+type Route struct {
+	// Slot is that of its keys, if it is Bound to one.
+	Slot  slot.Slot
+	Bound bool
+	// Asking and ReadOnly are as the commands of those names have set them.
+	Asking, ReadOnly bool
+	// Leased is set if it counts on the server's being the primary.
+	Leased bool
 }
 
 // A Client is the server's own record of a client.
 type Client interface {
 	// ReadsAllKeys reports whether the client has the right to read any key.
 	ReadsAllKeys() bool
+	// Reach returns why a call that a script or plugin makes may not have its keys, if so.
+	Reach(*Call) error
 }
 
 // A Dispatcher is the path that every call takes, whatever its source.
@@ -96,6 +113,12 @@ func (c *Call) run(handler Handler) error {
 	return c.Tx.Try(func() error {
 		if c.needsAll() {
 			c.Tx.LockAll()
+		}
+		if c.Parent != nil && c.Config.ClusterEnabled && !c.Tx.Replaying() {
+			if err := c.Session.Reach(c); err != nil {
+				c.Tx.Abort(err)
+				return err
+			}
 		}
 		c.propagated, c.varied = false, false
 		c.As(c.Command.Event)

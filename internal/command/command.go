@@ -88,6 +88,7 @@ const (
 	NoMandatoryKeys
 	NoMulti
 	AllowBusy
+	Asking
 
 	// AllKeys commands lock every slot.
 	AllKeys

@@ -21,6 +21,12 @@ func dumpCommands() []*Command {
 			Syntax:  "key milliseconds payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]",
 			Summary: "Creates a key from what DUMP returned.",
 		},
+		{
+			Name: "restore-asking", Arity: -4, Flags: Write | DenyOOM | Asking, Categories: CatDangerous, Keys: firstKey(OW | Update),
+			Run: restoreAsking, Event: "restore",
+			Syntax:  "key milliseconds payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]",
+			Summary: "Is RESTORE for a slot that is being imported. MIGRATE sends it.",
+		},
 	}
 }
 
@@ -72,6 +78,16 @@ func parseRestoreOptions(args []string) (restoreOptions, error) {
 		}
 	}
 	return o, nil
+}
+
+// restoreAsking reaches replicas as a plain RESTORE.
+func restoreAsking(c *Call) error {
+	start := c.Tx.Step()
+	err := restore(c)
+	if err == nil && !c.propagated && c.Tx.Changed(start) {
+		c.Restate(append([]string{"RESTORE"}, c.Args[1:]...)...)
+	}
+	return err
 }
 
 func restore(c *Call) error {

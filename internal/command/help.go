@@ -23,3 +23,6 @@ func helpCommand(parent *Command) *Command {
 		},
 	}
 }
+
+// Unknown is the reply to a command that the server does not have.
+func Unknown(args []string) error { return unknownCommand(args) }

@@ -150,6 +150,9 @@ func copyKey(c *Call) (err error) {
 			return ErrSyntax
 		}
 	}
+	if index != 0 && c.Config.ClusterEnabled {
+		return errors.New("ERR Copying to another database is not allowed in cluster mode")
+	}
 	if index == c.Session.DB && key == newKey {
 		return errSameKey
 	}
@@ -162,6 +165,9 @@ func copyKey(c *Call) (err error) {
 }
 
 func move(c *Call) error {
+	if c.Config.ClusterEnabled {
+		return errors.New("ERR MOVE is not allowed in cluster mode")
+	}
 	index, err := c.ParseDB(c.Args[2])
 	if err != nil {
 		return err
@@ -212,6 +218,9 @@ func flushAll(c *Call) error {
 }
 
 func swapDB(c *Call) error {
+	if c.Config.ClusterEnabled {
+		return errors.New("ERR SWAPDB is not allowed in cluster mode")
+	}
 	first, err1 := c.ParseDB(c.Args[1])
 	second, err2 := c.ParseDB(c.Args[2])
 	switch {

@@ -102,6 +102,18 @@ func (c *Command) EachKey(args []string, visit func(key string, use KeyUse)) {
 	}
 }
 
+// EachName is EachKey for all that decides the slot of a call: keys, or shard channels.
+func (c *Command) EachName(args []string, visit func(name string, channel bool)) {
+	if len(c.Keys) == 0 || c.Keys[0].Use != NotKey {
+		c.EachKey(args, func(key string, _ KeyUse) { visit(key, false) })
+		return
+	}
+	first, last := c.Keys[0].bounds(args)
+	for at := first; at <= last; at++ {
+		visit(args[at], true)
+	}
+}
+
 func (spec *KeySpec) bounds(args []string) (first, last int) {
 	switch {
 	case spec.Counted:

@@ -9,7 +9,7 @@ import (
 var (
 	flagNames = []string{
 		"write", "readonly", "denyoom", "admin", "pubsub", "noscript", "blocking", "loading", "stale",
-		"skip_monitor", "skip_slowlog", "fast", "no_auth", "may_replicate", "no_mandatory_keys", "no_multi", "allow_busy",
+		"skip_monitor", "skip_slowlog", "fast", "no_auth", "may_replicate", "no_mandatory_keys", "no_multi", "allow_busy", "asking",
 	}
 	categoryNames = []string{
 		"keyspace", "read", "write", "set", "sortedset", "list", "hash", "string", "bitmap", "hyperloglog", "geo",

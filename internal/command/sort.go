@@ -132,6 +132,9 @@ func parseSortQuery(c *Call) (q sortQuery, err error) {
 
 // checkSortPattern stands in for the check of keys that nobody can know beforehand.
 func checkSortPattern(c *Call, option string) error {
+	if c.Config.ClusterEnabled {
+		return fmt.Errorf("ERR %s option of SORT denied in Cluster mode.", option)
+	}
 	if !c.Session.ReadsAllKeys() {
 		return fmt.Errorf("ERR %s option of SORT denied due to insufficient ACL permissions.", option)
 	}

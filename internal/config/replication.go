@@ -36,7 +36,7 @@ var replicationSettings = []*Setting{
 	},
 	{
 		Name: "replica-priority", Default: "100", Alias: "slave-priority",
-		Summary: "Is shown in INFO, for Sentinel: the lowest is promoted first, and 0 never.",
+		Summary: "In a Sentinel group, the replica with the lowest is promoted first, and one with 0 never.",
 		value:   func(c *Config) value { return integer{&c.ReplicaPriority, 0, math.MaxInt32} },
 	},
 	{
@@ -85,11 +85,19 @@ var replicationSettings = []*Setting{
 		value:   func(c *Config) value { return integer{&c.MinReplicasMaxLag, 0, math.MaxInt32} },
 	},
 	{
+		Name: "replication-ack", Default: "async",
+		Summary: "With sync, a write is answered only when every in-sync replica has it. That needs a cluster or a Sentinel group.",
+		value:   func(c *Config) value { return choice{&c.ReplicationAck, []string{"async", "sync"}} },
+	},
+	{
 		Name: "script-replication", Default: "auto",
 		Summary: "With auto, a script that is safe to replay goes to replicas whole. With effects, none does.",
 		value:   func(c *Config) value { return choice{&c.ScriptReplication, []string{"auto", "effects"}} },
 	},
 }
+
+// SyncAck reports whether writes wait for the replicas.
+func (c *Config) SyncAck() bool { return c.ReplicationAck == "sync" }
 
 // An address is given as "host port" or "no one", and held as "host:port" or "".
 type address struct{ p *string }

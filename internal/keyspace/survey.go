@@ -93,6 +93,25 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 	return keys
 }
 
+// CountIn returns the number of keys in a slot, including expired ones that are yet to go.
+func (db DB) CountIn(s slot.Slot) int {
+	if sh := db.shard(s); sh != nil {
+		return sh.keys.len()
+	}
+	return 0
+}
+
+// KeysIn returns up to limit keys of a slot.
+func (db DB) KeysIn(s slot.Slot, limit int) (keys []string) {
+	// It goes backwards, since the last key takes the place of one that is found expired.
+	for i := db.CountIn(s) - 1; i >= 0 && len(keys) < limit; i-- {
+		if key := db.shard(s).keys.items[i].key; db.Exists(key) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
 // RandomKey returns a random key, unless there is no key.
 func (db DB) RandomKey() (key string, ok bool) {
 	for s := range db.surveyed().occupiedAround(false) {

@@ -103,7 +103,7 @@ func (c *call) Do(args ...string) (plugins.Reply, error) {
 	}
 	c.builder = replyBuilder{}
 	c.inner = command.Call{
-		Command: cmd, Args: args, Source: command.FromScript, Parent: outer, Private: outer.Private,
+		Command: cmd, Args: args, Source: command.FromScript, Parent: outer, Private: outer.Private, AnySlot: outer.AnySlot,
 		Reply: &c.builder, Tx: outer.Tx, Session: &c.session, Config: outer.Config,
 	}
 	switch {

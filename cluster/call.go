@@ -1,0 +1,182 @@
+package cluster
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+)
+
+// A method is something that one node asks of another. All but publish may be repeated.
+type method[Request, Result any] string
+
+// A callee is a link, or a member that is called over any.
+type callee interface {
+	exchange(ctx context.Context, method string, request, result any) error
+}
+
+func (m method[Request, Result]) call(ctx context.Context, c callee, request Request) (result Result, err error) {
+	err = c.exchange(ctx, string(m), request, &result)
+	return result, err
+}
+
+// methods holds what a node does when it is called, by the method's name.
+type methods map[string]func(ctx context.Context, request []byte) (any, error)
+
+func (m method[Request, Result]) handle(all methods, handler func(context.Context, Request) (Result, error)) {
+	all[string(m)] = func(ctx context.Context, text []byte) (any, error) {
+		var request Request
+		if err := json.Unmarshal(text, &request); err != nil {
+			return nil, err
+		}
+		return handler(ctx, request)
+	}
+}
+
+// none is the request or result of a method that needs none.
+type none struct{}
+
+// A refusal is an error that the other node has returned. After any other, the call may
+// or may not have been carried out.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+func isRefusal(err error) bool {
+	_, ok := errors.AsType[refusal](err)
+	return ok
+}
+
+// An envelope is a call or a result on the wire.
+type envelope[Body any] struct {
+	Method string `json:",omitempty"`
+	Error  string `json:",omitempty"`
+	Body   Body
+}
+
+func (l *link) exchange(ctx context.Context, method string, request, result any) error {
+	reply := envelope[any]{Body: result}
+	err := during(ctx, l, func() error {
+		if err := l.out.Encode(envelope[any]{Method: method, Body: request}); err != nil {
+			return err
+		}
+		return l.receive(&reply)
+	})
+	if err == nil && reply.Error != "" {
+		return refusal(reply.Error)
+	}
+	return err
+}
+
+// answer carries out a call.
+func (all methods) answer(ctx context.Context, call envelope[json.RawMessage]) (reply envelope[any]) {
+	// A guest's request can hold anything, and no client may end the process.
+	defer func() {
+		if p := recover(); p != nil {
+			reply = envelope[any]{Error: fmt.Sprint("ERR internal error: ", p)}
+		}
+	}()
+	handler := all[call.Method]
+	if handler == nil {
+		return envelope[any]{Error: fmt.Sprintf("ERR unknown method %.32q", call.Method)}
+	}
+	result, err := handler(ctx, call.Body)
+	if err != nil {
+		return envelope[any]{Error: err.Error()}
+	}
+	return envelope[any]{Body: result}
+}
+
+// exchange lets a node call itself as it calls others.
+func (all methods) exchange(ctx context.Context, method string, request, result any) error {
+	text, err := json.Marshal(request)
+	if err != nil {
+		return err
+	}
+	reply := all.answer(ctx, envelope[json.RawMessage]{Method: method, Body: text})
+	if reply.Error != "" {
+		return refusal(reply.Error)
+	}
+	if text, err = json.Marshal(reply.Body); err != nil {
+		return err
+	}
+	return json.Unmarshal(text, result)
+}
+
+// serveCalls answers the calls on nc in the background, until it fails or ctx is done.
+func (n *Node) serveCalls(ctx context.Context, workers *workerGroup, nc net.Conn, all methods) {
+	n.whereabouts.notice(nc)
+	started := workers.start(func() {
+		defer nc.Close()
+		defer context.AfterFunc(ctx, func() { nc.Close() })()
+		for l := newLink(nc); ; {
+			var call envelope[json.RawMessage]
+			if l.receive(&call) != nil || l.out.Encode(all.answer(ctx, call)) != nil {
+				return
+			}
+		}
+	})
+	if !started {
+		nc.Close()
+	}
+}
+
+// A peer is another member, with the links to it that are not in use.
+type peer struct {
+	dial func(context.Context) (net.Conn, error)
+
+	mu   sync.Mutex
+	idle []*link
+}
+
+const maxIdleLinks = 4
+
+func (p *peer) exchange(ctx context.Context, method string, request, result any) error {
+	l := p.take()
+	for fresh := false; ; l = nil {
+		if fresh = l == nil; fresh {
+			nc, err := p.dial(ctx)
+			if err != nil {
+				return err
+			}
+			l = newLink(nc)
+		}
+		err := l.exchange(ctx, method, request, result)
+		if err == nil || isRefusal(err) {
+			p.keep(l)
+			return err
+		}
+		// What has broken one link, such as a restart, has most likely broken the others.
+		l.Close()
+		if p.hangUp(); fresh || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+func (p *peer) take() (l *link) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if last := len(p.idle) - 1; last >= 0 {
+		l, p.idle = p.idle[last], p.idle[:last]
+	}
+	return l
+}
+
+func (p *peer) keep(l *link) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.idle) == maxIdleLinks {
+		l.Close()
+	} else {
+		p.idle = append(p.idle, l)
+	}
+}
+
+func (p *peer) hangUp() {
+	for l := p.take(); l != nil; l = p.take() {
+		l.Close()
+	}
+}

@@ -1,0 +1,190 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+)
+
+// A group is a node's part in one generation of one group: its Raft, its gossip, its links,
+// and the goroutines that tend them. All of it ends when the node moves to another.
+type group struct {
+	n    *Node
+	self string
+	// origin is the topology at the start, for what never changes in it.
+	origin *topology.Topology
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	workers workerGroup
+
+	raft    *raftNode
+	gossip  gossip
+	methods methods
+	// leading is nil unless the node is the leader.
+	leading atomic.Pointer[leader]
+	known   knownLeader
+	beatNow chan struct{}
+	// last is the last view that was of this group.
+	last atomic.Pointer[view]
+
+	mu       sync.Mutex
+	peers    map[string]*peer
+	outboxes map[string]*outbox
+}
+
+// takePart starts on the group of a view. The caller holds joining.
+func (n *Node) takePart(v *view) (err error) {
+	g := &group{
+		n: n, self: v.self.ID, origin: v.Topology, methods: methods{}, beatNow: make(chan struct{}, 1),
+		peers: map[string]*peer{}, outboxes: map[string]*outbox{},
+	}
+	g.ctx, g.cancel = context.WithCancel(n.running)
+	g.last.Store(v)
+	joinMethod.handle(g.methods, n.admit)
+	helloMethod.handle(g.methods, n.greet)
+	statusMethod.handle(g.methods, g.status)
+	topologyMethod.handle(g.methods, g.topology)
+	beatMethod.handle(g.methods, asLeader(g, (*leader).beat))
+	newsMethod.handle(g.methods, asLeader(g, (*leader).news))
+	proposeMethod.handle(g.methods, asLeader(g, (*leader).propose))
+	releaseMethod.handle(g.methods, n.releaseForPeer)
+	settleMethod.handle(g.methods, n.answerSettle)
+	publishMethod.handle(g.methods, n.deliver)
+	if g.raft, err = openRaft(g); err != nil {
+		g.cancel()
+		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)
+	}
+	n.group.Store(g)
+	g.workers.start(g.seekLeadership)
+	g.workers.start(func() {
+		port, err := n.host.Port(g.ctx)
+		if err != nil {
+			return
+		}
+		n.whereabouts.change(func() { n.whereabouts.port = port })
+		for _, work := range []func(){g.keepBeating, g.keepInformed, g.keepProfile, g.keepGossiping, g.keepFiles} {
+			g.workers.start(work)
+		}
+	})
+	if !n.host.Settings().Sentinel.Only {
+		n.keepingRole.Do(func() { n.workers.start(n.keepRole) })
+	}
+	return nil
+}
+
+// leaveGroup is the opposite of takePart.
+func (n *Node) leaveGroup() error {
+	g := n.group.Swap(nil)
+	if g == nil {
+		return nil
+	}
+	g.cancel()
+	err := g.raft.close()
+	g.workers.wait()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, p := range g.peers {
+		p.hangUp()
+	}
+	return errors.Join(err, n.writeDown(n.view.Load()))
+}
+
+// moveTo makes the node, with the given id, a member of another group or generation. The
+// caller holds joining.
+func (n *Node) moveTo(self string, t *topology.Topology, confirmed bool) error {
+	err := errors.Join(n.running.Err(), n.leaveGroup())
+	if err == nil {
+		err = n.home.save(record{Self: self, Topology: t})
+	}
+	if err == nil {
+		n.enter(self, t, confirmed)
+	}
+	if v := n.view.Load(); v != nil && n.running.Err() == nil {
+		err = errors.Join(err, n.takePart(v))
+	}
+	return err
+}
+
+// view returns the node's view, or the last that it had of this group.
+func (g *group) view() *view {
+	v := g.n.view.Load()
+	if !v.isOf(g.origin) {
+		return g.last.Load()
+	}
+	g.last.Store(v)
+	return v
+}
+
+// member returns a node to call, which may be this one.
+func (g *group) member(id string) callee {
+	if id == g.self {
+		return g.methods
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.peers[id] == nil {
+		g.peers[id] = &peer{dial: func(ctx context.Context) (net.Conn, error) { return g.dial(ctx, callLink, id) }}
+	}
+	return g.peers[id]
+}
+
+// dial asks gossip first, which knows of a new address even while there is no leader.
+func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
+	address := g.gossip.rumour(id).address
+	if node, ok := g.view().Nodes[id]; ok {
+		address = cmp.Or(address, node.Address())
+	}
+	if address == "" {
+		return nil, topology.UnknownNode(id)
+	}
+	return g.n.dialMember(ctx, g.origin, kind, id, address)
+}
+
+// keepFiles writes down each topology that lasts for more than a moment.
+func (g *group) keepFiles() {
+	const moment = 200 * time.Millisecond
+	var written uint64
+	for pause(g.ctx, moment, nil) {
+		v := g.view()
+		if v.Version == written {
+			pause(g.ctx, time.Minute, v.changed)
+			continue
+		}
+		err := g.n.writeDown(v)
+		if g.n.complain("write down the topology", err); err == nil {
+			written = v.Version
+		}
+	}
+}
+
+// keepProfile tells the group whenever what the node says of itself has changed.
+func (g *group) keepProfile() {
+	for v := g.view(); g.ctx.Err() == nil; v = g.view() {
+		if v.confirmed {
+			g.n.complain("update this node's entry", g.sendProfile(g.ctx))
+		}
+		pause(g.ctx, 2*tendInterval, nil)
+	}
+}
+
+func (g *group) sendProfile(ctx context.Context) error {
+	v := g.view()
+	p := g.n.profile(v)
+	if p == v.self.Profile || !v.isMember() {
+		return nil
+	}
+	if p.Timeout < v.self.Timeout {
+		// The leader will go by the shorter timeout, so the lease must first.
+		g.n.update(g.origin, func(v *view) { v.leaseLength = min(v.leaseLength, leaseFor(p.Timeout)) })
+		signal(g.beatNow)
+	}
+	return g.propose(ctx, topology.Update{Node: g.self, Profile: p})
+}

@@ -1,0 +1,145 @@
+package cluster
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+// The moveGuard keeps requests away from keys whose place is not known for the moment.
+// A slot's entries are added under its lock. They last no longer than the term.
+type moveGuard struct {
+	// guarding is set if there is any entry in frozen or doubts.
+	guarding atomic.Bool
+
+	mu sync.Mutex
+	// frozen holds the slots that this node has offered to give up, until it knows the
+	// answer. Each channel is closed then.
+	frozen map[slot.Slot]chan struct{}
+	// doubts holds the keys that this node has, and that may have reached another too.
+	doubts map[slot.Slot]*doubt
+	// fences holds, for each slot, the oldest transfer that may still bring keys here.
+	fences map[slot.Slot]Ticket
+	issued uint64
+}
+
+type doubt struct {
+	all  bool
+	keys map[string]bool
+}
+
+// A Ticket orders the transfers of a slot's keys, whichever node makes them.
+type Ticket struct{ Version, Count uint64 }
+
+func (t Ticket) before(other Ticket) bool {
+	return t.Version < other.Version || t.Version == other.Version && t.Count < other.Count
+}
+
+func (m *moveGuard) change(edit func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	edit()
+	m.guarding.Store(len(m.frozen)+len(m.doubts) > 0)
+}
+
+// begin is for a new term. The one before may have ended in the middle of any transfer.
+func (m *moveGuard) begin(v *view) {
+	m.change(func() {
+		m.frozen, m.doubts = map[slot.Slot]chan struct{}{}, map[slot.Slot]*doubt{}
+		for s := range v.Moves {
+			if v.Receiver(s, v.shard.ID) != "" {
+				m.doubts[s] = &doubt{all: true}
+			}
+		}
+	})
+}
+
+func (m *moveGuard) admit(req *Request, s slot.Slot) error {
+	if !m.guarding.Load() {
+		return nil
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if thawed := m.frozen[s]; thawed != nil {
+		return &Detour{reply: "TRYAGAIN The slot is changing hands", Settled: thawed}
+	}
+	if d := m.doubts[s]; d != nil && !req.Migrate && (d.all || slices.ContainsFunc(req.Keys, func(key string) bool { return d.keys[key] })) {
+		return errScattered
+	}
+	return nil
+}
+
+// freeze returns what thaws the slots again.
+func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
+	thawed := make(chan struct{})
+	m.change(func() {
+		if slices.ContainsFunc(slots, func(s slot.Slot) bool { return m.frozen[s] != nil }) {
+			err = errors.New("TRYAGAIN An earlier change to the slot is still under way")
+			return
+		}
+		for _, s := range slots {
+			m.frozen[s] = thawed
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return func() {
+		m.change(func() { maps.DeleteFunc(m.frozen, func(_ slot.Slot, ch chan struct{}) bool { return ch == thawed }) })
+		close(thawed)
+	}, nil
+}
+
+func (m *moveGuard) doubt(s slot.Slot, keys []string) {
+	d := &doubt{keys: map[string]bool{}}
+	for _, key := range keys {
+		d.keys[key] = true
+	}
+	m.change(func() { m.doubts[s] = d })
+}
+
+// doubtIn returns nil if there is none. A doubt does not change.
+func (m *moveGuard) doubtIn(s slot.Slot) (d *doubt) {
+	m.change(func() { d = m.doubts[s] })
+	return d
+}
+
+func (m *moveGuard) doubted() (slots []slot.Slot) {
+	m.change(func() { slots = slices.Collect(maps.Keys(m.doubts)) })
+	return slots
+}
+
+func (m *moveGuard) resolve(s slot.Slot) { m.change(func() { delete(m.doubts, s) }) }
+
+func (m *moveGuard) issue(v *view) (t Ticket) {
+	m.change(func() {
+		m.issued++
+		t = Ticket{v.Version, m.issued}
+	})
+	return t
+}
+
+func (m *moveGuard) fence(s slot.Slot, t Ticket) {
+	m.change(func() {
+		if m.fences[s].before(t) {
+			m.fences[s] = t
+		}
+	})
+}
+
+func (m *moveGuard) forgetFences() { m.change(func() { m.fences = map[slot.Slot]Ticket{} }) }
+
+// CheckTicket fails if a key comes with a transfer that its sender has since given up. The
+// caller holds the key's lock.
+func (n *Node) CheckTicket(key string, t Ticket) (err error) {
+	n.moves.change(func() {
+		if t.before(n.moves.fences[slot.Of(key)]) {
+			err = errors.New("ERR The sender has given up this transfer")
+		}
+	})
+	return err
+}

@@ -1,0 +1,143 @@
+package cluster
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/safefile"
+)
+
+// A home is the folder that makes a server a member. It lies within store-dir, so that a
+// server which has lost its data has lost its identity too. It holds:
+//
+//	member.json                a record
+//	raft-<group>-<generation>  Raft's log and snapshots, as JSON of topology.Entry and Topology
+type home struct {
+	dir  string
+	lock *os.File // nil until the folder is used
+}
+
+// A record is who a node is, and the topology as it last wrote it down. That may be a
+// little old, so it is trusted only for finding the others.
+type record struct {
+	Format   int
+	Self     string
+	Topology *topology.Topology
+}
+
+const (
+	recordFormat = 1
+	recordFile   = "member.json"
+	raftPrefix   = "raft-"
+)
+
+func homeDir(cfg *config.Config) string {
+	name := "cluster"
+	if !cfg.ClusterEnabled && cfg.Diskless() {
+		name += "-" + strconv.Itoa(cfg.Port) // sentinels often share a dir
+	}
+	return filepath.Join(cfg.Path(cfg.StoreDir), name)
+}
+
+// load returns nil if the node has never been a member.
+func (h *home) load() (*record, error) {
+	path := filepath.Join(h.dir, recordFile)
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	var r record
+	switch err := json.Unmarshal(text, &r); {
+	case r.Format > recordFormat:
+		return nil, fmt.Errorf("%s has format %d, and this Moonsett reads up to %d: use a newer release", path, r.Format, recordFormat)
+	case err != nil:
+		return nil, fmt.Errorf("%s is damaged: %w", path, err)
+	case r.Self == "" || r.Topology == nil:
+		return nil, fmt.Errorf("%s is damaged: it names no node", path)
+	}
+	return &r, h.claim()
+}
+
+func (h *home) claim() (err error) {
+	if h.lock != nil {
+		return nil
+	}
+	if err := os.MkdirAll(h.dir, 0o700); err != nil {
+		return err
+	}
+	dir, err := os.Open(h.dir)
+	if err != nil {
+		return err
+	}
+	if err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		return errors.Join(fmt.Errorf("%s is in use by another server; give this one another store-dir", h.dir), dir.Close())
+	}
+	h.lock = dir
+	return safefile.Sync(filepath.Dir(h.dir))
+}
+
+func (h *home) save(r record) error {
+	if err := h.claim(); err != nil {
+		return err
+	}
+	r.Format = recordFormat
+	return safefile.Write(filepath.Join(h.dir, recordFile), func(w io.Writer) error { return json.NewEncoder(w).Encode(r) })
+}
+
+// raftDir returns the folder for a group's Raft, and removes those of any before it.
+func (h *home) raftDir(t *topology.Topology) (string, error) {
+	name := fmt.Sprintf("%s%s-%d", raftPrefix, t.ID, t.Generation)
+	entries, err := os.ReadDir(h.dir)
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), raftPrefix) && entry.Name() != name {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(h.dir, entry.Name())))
+		}
+	}
+	dir := filepath.Join(h.dir, name)
+	return dir, errors.Join(err, os.MkdirAll(dir, 0o700), safefile.Sync(h.dir))
+}
+
+func (h *home) close() error {
+	if h.lock == nil {
+		return nil
+	}
+	return h.lock.Close()
+}
+
+const nodesFileHeading = "# Moonsett writes this file for people to read. To edit it has no effect.\n"
+
+// checkNodesFile fails if writing cluster-config-file would destroy one of Redis's.
+func (n *Node) checkNodesFile() error {
+	cfg := n.host.Settings()
+	path := cfg.Path(cfg.ClusterConfigFile)
+	if text, _ := os.ReadFile(path); cfg.ClusterEnabled && len(text) > 0 && !bytes.HasPrefix(text, []byte(nodesFileHeading)) {
+		return fmt.Errorf("cluster-config-file %s is not Moonsett's, which cannot join a cluster of Redis; move it away", path)
+	}
+	return nil
+}
+
+// writeDown brings the files up to date with a view.
+func (n *Node) writeDown(v *view) error {
+	if err := n.home.save(record{Self: v.self.ID, Topology: v.Topology}); err != nil || v.Sentinel {
+		return err
+	}
+	cfg := n.host.Settings()
+	return safefile.Write(cfg.Path(cfg.ClusterConfigFile), func(w io.Writer) error {
+		_, err := fmt.Fprintf(w, "%s%svars currentEpoch %d voters %s\n",
+			nodesFileHeading, n.describeNodes(v), v.Epoch, strings.Join(v.Voters, ","))
+		return err
+	})
+}

@@ -1,0 +1,148 @@
+package cluster
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+// An inSyncSet is a primary's reasoning about which replicas may be promoted. It has no
+// clock and no I/O.
+//
+// The list in Raft says who may be promoted, and the primary's own says whom writes wait
+// for. The promise of replication-ack sync is that the second always covers the first.
+//
+// Invariants:
+//  1. A replica is waited for before it is proposed, and is proposed only when it holds
+//     all that was written before the waiting began.
+//  2. It is waited for until a later list, without it, is known to be in Raft. A proposal
+//     that timed out may yet take effect.
+//  3. A new primary serves only when all listed replicas hold its stream, or else a read
+//     could show a write that the next failover takes back.
+//
+// With async nobody is waited for, and the list is only kept ready for a change to sync.
+type inSyncSet struct {
+	// tail is where the stream ended when the term began.
+	tail     int64
+	ready    bool
+	replicas map[string]*progress
+}
+
+// progress is one replica's. It must reach each target within the patience, and is then
+// given the end of the stream as the next.
+type progress struct {
+	target int64
+	since  time.Time
+	// prompt is set if it reached the last target with time to spare.
+	prompt bool
+	stage  stage
+}
+
+// A stage is how far a replica that is not listed has got with joining.
+type stage int
+
+const (
+	outside  stage = iota
+	required       // it is waited for from this step on
+	catching       // its target covers all that came before that
+	caught
+)
+
+// syncFacts are what a step goes by.
+type syncFacts struct {
+	now      time.Time
+	patience time.Duration
+	sync     bool
+	least    int // min-replicas-to-write
+	// replicas are all of the shard's, and listed those that Raft has as in sync.
+	replicas, listed []string
+	written          int64
+	held             map[string]int64 // by those that are attached
+	unconfirmed      bool
+}
+
+// A syncStep is what to do about them.
+type syncStep struct {
+	required []string
+	// If propose is set, list should replace the one in Raft.
+	propose bool
+	list    []string
+	// stuck is set if writes wait for a replica that min-replicas-to-write keeps listed.
+	ready, stuck bool
+	keepingUp    int
+}
+
+func (s *inSyncSet) step(f syncFacts) (step syncStep) {
+	s.track(f)
+	s.ready = s.ready || !f.sync || !slices.ContainsFunc(f.listed, func(id string) bool { return !f.holds(id, s.tail) })
+	var stalled []string
+	for _, id := range f.replicas {
+		p, listed := s.replicas[id], slices.Contains(f.listed, id)
+		if !listed && p.stage == outside {
+			continue
+		}
+		step.required = append(step.required, id)
+		switch late := f.now.Sub(p.since) > f.patience; {
+		case late && listed:
+			stalled = append(stalled, id)
+		case late:
+			step.propose = true // to be sure that it is not listed
+		case listed:
+			step.list = append(step.list, id)
+			step.keepingUp++
+		case p.stage == caught:
+			step.list, step.propose = append(step.list, id), true
+		}
+	}
+	// One that holds up nobody stays, since it may come back just when it is needed.
+	for _, id := range stalled {
+		if s.ready && (!f.unconfirmed || len(step.list) < f.least) {
+			step.list, step.stuck = append(step.list, id), f.unconfirmed
+		} else {
+			step.propose = true
+		}
+	}
+	step.ready = s.ready
+	return step
+}
+
+func (f syncFacts) holds(id string, offset int64) bool {
+	held, attached := f.held[id]
+	return attached && held >= offset
+}
+
+func (s *inSyncSet) track(f syncFacts) {
+	if s.replicas == nil {
+		s.replicas = map[string]*progress{}
+	}
+	maps.DeleteFunc(s.replicas, func(id string, _ *progress) bool { return !slices.Contains(f.replicas, id) })
+	for _, id := range f.replicas {
+		if s.replicas[id] == nil {
+			s.replicas[id] = &progress{target: f.written, since: f.now}
+		}
+		p := s.replicas[id]
+		if p.stage == required {
+			p.target, p.stage = f.written, catching
+		}
+		reached := f.holds(id, p.target)
+		if reached {
+			p.prompt, p.target, p.since = f.now.Sub(p.since) < f.patience/2, f.written, f.now
+		}
+		switch {
+		case slices.Contains(f.listed, id):
+			p.stage = outside
+		case reached && p.stage == catching:
+			p.stage = caught
+		case reached && p.stage == outside && (p.prompt || !f.sync):
+			p.stage = required
+		}
+	}
+}
+
+// listed notes that the last step's proposal is in Raft. No earlier one can be any more, so
+// those that it left out start afresh.
+func (s *inSyncSet) listed() {
+	for _, p := range s.replicas {
+		p.stage = outside
+	}
+}

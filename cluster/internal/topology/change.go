@@ -1,0 +1,92 @@
+package topology
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"reflect"
+)
+
+// A Change is an entry in Raft's log.
+type Change interface {
+	// apply changes a copy of the topology, which already has its next Version. Its
+	// error is a reply for whoever asked.
+	apply(*Topology) error
+}
+
+// errDone is returned by a change that is in effect already.
+var errDone = errors.New("nothing to change")
+
+// errStale refuses a change that rests on a term or a state which has ended.
+var errStale = errors.New("TRYAGAIN The shard has changed meanwhile")
+
+// Apply returns the topology after a change. That is t itself if the change is refused,
+// or is in effect already.
+func (t *Topology) Apply(c Change) (*Topology, error) {
+	next := t.clone()
+	next.Version++
+	switch err := c.apply(next); {
+	case errors.Is(err, errDone):
+		return t, nil
+	case err != nil:
+		return t, err
+	}
+	return next, nil
+}
+
+// kinds has one change of each type. The type's name is stored with a change.
+var kinds = []Change{
+	Join{}, Update{}, Forget{}, Replicate{}, SetFailed{}, SetVoters{}, SetPlugin{},
+	Nominate{}, Vacate{}, Promote{}, SetStuck{}, SetInSync{}, SetEpoch{}, SetWatch{},
+	Assign{}, Release{}, Import{}, Migrate{}, Stabilize{},
+}
+
+// An Entry is a Change that can be written and read as JSON: {"Vacate": {…}}.
+type Entry struct{ Change }
+
+// MarshalJSON implements json.Marshaler.
+func (e Entry) MarshalJSON() ([]byte, error) {
+	return json.Marshal(map[string]Change{reflect.TypeOf(e.Change).Name(): e.Change})
+}
+
+// UnmarshalJSON implements json.Unmarshaler.
+func (e *Entry) UnmarshalJSON(data []byte) error {
+	var named map[string]json.RawMessage
+	if err := json.Unmarshal(data, &named); err != nil {
+		return err
+	}
+	for _, kind := range kinds {
+		if fields, ok := named[reflect.TypeOf(kind).Name()]; ok {
+			change := reflect.New(reflect.TypeOf(kind))
+			err := json.Unmarshal(fields, change.Interface())
+			e.Change, _ = reflect.TypeAssert[Change](change.Elem())
+			return err
+		}
+	}
+	return fmt.Errorf("unknown change %.80s", data)
+}
+
+func (t *Topology) node(id string) (Node, error) {
+	if !t.Has(id) {
+		return Node{}, UnknownNode(id)
+	}
+	return t.Nodes[id], nil
+}
+
+// UnknownNode is the reply to an id that no member has.
+func UnknownNode(id string) error { return fmt.Errorf("ERR Unknown node %.64s", id) }
+
+// A Term is what entitles a primary to change its shard.
+type Term struct{ Shard, Stream string }
+
+// Term returns the shard's present term.
+func (s Shard) Term() Term { return Term{s.ID, s.Stream()} }
+
+// during returns a term's shard, unless the term is over.
+func (t *Topology) during(term Term) (Shard, error) {
+	shard, ok := t.Shards[term.Shard]
+	if !ok || shard.Vacant || shard.Term() != term {
+		return shard, errStale
+	}
+	return shard, nil
+}

@@ -1,0 +1,188 @@
+package topology
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+// Assign gives a shard slots that nobody owns.
+type Assign struct {
+	Shard string
+	Slots []Range
+}
+
+func (c Assign) apply(t *Topology) error { return t.assign(c.Shard, c.Slots) }
+
+func (t *Topology) assign(shard string, ranges []Range) error {
+	if len(ranges) == 0 {
+		return nil
+	}
+	if err := t.checkOwner("", ranges, "ERR Slot %d is already busy"); err != nil {
+		return err
+	}
+	return t.hand(shard, ranges, t.Floor)
+}
+
+// checkOwner fails unless a shard owns all the ranges. The complaint takes a slot.
+func (t *Topology) checkOwner(shard string, ranges []Range, complaint string) error {
+	for _, r := range ranges {
+		if !r.valid() {
+			return ErrSlot
+		}
+		for s := range r.All {
+			if t.Slots.Owner(s) != shard {
+				return fmt.Errorf(complaint, s)
+			}
+		}
+	}
+	return nil
+}
+
+// ErrSlot is the reply to a number that is no slot.
+var ErrSlot = errors.New("ERR Invalid or out of range slot")
+
+// hand makes a shard the owner of slots, or nobody if it is "".
+func (t *Topology) hand(to string, ranges []Range, floor int64) error {
+	t.Slots = t.Slots.with(to, ranges)
+	for s, move := range t.Moves {
+		if slices.ContainsFunc(ranges, func(r Range) bool { return r.First <= s && s <= r.Last }) {
+			move.Target = ""
+			t.mark(s, move.without(to))
+		}
+	}
+	if to == "" {
+		t.Floor = max(t.Floor, floor)
+		return nil
+	}
+	return t.raiseFloor(to, floor)
+}
+
+func (t *Topology) raiseFloor(id string, floor int64) error {
+	shard, ok := t.Shards[id]
+	if !ok {
+		return errStale
+	}
+	shard.Floor = max(shard.Floor, floor)
+	t.Shards[id] = shard
+	return nil
+}
+
+// Release takes slots from their owner. Only its primary asks for that, and only once
+// it has stopped serving them, so no slot is ever served by two.
+type Release struct {
+	Term
+	Slots []Range
+	// To is the new owner, if there is one.
+	To string `json:",omitempty"`
+	// Left is the slots of which the old owner still has keys.
+	Left []slot.Slot `json:",omitempty"`
+	// Floor is above all that it has drawn from its sequence.
+	Floor int64 `json:",omitempty"`
+}
+
+func (c Release) apply(t *Topology) error {
+	const complaint = "ERR I'm not the owner of hash slot %d"
+	if t.checkOwner(c.To, c.Slots, complaint) == nil {
+		return errDone
+	}
+	if _, err := t.during(c.Term); err != nil {
+		return err
+	}
+	if err := t.checkOwner(c.Shard, c.Slots, complaint); err != nil {
+		return err
+	}
+	for _, s := range c.Left {
+		t.mark(s, t.Moves[s].with(Importer{Shard: c.Shard, Holds: true}))
+	}
+	if shard, ok := t.Shards[c.To]; ok && (shard.Epoch < t.Epoch || shard.Epoch == 0) {
+		t.bump(&shard)
+		t.Shards[c.To] = shard
+	}
+	return t.hand(c.To, c.Slots, c.Floor)
+}
+
+// Import lets a shard take keys of a slot that it does not own.
+type Import struct {
+	Slot        slot.Slot
+	Shard, From string
+}
+
+func (c Import) apply(t *Topology) error {
+	move := t.Moves[c.Slot]
+	old, _ := move.Importer(c.Shard)
+	importer := Importer{c.Shard, c.From, old.Holds || move.Target == c.Shard}
+	switch _, ok := t.Shards[c.Shard]; {
+	case !ok:
+		return errStale
+	case t.Slots.Owner(c.Slot) == c.Shard:
+		return fmt.Errorf("ERR I'm already the owner of hash slot %d", c.Slot)
+	case importer == old:
+		return errDone
+	}
+	t.mark(c.Slot, move.with(importer))
+	return nil
+}
+
+// Migrate has a slot's owner send clients to another shard for keys that it lacks.
+type Migrate struct {
+	Term
+	Slot slot.Slot
+	To   string
+	// Floor is above all that the owner will draw from its sequence during the move.
+	Floor int64 `json:",omitempty"`
+}
+
+func (c Migrate) apply(t *Topology) error {
+	move := t.Moves[c.Slot]
+	switch _, err := t.during(c.Term); {
+	case err != nil:
+		return err
+	case t.Slots.Owner(c.Slot) != c.Shard:
+		return fmt.Errorf("ERR I'm not the owner of hash slot %d", c.Slot)
+	case c.To == c.Shard:
+		return errors.New("ERR Can't migrate a slot to myself")
+	case move.Target == c.To:
+		return errDone
+	}
+	if importer, ok := move.Importer(c.To); ok {
+		importer.Holds = true
+		move = move.with(importer)
+	}
+	move.Target = c.To
+	t.mark(c.Slot, move)
+	return t.raiseFloor(c.To, c.Floor)
+}
+
+// Stabilize clears a shard's mark on a slot. An importer that has keys of it keeps its
+// mark, or else nothing would lead to them.
+type Stabilize struct {
+	Term
+	Slot    slot.Slot
+	HasKeys bool `json:",omitempty"`
+}
+
+func (c Stabilize) apply(t *Topology) error {
+	if _, err := t.during(c.Term); err != nil {
+		return err
+	}
+	move := t.Moves[c.Slot]
+	switch _, imports := move.Importer(c.Shard); {
+	case t.Slots.Owner(c.Slot) == c.Shard && move.Target != "":
+		move.Target = ""
+	case imports && !c.HasKeys:
+		move = move.without(c.Shard)
+	default:
+		return errDone
+	}
+	t.mark(c.Slot, move)
+	return nil
+}
+
+func (t *Topology) mark(s slot.Slot, move Move) {
+	if t.Moves[s] = move; move.Target == "" && len(move.Importers) == 0 {
+		delete(t.Moves, s)
+	}
+}

@@ -1,0 +1,75 @@
+package topology
+
+import (
+	"cmp"
+	"slices"
+)
+
+const (
+	maxVoters = 5
+	// fewVoters is the least that survives the loss of one.
+	fewVoters = 3
+)
+
+// A Ballot is what the choice of voters starts from.
+type Ballot struct {
+	Voters []string
+	Leader string
+	// Leaving is a node that is about to be forgotten, if any.
+	Leaving string
+}
+
+// NextVoter returns one node to add to the voters, or else one to remove, on the way to
+// the best set. That has an odd size, and prefers nodes that are up, then sentinels,
+// then hosts with the fewest voters, and then those that vote already.
+func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
+	nodes := slices.DeleteFunc(t.SortedNodes(), func(n Node) bool { return n.ID == b.Leaving })
+	wanted := maxVoters
+	if t.Sentinel {
+		wanted = min(max(len(t.Sentinels()), fewVoters), maxVoters)
+	}
+	nodes = slices.DeleteFunc(nodes, func(n Node) bool {
+		return !slices.Contains(b.Voters, n.ID) && (n.Failed || seen[n.ID].Suspect || seen[n.ID].Report == nil)
+	})
+	wanted = min(wanted, len(nodes))
+	wanted -= 1 - wanted%2
+
+	var best []string
+	for hosts, shards := map[string]int{}, map[string]int{}; len(best) < wanted; {
+		next := slices.MinFunc(nodes, func(x, y Node) int {
+			return cmp.Or(
+				first(!x.Failed, !y.Failed),
+				first(x.Watches, y.Watches),
+				cmp.Compare(hosts[x.Host], hosts[y.Host]),
+				first(x.ID == b.Leader, y.ID == b.Leader),
+				first(slices.Contains(b.Voters, x.ID), slices.Contains(b.Voters, y.ID)),
+				cmp.Compare(shards[x.Shard], shards[y.Shard]))
+		})
+		best, nodes = append(best, next.ID), slices.DeleteFunc(nodes, func(n Node) bool { return n.ID == next.ID })
+		hosts[next.Host]++
+		shards[next.Shard]++
+	}
+	for _, id := range best {
+		if !slices.Contains(b.Voters, id) {
+			return id, ""
+		}
+	}
+	surplus := slices.DeleteFunc(slices.Clone(b.Voters), func(id string) bool { return slices.Contains(best, id) })
+	if len(best) == 0 || len(surplus) == 0 {
+		return "", ""
+	}
+	return "", slices.MinFunc(surplus, func(x, y string) int {
+		return cmp.Or(first(t.Nodes[x].Failed, t.Nodes[y].Failed), first(x == b.Leaving, y == b.Leaving))
+	})
+}
+
+// first orders what has a quality before what lacks it.
+func first(x, y bool) int {
+	switch {
+	case x == y:
+		return 0
+	case x:
+		return -1
+	}
+	return 1
+}

@@ -1,0 +1,281 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+)
+
+// A leader is a node's leadership for one of Raft's terms. It decides by the pure functions
+// of topology, on a timer and whenever something may have changed, so nothing is lost if
+// it misses an event, or ends halfway.
+type leader struct {
+	g    *group
+	term uint64
+	ctx  context.Context
+	wake chan struct{}
+
+	// seating serializes changes to the voters.
+	seating sync.Mutex
+	// checking serializes checks of the quorum. checked is when the last good one began.
+	checking sync.Mutex
+	checked  time.Time
+
+	// mu makes a heartbeat either seen by a decision, or answered by the topology that it saw.
+	mu    sync.Mutex
+	heard map[string]heartbeat
+}
+
+type heartbeat struct {
+	at     time.Time
+	report *topology.Report // nil if at is only when the wait for one began
+}
+
+const decisionInterval = 50 * time.Millisecond
+
+var errNotLeader = errors.New("this node is not the leader")
+
+// seekLeadership leads for as long as Raft says.
+func (g *group) seekLeadership() {
+	var leading sync.WaitGroup
+	resign := func() {}
+	for {
+		elected := false
+		select {
+		case elected = <-g.raft.LeaderCh():
+		case <-g.ctx.Done():
+		}
+		resign()
+		if leading.Wait(); g.ctx.Err() != nil {
+			return
+		}
+		if elected {
+			ctx, cancel := context.WithCancel(g.ctx)
+			l := &leader{g: g, term: g.raft.CurrentTerm(), ctx: ctx, wake: make(chan struct{}, 1), heard: map[string]heartbeat{}}
+			resign = cancel
+			leading.Go(l.run)
+		}
+	}
+}
+
+func (l *leader) run() {
+	g := l.g
+	for l.takeOffice() != nil {
+		if !pause(l.ctx, decisionInterval, nil) {
+			return
+		}
+	}
+	if len(g.view().Nodes) > 1 {
+		g.n.log.Info("now the leader", "term", l.term)
+	}
+	g.leading.Store(l)
+	defer g.leading.Store(nil)
+	signal(g.beatNow)
+
+	// A voter that is slow to be added must not hold up a failover.
+	var seater sync.WaitGroup
+	defer seater.Wait()
+	seater.Go(func() {
+		for pause(l.ctx, 2*decisionInterval, nil) {
+			l.seating.Lock()
+			_ = l.seatVoters("") // it is tried again
+			l.seating.Unlock()
+		}
+	})
+	for ; l.ctx.Err() == nil; pause(l.ctx, decisionInterval, l.wake) {
+		if t, seen := l.survey(); l.inOffice() {
+			for _, change := range topology.Decide(t, seen) {
+				if l.commit(change) == nil {
+					signal(l.wake)
+				}
+			}
+		}
+	}
+}
+
+// takeOffice applies all that earlier leaders have committed.
+func (l *leader) takeOffice() error {
+	r := l.g.raft
+	if err := r.Barrier(time.Second).Error(); err != nil {
+		return err
+	}
+	if t, _ := r.machine.state(); t == nil {
+		return r.commit(logEntry{Founded: l.g.origin})
+	}
+	return nil
+}
+
+// inOffice reports whether no other leader can have had a hand in what was read before.
+func (l *leader) inOffice() bool {
+	return l.g.raft.State() == raft.Leader && l.g.raft.CurrentTerm() == l.term
+}
+
+func (l *leader) survey() (*topology.Topology, topology.Sightings) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	t, _ := l.g.raft.machine.state()
+	seen := topology.Sightings{}
+	for id := range t.Nodes {
+		if _, ok := l.heard[id]; !ok {
+			l.heard[id] = heartbeat{at: time.Now()}
+		}
+		seen[id] = topology.Sighting{Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.rumour(id).down, Report: l.heard[id].report}
+	}
+	for id := range l.heard {
+		if !t.Has(id) {
+			delete(l.heard, id)
+		}
+	}
+	return t, seen
+}
+
+// commit spares Raft a change that would be refused, or is in effect already.
+func (l *leader) commit(change topology.Change) error {
+	t, _ := l.g.raft.machine.state()
+	if next, err := t.Apply(change); err != nil {
+		return refusal(err.Error())
+	} else if next == t {
+		return nil
+	}
+	return l.g.raft.commit(logEntry{Change: &topology.Entry{Change: change}})
+}
+
+// asLeader makes a handler that only the leader carries out, and whose answer has the news.
+func asLeader[Request interface{ stamped() stamp }](
+	g *group, handler func(*leader, context.Context, Request) (answer, error),
+) func(context.Context, Request) (answer, error) {
+	return func(ctx context.Context, request Request) (a answer, err error) {
+		l, from := g.leading.Load(), request.stamped()
+		if l == nil {
+			return a, errNotLeader
+		}
+		if t, _ := g.raft.machine.state(); from.Version > t.Version {
+			return a, errNotLeader // a later one has made changes
+		}
+		// A node of an earlier generation is only told of this one.
+		if from.Generation == g.origin.Generation {
+			a, err = handler(l, ctx, request)
+		}
+		a.news = g.raft.machine.since(from.Version)
+		return a, err
+	}
+}
+
+func (l *leader) beat(_ context.Context, b beat) (a answer, err error) {
+	l.mu.Lock()
+	came, before := time.Now(), l.heard[b.Node].report
+	l.heard[b.Node] = heartbeat{came, &b.Report}
+	t, _ := l.g.raft.machine.state()
+	l.mu.Unlock()
+
+	shard := t.ShardOf(b.Node)
+	if before == nil || shard.Vacant || b.Report.Boot != before.Boot || b.Report.Resigned != before.Resigned {
+		signal(l.wake)
+	}
+	if shard.LedBy(b.Node, b.Report.Boot) {
+		a.Leased, a.Timeout = shard.Stream(), t.Nodes[b.Node].Timeout
+	} else if !b.Confirm {
+		return a, nil
+	}
+	return a, l.checkQuorum(came)
+}
+
+// checkQuorum fails unless a majority of the voters has been in the leader's term at some
+// time after the one given. Those who wait share one check.
+//
+// Raft's VerifyLeader would count answers that were on their way before, and after a
+// pause of the process those can be of any age.
+func (l *leader) checkQuorum(since time.Time) error {
+	l.checking.Lock()
+	defer l.checking.Unlock()
+	if l.checked.After(since) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(l.ctx, l.g.n.fraction(4, 2*time.Second))
+	defer cancel()
+	began, voters, loyal := time.Now(), l.g.raft.voters(), 0
+	if !l.inOffice() {
+		return errNotLeader
+	}
+	for _, s := range l.g.poll(ctx, voters) {
+		if s.Generation == l.g.origin.Generation && s.Term <= l.term {
+			loyal++
+		}
+		if loyal > len(voters)/2 {
+			l.checked = began
+			return nil
+		}
+	}
+	return errNotLeader
+}
+
+func (l *leader) news(ctx context.Context, q inquiry) (answer, error) {
+	if t, changed := l.g.raft.machine.state(); q.Wait && t.Version == q.Version {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(l.ctx, cancel)()
+		pause(ctx, newsWait, changed)
+	}
+	return answer{}, l.ctx.Err()
+}
+
+func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
+	t, _ := l.g.raft.machine.state()
+	if forget, ok := p.Change.Change.(topology.Forget); ok && (t.Has(p.Node) || forget.Node == p.Node) {
+		err = l.forget(t, forget)
+	} else if t.Has(p.Node) {
+		err = l.commit(p.Change.Change)
+	} else {
+		err = refusal("ERR This node has been forgotten; CLUSTER RESET makes it a cluster of its own")
+	}
+	if signal(l.wake); isRefusal(err) {
+		return answer{Refusal: err.Error()}, nil
+	}
+	return a, err
+}
+
+// forget first takes the node's vote away, since it may be reset or gone a moment later.
+func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
+	if _, err := t.Apply(change); err != nil {
+		return refusal(err.Error())
+	}
+	l.seating.Lock()
+	defer l.seating.Unlock()
+	if err := l.seatVoters(change.Node); err != nil {
+		return err
+	}
+	if slices.Contains(l.g.raft.voters(), change.Node) {
+		return refusal("ERR Can't forget the only voter while no other node is up")
+	}
+	return l.commit(change)
+}
+
+// seatVoters makes the best nodes the voters, one change at a time. The caller holds seating.
+func (l *leader) seatVoters(leaving string) (err error) {
+	g, r := l.g, l.g.raft
+	for err == nil && l.ctx.Err() == nil {
+		t, seen := l.survey()
+		voters := r.voters()
+		if err := l.commit(topology.SetVoters{Voters: voters}); err != nil {
+			return err
+		}
+		switch add, remove := topology.NextVoter(t, seen, topology.Ballot{Voters: voters, Leader: g.self, Leaving: leaving}); {
+		case add != "":
+			err = r.AddVoter(raft.ServerID(add), raft.ServerAddress(add), 0, time.Second).Error()
+		case remove == g.self:
+			// Its successor goes on from here.
+			return errors.Join(r.LeadershipTransfer().Error(), errNotLeader)
+		case remove != "":
+			err = r.RemoveServer(raft.ServerID(remove), 0, time.Second).Error()
+		default:
+			return nil
+		}
+	}
+	return errors.Join(err, l.ctx.Err())
+}

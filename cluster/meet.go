@@ -1,0 +1,207 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+// What a guest may ask. It is always the node that joins which asks to, so one without the
+// password cannot be brought in by a member that has it.
+const (
+	helloMethod  method[none, greeting]                    = "hello"
+	joinMethod   method[topology.Join, *topology.Topology] = "join"
+	inviteMethod method[invitation, none]                  = "invite"
+)
+
+func (n *Node) guestMethods() methods {
+	all := methods{}
+	helloMethod.handle(all, n.greet)
+	joinMethod.handle(all, n.admit)
+	inviteMethod.handle(all, n.acceptInvitation)
+	return all
+}
+
+// A greeting is what a server says of itself. Node and Group are empty if it is in none.
+type greeting struct {
+	Node, Group, Shard string
+	Sentinel, Lone     bool
+	// Primary is the address of the one that it replicates, and Strangers are those of its
+	// own replicas that are not members.
+	Primary   string
+	Strangers []string
+	// Stream and Offset are how far its replication has got.
+	Stream string
+	Offset int64
+}
+
+func (n *Node) greet(context.Context, none) (greeting, error) {
+	hello := greeting{Primary: n.replication.Primary(), Strangers: n.replication.Strangers()}
+	hello.Stream, hello.Offset = n.replication.Position()
+	if v := n.view.Load(); v != nil {
+		hello.Node, hello.Group, hello.Shard, hello.Sentinel, hello.Lone = v.self.ID, v.ID, v.shard.ID, v.Sentinel, v.isLone()
+	}
+	return hello, nil
+}
+
+var errBusyJoining = refusal("TRYAGAIN That node is joining another")
+
+// meetTime is how long two nodes may take to become one cluster.
+const meetTime = 10 * time.Second
+
+// meet makes one cluster of this node's and that of the node at address.
+func (n *Node) meet(address string) error {
+	ctx, cancel := context.WithTimeout(n.running, meetTime)
+	defer cancel()
+	for {
+		// Two that meet each other at once both refuse, so they try again at different times.
+		err := n.tryToMeet(ctx, address)
+		if errors.Is(err, errBusyJoining) && pause(ctx, rand.N(5*retryPause), nil) {
+			continue
+		}
+		if err != nil && !isRefusal(err) {
+			return fmt.Errorf("ERR Can't meet %s: %w", address, err)
+		}
+		return err
+	}
+}
+
+func (n *Node) tryToMeet(ctx context.Context, address string) error {
+	other, err := n.dialGuest(ctx, address, n.ownCredentials())
+	if err != nil {
+		return err
+	}
+	defer other.Close()
+	hello, err := helloMethod.call(ctx, other, none{})
+	switch v := n.view.Load(); {
+	case err != nil:
+		return err
+	case hello.Group == "" || hello.Sentinel:
+		return errors.New("it does not have cluster-enabled")
+	case hello.Group == v.ID && v.Has(hello.Node) && v.isMember():
+		return nil
+	case hello.Group == v.ID || !v.isMember():
+		return errors.New("a node that has been forgotten needs CLUSTER RESET first")
+	case v.isLone():
+		return n.joinCluster(ctx, other)
+	case hello.Lone:
+		_, err := inviteMethod.call(ctx, other, invitation{Address: n.profile(v).Address()})
+		return err
+	}
+	return errors.New("it is in another cluster, and two clusters never merge")
+}
+
+func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
+	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
+		if v == nil || v.Sentinel {
+			return topology.Join{}, errors.New("ERR That node does not have cluster-enabled")
+		}
+		return topology.Join{Node: v.self, Shard: &v.shard, Slots: v.Slots.Of(v.shard.ID), Plugins: v.Plugins}, nil
+	})
+}
+
+// join takes a node that is in no group, or alone in one, into its sponsor's.
+func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topology.Join, error)) error {
+	if !n.joining.TryLock() {
+		return errBusyJoining
+	}
+	defer n.joining.Unlock()
+	v := n.view.Load()
+	if v != nil && !v.isLone() {
+		return errBusyJoining
+	}
+	request, err := bring(v)
+	if err != nil {
+		return err
+	}
+	// A folder that cannot be had must show before the group counts on this node.
+	if err := n.home.claim(); err != nil {
+		return fmt.Errorf("ERR %w", err)
+	}
+	request.Node.Profile, request.Node.Failed = n.profile(v), false
+	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
+		request.Node.Timeout = request.Shard.Watch.DownAfter
+	}
+	t, err := joinMethod.call(ctx, sponsor, request)
+	if err != nil {
+		return err
+	}
+	if t == nil || !t.Has(request.Node.ID) {
+		return errors.New("ERR The group has not taken this node in")
+	}
+	n.log.Info("joined "+kindOf(t), "id", request.Node.ID, "nodes", len(t.Nodes))
+	return n.moveTo(request.Node.ID, t, true)
+}
+
+// admit is the sponsor's side of join.
+func (n *Node) admit(ctx context.Context, request topology.Join) (*topology.Topology, error) {
+	if !n.joining.TryRLock() {
+		return nil, errBusyJoining
+	}
+	defer n.joining.RUnlock()
+	g := n.group.Load()
+	switch p := request.Node.Profile; {
+	case g == nil:
+		return nil, errors.New("ERR That server is in no group")
+	case !config.IsHost(p.Host) || !config.IsHost(request.Node.ID) || p.Hostname != "" && !config.IsHost(p.Hostname):
+		return nil, errors.New("ERR The node does not know its own address; give it cluster-announce-ip")
+	}
+	// The newcomer must be able to find this node, which may only now have learnt its address.
+	if err := g.sendProfile(ctx); err != nil {
+		return nil, err
+	}
+	if err := g.propose(ctx, request); err != nil {
+		return nil, err
+	}
+	v := g.view()
+	return v.Topology, n.writeDown(v)
+}
+
+// An invitation asks a server to join the group of the node at Address.
+type invitation struct {
+	Address string
+	// The rest is for a Sentinel group, whose sponsor the server may have no password for.
+	Token string `json:",omitempty"`
+	Shard string `json:",omitempty"`
+	// Watch is set if the server is to be the shard's first primary.
+	Watch *topology.Watch `json:",omitempty"`
+}
+
+func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (none, error) {
+	ctx, cancel := context.WithTimeout(ctx, meetTime)
+	defer cancel()
+	if inv.Token != "" {
+		return none{}, n.enrol(ctx, inv)
+	}
+	sponsor, err := n.dialGuest(ctx, inv.Address, n.ownCredentials())
+	if err != nil {
+		return none{}, fmt.Errorf("ERR The other node cannot connect to this one: %w", err)
+	}
+	defer sponsor.Close()
+	return none{}, n.joinCluster(ctx, sponsor)
+}
+
+// reset makes the node a cluster of its own, after leaving the one that it is in.
+func (n *Node) reset(hard bool) error {
+	n.joining.Lock()
+	defer n.joining.Unlock()
+	v := n.view.Load()
+	if len(v.Nodes) > 1 && v.isMember() {
+		if err := n.propose(n.running, topology.Forget{Node: v.self.ID, Leaving: true}); err != nil && !hard {
+			return err
+		}
+	}
+	self := v.self.ID
+	if hard {
+		self = newID()
+	}
+	if err := n.moveTo(self, n.newGroup(self, false), true); err != nil {
+		return fmt.Errorf("ERR %w", err)
+	}
+	return nil
+}

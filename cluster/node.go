@@ -1,0 +1,247 @@
+// Package cluster makes servers into a Redis Cluster, or into a Sentinel group, which is
+// the same but that its shards have names in place of slots.
+//
+// Gossip suggests, the leader decides, Raft records. Up to five voters keep the topology
+// in Raft; no data goes through it. Every node sends heartbeats to their leader, whose
+// answers bring the topology's changes and, to a primary, the lease under which it serves.
+// Serf tells each node where the others are, and which of them seem to be down.
+//
+// The package is a part of the server, built from its internal types, and not an API for
+// other modules.
+package cluster
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A Host is the server that a Node belongs to.
+type Host interface {
+	Settings() *config.Config
+	// Port returns the one that other nodes connect to, as soon as there is one.
+	Port(context.Context) (int, error)
+	// Dial connects to another node.
+	Dial(ctx context.Context, address string) (net.Conn, error)
+	HasKeys() bool
+	// HoldWrites makes writing clients wait, or lets them go on.
+	HoldWrites(held bool)
+	// InterruptScripts stops and undoes the scripts that clients are running.
+	InterruptScripts()
+	// DismissClients closes the connections of those who may take the server for a primary.
+	DismissClients()
+	// Deliver gives a message to the server's own subscribers.
+	Deliver(pubsub.Message)
+	// SetPlugin loads a Lua plugin, or unloads it if there is no source, unless that is done.
+	SetPlugin(tx *txn.Tx, name, source string) error
+}
+
+// Replication is the server's own. replication.Node documents the methods.
+type Replication interface {
+	StandBy(*txn.Tx)
+	Lead(tx *txn.Tx, stream string, required []string)
+	FollowMember(tx *txn.Tx, self, address, stream string)
+	Yield(ctx context.Context, member string) error
+	Position() (stream string, offset int64)
+	Primary() string
+	Strangers() []string
+
+	Holdings() (written int64, held map[string]int64)
+	Require(stream string, members []string)
+	Unconfirmed() bool
+	Abandon()
+	Doubts() uint64
+}
+
+// A Node is one server's part in a cluster or Sentinel group. Every server has one, which
+// does nothing while it is in neither. It is safe for concurrent use after Open.
+type Node struct {
+	host        Host
+	replication Replication
+	txns        *txn.Manager
+	log         *slog.Logger
+	home        home
+	// boot names this run of the process.
+	boot    string
+	started time.Time
+	// wasReplica is set if the settings made it one when it started.
+	wasReplica bool
+
+	running context.Context
+	stop    context.CancelFunc
+	workers workerGroup
+
+	// view is nil while the node is in no group. It is replaced under mu.
+	view atomic.Pointer[view]
+	mu   sync.Mutex
+	// joining is held while the node changes groups, and shared by those who change its group.
+	joining sync.RWMutex
+	// group is nil until the node takes part in one. It is replaced under joining.
+	group atomic.Pointer[group]
+	// term is nil unless the node has taken up the role of primary.
+	term atomic.Pointer[term]
+
+	keepingRole sync.Once
+	whereabouts whereabouts
+	moves       moveGuard
+	complaints  complaints
+}
+
+// Open reads which group the node is in, and founds one if the settings ask for that. The
+// node takes no part in it until Start, and must be closed even if Open fails.
+func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *slog.Logger) error {
+	cfg := host.Settings()
+	n.host, n.replication, n.txns, n.log = host, replication, txns, log
+	n.boot, n.started, n.wasReplica, n.home.dir = newID(), time.Now(), cfg.ReplicaOf != "", homeDir(cfg)
+	n.running, n.stop = context.WithCancel(context.Background())
+	n.whereabouts.port = cfg.Port
+
+	sentinel := cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
+	switch {
+	case cfg.ClusterEnabled && sentinel:
+		return errors.New("cluster-enabled rules out sentinel directives: a cluster fails over by itself")
+	case cfg.ClusterEnabled && n.wasReplica:
+		return errors.New("cluster-enabled rules out replicaof: use CLUSTER REPLICATE")
+	case !cfg.Sentinel.Only && len(cfg.Sentinel.Monitors) > 1:
+		return errors.New("a server that holds data can have only one sentinel monitor line, for its own primary")
+	}
+	saved, err := n.home.load()
+	switch {
+	case err != nil:
+		return err
+	case saved != nil && saved.Topology.Sentinel == cfg.ClusterEnabled:
+		return fmt.Errorf("%s says that this server is in %s, which does not agree with cluster-enabled; "+
+			"correct that, or remove the folder to leave", n.home.dir, kindOf(saved.Topology))
+	case saved != nil:
+		n.enter(saved.Self, saved.Topology, false)
+	case cfg.ClusterEnabled || sentinel:
+		if err := n.checkNodesFile(); err != nil {
+			return err
+		}
+		t := n.newGroup(newID(), sentinel)
+		if err := n.home.save(record{Self: t.Voters[0], Topology: t}); err != nil {
+			return err
+		}
+		n.enter(t.Voters[0], t, false)
+	}
+	return nil
+}
+
+func kindOf(t *topology.Topology) string {
+	if t.Sentinel {
+		return "a Sentinel group"
+	}
+	return "a cluster"
+}
+
+// newGroup returns a group whose one member is this node, with the given id.
+func (n *Node) newGroup(self string, sentinel bool) *topology.Topology {
+	key := make([]byte, 32)
+	_, _ = rand.Read(key) // it never fails
+	return topology.New(newID(), key, topology.Node{ID: self, Profile: n.profile(nil)}, sentinel)
+}
+
+// newID returns a random id of the kind that Redis gives to nodes.
+func newID() string {
+	var id [20]byte
+	_, _ = rand.Read(id[:]) // it never fails
+	return hex.EncodeToString(id[:])
+}
+
+// InGroup reports whether a cluster or Sentinel group gives the server its role.
+func (n *Node) InGroup() bool { return n.view.Load() != nil }
+
+// Start has the node take part in its group, once the server is listening. If it is in
+// one, replication must be standing by.
+func (n *Node) Start() error {
+	v := n.view.Load()
+	if v == nil {
+		return nil
+	}
+	n.joining.Lock()
+	defer n.joining.Unlock()
+	if err := n.takePart(v); err != nil {
+		return err
+	}
+	if len(n.host.Settings().Sentinel.Monitors) > 0 {
+		n.workers.start(n.watchPrimaries)
+	}
+	return nil
+}
+
+// Close ends the node's part in its group, of which it stays a member.
+func (n *Node) Close() error {
+	n.stop()
+	n.workers.wait()
+	n.joining.Lock()
+	defer n.joining.Unlock()
+	return errors.Join(n.leaveGroup(), n.home.close())
+}
+
+// A workerGroup is goroutines that their owner waits for.
+type workerGroup struct {
+	mu      sync.Mutex
+	closed  bool
+	running sync.WaitGroup
+}
+
+// start runs fn in a goroutine, and reports false if it is too late for that.
+func (g *workerGroup) start(fn func()) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closed {
+		g.running.Go(fn)
+	}
+	return !g.closed
+}
+
+func (g *workerGroup) wait() {
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	g.running.Wait()
+}
+
+// pause waits for so long, or for wake, and reports false if ctx is done.
+func pause(ctx context.Context, length time.Duration, wake <-chan struct{}) bool {
+	timer := time.NewTimer(length)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-wake:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+// signal leaves a token in ch, unless one is there already.
+func signal(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
+}
+
+// complaints keeps work that is tried again and again from filling the log.
+type complaints struct{ last sync.Map }
+
+// complain logs err, unless it is nil or was the last outcome of the same work.
+func (n *Node) complain(work string, err error) {
+	if err == nil {
+		n.complaints.last.Delete(work)
+	} else if last, _ := n.complaints.last.Swap(work, err.Error()); last != err.Error() && n.running.Err() == nil {
+		n.log.Warn("cannot "+work, "reason", err)
+	}
+}

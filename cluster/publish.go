@@ -1,0 +1,104 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+const publishMethod method[[]message, none] = "publish"
+
+type message struct {
+	Shard            bool `json:",omitempty"`
+	Channel, Payload []byte
+}
+
+// maxUnsent is how many bytes of messages may wait for one node. As in Redis, a node that
+// is down or slow misses messages.
+const maxUnsent = 64 << 20
+
+// An outbox holds the messages for one node. A goroutine sends them while there are any.
+type outbox struct {
+	mu      sync.Mutex
+	queue   []pubsub.Message
+	bytes   int
+	doubts  uint64 // of replication, before the first in the queue was published
+	sending bool
+}
+
+// Publish passes a message to the other nodes of the cluster, or for a shard channel to
+// those of this shard. It does not wait.
+func (n *Node) Publish(m pubsub.Message) {
+	g := n.group.Load()
+	if g == nil {
+		return
+	}
+	v := g.view()
+	for id, node := range v.Nodes {
+		if id != g.self && !node.Failed && (m.Kind != pubsub.Shard || node.Shard == v.shard.ID) {
+			g.post(id, m)
+		}
+	}
+}
+
+func (g *group) post(id string, m pubsub.Message) {
+	const overhead = 64
+	g.mu.Lock()
+	if g.outboxes[id] == nil {
+		g.outboxes[id] = new(outbox)
+	}
+	o := g.outboxes[id]
+	g.mu.Unlock()
+
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.bytes > maxUnsent {
+		return
+	}
+	if len(o.queue) == 0 {
+		o.doubts = g.n.replication.Doubts()
+	}
+	o.queue, o.bytes = append(o.queue, m), o.bytes+overhead+len(m.Channel)+len(m.Payload)
+	if !o.sending {
+		o.sending = g.workers.start(func() { g.drain(id, o) })
+	}
+}
+
+func (g *group) drain(id string, o *outbox) {
+	for n := g.n; ; {
+		o.mu.Lock()
+		queue, doubts, full := o.queue, o.doubts, o.bytes > maxUnsent
+		o.queue, o.bytes, o.sending = nil, 0, len(queue) > 0
+		if o.mu.Unlock(); len(queue) == 0 {
+			return
+		}
+		var after store.Seq
+		batch := make([]message, len(queue))
+		for i, m := range queue {
+			batch[i], after = message{m.Kind == pubsub.Shard, []byte(m.Channel), []byte(m.Payload)}, max(after, m.After)
+		}
+		if n.txns.WaitSafe(after) != nil || n.replication.Doubts() != doubts {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTime))
+		_, err := publishMethod.call(ctx, g.member(id), batch)
+		if cancel(); err == nil && full {
+			err = fmt.Errorf("over %d MiB were waiting", maxUnsent>>20)
+		}
+		n.complain("pass all messages on to "+g.view().Nodes[id].Address(), err)
+	}
+}
+
+func (n *Node) deliver(_ context.Context, batch []message) (none, error) {
+	for _, m := range batch {
+		kind := pubsub.Channel
+		if m.Shard {
+			kind = pubsub.Shard
+		}
+		n.host.Deliver(pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)})
+	}
+	return none{}, nil
+}

@@ -1,0 +1,118 @@
+package cluster
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/moonsett/moonsett/txn"
+)
+
+// A role is what the server's replication does. The zero value is to stand by.
+type role struct {
+	stream string
+	// primary is the address of the one to follow, or "" to be it.
+	primary string
+}
+
+// unknownRole differs from all that a view can give.
+var unknownRole = role{primary: "unknown"}
+
+func (r role) leads() bool { return r.stream != "" && r.primary == "" }
+
+// roleIn returns the role that a view gives the node. A topology from disk gives none, since
+// it may name a primary that has been deposed, and whose data would then replace better.
+func (n *Node) roleIn(v *view) role {
+	switch shard := v.shard; {
+	case !v.confirmed || shard.ID == "" || shard.Vacant:
+	case !v.isPrimary():
+		return role{shard.Stream(), v.PrimaryOf(shard.ID).Address()}
+	case shard.Boot == n.boot && v.resigned != shard.Stream():
+		return role{stream: shard.Stream()}
+	}
+	return role{}
+}
+
+// keepRole has the server take each role that it is given.
+func (n *Node) keepRole() {
+	if _, err := n.host.Port(n.running); err != nil {
+		return
+	}
+	defer n.endTerm()
+	// named is set from when sentinels give out this node's address until it follows another.
+	for current, named := unknownRole, false; n.running.Err() == nil; {
+		v := n.view.Load()
+		named = named || v.Sentinel && v.isPrimary()
+		if wanted := n.roleIn(v); wanted != current {
+			dismiss := named && (current.leads() && !wanted.leads() || wanted.primary != "")
+			if n.endTerm(); !n.take(wanted, v, dismiss) {
+				current = unknownRole
+				continue
+			}
+			current, named = wanted, named && wanted.primary == ""
+			n.beat()
+		}
+		if current == (role{}) && v.standby != v.Version {
+			if n.update(v.Topology, func(next *view) { next.standby = v.Version }); v.standby < v.shard.Since {
+				n.beat()
+			}
+		}
+		pause(n.running, time.Minute, v.changed)
+	}
+}
+
+// beat asks for a heartbeat now, because the leader is waiting for it or has a lease to give.
+func (n *Node) beat() {
+	if g := n.group.Load(); g != nil {
+		signal(g.beatNow)
+	}
+}
+
+// take reports false if a script was in the way.
+func (n *Node) take(r role, v *view, dismiss bool) bool {
+	leads := r.leads()
+	err := n.exclusively(func(tx *txn.Tx) {
+		switch {
+		case leads:
+			n.replication.Lead(tx, r.stream, v.shard.InSync)
+		case r.stream != "":
+			n.replication.FollowMember(tx, v.self.ID, r.primary, r.stream)
+		default:
+			n.replication.StandBy(tx)
+		}
+		if n.edit(func(v *view) { v.demoted = !leads }); dismiss {
+			n.host.DismissClients()
+		}
+	})
+	if err == nil && leads {
+		n.beginTerm(v)
+	}
+	return err == nil
+}
+
+// exclusively runs fn while no transaction is under way. One that is slow to end is ended,
+// since the whole shard may be waiting.
+func (n *Node) exclusively(fn func(*txn.Tx)) error {
+	ctx, locked := context.WithCancel(context.Background())
+	var impatience sync.WaitGroup
+	defer impatience.Wait()
+	defer locked()
+	impatience.Go(func() {
+		for pause(ctx, n.fraction(8, time.Second), nil) {
+			n.host.InterruptScripts()
+			n.replication.Abandon()
+		}
+	})
+	tx := n.txns.NewTx()
+	tx.DeclareAll()
+	err := tx.Run(func() error {
+		locked()
+		fn(tx)
+		return nil
+	})
+	if err != nil {
+		n.host.InterruptScripts() // it is overdue
+		pause(n.running, retryPause, nil)
+	}
+	return err
+}

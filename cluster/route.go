@@ -1,0 +1,286 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+// A Request is what routing needs to know of a command, or of all those in a transaction.
+type Request struct {
+	// Keys include shard channels, if Channel is set.
+	Keys    []string
+	Channel bool
+	Flags   command.Flags
+	// Migrate is set for the command of that name, which runs wherever keys may be.
+	Migrate bool
+}
+
+// A Detour is the reply to a request that cannot be served here, or not now.
+type Detour struct {
+	reply string
+	// Settled, if set, is closed when it is worth trying again, which should be very soon.
+	Settled <-chan struct{}
+}
+
+func (d *Detour) Error() string { return d.reply }
+
+// SettleTime is how long a request should wait for that in all.
+const SettleTime = 2 * time.Second
+
+var (
+	errCrossSlot = &Detour{reply: "CROSSSLOT Keys in request don't hash to the same slot"}
+	errUnserved  = &Detour{reply: "CLUSTERDOWN Hash slot not served"}
+	errDown      = &Detour{reply: "CLUSTERDOWN The cluster is down"}
+	errReadsOnly = &Detour{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
+	errRehashing = &Detour{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
+	errScattered = &Detour{reply: "TRYAGAIN The key may be on another node, since a move of its slot was cut short"}
+	errNoLease   = &Detour{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
+)
+
+// Route returns why a request may not run here, if so, and otherwise fills in route. It is
+// called before the request takes its locks, and again with them and its database.
+func (n *Node) Route(req *Request, route *command.Route, db *keyspace.DB) error {
+	v := n.view.Load()
+	route.Bound, route.Leased = false, false
+	switch {
+	case v == nil:
+		return nil
+	case v.Sentinel || len(req.Keys) == 0:
+		return n.routeByRole(v, req, route)
+	}
+	route.Slot, route.Bound = slot.Of(req.Keys[0]), true
+	if slices.ContainsFunc(req.Keys[1:], func(key string) bool { return slot.Of(key) != route.Slot }) {
+		return errCrossSlot
+	}
+	if db == nil && route.Asking && v.awaitsMigration(route.Slot) {
+		// The source may have just begun. Its mark brings the floor for the sequence.
+		if g := n.group.Load(); g == nil || g.refresh() != nil {
+			return errScattered
+		}
+		v = n.view.Load()
+	}
+	return n.routeBySlot(v, req, route, db)
+}
+
+func (v *view) awaitsMigration(s slot.Slot) bool {
+	importer, imports := v.Moves[s].Importer(v.shard.ID)
+	return imports && !importer.Holds && v.isPrimary()
+}
+
+// routeByRole is for a Sentinel group, and for requests without keys.
+func (n *Node) routeByRole(v *view, req *Request, route *command.Route) error {
+	usesData := req.Flags&command.Write != 0 || v.Sentinel && (req.Flags&(command.ReadOnly|command.MayReplicate) != 0 || len(req.Keys) > 0)
+	if !usesData || v.follows() || n.host.Settings().Sentinel.Only {
+		return nil
+	}
+	if route.Leased = true; v.serves() {
+		return nil
+	}
+	return n.unserved(v)
+}
+
+// follows reports whether the node is a replica, both in the topology and in fact.
+func (v *view) follows() bool { return v.demoted && v.shard.ID != "" && !v.isPrimary() }
+
+// unserved is the reply of a node that would need a lease.
+func (n *Node) unserved(v *view) *Detour {
+	d := *errDown
+	if v.Sentinel {
+		d = *errNoLease
+	}
+	if v.shard.Stuck != "" {
+		d.reply += ": " + v.shard.Stuck
+	} else if !v.isSettled() && v.isMember() && (v.inTouch() || time.Since(n.started) < SettleTime) {
+		d.Settled = v.changed // a term is about to begin
+	}
+	return &d
+}
+
+func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keyspace.DB) error {
+	cfg, s := n.host.Settings(), route.Slot
+	owner, move := v.Slots.Owner(s), v.Moves[s]
+	if owner == "" {
+		return errUnserved
+	}
+	reads := req.Flags&command.Write == 0
+	_, imports := move.Importer(v.shard.ID)
+	owns := owner == v.shard.ID
+	asPrimary := v.isPrimary() && !req.Channel && (owns || imports && (route.Asking || req.Migrate || req.Flags&command.Asking != 0))
+	spared := cfg.ClusterPubSubWhenDown && req.Channel || cfg.ClusterReadsWhenDown && reads && req.Flags&command.MayReplicate == 0
+	switch {
+	case spared:
+	case asPrimary && !v.serves():
+		return n.down(v, cfg)
+	case !asPrimary && !v.inTouch(), cfg.ClusterRequireFullCoverage && !v.covered:
+		return n.down(v, cfg)
+	}
+	switch {
+	case asPrimary:
+		route.Leased = !spared
+		return n.routeByKeys(v, req, s, db)
+	case owns && (req.Channel || reads && route.ReadOnly):
+		return nil
+	case v.Shards[owner].Stuck != "":
+		return &Detour{reply: errDown.reply + ": " + v.Shards[owner].Stuck}
+	case owns && v.shard.Vacant && v.shard.Successor == v.self.ID:
+		return n.unserved(v) // to send it to the old primary would only have it sent back
+	}
+	return n.redirect(v, "MOVED", s, owner)
+}
+
+func (n *Node) down(v *view, cfg *config.Config) error {
+	d := n.unserved(v)
+	if v.inTouch() && cfg.ClusterRequireFullCoverage && !v.covered {
+		d.Settled = nil
+	}
+	if cfg.ClusterReadsWhenDown {
+		d.reply = errReadsOnly.reply
+	}
+	return d
+}
+
+// routeByKeys is for a primary that owns or imports the slot. While keys move, each is served
+// only by the node that has it, and a new one only by the node that they move to.
+func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) error {
+	if err := n.moves.admit(req, s); err != nil {
+		return err
+	}
+	move, moving := v.Moves[s]
+	if !moving || db == nil || req.Migrate {
+		return nil
+	}
+	missing := 0
+	for _, key := range req.Keys {
+		if !db.Exists(key) {
+			missing++
+		}
+	}
+	importer, imports := move.Importer(v.shard.ID)
+	switch restores := req.Flags&command.Asking != 0; {
+	case missing == 0, restores && (imports || move.Target == ""):
+		return nil
+	case imports && slices.ContainsFunc(req.Keys, func(key string) bool { return key != req.Keys[0] }):
+		return errRehashing
+	case imports && importer.Holds && move.Target != v.shard.ID, !imports && move.Scattered():
+		return errScattered
+	case imports || move.Target == "":
+		return nil
+	case missing < len(req.Keys):
+		return errRehashing
+	}
+	return n.redirect(v, "ASK", s, move.Target)
+}
+
+func (n *Node) redirect(v *view, code string, s slot.Slot, shard string) error {
+	node := v.PrimaryOf(shard)
+	host, _ := n.endpoint(node)
+	return &Detour{reply: fmt.Sprintf("%s %d %s:%d", code, s, host, node.Port)}
+}
+
+// endpoint returns how clients should name a node's host, and false if they are to use
+// that of the node which they asked.
+func (n *Node) endpoint(node topology.Node) (string, bool) {
+	switch n.host.Settings().ClusterEndpointType {
+	case "hostname":
+		if node.Hostname == "" {
+			return "?", true
+		}
+		return node.Hostname, true
+	case "unknown-endpoint":
+		return "", false
+	}
+	return node.Host, true
+}
+
+// Fence returns why a request that has run, and still has its locks, must be undone: because
+// the lease has ended meanwhile, or because it has written without one.
+func (n *Node) Fence(route *command.Route, wrote bool) error {
+	v := n.view.Load()
+	if v == nil || !route.Leased && (!wrote || v.follows()) || v.serves() {
+		return nil
+	}
+	return n.unserved(v)
+}
+
+var (
+	errOtherSlot = errors.New("ERR Script attempted to access keys that do not hash to the same slot")
+	errOtherNode = errors.New("ERR Script attempted to access a non local key in a cluster node")
+)
+
+// Reach returns why a script or plugin may not make a call, if so. Its first key binds a
+// request that declared none to a slot.
+func (n *Node) Reach(call *command.Call) (err error) {
+	request := call
+	for request.Parent != nil {
+		request = request.Parent
+	}
+	call.Command.EachName(call.Args, func(key string, channel bool) {
+		if err == nil {
+			err = n.reach(call, request, key, channel)
+		}
+	})
+	return err
+}
+
+func (n *Node) reach(call, request *command.Call, key string, channel bool) error {
+	v, route, s := n.view.Load(), &request.Session.Route, slot.Of(key)
+	if route.Bound && s != route.Slot && !call.AnySlot {
+		return errOtherSlot
+	}
+	if route.Bound && s == route.Slot && (!hasKey(v.Moves, s) || declares(request, key)) {
+		return nil
+	}
+	if !route.Bound && !call.AnySlot {
+		route.Slot, route.Bound = s, true
+	}
+	call.Tx.LockSlot(s)
+	db, inner := call.DB(), command.Route{Slot: s, Asking: route.Asking, ReadOnly: route.ReadOnly}
+	err := n.routeBySlot(n.view.Load(), &Request{Keys: []string{key}, Channel: channel, Flags: call.Command.Flags}, &inner, &db)
+	route.Leased = route.Leased || inner.Leased
+	switch {
+	case hasKey(v.Moves, s) && inner.Leased && !db.Exists(key) && (err != nil || v.Slots.Owner(s) != v.shard.ID):
+		return errRehashing // it may be on the other side, and the declared keys are on this
+	case err != nil && v.Slots.Owner(s) != v.shard.ID:
+		return errOtherNode
+	}
+	return err
+}
+
+func declares(call *command.Call, key string) (found bool) {
+	call.Command.EachKey(call.Args, func(declared string, _ command.KeyUse) { found = found || declared == key })
+	return found
+}
+
+// HasChannel reports whether a shard channel belongs to the node's shard.
+func (n *Node) HasChannel(name string) bool {
+	v := n.view.Load()
+	return v.shard.ID != "" && v.Slots.Owner(slot.Of(name)) == v.shard.ID
+}
+
+// Ready returns why the node is not playing its part, if so.
+func (n *Node) Ready() error {
+	v := n.view.Load()
+	switch {
+	case v == nil:
+		return nil
+	case !v.isMember():
+		return errors.New("this node has been forgotten")
+	case !v.inTouch():
+		return errors.New("no leader answers, so most of the voters are out of reach")
+	case v.shard.Stuck != "":
+		return errors.New(v.shard.Stuck)
+	case v.isPrimary() && !v.serves():
+		return errors.New("this primary has no lease")
+	case !v.Sentinel && !v.covered && n.host.Settings().ClusterRequireFullCoverage:
+		return errors.New("not all slots are served")
+	}
+	return nil
+}

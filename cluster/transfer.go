@@ -1,0 +1,195 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// MIGRATE copies keys and then deletes them, so a failure in between leaves them on both
+// nodes. Were the sender to go on serving such a key, and delete it, clients would be sent
+// to the old copy: a lock that was released would be held again.
+//
+// So keys are in doubt from when they are sent until they are deleted, and the sender does
+// not serve them meanwhile. After a failure, or at the start of a term, it settles the
+// doubt: it has the receiver refuse whatever is still on its way, asks which of the keys
+// arrived, and deletes its own copies of those.
+
+// A Transfer is one MIGRATE's part in moving a slot.
+type Transfer struct {
+	// Context is done when the node stops being the primary.
+	Context context.Context
+	// Ticket and Floor go to the receiver: for CheckTicket, and for its sequence.
+	Ticket Ticket
+	Floor  int64
+
+	n    *Node
+	slot slot.Slot
+}
+
+// BeginTransfer readies a slot, which tx holds, for its keys to be sent to another node.
+func (n *Node) BeginTransfer(tx *txn.Tx, s slot.Slot) (*Transfer, error) {
+	t := n.term.Load()
+	if t == nil {
+		return nil, n.unserved(n.view.Load())
+	}
+	// What leaves must be what the shard keeps, or a failover could leave half a transaction.
+	if err := t.settle(tx, s); err != nil {
+		return nil, err
+	}
+	if err := t.awaitSafe(tx); err != nil {
+		return nil, err
+	}
+	return &Transfer{Context: t.ctx, Ticket: n.moves.issue(n.view.Load()), Floor: n.txns.SequenceCeiling(), n: n, slot: s}, nil
+}
+
+// Sending puts keys in doubt. They stay so unless tx commits, and known then reports true.
+func (t *Transfer) Sending(tx *txn.Tx, keys []string, known func() bool) {
+	if v := t.n.view.Load(); v.Receiver(t.slot, v.shard.ID) == "" {
+		return
+	}
+	t.n.moves.doubt(t.slot, keys)
+	tx.OnCommit(func(store.Seq) {
+		if known() {
+			t.n.moves.resolve(t.slot)
+		}
+	})
+}
+
+// awaitSafe is Tx.AwaitSafe, but fails unless the node still serves afterwards.
+func (t *term) awaitSafe(tx *txn.Tx) error {
+	if tx.AwaitSafe() != nil || !t.serves() {
+		return t.n.unserved(t.n.view.Load())
+	}
+	return nil
+}
+
+// transact runs fn on some slots as the primary, and waits until all that it saw is safe.
+func (t *term) transact(slots []slot.Slot, fn func(*txn.Tx) error) error {
+	tx := t.n.txns.NewTx()
+	for _, s := range slots {
+		tx.DeclareSlot(s)
+	}
+	err := tx.Run(func() error {
+		if !t.serves() {
+			return t.n.unserved(t.n.view.Load())
+		}
+		return fn(tx)
+	})
+	if err != nil {
+		return err
+	}
+	return t.awaitSafe(tx)
+}
+
+func (t *term) keepSettled() {
+	for ; t.ctx.Err() == nil; pause(t.ctx, 2*tendInterval, nil) {
+		for _, s := range t.n.moves.doubted() {
+			if t.serves() {
+				t.n.complain("settle a MIGRATE that was cut short", t.transact([]slot.Slot{s}, func(tx *txn.Tx) error { return t.settle(tx, s) }))
+			}
+		}
+	}
+}
+
+const settleMethod method[settlement, [][]byte] = "settle"
+
+// A settlement asks which of some keys the receiver has.
+type settlement struct {
+	Slot   slot.Slot
+	Ticket Ticket
+	Keys   [][]byte
+}
+
+// settle ends any doubt about a slot that tx holds, at its commit.
+func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
+	const batch = 1000
+	n, d := t.n, t.n.moves.doubtIn(s)
+	if d == nil {
+		return nil
+	}
+	v, g, db := n.view.Load(), n.group.Load(), tx.DB(0)
+	tx.OnCommit(func(store.Seq) { n.moves.resolve(s) })
+	receiver := v.PrimaryOf(v.Receiver(s, t.Shard))
+	if receiver.ID == "" {
+		return nil
+	} else if g == nil {
+		return errNoLeader
+	}
+	keys := slices.Collect(maps.Keys(d.keys))
+	if d.all {
+		keys = db.KeysIn(s, math.MaxInt)
+	}
+	// The first call is made even with no keys, for the sake of its ticket.
+	for first := true; first || len(keys) > 0; first, keys = false, keys[min(batch, len(keys)):] {
+		request := settlement{Slot: s, Ticket: n.moves.issue(v)}
+		for _, key := range keys[:min(batch, len(keys))] {
+			request.Keys = append(request.Keys, []byte(key))
+		}
+		ctx, cancel := context.WithTimeout(t.ctx, n.fraction(2, time.Second))
+		arrived, err := settleMethod.call(ctx, g.member(receiver.ID), request)
+		if cancel(); err != nil {
+			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())
+		}
+		for _, key := range arrived {
+			if db.Delete(string(key)) {
+				tx.Propagate(0, []string{"DEL", string(key)})
+			}
+		}
+	}
+	return nil
+}
+
+func (n *Node) answerSettle(_ context.Context, request settlement) (arrived [][]byte, err error) {
+	t := n.term.Load()
+	if t == nil {
+		return nil, errDown
+	}
+	var seen store.Seq
+	err = t.transact([]slot.Slot{request.Slot % slot.Count}, func(tx *txn.Tx) error {
+		n.moves.fence(request.Slot, request.Ticket)
+		arrived = slices.DeleteFunc(slices.Clone(request.Keys), func(key []byte) bool { return !tx.DB(0).Exists(string(key)) })
+		tx.OnCommit(func(seq store.Seq) { seen = seq })
+		return nil
+	})
+	// The sender is about to delete the only other copies.
+	return arrived, cmp.Or(err, n.txns.WaitSynced(seen))
+}
+
+// dropStrays deletes a promoted replica's keys of slots that have left its shard. It has
+// those only if it had not yet heard of their deletion.
+func (t *term) dropStrays(v *view) {
+	if !v.shard.FailedOver() {
+		return
+	}
+	dropped := 0
+	drop := func(tx *txn.Tx) {
+		v, current := t.view()
+		for _, run := range v.Slots {
+			for s := range run.All {
+				if _, imports := v.Moves[s].Importer(t.Shard); !current || run.Shard == t.Shard || imports {
+					continue
+				}
+				for _, key := range tx.DB(0).KeysIn(s, math.MaxInt) {
+					tx.DB(0).Delete(key)
+					tx.Propagate(0, []string{"DEL", key})
+					dropped++
+				}
+			}
+		}
+	}
+	for t.ctx.Err() == nil && t.n.exclusively(drop) != nil {
+		continue
+	}
+	if dropped > 0 {
+		t.n.log.Warn("deleted keys of slots that had moved away before this node was promoted", "keys", dropped)
+	}
+}

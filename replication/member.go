@@ -1,0 +1,129 @@
+package replication
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/moonsett/moonsett/txn"
+)
+
+// In a cluster or Sentinel group a node is told its role, and the id of the stream that
+// goes with it. A replica takes no stream but that one, so whatever else answers at its
+// primary's address cannot touch its data.
+
+// A member's options of REPLCONF.
+const (
+	// MemberOption gives the replica's id in the group, and StreamOption the stream that it wants.
+	MemberOption = "MOONSETT-MEMBER"
+	StreamOption = "MOONSETT-STREAM"
+	// holdsOption says how much of the stream would survive whatever the replica can survive.
+	holdsOption = "HOLDS"
+)
+
+// StandBy makes the node neither write nor replicate, so that its position stays as it
+// is. Like Lead and FollowMember, it needs a tx that holds every slot.
+func (n *Node) StandBy(tx *txn.Tx) {
+	n.mu.Lock()
+	n.standByLocked()
+	n.mu.Unlock()
+	n.host.RoleChanged(tx)
+}
+
+func (n *Node) standByLocked() {
+	n.managed = true
+	n.replaceLinkLocked(newLink(n, "", true))
+	n.txns.SetStreaming(false)
+}
+
+// Lead makes the node a primary whose stream has the given id, and whose writes need the
+// given replicas: see Require.
+func (n *Node) Lead(tx *txn.Tx, stream string, required []string) {
+	n.mu.Lock()
+	if n.managed = true; n.IsReplica() || n.position.id != stream {
+		n.log.Info("now a primary")
+		n.leadLocked(stream)
+	}
+	n.quorum.required = required
+	n.mu.Unlock()
+	n.host.RoleChanged(tx)
+}
+
+// FollowMember makes the node, whose id in its group is self, a replica of the primary
+// at address for as long as that has the given stream.
+func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string) {
+	l := newLink(n, address, true)
+	l.member, l.stream = self, stream
+	n.mu.Lock()
+	n.managed = true
+	n.followLocked(l)
+	n.mu.Unlock()
+	n.host.RoleChanged(tx)
+}
+
+// Yield waits until a member has the whole stream and every write is confirmed, and then
+// stands by. The caller holds back writes meanwhile.
+func (n *Node) Yield(ctx context.Context, member string) error {
+	suits := func(f *feed) bool {
+		return f.peer.Member == member && f.hasLoaded() && f.acked >= n.position.offset && len(n.quorum.pending) == 0
+	}
+	for yielded := false; !yielded; {
+		n.mu.Lock()
+		wait := n.awaitLocked(1, suits)
+		n.mu.Unlock()
+		select {
+		case <-wait.Done():
+		case <-ctx.Done():
+		}
+		wait.Cancel()
+		// The stream may have grown since, so it is looked at again in the step itself.
+		err := n.exclusively(func(tx *txn.Tx) {
+			n.mu.Lock()
+			if yielded = ctx.Err() == nil && slices.ContainsFunc(n.feeds, suits); yielded {
+				n.standByLocked()
+			}
+			if n.mu.Unlock(); yielded {
+				n.host.RoleChanged(tx)
+			}
+		})
+		if err = cmp.Or(err, ctx.Err()); err != nil && !yielded {
+			return err
+		}
+	}
+	return nil
+}
+
+// Position returns the id of the node's stream, and how much of it the node has.
+func (n *Node) Position() (stream string, offset int64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.position.id, n.position.offset
+}
+
+// Strangers returns the addresses of the replicas that are not members.
+func (n *Node) Strangers() (addresses []string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, f := range n.feeds {
+		if f.peer.Member == "" && f.peer.Port != 0 {
+			addresses = append(addresses, f.address())
+		}
+	}
+	return addresses
+}
+
+// Holdings returns where the last write ends in the stream, and how much of the stream
+// each member that is attached holds. Those that lag are asked to say so again.
+func (n *Node) Holdings() (written int64, held map[string]int64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	held = map[string]int64{}
+	for _, f := range n.feeds {
+		if f.peer.Member != "" && f.holds >= 0 {
+			if held[f.peer.Member] = max(held[f.peer.Member], f.holds); f.holds < n.lastWrite && n.askedAcks < n.lastWrite {
+				n.askLocked()
+			}
+		}
+	}
+	return n.lastWrite, held
+}

@@ -1,0 +1,169 @@
+package replication
+
+import (
+	"errors"
+	"slices"
+	"sort"
+	"sync/atomic"
+
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// The quorum is what replication-ack sync adds to a commit's being safe: that every
+// required replica holds it.
+//
+// Each batch of commits is noted with the offset at which it ends, in the same step as it
+// joins the stream. One request for acknowledgements follows the batch, and the answers
+// release all who wait for it. They wait as they do for the disk, with no lock held.
+//
+// Invariants:
+//  1. A commit that is not pending has been held by every replica that was required
+//     when it was made and still is, unless doubts has risen since it was made.
+//  2. Commits are confirmed in order.
+//
+// Who is required is not decided here. A replica that stalls holds up all writes until
+// the group has agreed that it may not be promoted.
+type quorum struct {
+	// oldest is the first pending Seq, or zero.
+	oldest atomic.Uint64
+	// last numbers the commits of a node that has no disk to do so.
+	last   atomic.Uint64
+	doubts atomic.Uint64
+
+	// Guarded by the node's mutex.
+	required  []string
+	pending   []unconfirmed
+	abandoned chan struct{} // closed, and replaced, to give up on those who wait
+}
+
+type unconfirmed struct {
+	seq  store.Seq
+	end  int64
+	done chan struct{}
+}
+
+// ErrUnconfirmed means that a commit may or may not survive a failover.
+var ErrUnconfirmed = errors.New("the replicas have not confirmed a write")
+
+// Require says which members must hold a write before it is safe, from now on and for
+// those that are pending, if the node is still the primary of that stream. It has no
+// effect on later writes unless replication-ack is sync.
+func (n *Node) Require(stream string, members []string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.IsReplica() || n.position.id != stream {
+		return
+	}
+	n.quorum.required = members
+	n.confirmLocked()
+	n.settleAckWaitsLocked()
+}
+
+// Unconfirmed reports whether any write awaits the required replicas.
+func (n *Node) Unconfirmed() bool { return n.quorum.oldest.Load() != 0 }
+
+// Abandon fails the waits that are under way. Their writes stay pending.
+func (n *Node) Abandon() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	close(n.quorum.abandoned)
+	n.quorum.abandoned = make(chan struct{})
+}
+
+// Doubts counts the times that the node has stopped being a primary with writes pending.
+// Those then no longer hold up anyone, so no reply that was begun before may be sent.
+func (n *Node) Doubts() uint64 { return n.quorum.doubts.Load() }
+
+// expectLocked notes that the commit just made must be confirmed, and returns its Seq.
+func (n *Node) expectLocked(seq store.Seq) store.Seq {
+	q := &n.quorum
+	if len(q.required) == 0 || !n.host.Settings().SyncAck() {
+		return seq
+	}
+	if n.store == nil {
+		seq = store.Seq(q.last.Add(1))
+		defer n.askLocked()
+	}
+	switch last := len(q.pending) - 1; {
+	case seq == 0: // it changed no data
+	case last >= 0 && q.pending[last].seq == seq:
+		q.pending[last].end = n.position.offset
+	default:
+		q.pending = append(q.pending, unconfirmed{seq, n.position.offset, make(chan struct{})})
+		q.oldest.Store(uint64(q.pending[0].seq))
+	}
+	return seq
+}
+
+var ackRequest = encode("REPLCONF", "GETACK", "*")
+
+// askAfterBatchLocked ends a batch that has pending commits with a request for acknowledgements.
+func (n *Node) askAfterBatchLocked() {
+	if pending := n.quorum.pending; len(pending) > 0 && pending[len(pending)-1].end > n.askedAcks {
+		n.extendLocked(ackRequest, false)
+		n.askedAcks = n.position.offset
+	}
+}
+
+func (n *Node) confirmLocked() {
+	q := &n.quorum
+	n.releaseLocked(sort.Search(len(q.pending), func(i int) bool {
+		return slices.ContainsFunc(q.required, func(member string) bool {
+			return !slices.ContainsFunc(n.feeds, func(f *feed) bool { return f.peer.Member == member && f.holds >= q.pending[i].end })
+		})
+	}))
+}
+
+// doubtLocked is for a node that is no longer the primary.
+func (n *Node) doubtLocked() {
+	if n.quorum.required = nil; len(n.quorum.pending) > 0 {
+		n.quorum.doubts.Add(1)
+		n.releaseLocked(len(n.quorum.pending))
+	}
+}
+
+func (n *Node) releaseLocked(count int) {
+	q := &n.quorum
+	for _, u := range q.pending[:count] {
+		close(u.done)
+	}
+	if q.pending = slices.Delete(q.pending, 0, count); len(q.pending) == 0 {
+		q.oldest.Store(0)
+	} else {
+		q.oldest.Store(uint64(q.pending[0].seq))
+	}
+}
+
+// gate is a Node as a txn.Gate.
+type gate Node
+
+func (g *gate) Latest() store.Seq { return store.Seq(g.quorum.last.Load()) }
+
+func (g *gate) Wait(seq store.Seq) error {
+	n, q := (*Node)(g), &g.quorum
+	if oldest := store.Seq(q.oldest.Load()); oldest == 0 || seq < oldest {
+		return nil
+	}
+	// Nothing is sent before it is synced, whatever appendfsync says.
+	if n.store != nil {
+		if err := n.store.WaitSynced(seq); err != nil {
+			return err
+		}
+	}
+	n.mu.Lock()
+	var done chan struct{}
+	if later := sort.Search(len(q.pending), func(i int) bool { return q.pending[i].seq > seq }); later > 0 {
+		done = q.pending[later-1].done
+	}
+	abandoned := q.abandoned
+	if n.mu.Unlock(); done == nil {
+		return nil
+	}
+	select {
+	case <-done:
+		return nil
+	case <-abandoned:
+	case <-n.aborted:
+	}
+	return ErrUnconfirmed
+}

@@ -1,0 +1,156 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster"
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// routing is what a connection needs in a cluster or Sentinel group.
+type routing struct {
+	// request describes the present one, if routed is set.
+	request cluster.Request
+	routed  bool
+	// heldSince is when it was first held back for a change of roles or slots to settle.
+	heldSince time.Time
+	watched   map[string]bool
+	// ticket is that of the MIGRATE at the other end, if there is one.
+	ticket *cluster.Ticket
+	// dismissed is set, by any goroutine, once the connection is to run nothing more.
+	dismissed atomic.Bool
+	// movedChannels are shard channels from which the client has been unsubscribed, unknown to
+	// the connection's goroutine. They are guarded by its mu.
+	movedChannels []string
+}
+
+func isDetour(err error) bool {
+	_, ok := errors.AsType[*cluster.Detour](err)
+	return ok
+}
+
+// sentinelCommands are all that a server without data knows.
+var sentinelCommands = []string{
+	"acl", "auth", "client", "command", "hello", "info", "moonsett", "ping", "psubscribe", "publish", "punsubscribe",
+	"quit", "reset", "role", "sentinel", "shutdown", "subscribe", "unsubscribe",
+}
+
+var errDismissed = errors.New("READONLY This server is no longer the primary")
+
+// admitRoute returns why a client's request belongs elsewhere, if so.
+func (c *conn) admitRoute(call *command.Call) error {
+	if call.Source != command.FromClient || !c.srv.inGroup() {
+		return nil
+	}
+	if name, _, _ := strings.Cut(call.Command.Name, "|"); call.Config.Sentinel.Only && !slices.Contains(sentinelCommands, name) {
+		return command.Unknown(call.Args)
+	}
+	if c.routing.dismissed.Load() {
+		c.quitting = true
+		return errDismissed
+	}
+	c.forgetMovedChannels()
+	c.describeRequest(call)
+	c.routing.routed = true
+	return c.srv.group.Route(&c.routing.request, &c.session.Route, nil)
+}
+
+func (c *conn) describeRequest(call *command.Call) {
+	req := &c.routing.request
+	*req = cluster.Request{Keys: req.Keys[:0], Flags: c.flagsOf(call), Migrate: call.Command.Name == "migrate"}
+	channels := 0
+	add := func(call *command.Call) {
+		req.Flags |= call.Command.Flags & command.ReadOnly
+		call.Command.EachName(call.Args, func(name string, channel bool) {
+			if req.Keys = append(req.Keys, name); channel {
+				channels++
+			}
+		})
+	}
+	if add(call); c.multi != nil && call.Command.Name == "exec" {
+		for i := range c.multi.queue {
+			add(&c.multi.queue[i])
+		}
+	}
+	req.Channel = channels > 0 && channels == len(req.Keys)
+}
+
+// awaitSettled reports whether it has waited for a change that may let the request run after all.
+func (c *conn) awaitSettled(why error) bool {
+	detour, ok := errors.AsType[*cluster.Detour](why)
+	if !ok || detour.Settled == nil {
+		return false
+	}
+	if c.routing.heldSince.IsZero() {
+		c.routing.heldSince = time.Now()
+	}
+	left := cluster.SettleTime - time.Since(c.routing.heldSince)
+	if left > 0 {
+		c.park(detour.Settled, time.After(left))
+	}
+	return left > 0
+}
+
+// runRouted runs fn if the request still belongs here now that it has its locks, and undoes
+// it if the lease has ended meanwhile.
+func (c *conn) runRouted(fn func() error) error {
+	g, route := &c.srv.group, &c.session.Route
+	if !g.InGroup() {
+		return fn()
+	}
+	if !c.routing.routed || c.routing.dismissed.Load() {
+		return errPaused // the server has been enrolled, or demoted, since the admission
+	}
+	err := g.Route(&c.routing.request, route, new(c.tx.DB(0)))
+	if detour, ok := errors.AsType[*cluster.Detour](err); ok && detour.Settled != nil {
+		return errPaused
+	} else if err != nil {
+		// A key that was found expired must stay gone, since the client now creates it elsewhere.
+		return txn.Keep(err)
+	}
+	if t := c.routing.ticket; t != nil && c.call.Command.Is(command.Asking) {
+		if err := g.CheckTicket(c.call.Args[1], *t); err != nil {
+			return err
+		}
+	}
+	err = fn()
+	return cmp.Or(g.Fence(route, c.tx.Changed(txn.Step{})), err)
+}
+
+func (r *routing) watch(key string) {
+	if r.watched == nil {
+		r.watched = map[string]bool{}
+	}
+	r.watched[key] = true
+}
+
+// watchedAreHere reports false if a watched key may since have been changed on another node.
+func (c *conn) watchedAreHere() bool {
+	for key := range c.routing.watched {
+		if c.srv.group.Route(&cluster.Request{Keys: []string{key}}, new(c.session.Route), new(c.tx.DB(0))) != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// endRequest forgets what was only for the request that has run.
+func (c *conn) endRequest() {
+	r := &c.routing
+	if clear(r.request.Keys); cap(r.request.Keys) > 64 {
+		r.request.Keys = nil
+	}
+	r.routed, r.heldSince = false, time.Time{}
+	if c.multi == nil && c.lastCommand != "asking" {
+		c.session.Route.Asking = false
+	}
+}
+
+// Reach implements command.Client.
+func (c *conn) Reach(call *command.Call) error { return c.srv.group.Reach(call) }
