@@ -33,6 +33,7 @@ var (
 // network is what listeners and connections share.
 type network struct {
 	certificates  certificates
+	limits        configFitter
 	unwanted      atomic.Int32
 	evicting      sync.Mutex
 	startWatching sync.Once

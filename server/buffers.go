@@ -6,9 +6,6 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
-
-	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/resp"
 )
 
 // These bound a client whose class has no client-output-buffer-limit.
@@ -18,6 +15,9 @@ const (
 	// maxIgnored is how much may be pushed to it while it reads nothing at all.
 	maxIgnored = 64 << 20
 )
+
+// maxGuestBacklog is the unread output at which a client that has yet to log in is dropped.
+const maxGuestBacklog = 256 << 10
 
 // sweepTraffic is how many bytes may come or go between two looks at maxmemory-clients.
 const sweepTraffic = 8 << 20
@@ -69,11 +69,14 @@ func (c *conn) checkOutput(unsent int64, overSoftSince *time.Time) bool {
 // Input is still taken meanwhile, because many clients write a whole pipeline
 // before they read. If that fills up as well, one side has to give: requests run
 // again, up to a last limit.
-func (c *conn) awaitReader(cfg *config.Config) {
+func (c *conn) awaitReader() {
+	if c.needsAuth() && c.out.backlog() > maxGuestBacklog {
+		c.drop("has not logged in, and reads no replies", c.out.backlog())
+	}
 	if c.out.backlog() <= maxBacklog || c.hasOutputLimit() {
 		return
 	}
-	inputIsFull := func() bool { return int64(c.readAhead.Len()) > cfg.ClientQueryBufferLimit }
+	inputIsFull := func() bool { return int64(c.readAhead.Len()) > c.srv.config.Load().ClientQueryBufferLimit }
 	if !inputIsFull() {
 		c.rest(c.flushLater)
 		c.usage.idleSince.Store(time.Now().UnixNano())
@@ -91,7 +94,7 @@ func (c *conn) awaitReader(cfg *config.Config) {
 		c.usage.idleSince.Store(0)
 		c.out.holdPushes()
 	}
-	if unsent := c.out.backlog(); inputIsFull() && unsent > allowance(resp.MaxReply) {
+	if unsent := c.out.backlog(); inputIsFull() && unsent > maxReply() {
 		c.drop("sends requests, and reads no replies", unsent)
 	}
 }

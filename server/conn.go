@@ -137,13 +137,13 @@ func (c *conn) run(converse func()) {
 }
 
 func (c *conn) serve() {
-	c.reply.Limit, c.reply.MayGrow = int(allowance(resp.MaxReply)), c.mayGrowReply
+	c.reply.Limit, c.reply.MayGrow = int(maxReply()), c.mayGrowReply
 	requests := resp.NewReader(c)
 	for !c.quitting && !c.killed.Load() {
-		cfg := c.srv.config.Load()
+		cfg := c.srv.network.limits.fit(c.srv.config.Load())
 		args, err := requests.Next(resp.Limits{
 			Bulk:    cfg.ProtoMaxBulkLen,
-			Request: allowance(cfg.ClientQueryBufferLimit),
+			Request: cfg.ClientQueryBufferLimit,
 			Guest:   c.needsAuth(),
 		})
 		if malformed, ok := errors.AsType[resp.ProtocolError](err); ok {
@@ -152,7 +152,7 @@ func (c *conn) serve() {
 		if err != nil {
 			return
 		}
-		if c.awaitReader(cfg); c.killed.Load() {
+		if c.awaitReader(); c.killed.Load() {
 			return
 		}
 		c.handle(args)

@@ -11,7 +11,11 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
+
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/resp"
 )
 
 // uncapped is the heap's room when nothing limits the process's memory.
@@ -33,9 +37,29 @@ func fitHeapToAddressSpace() {
 	}
 }
 
-// allowance lowers a limit on one request, reply or transaction to what the heap
-// has room for. On its way through the server each is copied a few times.
-func allowance(limit int64) int64 { return min(limit, heapRoom()/4) }
+// maxReply is the size past which a reply takes no further string.
+func maxReply() int64 { return min(resp.MaxReply, heapRoom()/4) }
+
+// A configFitter lowers the limits on strings, requests and transactions to what
+// the heap has room for. It is safe for concurrent use.
+type configFitter struct{ last atomic.Pointer[fittedConfig] }
+
+type fittedConfig struct{ given, fitted *config.Config }
+
+func (f *configFitter) fit(cfg *config.Config) *config.Config {
+	// What is written is copied several times on its way to the disk.
+	most := heapRoom() / 8
+	if max(cfg.ProtoMaxBulkLen, cfg.ClientQueryBufferLimit) <= most {
+		return cfg
+	}
+	if last := f.last.Load(); last != nil && last.given == cfg {
+		return last.fitted
+	}
+	fitted := *cfg
+	fitted.ProtoMaxBulkLen, fitted.ClientQueryBufferLimit = min(cfg.ProtoMaxBulkLen, most), min(cfg.ClientQueryBufferLimit, most)
+	f.last.Store(&fittedConfig{cfg, &fitted})
+	return &fitted
+}
 
 func roomInAddressSpace() int64 {
 	var limit syscall.Rlimit

@@ -33,8 +33,12 @@ func (s *Server) usedMemory() int64 {
 }
 
 // admitMemory makes room for a request, and refuses one that could take more if
-// there is none.
+// there is none. It gives the call the limits that a cap on memory leaves.
 func (s *Server) admitMemory(c *conn, call *command.Call) error {
+	// Those that manage the server see the settings as they were given.
+	if !call.Command.Is(command.Admin) {
+		call.Config = s.network.limits.fit(call.Config)
+	}
 	if call.Config.MaxMemory == 0 {
 		c.outOfMemory = false
 		return nil
