@@ -138,6 +138,13 @@ func (n *Node) freshView() *view {
 	return n.view.Load()
 }
 
+// CatchUp tries to learn a version of the topology that another node has.
+func (n *Node) CatchUp(version uint64) {
+	if n.view.Load().Version < version {
+		n.freshView()
+	}
+}
+
 // viewWith returns a view that has a node, if that is a member.
 func (n *Node) viewWith(node string) *view {
 	if v := n.view.Load(); v.Has(node) {

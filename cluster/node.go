@@ -183,6 +183,9 @@ func (n *Node) Start() error {
 
 // Close ends the node's part in its group, of which it stays a member.
 func (n *Node) Close() error {
+	if n.stop == nil {
+		return nil // it was never opened
+	}
 	n.stop()
 	n.workers.wait()
 	n.joining.Lock()

@@ -37,9 +37,7 @@ func (n *Node) takeFrom(call *command.Call, owner string, r release) error {
 		return fmt.Errorf("TRYAGAIN Only its owner can give up a slot, and %s does not answer. "+
 			"If that is lost for good, use CLUSTER FORGET", primary.Address())
 	}
-	if err == nil && n.view.Load().Version < version {
-		_ = g.refresh() // the change is made, and the news will come anyway
-	}
+	n.CatchUp(version)
 	return err
 }
 

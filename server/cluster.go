@@ -28,15 +28,17 @@ type membership struct {
 
 // takeRole starts replication, in the role that the settings or the group give.
 func (s *Server) takeRole(cfg *config.Config) error {
-	err := s.group.Open(clusterHost{replicationHost{s}}, s.replication, s.txns, s.log)
-	s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done())
+	var err error
 	switch {
-	case err != nil:
-		return err
 	case cfg.ClusterEnabled && s.dataTotals().Keys > s.keyspace.Totals(0).Keys:
-		return errors.New("cluster-enabled: there are keys outside database 0, which a cluster cannot serve")
+		err = errors.New("cluster-enabled: there are keys outside database 0, which a cluster cannot serve")
 	case cfg.ClusterEnabled && cfg.TLSReplication && !cfg.TLSCluster:
-		return errors.New("tls-replication: in a cluster it needs tls-cluster, since nodes reach each other by one port")
+		err = errors.New("tls-replication: in a cluster it needs tls-cluster, since nodes reach each other by one port")
+	default:
+		err = s.group.Open(clusterHost{replicationHost{s}}, s.replication, s.txns, s.log)
+	}
+	if s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done()); err != nil {
+		return err
 	}
 	s.workers.start(func() { s.keepRouting(s.draining) })
 	return s.group.Start()

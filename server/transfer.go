@@ -225,6 +225,7 @@ func (c *conn) expectTransfer(call *command.Call) error {
 		return errors.New("ERR This is no primary of a cluster")
 	}
 	c.routing.ticket = &cluster.Ticket{Version: uint64(numbers[0]), Count: uint64(numbers[1])}
+	c.srv.group.CatchUp(c.routing.ticket.Version)
 	call.Tx.PassSequence(int64(numbers[2]))
 	return call.OK()
 }

@@ -1,0 +1,292 @@
+package cluster_test
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+var (
+	faultCount = flag.Int("faults", 9, "how many faults each fault test injects")
+	faultSeed  = flag.Uint64("seed", 1, "the seed of the fault tests; 0 for a random one")
+)
+
+const (
+	faultTimeout = 800 // milliseconds
+	clients      = 5
+	// faultsPerEra is how many faults each object lives through.
+	faultsPerEra = 2
+)
+
+// A trial is a fault test: clients at work on a cluster or Sentinel group while it is broken.
+type trial struct {
+	*fleet
+	seed      uint64
+	random    *rand.Rand
+	data      []*node
+	sentinels []*node // nil in a cluster
+	history   history
+	era       atomic.Int64
+	moved     atomic.Int64
+}
+
+func newTrial(t *testing.T, sentinel bool, launch testbed.Launch, args ...string) *trial {
+	t.Helper()
+	tr := &trial{seed: *faultSeed, history: history{began: time.Now(), byObject: map[string][]porcupine.Operation{}}}
+	if tr.seed == 0 {
+		tr.seed = rand.Uint64()
+	}
+	t.Log("seed", tr.seed)
+	if tr.random = rand.New(rand.NewPCG(tr.seed, 0)); sentinel {
+		tr.fleet = newFleet(t, args...)
+		tr.launch = launch
+		tr.data, tr.sentinels = tr.classic(faultTimeout)
+	} else {
+		tr.fleet = newCluster(t, faultTimeout, append(args, "--cluster-require-full-coverage", "no")...)
+		tr.launch = launch
+		tr.data = slices.Concat(tr.form(2, 3)...)
+	}
+	return tr
+}
+
+func (tr *trial) newCaller(i int) *caller {
+	c := &caller{t: tr.t, random: rand.New(rand.NewPCG(tr.seed, uint64(1+i))), sentinel: tr.sentinels != nil}
+	c.conns, c.at = map[string]*testbed.Conn{}, map[string]string{}
+	for _, n := range tr.nodes {
+		if c.sentinel == slices.Contains(tr.sentinels, n) {
+			c.seeds = append(c.seeds, n.addr())
+		}
+	}
+	return c
+}
+
+// perform reports whether the operation was answered.
+func (tr *trial) perform(c *caller, o operation) bool {
+	tag, _, _ := strings.Cut(o.object, "}")
+	called := tr.history.now()
+	reply, attempted := c.call(tag, o.command()...)
+	if attempted {
+		tr.history.record(o, called, reply)
+	}
+	return attempted && reply.Type != unknown.Type
+}
+
+func (tr *trial) work(ctx context.Context, i int) {
+	c := tr.newCaller(i)
+	defer c.close()
+	for ctx.Err() == nil {
+		if !tr.perform(c, nextOperation(c.random, i, tr.era.Load())) {
+			time.Sleep(10 * time.Millisecond)
+		}
+		time.Sleep(time.Duration(c.random.IntN(4)) * time.Millisecond)
+	}
+}
+
+// reshard moves the objects' slots to and fro, and finishes the last move before it returns.
+func (tr *trial) reshard(ctx context.Context, _ int) {
+	c := tr.newCaller(clients)
+	defer c.close()
+	for tags := slices.Sorted(maps.Keys(kinds)); ctx.Err() == nil; tr.moved.Add(1) {
+		for tag := tags[c.random.IntN(len(tags))]; !c.move(tag) && tr.t.Context().Err() == nil; {
+			time.Sleep(20 * time.Millisecond)
+		}
+	}
+}
+
+// A fault breaks something, and returns what mends it. Partitions are healed anyway.
+type fault func(tr *trial, victim *node) (mend func())
+
+var faults = map[string]fault{
+	"kill": func(_ *trial, victim *node) func() {
+		victim.kill()
+		return func() { victim.start() }
+	},
+	"restart": func(_ *trial, victim *node) func() {
+		victim.kill()
+		victim.start()
+		return nil
+	},
+	"pause": func(_ *trial, victim *node) func() {
+		victim.Signal(syscall.SIGSTOP)
+		return func() { victim.Signal(syscall.SIGCONT) }
+	},
+	"isolate": func(tr *trial, victim *node) func() {
+		tr.isolate(victim)
+		return nil
+	},
+	"split": func(tr *trial, victim *node) func() {
+		tr.isolate(victim, tr.anyOf(without(tr.nodes, victim)))
+		return nil
+	},
+	"one-way": func(tr *trial, victim *node) func() {
+		from, to := []*node{victim}, without(tr.nodes, victim)
+		if tr.random.IntN(2) == 0 {
+			from, to = to, from
+		}
+		// With the port, it is only the one side's connections that fail. Without, all its packets.
+		tr.drop(packets(from, to) + []string{"", " tcp dport " + port}[tr.random.IntN(2)])
+		return nil
+	},
+	"lag and kill": func(tr *trial, victim *node) func() {
+		tr.drop(packets([]*node{victim}, without(tr.data, victim)) + " tcp sport " + port)
+		tr.wait(0.1, 0.7)
+		victim.kill()
+		return func() { victim.start() }
+	},
+	"kill all": func(tr *trial, _ *node) func() {
+		for _, n := range tr.nodes {
+			n.kill()
+		}
+		startAll(tr.nodes...)
+		return nil
+	},
+	"hand over": func(tr *trial, _ *node) func() {
+		c := tr.newCaller(0)
+		defer c.close()
+		if c.sentinel {
+			c.exchange(tr.anyOf(tr.sentinels).addr(), "SENTINEL", "FAILOVER", "main")
+		} else {
+			c.exchange(tr.anyOf(without(tr.data, tr.primaries()...)).addr(), "CLUSTER", "FAILOVER")
+		}
+		return nil
+	},
+}
+
+func (tr *trial) anyOf(nodes []*node) *node {
+	if len(nodes) == 0 {
+		nodes = tr.nodes
+	}
+	return nodes[tr.random.IntN(len(nodes))]
+}
+
+// wait lets between so many timeouts pass.
+func (tr *trial) wait(least, most float64) {
+	time.Sleep(time.Duration((least + (most-least)*tr.random.Float64()) * faultTimeout * float64(time.Millisecond)))
+}
+
+func (tr *trial) primaries() []*node {
+	return slices.DeleteFunc(slices.Clone(tr.data), func(n *node) bool { return !n.do("ROLE").Fits(`["master" …`) })
+}
+
+// victim returns a primary half of the time, and otherwise the leader or any node.
+func (tr *trial) victim() (victim *node, role string) {
+	switch tr.random.IntN(4) {
+	case 0:
+		return tr.anyOf(tr.nodes), "any"
+	case 1:
+		return tr.anyOf(slices.DeleteFunc(slices.Clone(tr.nodes), func(n *node) bool {
+			if tr.sentinels != nil {
+				return !n.do("SENTINEL", "MASTER", "main").Fits(`…"leader" ` + n.do("SENTINEL", "MYID").String() + "…")
+			}
+			return n.field("cluster_leader", "CLUSTER", "INFO") != n.id()
+		})), "leader"
+	}
+	return tr.anyOf(tr.primaries()), "primary"
+}
+
+// inject lets a fault last for up to two and a half timeouts, which is well past a lease.
+func (tr *trial) inject(name string, victim *node) {
+	mend := faults[name](tr, victim)
+	if tr.wait(0.5, 2.5); mend != nil {
+		mend()
+	}
+	tr.heal()
+}
+
+func (tr *trial) awaitProgress() {
+	tr.t.Helper()
+	enough := tr.history.answers() + 100
+	testbed.Eventually(tr.t, "clients are served again", func() bool { return tr.history.answers() > enough })
+}
+
+// finish reads every object once more, so that no loss goes unseen for want of a look.
+func (tr *trial) finish() {
+	tr.t.Helper()
+	c := tr.newCaller(0)
+	defer c.close()
+	for _, object := range tr.history.objects() {
+		o := operation{object: object, verb: kinds[object[:strings.Index(object, "}")+1]], a: 1 + clients}
+		testbed.Eventually(tr.t, object+" is served", func() bool { return tr.perform(c, o) })
+	}
+}
+
+func TestSyncIsLinearizableUnderFaults(t *testing.T) {
+	t.Parallel()
+	for name, sentinel := range map[string]bool{"cluster": false, "sentinel": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			tr := newTrial(t, sentinel, testbed.Launch{}, syncAck...)
+			stopWork, stopMoves := background(t, clients, tr.work), func() {}
+			if !sentinel {
+				stopMoves = background(t, 1, tr.reshard)
+			}
+			names, leaders := slices.Sorted(maps.Keys(faults)), 0
+			for i := range *faultCount {
+				if i%len(names) == 0 {
+					tr.random.Shuffle(len(names), func(a, b int) { names[a], names[b] = names[b], names[a] })
+				}
+				// Some faults come before the last has been got over.
+				if i == 0 || tr.random.IntN(4) > 0 {
+					tr.awaitProgress()
+				}
+				tr.era.Store(int64(i / faultsPerEra))
+				tr.wait(0, 0.2)
+				victim, role := tr.victim()
+				t.Logf("%v: %s %s (%s)", time.Duration(tr.history.now()), names[i%len(names)], victim.ip, role)
+				if tr.inject(names[i%len(names)], victim); role == "leader" {
+					leaders++
+				}
+			}
+			tr.awaitProgress()
+			stopMoves()
+			stopWork()
+			tr.finish()
+
+			for _, object := range tr.history.violations(t) {
+				t.Errorf("%s is not linearizable:\n%s", object, tr.history.describe(object))
+			}
+			t.Logf("%d faults, %d aimed at the leader; %d operations answered and %d unknown; %d moves of a slot; %s",
+				*faultCount, leaders, tr.history.answered, tr.history.unknown, tr.moved.Load(), tr.promotions())
+		})
+	}
+}
+
+// promotions says how many there have been, counting a primary that follows itself.
+func (tr *trial) promotions() string {
+	count := 0
+	for _, n := range tr.data {
+		count += strings.Count(strings.Join(append(n.logs, n.Log()), ""), "now a primary")
+	}
+	return fmt.Sprint(count, " terms begun")
+}
+
+func TestTheSameCheckFindsALossWithAsync(t *testing.T) {
+	t.Parallel()
+	tr := newTrial(t, true, testbed.Launch{NoRace: true})
+	stop := background(t, clients, tr.work)
+	tr.awaitProgress()
+	primary := tr.anyOf(tr.primaries())
+	stallReplication(primary, without(tr.data, primary)...)
+	tr.awaitProgress()
+	primary.kill()
+	tr.awaitProgress()
+	stop()
+	tr.finish()
+	lost := tr.history.violations(t)
+	if len(lost) == 0 {
+		t.Fatal("the check passes, although the replicas had missed writes")
+	}
+	t.Logf("%d of %d objects are not linearizable", len(lost), len(tr.history.objects()))
+}

@@ -1,0 +1,207 @@
+package cluster_test
+
+import (
+	"fmt"
+	"slices"
+	"syscall"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	f.launch = testbed.Launch{}
+	shards := f.form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	source, target, watcher := a.dial(), b.dial(), a.dial()
+	stays, goes, fresh := low+"stays", low+"goes", low+"fresh"
+	source.Expect("+OK", "MSET", stays, "1", goes, "2")
+	source.Expect(":1", "PEXPIRE", goes, "600000")
+	watcher.Expect("+OK", "WATCH", fresh)
+	beginMove(low, a, b)
+	migrate(a, b, goes)
+
+	source.Expect(`"1"`, "GET", stays)
+	source.Expect(redirect("ASK", low, b), "GET", goes)
+	source.Expect(redirect("ASK", low, b), "SET", fresh, "3")
+	source.Expect("-TRYAGAIN …", "MGET", stays, goes)
+	source.Expect("-TRYAGAIN …", "EVAL", "redis.call('incr', KEYS[1]) return redis.call('get', ARGV[1])", "1", stays, goes)
+	source.Expect(`"1"`, "EVAL", "redis.call('del', KEYS[1]) redis.call('set', KEYS[1], 1) return redis.call('get', KEYS[1])", "1", stays)
+	source.Expect("+OK", "MULTI")
+	source.Expect("+QUEUED", "GET", goes)
+	source.Expect(redirect("ASK", low, b), "EXEC")
+
+	target.Expect(redirect("MOVED", low, a), "GET", goes)
+	target.Expect("+OK", "ASKING")
+	if left := target.Do("PTTL", goes).Int(); left <= 0 || left > 600000 {
+		t.Errorf("the key has %d ms left", left)
+	}
+	target.Expect(redirect("MOVED", low, a), "GET", goes)
+	target.Expect("+OK", "ASKING")
+	target.Expect("-TRYAGAIN …", "MGET", stays, goes)
+	for _, step := range [][]string{{"+OK", "ASKING"}, {"+OK", "MULTI"}, {"+QUEUED", "SET", fresh, "3"}, {"[+OK]", "EXEC"}} {
+		target.Expect(step[0], step[1:]...)
+	}
+	for _, step := range [][]string{{"+OK", "MULTI"}, {"+QUEUED", "INCR", stays}, {"*nil", "EXEC"}} {
+		watcher.Expect(step[0], step[1:]...)
+	}
+
+	source.Expect(fmt.Sprintf("…[%s->-%s]…", slotOf(low), b.id()), "CLUSTER", "NODES")
+	target.Expect(fmt.Sprintf("…[%s-<-%s]…", slotOf(low), a.id()), "CLUSTER", "NODES")
+	target.Expect("-ERR Can't assign hashslot …", "CLUSTER", "SETSLOT", slotOf(low), "NODE", b.id())
+
+	// A move that is called off must not make the keys that have gone look missing.
+	source.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "STABLE")
+	target.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "STABLE")
+	source.Expect("-TRYAGAIN …", "GET", goes)
+	f.manage("fix", a.addr())
+	expectText(t, f.manage("check", a.addr()), "3 keys in 2 masters", "All 16384 slots covered")
+	expectText(t, f.mustRun("redis-cli", "-c", "-h", a.ip, "-p", port, "MGET", stays, goes, fresh), "1\n2\n3\n")
+}
+
+func TestWaitersAreRedirectedWhenTheirSlotMoves(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient).form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	popper, waiter, listener := a.dial(), a.dial(), a.dial()
+	a.expect(":…", "LOCK.ACQUIRE", low+"lock", "first", "600000")
+	popper.Send("BLPOP", low+"list", "0")
+	waiter.Send("LOCK.ACQUIRE", low+"lock", "second", "600000", "WAIT", "600000")
+	listener.Expect(`["ssubscribe" "{b}" :1]`, "SSUBSCRIBE", low)
+	a.awaitField("blocked_clients", "2", "INFO")
+
+	beginMove(low, a, b)
+	migrate(a, b, low+"lock")
+	waiter.ExpectNext(redirect("ASK", low, b))
+	endMove(low, a, b)
+	popper.ExpectNext(redirect("MOVED", low, b))
+	listener.ExpectNext(`["sunsubscribe" "{b}" :0]`)
+	listener.Expect("+PONG", "PING")
+	b.expect("$nil", "LOCK.ACQUIRE", low+"lock", "second", "600000")
+}
+
+func TestTokensRiseAcrossMovesOfTheSlot(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient).form(2, 1)
+	from, to := shards[0][0], shards[1][0]
+	var last int64
+	cycle := func(n *node, when string) {
+		t.Helper()
+		c := n.dial()
+		c.Expect("+OK", "ASKING")
+		token := c.Do("LOCK.ACQUIRE", low, "me", "600000")
+		if token.Int() <= last {
+			t.Fatalf("%s, the token is %s after %d", when, token, last)
+		}
+		last = token.Int()
+		c.Expect("+OK", "ASKING")
+		c.Expect(":1", "LOCK.RELEASE", low, "me")
+	}
+	// Each side's sequence is put far ahead of the clock, and of the other's.
+	leap := func(n *node) { n.expect("+OK", "MOONSETT", "TRANSFER", "0", "0", fmt.Sprint(last+1e13)) }
+	cycle(from, "at first")
+	for range 2 {
+		leap(from)
+		cycle(from, "before a move")
+		beginMove(low, from, to)
+		cycle(to, "during a move")
+		endMove(low, from, to)
+		cycle(to, "after a move")
+		from, to = to, from
+	}
+	leap(from)
+	cycle(from, "before the slot is given up")
+	to.expect("+OK", "CLUSTER", "DELSLOTS", slotOf(low))
+	to.expect("+OK", "CLUSTER", "ADDSLOTS", slotOf(low))
+	cycle(to, "after it is taken up")
+}
+
+// A lock that reached the target unknown to the source must not be released only on the source.
+func TestAKeyWhoseMoveTimedOutIsNotServedUntilItsPlaceIsKnown(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient).form(3, 1)
+	a, b := shards[0][0], shards[2][0]
+	a.expect("+OK", "MSET", low+"first", "1", low+"doubtful", "2", low+"other", "3")
+	beginMove(low, a, b)
+	migrate(a, b, low+"first") // which leaves a connection open
+
+	b.Signal(syscall.SIGSTOP)
+	a.expect("-IOERR …", "MIGRATE", b.ip, port, low+"doubtful", "0", "100")
+	a.expect("-TRYAGAIN …", "DEL", low+"doubtful")
+	a.expect(`"3"`, "GET", low+"other")
+	b.Signal(syscall.SIGCONT)
+
+	testbed.Eventually(t, "the key is deleted where it is", func() bool {
+		c := a.dial()
+		reply := c.Do("DEL", low+"doubtful")
+		if reply.Fits("-ASK …") {
+			c = b.dial()
+			c.Expect("+OK", "ASKING")
+			reply = c.Do("DEL", low+"doubtful")
+		}
+		return reply.Fits(":1")
+	})
+	endMove(low, a, b)
+	b.expect(`["1" $nil "3"]`, "MGET", low+"first", low+"doubtful", low+"other")
+}
+
+func TestFixMendsAMoveThatAKillCutShort(t *testing.T) {
+	t.Parallel()
+	const keys = 10
+	for _, c := range []struct {
+		victim string
+		moved  int // fix gives the slot to the side with more keys
+	}{{"source", 2}, {"source", 7}, {"target", 2}, {"target", 7}} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			t.Parallel()
+			f := newCluster(t, patient)
+			shards := f.form(3, 1)
+			a, b := shards[0][0], shards[2][0]
+			var names []string
+			for i := range keys {
+				names = append(names, fmt.Sprint(low, i))
+				a.expect("+OK", "SET", names[i], names[i])
+			}
+			beginMove(low, a, b)
+			migrate(a, b, names[:c.moved]...)
+			if c.victim == "source" {
+				// This is how things stand if it dies between the target's answer and its own deletion.
+				a.expect("+OK", "MIGRATE", b.ip, port, names[c.moved], "0", "60000", "COPY")
+				a.kill()
+				a.start()
+			} else {
+				b.kill()
+				a.expect("-IOERR …", "MIGRATE", b.ip, port, names[c.moved], "0", "60000")
+				b.start()
+			}
+			expectOneCopyEach := func() {
+				t.Helper()
+				for _, name := range names {
+					testbed.Eventually(t, name+" is served", func() bool { return !a.do("GET", name).Fits("-TRYAGAIN …") })
+					if served := slices.DeleteFunc([]*node{a, b}, func(n *node) bool { return !n.serves(name) }); len(served) != 1 {
+						t.Fatalf("%d nodes serve %s", len(served), name)
+					}
+				}
+			}
+			a.healthy()
+			b.healthy()
+			expectOneCopyEach()
+			if out, err := f.run("redis-cli", "--cluster", "check", a.addr()); err == nil {
+				t.Fatalf("check finds nothing wrong:\n%s", out)
+			}
+			f.manage("fix", a.addr())
+			expectText(t, f.manage("check", a.addr()), fmt.Sprint(keys, " keys in 3 masters"), "All 16384 slots covered")
+			expectOneCopyEach()
+		})
+	}
+}
+
+// serves reports whether a client that insists gets a key whose value is its name.
+func (n *node) serves(key string) bool {
+	c := n.dial()
+	defer c.Close()
+	c.Expect("+OK", "ASKING")
+	return c.Do("GET", key).Text == key
+}
