@@ -62,7 +62,9 @@ func (u *uplink) greet(port int) error {
 		if reply, err := u.ask(auth...); err != nil {
 			return err
 		} else if reply[0] == '-' {
-			return fmt.Errorf("the primary refuses masterauth: %s", reply[1:])
+			// A primary that has renamed AUTH repeats the password.
+			why, _, _ := strings.Cut(reply[1:], ", with args")
+			return fmt.Errorf("the primary refuses masterauth: %s", why)
 		}
 	}
 	announce := []string{"REPLCONF", "listening-port", strconv.Itoa(cmp.Or(cfg.ReplicaAnnouncePort, port))}

@@ -108,7 +108,12 @@ func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
 		}
 	}
 	call.Args = m.args
-	switch call.Command, err = m.engine.dispatcher.Lookup(m.args); {
+	if parent.Source == command.FromPrimary {
+		call.Command, err = m.engine.plugins.table.LookupOriginal(m.args)
+	} else {
+		call.Command, err = m.engine.dispatcher.Lookup(m.args)
+	}
+	switch {
 	case call.Command == nil:
 		return call, errUnknownCommand
 	case err != nil:

@@ -131,7 +131,7 @@ func TestSlowLogAndMonitorShowNoPassword(t *testing.T) {
 	c, monitor := srv.Dial(), srv.Dial()
 	monitor.Expect("+OK", "MONITOR")
 	for _, command := range []string{
-		"AUTH s3cret", "AUTH ann s3cret", "HELLO 2 AUTH ann s3cret", "ACL SETUSER ann >s3cret",
+		"AUTH s3cret", "AUTH ann s3cret", "HELLO 2 AUTH ann s3cret", "HELLO 2 SETNAME auth AUTH ann s3cret", "ACL SETUSER ann >s3cret",
 		"CONFIG SET hz 5 MASTERAUTH s3cret", "CONFIG SET requirepas s3cret", "CONFIG SET hz requirepass s3cret",
 		"CONFIG SET tls-key-file-pass s3cret", "ECHO end",
 	} {

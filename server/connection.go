@@ -3,6 +3,7 @@ package server
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/command"
@@ -92,7 +93,8 @@ func (c *conn) hello(call *command.Call) error {
 }
 
 func redactHello(args []string) {
-	for i, arg := range args {
+	// A client's name may be AUTH too, and must not hide the real one from this loop.
+	for i, arg := range slices.Clone(args) {
 		if command.Keyword(arg) == "AUTH" {
 			redactFrom(i + 1)(args[:min(i+3, len(args))])
 		}

@@ -126,7 +126,7 @@ func (f *follower) Close() {
 func (f *follower) Apply(ctx context.Context, db int, commands [][]string, finish func(db int) error) error {
 	defer func() { f.calls = slices.Delete(f.calls, 0, len(f.calls)) }()
 	for _, args := range commands {
-		cmd, err := f.srv.commands.Lookup(args)
+		cmd, err := f.srv.commands.LookupOriginal(args)
 		if err == nil && cmd.Is(command.Control|command.Admin) {
 			err = errors.New("it has no place in a replication stream")
 		}

@@ -92,3 +92,21 @@ func TestReplicasNeedNotKnowTheNewNames(t *testing.T) {
 	primary.ExpectCopies(replica)
 	primary.ExpectInfo("sync_full", "1")
 }
+
+func TestReplicaAppliesWhatItKeepsFromItsClients(t *testing.T) {
+	primary := testbed.StartNode(t)
+	replica := primary.AddReplica(testbed.StartNode, "--rename-command", "FLUSHALL", "", "--rename-command", "INCR", "bump")
+	primary.Expect("+OK", "SET", "k", "v")
+	primary.Expect("+OK", "FLUSHALL")
+	primary.Expect(":1", "EVAL", "return redis.call('incr', KEYS[1])", "1", "n")
+	primary.ExpectCopies(replica)
+	primary.ExpectInfo("sync_full", "1")
+}
+
+func TestReplicaLogsNoPasswordThatItsPrimaryRepeats(t *testing.T) {
+	link := testbed.StartNode(t, "--rename-command", "AUTH", "").NewLink()
+	replica := testbed.StartBinary(t, "--replicaof", link.Host, link.Port, "--masterauth", "s3cret")
+	if replica.AwaitLog("refuses masterauth"); strings.Contains(replica.Log(), "s3cret") {
+		t.Error("the log holds the password")
+	}
+}

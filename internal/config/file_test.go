@@ -84,7 +84,7 @@ func TestErrorsRepeatNoPassword(t *testing.T) {
 	for _, line := range []string{
 		"requirepas s3cret", "requirepass=s3cret", "requirepass:s3cret.x", `requirepass"s3cret"`, "REQUIREPASS\u00a0s3cret",
 		"requirepass s3cret s3cret", `masterauth "s3cret`, "s3cret", "s3cret.x", ">s3cret ~*", "tls-key-file-pass s3cret",
-		"rename-command s3cret", "rename-command CONFIG s3cret x",
+		"rename-command s3cret", "rename-command CONFIG s3cret x", "sentinel auth-pass s3cret mymaster", "sentinel sentinel-pass=s3cret",
 	} {
 		cases = append(cases, []string{writeFile(t, line)})
 	}

@@ -72,6 +72,7 @@ func TestErrorNamesFileAndLine(t *testing.T) {
 		"prot 1":             `unknown directive "prot"; the nearest is "port"`,
 		"apendonly":          `unknown directive "apendonly"; the nearest is "appendonly"`,
 		"MaxMemory_Policy x": `unknown directive "MaxMemory_Policy"; the nearest is "maxmemory-policy"`,
+		"sentinel moniter":   `sentinel: unknown directive "moniter"; the nearest is "monitor"`,
 		"port=1":             `unknown directive "port..."; the nearest is "port"`,
 		"inculde x":          `unknown directive "inculde"; the nearest is "include"`,
 		"\x00\x00":           "the line holds a null byte, so the file is damaged or is not text",

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -59,10 +60,18 @@ func (c *Config) applySentinel(args []string) error {
 		return nil
 	}
 	name := strings.ToLower(args[0])
+	if known := sentinelDirectives(); !slices.Contains(known, name) {
+		return fmt.Errorf("sentinel: %w", unknownDirective(name, known))
+	}
 	if err := c.Sentinel.apply(name, args[1:]); err != nil {
 		return fmt.Errorf("sentinel %s: %w", name, err)
 	}
 	return nil
+}
+
+func sentinelDirectives() []string {
+	return slices.Concat([]string{"monitor"}, slices.Sorted(maps.Keys(new(Sentinel).fields())),
+		slices.Sorted(maps.Keys(new(Monitor).fields())), inertSentinelDirectives)
 }
 
 func (s *Sentinel) apply(name string, args []string) error {
@@ -75,23 +84,20 @@ func (s *Sentinel) apply(name string, args []string) error {
 		}
 		return nil
 	}
-	if v := s.field(name); v != nil {
+	if v := s.fields()[name]; v != nil {
 		if len(args) != 1 {
 			return fmt.Errorf("it takes one value, but has %d", len(args))
 		}
 		return v.Set(args[0])
 	}
-	switch {
-	case new(Monitor).field(name) == nil:
-		return errors.New("unknown directive")
-	case len(args) != 2:
+	if len(args) != 2 {
 		return errors.New("it takes the name of a primary, and a value")
 	}
 	m := s.Find(args[0])
 	if m == nil {
-		return fmt.Errorf("no sentinel monitor line before it names %q", args[0])
+		return errors.New("no sentinel monitor line before it names that primary")
 	}
-	return m.field(name).Set(args[1])
+	return m.fields()[name].Set(args[1])
 }
 
 func (s *Sentinel) monitor(args []string) error {
@@ -125,21 +131,21 @@ func (s *Sentinel) Find(name string) *Monitor {
 	return &s.Monitors[i]
 }
 
-func (s *Sentinel) field(directive string) value {
+func (s *Sentinel) fields() map[string]value {
 	return map[string]value{
 		"announce-ip":   hostName{&s.AnnounceIP},
 		"announce-port": integer{&s.AnnouncePort, 0, math.MaxUint16},
 		"sentinel-user": text{&s.User},
 		"sentinel-pass": text{&s.Password},
-	}[directive]
+	}
 }
 
-func (m *Monitor) field(directive string) value {
+func (m *Monitor) fields() map[string]value {
 	return map[string]value{
 		"down-after-milliseconds": integer{&m.DownAfter, MinNodeTimeout, math.MaxInt32},
 		"failover-timeout":        integer{&m.FailoverTimeout, 1, math.MaxInt32},
 		"parallel-syncs":          integer{&m.ParallelSyncs, 1, math.MaxInt32},
 		"auth-user":               text{&m.User},
 		"auth-pass":               text{&m.Password},
-	}[directive]
+	}
 }
