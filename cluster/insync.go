@@ -139,9 +139,9 @@ func (s *inSyncSet) track(f syncFacts) {
 	}
 }
 
-// listed notes that the last step's proposal is in Raft. No earlier one can be any more, so
+// committed notes that the last step's proposal is in Raft. No earlier one can be any more, so
 // those that it left out start afresh.
-func (s *inSyncSet) listed() {
+func (s *inSyncSet) committed() {
 	for _, p := range s.replicas {
 		p.stage = outside
 	}

@@ -109,7 +109,7 @@ func (t *term) keepInSync() {
 			n.replication.Abandon()
 		}
 		if step.propose && t.list(v, step.list) == nil {
-			set.listed()
+			set.committed()
 		}
 	}
 }

@@ -4,6 +4,7 @@ package cluster_test
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -48,6 +49,8 @@ type fleet struct {
 	prefix string // of its addresses
 	nodes  []*node
 	cuts   bool
+	// tls, if set, is how do connects.
+	tls *tls.Config
 }
 
 var (
@@ -130,7 +133,7 @@ func (n *node) spawn() {
 		program = n.f.launch.Path(t)
 	}
 	own := []string{"--bind", n.ip, "--bind-source-addr", n.ip}
-	if !slices.Contains(n.f.args, "--tls-port") {
+	if n.f.tls == nil {
 		own = append(own, "--port", port)
 	}
 	var err error
@@ -189,6 +192,9 @@ func (n *node) do(args ...string) testbed.Reply {
 	var reply testbed.Reply
 	if err == nil {
 		defer c.Close()
+		if n.f.tls != nil {
+			c = testbed.NewClient(n.f.t, tls.Client(c.Conn, n.f.tls)).Conn
+		}
 		if n.password != "" {
 			_, _ = c.Do("AUTH", n.password) // a failure shows in the next reply
 		}
