@@ -27,10 +27,37 @@ type result struct {
 	cpu    [2]float64   // seconds a request
 }
 
+func (r result) median() string    { return fmt.Sprintf("%.2f", quantile(r.ratios, 0.5)) }
+func (r result) rate(i int) string { return fmt.Sprintf("%.0f", quantile(r.rates[i], 0.5)) }
+
+func (r result) quartiles() string {
+	return fmt.Sprintf("%.2f-%.2f", quantile(r.ratios, 0.25), quantile(r.ratios, 0.75))
+}
+
 // A setup is a server to measure.
 type setup struct {
-	command    []string
-	replicated bool // it has a replica, run by the same command
+	command []string
+	company company
+}
+
+// A company says whether a server has a replica, which is run by the same command.
+type company int
+
+const (
+	alone company = iota
+	withReplica
+	inShard // the two are a cluster
+)
+
+func (s setup) start(ctx context.Context, f *fleet) (*testbed.Process, error) {
+	if s.company == inShard {
+		return f.startShard(ctx, s.command)
+	}
+	p, err := f.start(s.command)
+	if err == nil && s.company == withReplica {
+		err = f.startReplica(ctx, s.command, p)
+	}
+	return p, err
 }
 
 // compare starts two new servers, so that no workload inherits another's data.
@@ -39,14 +66,11 @@ func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (r res
 	defer func() { err = errors.Join(err, f.close()) }()
 	var servers [2]*subject
 	for i, s := range setups {
-		p, err := f.start(s.command)
-		if err == nil && s.replicated {
-			err = f.startReplica(ctx, s.command, p)
-		}
+		p, err := s.start(ctx, &f)
 		if err != nil {
 			return r, err
 		}
-		servers[i] = &subject{Process: p, workload: w, replicated: s.replicated}
+		servers[i] = &subject{Process: p, workload: w, replicated: s.company != alone}
 		if err := servers[i].calibrate(ctx); err != nil {
 			return r, err
 		}
@@ -139,22 +163,31 @@ func (s *subject) run(ctx context.Context) (rate float64, err error) {
 	return rate, nil
 }
 
-// cpuTimes returns the seconds that each server has used, with the children that
-// Redis rewrites its log in.
 func cpuTimes(servers [2]*subject) (seconds [2]float64, err error) {
-	const ticksPerSecond = 100
 	for i, s := range servers {
-		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", s.Pid()))
+		if seconds[i], err = cpuTime(s.Process); err != nil {
+			break
+		}
+	}
+	return seconds, err
+}
+
+// cpuTime returns the seconds that servers have used, with the children that Redis
+// rewrites its log in.
+func cpuTime(servers ...*testbed.Process) (seconds float64, err error) {
+	const ticksPerSecond = 100
+	for _, p := range servers {
+		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid()))
 		if err != nil {
-			return seconds, err
+			return 0, err
 		}
 		// These are utime, stime, cutime and cstime. The name before them may hold spaces.
 		for _, field := range strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))[11:15] {
 			ticks, err := strconv.ParseFloat(field, 64)
 			if err != nil {
-				return seconds, err
+				return 0, err
 			}
-			seconds[i] += ticks / ticksPerSecond
+			seconds += ticks / ticksPerSecond
 		}
 	}
 	return seconds, nil

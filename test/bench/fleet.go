@@ -77,16 +77,23 @@ func awaitReplica(ctx context.Context, primary string) error {
 	return err
 }
 
-// tell sends one command, and takes an error reply for an error.
-func tell(addr string, args ...string) error {
+// ask sends one command. If the connection fails, the reply is an error that says so.
+func ask(addr string, args ...string) (reply testbed.Reply) {
 	c, err := testbed.Connect(addr)
+	if err == nil {
+		defer c.Close()
+		reply, err = c.Do(args...)
+	}
 	if err != nil {
-		return err
+		return testbed.Reply{Type: '-', Text: err.Error()}
 	}
-	defer c.Close()
-	reply, err := c.Do(args...)
-	if err == nil && reply.Type == '-' {
-		err = fmt.Errorf("%s: %s", args[0], reply.Text)
+	return reply
+}
+
+// tell is ask for a command whose reply matters only if it is an error.
+func tell(addr string, args ...string) error {
+	if reply := ask(addr, args...); reply.Type == '-' {
+		return fmt.Errorf("%s: %s", args[0], reply.Text)
 	}
-	return err
+	return nil
 }

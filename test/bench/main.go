@@ -3,7 +3,10 @@
 //
 //	go run ./test/bench [-appendfsync everysec] [-rows set,evalsha] [-pairs 60] [-self]
 //	go run ./test/bench -mode replica [-rows set,evalsha] [-pairs 60]
+//	go run ./test/bench -mode sync [-rows set,evalsha] [-pairs 60]
 //	go run ./test/bench -mode fullsync [-keys 1000000]
+//	go run ./test/bench -mode rebalance [-keys 100000]
+//	go run ./test/bench -mode cluster [-nodes 30]
 //
 // A shared machine's speed drifts from second to second, so one long run of each
 // server says little. Bench makes many short pairs of runs instead, swaps the
@@ -12,7 +15,8 @@
 //
 // The mode replica pairs each server with a copy of itself that has a replica, and
 // reports the share of the throughput which that costs. The mode fullsync reports
-// how much a full sync adds to the memory of a Moonsett primary.
+// how much a full sync adds to the memory of a Moonsett primary. The mode sync compares
+// the two values of replication-ack. The last two modes need redis-cli.
 //
 // The servers keep their data under $TMPDIR, which should be on a real disk.
 package main
@@ -42,56 +46,81 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, args []string, out io.Writer) error {
+// options are those of the command line.
+type options struct {
+	fsync, mode, rows  string
+	keys, nodes, pairs int
+	self               bool
+}
+
+var modes = []string{"throughput", "replica", "sync", "fullsync", "rebalance", "cluster"}
+
+func parseOptions(args []string) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
-	fsync := flags.String("appendfsync", "always", "the durability of both servers: always or everysec")
-	mode := flags.String("mode", "throughput", "what to measure: throughput, replica or fullsync")
-	rows := flags.String("rows", "", "the workloads to run, of "+workloadNames()+"; by default all, or set,evalsha for a replica")
-	syncedKeys := flags.Int("keys", 1_000_000, "the keys of a full sync")
-	pairs := flags.Int("pairs", 60, "the pairs of runs for each workload")
-	self := flags.Bool("self", false, "run Redis against itself, as a check of the method")
+	flags.StringVar(&o.fsync, "appendfsync", "always", "the durability of both servers: always or everysec")
+	flags.StringVar(&o.mode, "mode", "throughput", "what to measure: "+strings.Join(modes, ", "))
+	flags.StringVar(&o.rows, "rows", "", "the workloads to run, of "+workloadNames()+"; by default all, or set,evalsha with a replica")
+	flags.IntVar(&o.keys, "keys", 1_000_000, "the keys of a mode that fills a server")
+	flags.IntVar(&o.nodes, "nodes", 30, "the nodes of the mode cluster")
+	flags.IntVar(&o.pairs, "pairs", 60, "the pairs of runs for each workload")
+	flags.BoolVar(&o.self, "self", false, "run Redis against itself, as a check of the method")
 	_ = flags.Parse(args) // it exits on an error
 	switch {
 	case flags.NArg() > 0:
-		return fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case *fsync != "always" && *fsync != "everysec":
-		return errors.New("-appendfsync must be always or everysec")
-	case *pairs < 1:
-		return errors.New("-pairs must be at least 1")
-	case *syncedKeys < 1:
-		return errors.New("-keys must be at least 1")
-	case *mode != "throughput" && *mode != "replica" && *mode != "fullsync":
-		return errors.New("-mode must be throughput, replica or fullsync")
-	case *mode == "replica":
-		*rows = cmp.Or(*rows, "set,evalsha")
+		return o, fmt.Errorf("unexpected argument %q", flags.Arg(0))
+	case o.fsync != "always" && o.fsync != "everysec":
+		return o, errors.New("-appendfsync must be always or everysec")
+	case o.pairs < 1 || o.keys < 0 || o.nodes < 6:
+		return o, errors.New("-pairs must be at least 1, -keys at least 0, and -nodes at least 6")
+	case !slices.Contains(modes, o.mode):
+		return o, fmt.Errorf("-mode must be one of %s", strings.Join(modes, ", "))
+	case o.mode == "replica" || o.mode == "sync":
+		o.rows = cmp.Or(o.rows, "set,evalsha")
 	}
-	chosen, err := findWorkloads(cmp.Or(*rows, workloadNames()))
+	return o, nil
+}
+
+func run(ctx context.Context, args []string, out io.Writer) error {
+	o, err := parseOptions(args)
 	if err != nil {
 		return err
 	}
-
 	name, program := "Redis", "redis-server"
-	if !*self {
+	if !o.self {
 		name = "Moonsett"
 		if program, err = testbed.Build(false); err != nil {
 			return err
 		}
 	}
-	settings := []string{"--bind", "127.0.0.1", "--appendonly", "yes", "--save", "", "--appendfsync", *fsync}
+	settings := []string{"--bind", "127.0.0.1", "--appendonly", "yes", "--save", "", "--appendfsync", o.fsync}
 	commands := [2][]string{slices.Concat([]string{program}, settings), slices.Concat([]string{"redis-server"}, settings)}
 
-	if *mode == "fullsync" {
-		return reportFullSync(ctx, out, commands[0], *syncedKeys)
-	}
 	heading, row := throughputTable(name)
-	if *mode == "replica" {
+	switch o.mode {
+	case "fullsync":
+		return reportFullSync(ctx, out, commands[0], o.keys)
+	case "rebalance":
+		return reportRebalance(ctx, out, commands, o.keys)
+	case "cluster":
+		return reportCluster(ctx, out, commands, o.nodes)
+	case "replica":
 		heading, row = replicaTable(name)
+	case "sync":
+		heading, row = syncTable()
+	}
+	return printTable(ctx, out, o, commands, heading, row)
+}
+
+func printTable(ctx context.Context, out io.Writer, o options, commands [2][]string, heading string, row rowMaker) error {
+	chosen, err := findWorkloads(cmp.Or(o.rows, workloadNames()))
+	if err != nil {
+		return err
 	}
 	// The heading waits for the first row, so that a failure prints no empty table.
 	heading = fmt.Sprintf("appendfsync %s, %d connections, %d keys, %d pairs of runs of about %v\n\n%s",
-		*fsync, connections, keys, *pairs, runTime, heading)
+		o.fsync, connections, keys, o.pairs, runTime, heading)
 	for _, w := range chosen {
-		text, err := row(ctx, w, commands, *pairs)
+		text, err := row(ctx, w, commands, o.pairs)
 		if err != nil {
 			return fmt.Errorf("%s: %w", w.title, err)
 		}
@@ -114,9 +143,7 @@ func throughputTable(name string) (heading string, row rowMaker) {
 		if err != nil {
 			return "", err
 		}
-		return fmt.Sprintf(layout, w.title, fmt.Sprintf("%.2f", quantile(r.ratios, 0.5)),
-			fmt.Sprintf("%.2f-%.2f", quantile(r.ratios, 0.25), quantile(r.ratios, 0.75)),
-			fmt.Sprintf("%.0f", quantile(r.rates[0], 0.5)), fmt.Sprintf("%.0f", quantile(r.rates[1], 0.5)),
+		return fmt.Sprintf(layout, w.title, r.median(), r.quartiles(), r.rate(0), r.rate(1),
 			fmt.Sprintf("%.1f", r.cpu[0]*1e6), fmt.Sprintf("%.1f", r.cpu[1]*1e6)), nil
 	}
 }
