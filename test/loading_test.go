@@ -2,6 +2,7 @@ package test
 
 import (
 	"net/http"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -178,6 +179,20 @@ func TestClientLibraryWaitsOutTheLoad(t *testing.T) {
 	if n, err := client.Incr(t.Context(), "n").Result(); n != 1 || err != nil || client.PoolStats().Misses != 1 {
 		t.Errorf("INCR got %d, %v, with %d connections", n, err, client.PoolStats().Misses)
 	}
+}
+
+func TestTLSConnectionOutlastsTheLoad(t *testing.T) {
+	authority, port := testbed.NewAuthority(t), testbed.SparePort(t)
+	srv, finish := startLoading(t, t.TempDir(), append(authority.ServerArgs(), "--tls-port", port)...)
+	nc, err := tls.Dial("tcp", "127.0.0.1:"+port, authority.ClientConfig(authority.Issue("client")))
+	if err != nil {
+		t.Fatal(err)
+	}
+	c := testbed.NewClient(t, nc)
+	c.Expect(loadingError, "GET", "k")
+	finish()
+	srv.AwaitLog("ready to accept connections")
+	c.Expect(`"v"`, "GET", "k")
 }
 
 func write(t *testing.T, c *testbed.Client, text string) {
