@@ -49,7 +49,8 @@ func (l pipeListener) ping(t *testing.T, ip string) <-chan string {
 func TestLobbyHeedsProtectedModeAndMaxclients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		setup, err := applyOptions([]Option{
-			Set("appendonly", "no"), Set("save", ""), Set("dir", t.TempDir()), Set("maxclients", "2"), Logger(slog.New(slog.DiscardHandler)),
+			Set("appendonly", "no"), Set("save", ""), Set("dir", t.TempDir()), Logger(slog.New(slog.DiscardHandler)),
+			Set("protected-mode", "yes"), Set("maxclients", "2"),
 		})
 		if err != nil {
 			t.Fatal(err)
