@@ -11,8 +11,9 @@ import (
 )
 
 // A lobby answers clients while the data loads. It refuses with LOADING what Redis
-// would, and runs INFO, SELECT and lobbyCommands. Any other request waits. Once the
-// server is serving, each client goes on there, with its login and unanswered input.
+// would, and runs INFO, HELLO, SELECT and lobbyCommands. Any other request waits.
+// Once the server is serving, each client goes on there, with its login and its
+// unanswered input.
 //
 // A test in Admit would be simpler, but a conn needs a keyspace from its first
 // moment, and every request would pay for the test.
