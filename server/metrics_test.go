@@ -47,9 +47,9 @@ func (w watched) expect(series string, want float64) {
 	}
 }
 
-func (w watched) await(series string, want float64) {
+func (w watched) awaitZero(series string) {
 	w.t.Helper()
-	testbed.Eventually(w.t, series+" is as wanted", func() bool { return w.metric(series) == want })
+	testbed.Eventually(w.t, series+" is 0", func() bool { return w.metric(series) == 0 })
 }
 
 func (w watched) awaitPositive(series string) {
@@ -94,7 +94,7 @@ func TestMetricsFollowCommandsScriptsAndTheDisk(t *testing.T) {
 	for _, series := range []string{"commit_seconds_sum", "sync_seconds_sum", "fold_seconds_count", "disk_used_bytes"} {
 		srv.awaitPositive(series)
 	}
-	srv.await("fold_lag_bytes", 0)
+	srv.awaitZero("fold_lag_bytes")
 	srv.expectPage("/metrics", http.StatusOK, "\ngo_goroutines ")
 }
 
@@ -104,7 +104,7 @@ func TestMetricsShowReplicationOnBothSides(t *testing.T) {
 	replica.Dial().Follow(net.JoinHostPort(link.Host, link.Port))
 	lag := `replica_lag_bytes{replica="` + replica.Addr + `"}`
 	primary.Dial().Expect("+OK", "SET", "k", "v")
-	primary.await(lag, 0)
+	primary.awaitZero(lag)
 	primary.expect("primary", 1)
 	replica.expect("primary", 0)
 	replica.expect("primary_link_up", 1)
@@ -116,13 +116,13 @@ func TestMetricsShowReplicationOnBothSides(t *testing.T) {
 	primary.Dial().Expect("+OK", "SET", "k", strings.Repeat("x", 1000))
 	testbed.Eventually(t, "the lag shows", func() bool { return primary.metric(lag) > 1000 })
 	release()
-	primary.await(lag, 0)
+	primary.awaitZero(lag)
 
 	if err := primary.Close(); err != nil {
 		t.Fatal(err)
 	}
 	link.Redirect("")
-	replica.await("primary_link_up", 0)
+	replica.awaitZero("primary_link_up")
 	replica.expectPage("/readyz", http.StatusServiceUnavailable, "MASTERDOWN")
 	replica.expectPage("/healthz", http.StatusOK, "ok")
 }
@@ -139,6 +139,19 @@ func TestMetricsAnswerWhileAScriptHoldsItsKeys(t *testing.T) {
 	c.Expect("-BUSY …", "EVAL", "return redis.call('get', 'k')", "0")
 	srv.expect("lock_restarts_total", 1)
 	release()
+}
+
+func TestClusterNodeIsReadyOnceItsSlotsAreServed(t *testing.T) {
+	port := testbed.SparePort(t)
+	srv := watched{t: t, port: port}
+	node := testbed.StartBinary(t, "--cluster-enabled", "yes", "--cluster-port", testbed.SparePort(t), "--metrics-port", port)
+	c := node.Dial()
+	c.Expect("+PONG", "PING")
+	srv.expect("cluster_ok", 0)
+	srv.expectPage("/readyz", http.StatusServiceUnavailable, "")
+	c.Await("+OK", "CLUSTER", "ADDSLOTSRANGE", "0", "16383")
+	srv.awaitPositive("cluster_ok")
+	srv.expectPage("/readyz", http.StatusOK, "ok")
 }
 
 func TestProfilesAreServedOnlyWhenAskedFor(t *testing.T) {

@@ -1,11 +1,11 @@
 package test
 
 import (
-	"net/http"
 	"crypto/tls"
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
