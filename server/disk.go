@@ -1,9 +1,120 @@
 package server
 
-import "github.com/moonsett/moonsett/internal/command"
+import (
+	"errors"
+	"io"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// Clients and monitors know this code as Redis's for a disk that takes no writes.
+var (
+	errDiskLow     = errors.New("MISCONF the disk is nearly full, so commands that add data are refused. Delete keys, or free space for store-dir")
+	errDiskFull    = errors.New("MISCONF the disk is full, so all writes are refused. Free space for store-dir")
+	errDiskTooLong = errors.New("MISCONF the disk has too little room for a write of this size")
+)
+
+// A diskGuard keeps the store in step with the settings. It belongs to upkeep.
+type diskGuard struct {
+	reserve int64
+}
+
+func (s *Server) watchDisk() {
+	if reserve := s.config.Load().DiskReserve; s.store != nil && reserve != s.disk.reserve {
+		s.disk.reserve = reserve
+		s.store.SetReserve(reserve)
+	}
+}
 
 // admitDisk refuses a request that the disk has no room for.
-func (s *Server) admitDisk(*conn, *command.Call) error { return nil }
+//
+// A script is judged by the commands that it calls, so one that only deletes can
+// run. If one of them is refused, the whole transaction is undone.
+func (s *Server) admitDisk(c *conn, call *command.Call) error {
+	if s.store == nil || call.Source == command.FromMulti {
+		return nil
+	}
+	var d demand
+	if c.multi != nil && call.Command.Name == "exec" {
+		d = demandOf(c.multi.queue)
+	} else {
+		d.add(call)
+	}
+	err := s.admitDemand(d)
+	if err != nil && call.Source == command.FromScript {
+		call.Tx.Abort(err)
+	}
+	return err
+}
 
-// A diskGuard watches the free space.
-type diskGuard struct{}
+// A demand is what some commands ask of the disk.
+type demand struct {
+	writes bool
+	growth int64 // an estimate, in bytes
+}
+
+func demandOf(calls []command.Call) (d demand) {
+	for i := range calls {
+		d.add(&calls[i])
+	}
+	return d
+}
+
+func (d *demand) add(call *command.Call) {
+	const rowOverhead = 32 // any argument may become a row
+	// A script that comes as text is stored, whatever it does.
+	name := call.Command.Name
+	d.writes = d.writes || call.Command.Is(command.Write) || name == "eval" || name == "eval_ro" || name == "script|load"
+	if call.Command.Is(command.DenyOOM) {
+		for _, arg := range call.Args {
+			d.growth += rowOverhead + int64(len(arg))
+		}
+	}
+}
+
+func (s *Server) admitDemand(d demand) error {
+	switch {
+	case d.growth > 0 && !s.store.Admit(d.growth):
+		return s.diskRefusal()
+	case d.writes && s.diskRoom() == store.Exhausted:
+		return errDiskFull
+	}
+	return nil
+}
+
+func (s *Server) diskRefusal() error {
+	switch s.diskRoom() {
+	case store.Low:
+		return errDiskLow
+	case store.Exhausted:
+		return errDiskFull
+	}
+	return errDiskTooLong
+}
+
+func (s *Server) diskRoom() store.Room {
+	if s.store == nil {
+		return store.Ample
+	}
+	return s.store.Room()
+}
+
+// guardDisk makes w, a file in dir, leave the store its room.
+func (s *Server) guardDisk(w io.Writer, dir string) io.Writer {
+	if s.store == nil {
+		return w
+	}
+	return s.store.Guard(w, dir)
+}
+
+func (s *Server) diskInfo(t *infoText) {
+	if s.store == nil {
+		return
+	}
+	stats := s.store.Stats()
+	t.add("disk_writes_refused", [...]string{store.Ample: "none", store.Low: "growth", store.Exhausted: "all"}[stats.Room])
+	t.add("disk_used", stats.DiskUsed)
+	t.add("disk_free", stats.DiskFree)
+	t.add("disk_reserve", stats.DiskReserve)
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -14,6 +15,7 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/dataset"
 	"github.com/moonsett/moonsett/internal/safefile"
+	"github.com/moonsett/moonsett/internal/store"
 )
 
 // saveRetry is how long the schedule waits after a save has failed.
@@ -192,7 +194,9 @@ func (s *Server) writeImage(ctx context.Context, path string, captured func()) (
 	}
 	defer image.Close()
 	captured()
-	err = safefile.Write(path, func(w io.Writer) error { return image.WriteRDB(stoppableWriter{ctx, w}) })
+	err = safefile.Write(path, func(w io.Writer) error {
+		return image.WriteRDB(stoppableWriter{ctx, s.guardDisk(w, filepath.Dir(path))})
+	})
 	return image.KeysWritten(), err
 }
 
@@ -276,5 +280,6 @@ func (s *Server) persistenceInfo(t *infoText) {
 	t.add("aof_current_rewrite_time_sec", compacting.current)
 	t.add("aof_last_bgrewrite_status", outcome[compacting.failed])
 	t.add("aof_rewrites", compacting.runs)
-	t.add("aof_last_write_status", outcome[s.store != nil && s.store.Err() != nil])
+	t.add("aof_last_write_status", outcome[s.store != nil && s.store.Err() != nil || s.diskRoom() != store.Ample])
+	s.diskInfo(t)
 }

@@ -9,6 +9,11 @@ const upkeepInterval = 100 * time.Millisecond
 
 // upkeep does the periodic work that no request may be there to prompt.
 func (s *Server) upkeep(ctx context.Context) {
+	if s.store != nil {
+		// A start or a stop must not hang on a full disk.
+		s.store.SetPatient(true)
+		defer s.store.SetPatient(false)
+	}
 	tx := s.txns.NewTx()
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
@@ -19,6 +24,7 @@ func (s *Server) upkeep(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		s.watchDisk()
 		s.makeRoom(tx, s.config.Load())
 		if !s.paused() {
 			s.localDeadlines.expire(tx)

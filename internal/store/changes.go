@@ -25,6 +25,8 @@ const (
 	firstFreeGroup Group = 32
 )
 
+func (g Group) fixed() bool { return g >= Databases && g < firstFreeGroup }
+
 // A Row is a named value in a group. Name and value may have any length.
 type Row struct {
 	Name  string
@@ -131,8 +133,9 @@ func (d *decoder) uvarint() uint64 {
 	return n
 }
 
-func (d *decoder) sized() []byte {
-	n := d.uvarint()
+func (d *decoder) sized() []byte { return d.take(d.uvarint()) }
+
+func (d *decoder) take(n uint64) []byte {
 	if n > uint64(len(d.data)) {
 		d.err = errMalformed
 		return nil

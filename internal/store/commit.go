@@ -122,6 +122,17 @@ func (c *committer) latest() Seq {
 	return c.open.seq
 }
 
+// unwritten returns the size of the commits that are not yet synced.
+func (c *committer) unwritten() int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	size := len(c.open.changes)
+	if c.writing != nil {
+		size += len(c.writing.changes)
+	}
+	return int64(size)
+}
+
 func (c *committer) waitSafe(seq Seq) error {
 	if Policy(c.policy.Load()) == Always {
 		return c.waitSynced(seq)

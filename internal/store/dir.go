@@ -17,11 +17,13 @@ import (
 const formatVersion = 1
 
 const (
-	formatFile = "FORMAT"
-	formatText = "moonsett store format %d\n"
-	lockFile   = "LOCK"
-	journalDir = "journal"
-	rowsDir    = "rows"
+	formatFile   = "FORMAT"
+	formatText   = "moonsett store format %d\n"
+	progressFile = "PROGRESS"
+	ballastFile  = "BALLAST"
+	lockFile     = "LOCK"
+	journalDir   = "journal"
+	rowsDir      = "rows"
 
 	privateDir  = 0o700
 	privateFile = 0o600

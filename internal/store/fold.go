@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -49,44 +50,83 @@ func (b *backlog) take() []entry {
 	return entries
 }
 
+// putBack returns what take gave.
+func (b *backlog) putBack(entries []entry) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.entries = append(entries, b.entries...)
+	b.size += int(sizeOf(entries))
+}
+
 func (b *backlog) full() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.size >= maxBacklog
 }
 
-// runFolder folds the backlog, sweeps dropped groups and takes snapshots, until
-// stop is closed. Doing all three in turn means that neither a sweep nor a
-// snapshot ever meets half a fold.
+// runFolder folds the backlog, sweeps dropped groups, takes snapshots and reviews
+// the free space, until stop is closed. Doing all these in turn means that none
+// ever meets half a fold. What the disk has no room for is tried again later.
 func (s *Store) runFolder(stop <-chan struct{}) error {
-	ticker := time.NewTicker(foldInterval)
-	defer ticker.Stop()
+	folds, reviews := time.NewTicker(foldInterval), time.NewTicker(reviewInterval)
+	defer folds.Stop()
+	defer reviews.Stop()
 	sweep := make(chan struct{}, 1)
-	for {
-		if len(s.rows.dropped) > 0 {
+	for err := error(nil); ; {
+		if len(s.rows.dropped) > 0 && err == nil {
 			signal(sweep)
 		}
-		var err error
 		select {
 		case <-s.backlog.ripe:
-			err = s.fold(s.backlog.take())
-		case <-ticker.C:
-			err = s.fold(s.backlog.take())
+			err = s.foldBacklog()
+		case <-folds.C:
+			err = s.foldBacklog()
 		case reply := <-s.snapshots:
-			if err = s.fold(s.backlog.take()); err == nil {
-				reply <- &Snapshot{txn: s.rows.db.NewTransaction(false)}
-			}
+			err = s.foldBacklog()
+			reply <- s.newSnapshot(err)
 		case <-sweep:
 			err = s.sweep()
+		case <-reviews.C:
+			err = s.routineReview()
+		case request := <-s.budget.requests:
+			var allowance int64
+			allowance, err = s.review(request.wanted)
+			request.allowance <- allowance
 		case <-s.Failed():
 			return nil
 		case <-stop:
-			return s.fold(s.backlog.take())
+			return unlessNoRoom(s.foldBacklog()) // the journal has it all
 		}
-		if err != nil {
+		if unlessNoRoom(err) != nil {
 			return err
 		}
 	}
+}
+
+func (s *Store) routineReview() error {
+	if !s.budget.short && time.Now().Before(s.budget.reviewDue) {
+		return nil
+	}
+	s.noteManifests()
+	_, err := s.review(0)
+	if s.foldFailed != nil && s.backlog.full() && !s.budget.patient.Load() {
+		s.committer.fail(s.foldFailed)
+	}
+	return err
+}
+
+// foldBacklog leaves the backlog as it is if there is no room.
+func (s *Store) foldBacklog() error {
+	// Finding that out is much of the work.
+	if s.foldFailed != nil && time.Now().Before(s.foldDue) {
+		return s.foldFailed
+	}
+	start, entries := time.Now(), s.backlog.take()
+	if s.foldFailed = s.fold(entries); errors.Is(s.foldFailed, ErrNoRoom) {
+		s.backlog.putBack(entries)
+		s.foldDue = time.Now().Add(8 * time.Since(start))
+	}
+	return s.foldFailed
 }
 
 func (s *Store) sweep() error {
@@ -112,10 +152,14 @@ func (s *Store) fold(entries []entry) error {
 	if err := s.rows.fold(entries); err != nil {
 		return fmt.Errorf("fold: %w", err)
 	}
-	if err := s.journal.trim(s.trimmed, s.rows.folded); err != nil {
+	if err := s.progress.note(func(m *marks) { m.Folded = s.rows.folded }); err != nil {
 		return err
 	}
-	s.trimmed = s.rows.folded
+	if err := s.journal.trim(s.trimmed, s.rows.folded); err == nil {
+		s.trimmed = s.rows.folded
+	} else if !errors.Is(err, ErrNoRoom) {
+		return err
+	}
 	s.counters.folded(entries, time.Since(start))
 	s.log.Debug("fold finished", "took", time.Since(start))
 	return nil

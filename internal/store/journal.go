@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"math"
 	"slices"
-	"sync"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -21,6 +20,9 @@ type entry struct {
 	nextGroup Group // no group from this one up has been written to
 	changes   []byte
 }
+
+// size is about what e adds to the journal's log.
+func (e entry) size() int64 { return int64(len(e.changes)) + pieceKeySize + 2*itemOverhead }
 
 func sizeOf(entries []entry) (size int64) {
 	for _, e := range entries {
@@ -41,10 +43,9 @@ func sizeOf(entries []entry) (size int64) {
 // The checksum covers the rest of the key and the value. An entry counts only
 // once its last piece is there.
 type journal struct {
-	db  *badger.DB
-	dir string
+	db *database
 
-	mu   sync.Mutex // held from the commit of a transaction until it is synced
+	// These are guarded by db.writing, which is held until a transaction is synced.
 	logs *logSyncer
 	// version numbers Badger transactions. Managing versions here spares each
 	// commit two round trips to Badger's watermark goroutines.
@@ -59,8 +60,8 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-func openJournal(dir string, log *slog.Logger) (*journal, error) {
-	db, err := openBadger(dir, log, func(opts badger.Options) (*badger.DB, error) {
+func openJournal(dir string, known manifestEnd, disk *disk, log *slog.Logger) (*journal, error) {
+	db, err := openDatabase(dir, known, disk, log, func(opts badger.Options) (*badger.DB, error) {
 		return badger.OpenManaged(opts.WithSyncWrites(!syncsOwnLog))
 	})
 	if err != nil {
@@ -68,15 +69,24 @@ func openJournal(dir string, log *slog.Logger) (*journal, error) {
 	}
 	logs, err := openLogSyncer(dir)
 	if err != nil {
-		return nil, errors.Join(err, db.Close())
+		return nil, errors.Join(err, db.close())
 	}
-	return &journal{db: db, dir: dir, logs: logs, version: db.MaxVersion()}, nil
+	return &journal{db: db, logs: logs, version: db.MaxVersion()}, nil
 }
 
-func (j *journal) close() error { return errors.Join(j.db.Close(), j.logs.close()) }
+func (j *journal) close() error { return errors.Join(j.db.close(), j.logs.close()) }
 
-// write returns once e is synced.
+// merge uses a key of entry zero, which there never is.
+func (j *journal) merge() error { return j.db.merge(j.update, append(seqKey(0), 0xff)) }
+
+// write returns once e is synced. If that is with ErrNoRoom, it has written nothing.
 func (j *journal) write(e entry) error {
+	return j.db.disk.urgently(func() error {
+		return j.db.write(e.size(), func() error { return j.writePieces(e) })
+	})
+}
+
+func (j *journal) writePieces(e entry) error {
 	count := (len(e.changes) + pieceSize - 1) / pieceSize
 	index := 0
 	for part := range slices.Chunk(e.changes, piecesPerWrite*pieceSize) {
@@ -116,8 +126,8 @@ func (j *journal) update(fill func(*badger.Txn) error) error {
 	if err := fill(txn); err != nil {
 		return err
 	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
+	j.db.writing.Lock()
+	defer j.db.writing.Unlock()
 	j.version++
 	if err := txn.CommitAt(j.version, nil); err != nil {
 		return err
@@ -129,8 +139,9 @@ func (j *journal) update(fill func(*badger.Txn) error) error {
 
 // recover returns the entries after folded, and removes a last one that a
 // crash left unfinished. Badger silently drops whatever follows damage in its
-// log, so recover refuses any sign that an entry has been lost.
-func (j *journal) recover(folded Seq) ([]entry, error) {
+// log, so recover refuses any sign that an entry has been lost. Those
+// up to synced are known to have been there.
+func (j *journal) recover(folded, synced Seq) ([]entry, error) {
 	txn := j.db.NewTransactionAt(math.MaxUint64, false)
 	defer txn.Discard()
 
@@ -143,8 +154,8 @@ func (j *journal) recover(folded Seq) ([]entry, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.next <= folded {
-		return nil, fmt.Errorf("the journal is damaged: it ends before entry %d, which was once synced", folded)
+	if synced = max(synced, folded); r.next <= synced {
+		return nil, fmt.Errorf("the journal is damaged: it ends before entry %d, which was once synced", synced)
 	}
 	if folded > 0 {
 		r.entries = r.entries[1:]
@@ -163,6 +174,7 @@ type journalReader struct {
 	entries []entry
 	next    Seq    // the entry being read
 	index   uint32 // the piece expected
+	count   uint32 // of the entry's pieces
 	changes []byte
 }
 
@@ -174,8 +186,12 @@ func (r *journalReader) add(key, piece []byte) error {
 	if Seq(be.Uint64(key)) != r.next || be.Uint32(key[8:]) != r.index {
 		return fmt.Errorf("the journal is damaged: entry %d is missing", r.next)
 	}
-	r.changes = append(r.changes, piece...)
-	if r.index++; r.index == be.Uint32(key[12:]) {
+	count := be.Uint32(key[12:])
+	if count == 0 || r.index > 0 && count != r.count {
+		return fmt.Errorf("the journal is damaged: entry %d has pieces that do not belong together", r.next)
+	}
+	r.changes, r.count = append(r.changes, piece...), count
+	if r.index++; r.index == count {
 		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: r.changes})
 		r.next, r.index, r.changes = r.next+1, 0, nil
 	}
@@ -186,13 +202,13 @@ func (r *journalReader) add(key, piece []byte) error {
 func (j *journal) trim(first, end Seq) error {
 	keys, err := j.keys(first, end)
 	if err == nil {
-		err = j.remove(keys)
+		err = j.db.write(int64(len(keys))*(pieceKeySize+itemOverhead), func() error { return j.remove(keys) })
 	}
 	if err != nil {
 		return fmt.Errorf("trim journal: %w", err)
 	}
 	// Badger does not sync the names of the tables that it has flushed.
-	return safefile.Sync(j.dir)
+	return safefile.Sync(j.db.dir)
 }
 
 func (j *journal) keys(first, end Seq) (keys [][]byte, err error) {

@@ -6,8 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/moonsett/moonsett/internal/safefile"
 )
@@ -36,22 +34,22 @@ func openLogSyncer(dir string) (*logSyncer, error) {
 	l := &logSyncer{dir: dir}
 	newest := 0
 	for _, file := range files {
-		n, err := strconv.Atoi(strings.TrimSuffix(file.Name(), ".mem"))
-		if err != nil {
+		n, ok := logNumber(file.Name())
+		if !ok {
 			continue
 		}
 		newest = max(newest, n)
 		// One that has gone has been flushed to a table, which Badger syncs.
-		if err := safefile.Sync(l.path(n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := safefile.Sync(logPath(dir, n)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
 	}
-	l.number, l.next = newest, l.path(newest)
+	l.number, l.next = newest, logPath(dir, newest)
 	return l, l.follow()
 }
 
-func (l *logSyncer) path(number int) string {
-	return filepath.Join(l.dir, fmt.Sprintf("%05d.mem", number))
+func logPath(dir string, number int) string {
+	return filepath.Join(dir, fmt.Sprintf("%05d%s", number, logExt))
 }
 
 // follow moves on to the next log, if Badger has started it.
@@ -64,7 +62,7 @@ func (l *logSyncer) follow() error {
 	}
 	err = l.close()
 	l.number++
-	l.newest, l.next = next, l.path(l.number)
+	l.newest, l.next = next, logPath(l.dir, l.number)
 	return errors.Join(err, safefile.Sync(l.dir))
 }
 

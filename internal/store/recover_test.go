@@ -28,7 +28,7 @@ func (f *fixture) expectRefusal(want string, damage func() error) {
 // editJournal changes the journal of a closed store. edit is given the keys of
 // one entry's pieces.
 func (f *fixture) editJournal(seq Seq, edit func(j *journal, keys [][]byte) error) error {
-	j, err := openJournal(filepath.Join(f.dir, journalDir), quiet)
+	j, err := openJournal(filepath.Join(f.dir, journalDir), manifestEnd{}, &disk{dir: f.dir}, quiet)
 	if err != nil {
 		return err
 	}
@@ -37,6 +37,14 @@ func (f *fixture) editJournal(seq Seq, edit func(j *journal, keys [][]byte) erro
 		err = edit(j, keys)
 	}
 	return errors.Join(err, j.db.Close())
+}
+
+func (f *fixture) editMarks(edit func(*marks)) {
+	f.t.Helper()
+	p, err := readProgress(f.dir)
+	check(f.t, err)
+	check(f.t, p.start())
+	check(f.t, errors.Join(p.note(edit), p.close()))
 }
 
 // newUnfolded returns a store whose entry 1 is folded. Entries 2 and 3 are not,
@@ -56,6 +64,9 @@ func TestUnfinishedLastEntryIsDropped(t *testing.T) {
 	f, want := newUnfolded(t)
 	f.close()
 	check(t, f.editJournal(3, func(j *journal, keys [][]byte) error { return j.remove(keys[2:]) }))
+	f.expectRefusal("ends before entry 3", func() error { return nil })
+	// A crash would have come before the entry was marked as synced.
+	f.editMarks(func(m *marks) { m.Synced = 2 })
 	delete(want, "3")
 	f.reopen()
 	f.expect(Scripts, want)

@@ -21,6 +21,7 @@ import (
 //	'p' index:4 rowKey          piece number index of a long value
 //	'd' group:8                 nothing: the group is dropped, but not yet swept
 //	'f'                         seq nextGroup: how far the journal is folded
+//	'z'                         nothing: it is there only during a merge
 //
 // Numbers in values are uvarints, and more counts the value's further pieces.
 const (
@@ -28,17 +29,18 @@ const (
 	piecePrefix   = 'p'
 	droppedPrefix = 'd'
 	foldedKey     = "f"
+	scrapKey      = "z"
 
 	groupKeySize = 9
 	plainName    = 0
 	hashedName   = 1
 	maxPlainName = 512 // Badger takes no key above 65,000 bytes, and is slow with long ones
+	rowsPerSweep = 8192
 )
 
 // rows is the folded state. Only the folder uses it.
 type rows struct {
-	db  *badger.DB
-	dir string
+	db *database
 
 	folded    Seq
 	nextGroup Group
@@ -50,14 +52,14 @@ type rows struct {
 	swept   []byte
 }
 
-func openRows(dir string, log *slog.Logger) (*rows, error) {
-	db, err := openBadger(dir, log, badger.Open)
+func openRows(dir string, known manifestEnd, disk *disk, log *slog.Logger) (*rows, error) {
+	db, err := openDatabase(dir, known, disk, log, badger.Open)
 	if err != nil {
 		return nil, err
 	}
-	r := &rows{db: db, dir: dir, nextGroup: firstFreeGroup, pieces: map[string]int{}}
+	r := &rows{db: db, nextGroup: firstFreeGroup, pieces: map[string]int{}}
 	if err := db.View(r.readState); err != nil {
-		return nil, errors.Join(fmt.Errorf("read rows: %w", err), db.Close())
+		return nil, errors.Join(fmt.Errorf("the rows are damaged: %w", err), db.close())
 	}
 	return r, nil
 }
@@ -93,7 +95,19 @@ func (r *rows) fold(entries []entry) error {
 	if err != nil {
 		return err
 	}
-	err = r.write(func(w *rowWriter) {
+	size := int64(len(dropped)) * (groupKeySize + itemOverhead)
+	for key, c := range latest {
+		size += int64(len(key)+len(c.value)) + itemOverhead
+		if len(c.name) > maxPlainName {
+			size += int64(len(c.name))
+		}
+	}
+	last := entries[len(entries)-1]
+	return r.db.write(size, func() error { return r.apply(latest, dropped, last) })
+}
+
+func (r *rows) apply(latest map[string]*change, dropped []Group, last entry) error {
+	err := r.write(func(w *rowWriter) {
 		for _, key := range slices.Sorted(maps.Keys(latest)) {
 			if c := latest[key]; c.op == opPut {
 				w.putRow([]byte(key), c)
@@ -108,7 +122,6 @@ func (r *rows) fold(entries []entry) error {
 	if err != nil {
 		return err
 	}
-	last := entries[len(entries)-1]
 	mark := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(last.seq)), uint64(last.nextGroup))
 	if err := r.write(func(w *rowWriter) { w.set([]byte(foldedKey), mark) }); err != nil {
 		return err
@@ -125,8 +138,11 @@ func coalesce(entries []entry) (latest map[string]*change, dropped []Group, err 
 	for _, e := range entries {
 		for data := e.changes; len(data) > 0; {
 			var c change
-			if c, data, err = nextChange(data); err != nil {
-				return nil, nil, fmt.Errorf("journal entry %d: %w", e.seq, err)
+			if c, data, err = nextChange(data); err == nil && c.op == opDrop && c.group.fixed() {
+				err = errMalformed
+			}
+			if err != nil {
+				return nil, nil, fmt.Errorf("the journal is damaged: entry %d: %w", e.seq, err)
 			}
 			if c.op == opDrop {
 				dropped = append(dropped, c.group)
@@ -146,13 +162,13 @@ func coalesce(entries []entry) (latest map[string]*change, dropped []Group, err 
 // sweep removes some rows of the first dropped group, and the group itself
 // when none is left.
 func (r *rows) sweep() error {
-	const rowsPerSweep = 8192
-	group := r.dropped[0]
 	var keys [][]byte
 	var owned []Group
+	var size int64
 	err := r.db.View(func(txn *badger.Txn) error {
-		return eachItem(txn, groupKey(rowPrefix, group), r.swept, func(item *badger.Item) (bool, error) {
+		return eachItem(txn, groupKey(rowPrefix, r.dropped[0]), r.swept, func(item *badger.Item) (bool, error) {
 			keys = append(keys, item.KeyCopy(nil))
+			size += int64(len(item.Key())) + itemOverhead
 			return len(keys) < rowsPerSweep, item.Value(func(value []byte) error {
 				d := decoder{data: value}
 				if g := Group(d.uvarint()); g != 0 {
@@ -165,6 +181,13 @@ func (r *rows) sweep() error {
 	if err != nil {
 		return err
 	}
+	size += int64(len(owned)+1) * (groupKeySize + itemOverhead)
+	return r.db.write(size, func() error { return r.remove(keys, owned) })
+}
+
+// remove takes one step of a sweep. The rows of keys own the groups in owned.
+func (r *rows) remove(keys [][]byte, owned []Group) error {
+	group := r.dropped[0]
 	r.dropped = append(r.dropped, owned...)
 	finished := len(keys) < rowsPerSweep
 	if finished {
@@ -187,8 +210,19 @@ func (r *rows) sweep() error {
 	})
 }
 
+// merge may be called by any goroutine.
+func (r *rows) merge() error {
+	return r.db.merge(func(fill func(*badger.Txn) error) error {
+		r.db.writing.Lock()
+		defer r.db.writing.Unlock()
+		return r.db.Update(fill)
+	}, []byte(scrapKey))
+}
+
 // write returns once all that fill wrote is synced.
 func (r *rows) write(fill func(*rowWriter)) error {
+	r.db.writing.Lock()
+	defer r.db.writing.Unlock()
 	w := rowWriter{batch: r.db.NewWriteBatch(), pieces: r.pieces}
 	defer w.batch.Cancel()
 	if fill(&w); w.err != nil {
@@ -198,7 +232,7 @@ func (r *rows) write(fill func(*rowWriter)) error {
 		return err
 	}
 	// Badger does not sync the names of new logs and tables.
-	return safefile.Sync(r.dir)
+	return safefile.Sync(r.db.dir)
 }
 
 // A rowWriter fills a write batch, and remembers its first error.

@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -10,11 +11,33 @@ import (
 // A Snapshot is the rows as they stood after one commit, whatever is written
 // later. It must be closed before the store is.
 type Snapshot struct {
-	txn *badger.Txn
+	txn      *badger.Txn
+	counters *counters
+	closed   atomic.Bool
+}
+
+// An offer is the folder's answer to a request for a snapshot.
+type offer struct {
+	snapshot *Snapshot
+	err      error
+}
+
+// newSnapshot follows a fold, and is given its outcome.
+func (s *Store) newSnapshot(err error) offer {
+	if err != nil {
+		return offer{err: err}
+	}
+	s.counters.openSnapshots.Add(1)
+	return offer{snapshot: &Snapshot{txn: s.rows.db.NewTransaction(false), counters: &s.counters}}
 }
 
 // Close releases the snapshot.
-func (s *Snapshot) Close() { s.txn.Discard() }
+func (s *Snapshot) Close() {
+	if !s.closed.Swap(true) {
+		s.txn.Discard()
+		s.counters.openSnapshots.Add(-1)
+	}
+}
 
 // Scan calls visit for each row of g. Rows with names of up to 512 bytes come
 // in the order of their names. The row's Value is valid until visit returns.
@@ -26,6 +49,7 @@ func (s *Snapshot) Scan(g Group, visit func(Row) error) error {
 			if err != nil {
 				return fmt.Errorf("row %q is damaged: %w", item.Key(), err)
 			}
+			s.counters.rowsRead.Add(1)
 			return visit(row)
 		})
 	})

@@ -13,20 +13,25 @@ type Stats struct {
 	WaitTime                time.Duration // from each batch's first commit until it was synced
 	Folds                   int64
 	FoldTime                time.Duration
+	RowsRead                int64 // from snapshots
 
 	// What is synced, but not yet folded.
 	UnfoldedBatches, UnfoldedBytes int64
 
 	// In bytes, or -1 if the disk does not say.
-	DiskUsed int64 // by the journal and the rows
-	DiskFree int64 // on their file system
+	DiskUsed    int64 // by the journal and the rows
+	DiskFree    int64 // on their file system
+	DiskReserve int64 // the free space below which Room is no longer Ample
+
+	Room Room
 }
 
-// counters are added to once for each batch or fold, and never by a request.
+// counters are kept by the committer, the folder and snapshots, and never by a request.
 type counters struct {
 	batches, bytes, syncTime       atomic.Int64
 	folds, foldTime                atomic.Int64
 	unfoldedBatches, unfoldedBytes atomic.Int64
+	rowsRead, openSnapshots        atomic.Int64
 }
 
 func (c *counters) wrote(e entry, took time.Duration) {
@@ -50,6 +55,10 @@ func (c *counters) addUnfolded(sign int64, entries ...entry) {
 // Stats looks at each of the store's files, so it is not for every request.
 func (s *Store) Stats() Stats {
 	c := &s.counters
+	b, ok := s.balance()
+	if !ok {
+		b.used, b.free, b.reserve = -1, -1, -1
+	}
 	return Stats{
 		Batches:         c.batches.Load(),
 		Commits:         s.committer.commits.Load(),
@@ -60,14 +69,19 @@ func (s *Store) Stats() Stats {
 		FoldTime:        time.Duration(c.foldTime.Load()),
 		UnfoldedBatches: c.unfoldedBatches.Load(),
 		UnfoldedBytes:   c.unfoldedBytes.Load(),
-		DiskUsed:        orUnknown(usedSpace(s.journal.dir, s.rows.dir)),
-		DiskFree:        orUnknown(FreeSpace(s.rows.dir)),
+		DiskUsed:        b.used,
+		DiskFree:        b.free,
+		DiskReserve:     b.reserve,
+		Room:            s.Room(),
+		RowsRead:        c.rowsRead.Load(),
 	}
 }
 
-func orUnknown(bytes int64, err error) int64 {
-	if err != nil {
-		return -1
+// Items estimates the number of rows. It counts replaced and deleted ones until a
+// compaction removes them, and misses those that are not yet in a table.
+func (s *Store) Items() (n int64) {
+	for _, table := range s.rows.db.Tables() {
+		n += int64(table.KeyCount)
 	}
-	return bytes
+	return n
 }

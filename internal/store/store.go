@@ -24,12 +24,17 @@ type Store struct {
 	committer *committer
 	backlog   *backlog
 	nextGroup atomic.Uint64
-	snapshots chan chan *Snapshot
+	snapshots chan chan offer
+	disk      *disk
+	budget    budget
+	progress  *progress
 	counters  counters
 
 	// Owned by the folder.
-	rows    *rows
-	trimmed Seq // the journal holds nothing before this
+	rows       *rows
+	trimmed    Seq       // the journal holds nothing before this
+	foldFailed error     // for lack of room
+	foldDue    time.Time // when to try again
 
 	stopCommitter, stopFolder func()
 }
@@ -41,7 +46,8 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{log: log, lock: lock, backlog: newBacklog(), snapshots: make(chan chan *Snapshot)}
+	s := &Store{log: log, lock: lock, backlog: newBacklog(), snapshots: make(chan chan offer)}
+	s.budget.requests = make(chan reviewRequest)
 	if err := s.recover(dir); err != nil {
 		return nil, errors.Join(err, s.closeFiles())
 	}
@@ -61,23 +67,38 @@ func (s *Store) recover(dir string) error {
 	if err != nil {
 		return err
 	}
-	if s.rows, err = openRows(filepath.Join(dir, rowsDir), s.log); err != nil {
+	if s.disk, err = openDisk(dir); err != nil {
 		return err
 	}
-	if s.journal, err = openJournal(filepath.Join(dir, journalDir), s.log); err != nil {
+	if s.progress, err = readProgress(dir); err != nil {
 		return err
 	}
-	entries, err := s.journal.recover(s.rows.folded)
-	switch {
-	case err != nil:
+	known := s.progress.marks
+	if s.rows, err = openRows(filepath.Join(dir, rowsDir), known.RowsManifest, s.disk, s.log); err != nil {
 		return err
-	case exists:
-		s.counters.addUnfolded(1, entries...)
-		return s.fold(entries)
-	case s.rows.folded > 0 || len(entries) > 0:
+	}
+	if s.rows.folded < known.Folded {
+		return fmt.Errorf("the rows are damaged: they end before entry %d, which was once folded", known.Folded)
+	}
+	if s.journal, err = openJournal(filepath.Join(dir, journalDir), known.JournalManifest, s.disk, s.log); err != nil {
+		return err
+	}
+	entries, err := s.journal.recover(s.rows.folded, known.Synced)
+	if err != nil {
+		return err
+	}
+	if !exists && (s.rows.folded > 0 || len(entries) > 0) {
 		return fmt.Errorf("part of the store is missing: there is data, but no file %s", formatFile)
 	}
-	return writeFormat(dir)
+	if err := s.progress.start(); err != nil {
+		return err
+	}
+	s.noteManifests()
+	if !exists {
+		return writeFormat(dir)
+	}
+	s.counters.addUnfolded(1, entries...)
+	return s.disk.urgently(func() error { return s.fold(entries) })
 }
 
 func (s *Store) writeBatch(seq Seq, changes []byte) error {
@@ -90,12 +111,31 @@ func (s *Store) writeBatch(seq Seq, changes []byte) error {
 	}
 	e := entry{seq: seq, nextGroup: Group(s.nextGroup.Load()), changes: changes}
 	start := time.Now()
-	if err := s.journal.write(e); err != nil {
+	err := s.journal.write(e)
+	if errors.Is(err, ErrNoRoom) && s.budget.patient.Load() {
+		err = s.awaitRoom(e, err)
+	}
+	if err == nil {
+		err = s.progress.note(func(m *marks) { m.Synced = seq })
+	}
+	if err != nil {
 		return err
 	}
 	s.counters.wrote(e, time.Since(start))
 	s.backlog.add(e)
 	return nil
+}
+
+// awaitRoom writes e as soon as it fits. It is too late to refuse its commits.
+func (s *Store) awaitRoom(e entry, err error) error {
+	s.budget.stalled.Store(true)
+	defer s.budget.stalled.Store(false)
+	s.log.Error("writes are waiting for room on the disk", "error", err)
+	for errors.Is(err, ErrNoRoom) && s.budget.patient.Load() && s.Err() == nil {
+		time.Sleep(reviewInterval)
+		err = s.journal.write(e)
+	}
+	return err
 }
 
 // NewGroup returns a group that has never been written to.
@@ -108,6 +148,7 @@ func (s *Store) SetPolicy(p Policy) { s.committer.policy.Store(int32(p)) }
 // once. If behind is set the disk is not keeping up, and the caller must call
 // WaitSynced, after releasing its locks, before it appends more.
 func (s *Store) Append(changes *Changes) (seq Seq, behind bool) {
+	s.budget.allowance.Add(-unwrittenGrowth * int64(len(changes.data)))
 	return s.committer.append(changes.data)
 }
 
@@ -135,17 +176,20 @@ func (s *Store) WaitSynced(seq Seq) error { return s.committer.waitSynced(seq) }
 
 // Snapshot returns a snapshot that includes every Append made before the call.
 func (s *Store) Snapshot() (*Snapshot, error) {
+	if s.budget.stalled.Load() {
+		return nil, ErrNoRoom
+	}
 	if err := s.WaitSynced(s.Latest()); err != nil {
 		return nil, err
 	}
-	reply := make(chan *Snapshot, 1)
+	reply := make(chan offer, 1)
 	select {
 	case s.snapshots <- reply:
-	case <-s.Failed():
-	}
-	select {
-	case snapshot := <-reply:
-		return snapshot, nil
+		offer := <-reply
+		if unlessNoRoom(offer.err) != nil {
+			<-s.Failed()
+		}
+		return offer.snapshot, offer.err
 	case <-s.Failed():
 		return nil, s.Err()
 	}
@@ -160,6 +204,7 @@ func (s *Store) Err() error { return s.committer.failure() }
 
 // Close syncs and folds what is left. No other call may overlap or follow it.
 func (s *Store) Close() error {
+	s.SetPatient(false)
 	s.stopCommitter()
 	s.stopFolder()
 	if s.Err() == nil {
@@ -184,7 +229,11 @@ func (s *Store) closeFiles() (err error) {
 		err = s.journal.close()
 	}
 	if s.rows != nil {
-		err = errors.Join(err, s.rows.db.Close())
+		err = errors.Join(err, s.rows.db.close())
+	}
+	if s.progress != nil && s.progress.file != nil {
+		s.noteManifests()
+		err = errors.Join(err, s.progress.close())
 	}
 	return errors.Join(err, s.lock.Close())
 }

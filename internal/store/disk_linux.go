@@ -1,0 +1,14 @@
+package store
+
+import (
+	"os"
+	"syscall"
+)
+
+// allocate gives f its blocks, without the cost of writing them.
+func allocate(f *os.File, size int64) error {
+	return os.NewSyscallError("fallocate", syscall.Fallocate(int(f.Fd()), 0, 0, size))
+}
+
+// blockSize returns the unit of the counts. Bsize is only the best size for a write.
+func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Frsize, 1)) }

@@ -1,0 +1,13 @@
+//go:build !linux
+
+package store
+
+import (
+	"errors"
+	"os"
+	"syscall"
+)
+
+func allocate(*os.File, int64) error { return errors.ErrUnsupported }
+
+func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Bsize, 1)) }

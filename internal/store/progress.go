@@ -1,0 +1,98 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/safefile"
+)
+
+// marks say how far the store has got. The file holds these fields, big-endian,
+// and then their checksum.
+type marks struct {
+	Synced, Folded                Seq
+	JournalManifest, RowsManifest manifestEnd
+}
+
+// The progress file tells damage from a crash. Badger takes a log or a manifest
+// that ends early for one whose last write was cut short, and goes on without
+// the rest.
+//
+// A mark is written only after what it stands for is synced. So the file may lag
+// but never leads, and needs no sync of its own. A store may also lack it.
+type progress struct {
+	path string
+
+	mu    sync.Mutex
+	file  *os.File // nil until start
+	marks marks
+	buf   []byte
+}
+
+func readProgress(dir string) (*progress, error) {
+	p := &progress{path: filepath.Join(dir, progressFile)}
+	data, err := os.ReadFile(p.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return p, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if _, err := binary.Decode(data, binary.BigEndian, &p.marks); err != nil || string(data) != string(p.encode()) {
+		return nil, fmt.Errorf("the file %s is damaged. It holds no data, and may be removed", progressFile)
+	}
+	return p, nil
+}
+
+func (p *progress) encode() []byte {
+	m, be := &p.marks, binary.BigEndian
+	p.buf = p.buf[:0]
+	for _, n := range [...]uint64{
+		uint64(m.Synced), uint64(m.Folded), m.JournalManifest.Head, m.JournalManifest.Size, m.RowsManifest.Head, m.RowsManifest.Size,
+	} {
+		p.buf = be.AppendUint64(p.buf, n)
+	}
+	p.buf = be.AppendUint32(p.buf, crc32.Checksum(p.buf, castagnoli))
+	return p.buf
+}
+
+// start opens the file for writing, once the store has been found whole.
+func (p *progress) start() (err error) {
+	if _, err = os.Stat(p.path); errors.Is(err, fs.ErrNotExist) {
+		err = safefile.Write(p.path, func(w io.Writer) error {
+			_, err := w.Write(p.encode())
+			return err
+		})
+	}
+	if err == nil {
+		p.file, err = os.OpenFile(p.path, os.O_WRONLY, 0)
+	}
+	return err
+}
+
+func (p *progress) note(change func(*marks)) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	before := p.marks
+	if change(&p.marks); p.marks == before {
+		return nil
+	}
+	_, err := p.file.WriteAt(p.encode(), 0)
+	return err
+}
+
+func (p *progress) close() error { return errors.Join(p.file.Sync(), p.file.Close()) }
+
+// noteManifests belongs to the folder, which alone changes those marks. If it fails,
+// they only lag.
+func (s *Store) noteManifests() {
+	m := &s.progress.marks
+	journal, rows := m.JournalManifest.follow(s.journal.db.dir), m.RowsManifest.follow(s.rows.db.dir)
+	_ = s.progress.note(func(m *marks) { m.JournalManifest, m.RowsManifest = journal, rows })
+}

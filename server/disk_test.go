@@ -1,0 +1,284 @@
+package server_test
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/server"
+)
+
+const (
+	mb          = 1 << 20
+	nearlyFull  = "-MISCONF the disk is nearly full…"
+	quiteFull   = "-MISCONF the disk is full…"
+	tooLongDisk = "-MISCONF the disk has too little room…"
+)
+
+var bulky = strings.Repeat("0123456789abcdef", 4<<10)
+
+// startOnDisk runs the command, since a fault of the guard would end the process.
+// The race detector would make filling a disk too slow.
+func startOnDisk(t *testing.T, size int64, args ...string) (*testbed.Binary, *testbed.Disk) {
+	t.Helper()
+	disk := testbed.NewDisk(t, size)
+	return testbed.Launch{NoRace: true}.Start(t, append(args, "--dir", disk.Dir)...), disk
+}
+
+// fillUp takes all that is free. That could end a server that is writing, so it
+// has SAVE fold the journal first.
+func fillUp(c *testbed.Client, disk *testbed.Disk) {
+	c.Do("SAVE")
+	disk.Fill(0)
+}
+
+func awaitRefused(c *testbed.Client, which string) {
+	c.Await(`…\ndisk_writes_refused:`+which+`\r…`, "INFO", "persistence")
+}
+
+// fillWithKeys has several clients set keys until each is refused, and returns the
+// keys that were acknowledged.
+func fillWithKeys(t *testing.T, srv *testbed.Binary, value string) (keys []string) {
+	t.Helper()
+	var mu sync.Mutex
+	var writers sync.WaitGroup
+	for writer := range 4 {
+		c := srv.Dial().Conn
+		writers.Go(func() {
+			for i := 0; ; i++ {
+				key := fmt.Sprint("key:", writer, ":", i)
+				if reply, err := c.Do("SET", key, value); err != nil || !reply.Fits("+OK") {
+					if !reply.Fits("-MISCONF the disk …") {
+						t.Errorf("SET: %v, %v", reply, err)
+					}
+					return
+				}
+				mu.Lock()
+				keys = append(keys, key)
+				mu.Unlock()
+			}
+		})
+	}
+	writers.Wait()
+	return keys
+}
+
+func TestStoreThatFillsItsDiskRefusesGrowthUntilKeysAreDeleted(t *testing.T) {
+	srv, disk := startOnDisk(t, 64*mb)
+	keys := fillWithKeys(t, srv, bulky)
+	if held := len(keys) * len(bulky); held < 16*mb {
+		t.Fatalf("a disk of 64 MB took only %d bytes", held)
+	}
+	// Whatever was in flight has been counted by now, or it would not settle.
+	c := srv.Dial()
+	for c.Do("SET", fmt.Sprint("more:", len(keys)), bulky).Fits("+OK") {
+		keys = append(keys, fmt.Sprint("more:", len(keys)))
+	}
+	c.Expect("-ERR save …the disk is too full…", "SAVE")
+	if drafts, _ := filepath.Glob(filepath.Join(disk.Dir, "dump.rdb*")); len(drafts) > 0 {
+		t.Errorf("a failed save has left %q", drafts)
+	}
+
+	srv.Restart()
+	c = srv.Dial()
+	c.Expect(fmt.Sprint(":", len(keys)), "DBSIZE")
+	c.Expect(`"`+bulky+`"`, "GET", keys[len(keys)-1])
+	// Keys from all over make the worst case for a compaction.
+	for i := 0; i < len(keys); i += 3 {
+		c.Expect(":1", "DEL", keys[i])
+	}
+	awaitRefused(c, "none")
+	for i := range len(keys) / 6 {
+		c.Expect("+OK", "SET", fmt.Sprint("again:", i), bulky)
+	}
+}
+
+func TestFlushGivesBackTheRoomOfSmallRows(t *testing.T) {
+	srv, _ := startOnDisk(t, 16*mb)
+	c := srv.Dial()
+	add := func(from int) bool {
+		args := []string{"SADD", "set"}
+		for i := range 2000 {
+			args = append(args, fmt.Sprint(from+i))
+		}
+		reply := c.Do(args...)
+		if !reply.Fits(":2000") && !reply.Fits(nearlyFull) {
+			t.Fatal(reply)
+		}
+		return reply.Fits(":2000")
+	}
+	members := 0
+	for add(members) {
+		members += 2000
+	}
+	c.Expect("+OK", "FLUSHALL")
+	again := 0
+	testbed.Eventually(t, "it has taken nearly as many again", func() bool {
+		if add(again) {
+			again += 2000
+		}
+		return again >= members*9/10
+	})
+}
+
+func TestOverwritesGoOnForEverOnASmallDisk(t *testing.T) {
+	srv, _ := startOnDisk(t, 32*mb, "--appendfsync", "no")
+	c := srv.Dial()
+	for i := range 64 * mb / len(bulky) {
+		c.Expect("+OK", "SET", fmt.Sprint(i%32), bulky)
+	}
+	c.Expect(tooLongDisk, "SET", "k", strings.Repeat("x", 16*mb))
+	c.Expect("+OK", "SET", "k", "v")
+}
+
+func TestDiskThatAnotherProgramFills(t *testing.T) {
+	srv, disk := startOnDisk(t, 64*mb)
+	c := srv.Dial()
+	c.Expect("+OK", "MSET", "kept", "v", "deleted", "v", "expires", "v", "later", "v")
+	fillUp(c, disk)
+	awaitRefused(c, "growth")
+	c.Expect(nearlyFull, "SET", "k", "v")
+	c.Expect(":1", "DEL", "deleted")
+	c.Expect(":1", "PEXPIRE", "expires", "1")
+	awaitFigure(c, "expired_keys", 1)
+
+	// It takes the ballast's room too.
+	fillUp(c, disk)
+	awaitRefused(c, "all")
+	c.Expect(quiteFull, "DEL", "later")
+	c.Expect(quiteFull, "EVAL", "return redis.call('del', 'later')", "0")
+	c.Expect(`["v" "v"]`, "MGET", "kept", "later")
+	if status := srv.Terminate(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full") {
+		t.Errorf("it stopped with status %d:\n%s", status, srv.Log())
+	}
+	srv.Respawn()
+	if status := srv.Wait(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full: 1 MB must be free, and 0 MB are") {
+		t.Errorf("a start ended with status %d:\n%s", status, srv.Log())
+	}
+
+	disk.Release()
+	srv.Restart()
+	c = srv.Dial()
+	c.Expect(`["v" $nil $nil "v"]`, "MGET", "kept", "deleted", "expires", "later")
+	fillUp(c, disk)
+	awaitRefused(c, "growth")
+	disk.Release()
+	c.Await("+OK", "SET", "k", "v")
+
+	// The ballast is back, and lets it start.
+	srv.Kill()
+	disk.Fill(0)
+	srv.Restart()
+	srv.Dial().Expect(`"v"`, "GETDEL", "k")
+}
+
+func TestFirstStartOnAFullDiskSaysSo(t *testing.T) {
+	disk := testbed.NewDisk(t, mb)
+	disk.Fill(0)
+	if _, err := server.New(server.Set("dir", disk.Dir)); err == nil || !strings.Contains(err.Error(), "the disk is too full") {
+		t.Errorf("New returned %v", err)
+	}
+}
+
+// stallCommit returns a server, and its client whose commit waits for room.
+func stallCommit(t *testing.T) (*testbed.Binary, *testbed.Disk, *testbed.Client) {
+	t.Helper()
+	srv, disk := startOnDisk(t, 48*mb)
+	c := srv.Dial()
+	c.Expect("+OK", "MSET", "large", strings.Repeat("x", 4*mb), "k", "v")
+	fillUp(c, disk)
+	// This cannot add data, but writes the value anew.
+	c.Send("RENAME", "large", "renamed")
+	srv.AwaitLog("writes are waiting for room")
+	return srv, disk, c
+}
+
+func TestCommitThatDoesNotFitWaitsForRoom(t *testing.T) {
+	srv, disk, c := stallCommit(t)
+	other := srv.Dial()
+	other.Expect(quiteFull, "DEL", "other")
+	disk.Release()
+	c.ExpectNext("+OK")
+	other.Await("+OK", "SET", "other", "v")
+}
+
+func TestCommitThatDoesNotFitDoesNotHoldUpAStop(t *testing.T) {
+	srv, disk, c := stallCommit(t)
+	if status := srv.Terminate(); status != 1 {
+		t.Errorf("it stopped with status %d", status)
+	}
+	if reply, err := c.Conn.Receive(); err == nil {
+		t.Errorf("the write was answered with %v", reply)
+	}
+	disk.Release()
+	srv.Restart()
+	srv.Dial().Expect(fmt.Sprint(":", 4*mb), "STRLEN", "large")
+}
+
+// takeAllRoom makes any disk nearly full.
+func takeAllRoom(c *testbed.Client) {
+	c.Expect("+OK", "CONFIG", "SET", "disk-reserve", "1000000000gb")
+	awaitRefused(c, "growth")
+}
+
+func TestNearlyFullDiskLeavesNothingHalfDone(t *testing.T) {
+	c := testbed.Start(t, unsynced).Dial()
+	c.Expect("+OK", "MSET", "a", "1", "b", "2", "c", "3", "d", "4")
+	c.Expect("+OK", "MULTI")
+	c.Expect("+QUEUED", "DEL", "a")
+	c.Expect("+QUEUED", "SET", "new", "v")
+	takeAllRoom(testbed.Dial(t, c.RemoteAddr().String()))
+	c.Expect("-EXECABORT …MISCONF the disk is nearly full…", "EXEC")
+	c.Expect("…aof_last_write_status:err…", "INFO", "persistence")
+
+	const moves = "redis.call('del', 'a') redis.pcall('set', 'new', 'v') return 1"
+	c.Expect(nearlyFull, "EVAL", moves, "0")
+	c.Expect(nearlyFull, "EVAL", "#!lua flags=allow-oom\n"+moves, "0")
+	c.Expect("+OK", "MULTI")
+	c.Expect("+QUEUED", "DEL", "b")
+	c.Expect("+QUEUED", "EVAL", moves, "0")
+	c.Expect("-EXECABORT …MISCONF the disk is nearly full…", "EXEC")
+	c.Expect(`["1" "2" $nil]`, "MGET", "a", "b", "new")
+
+	execAll(c, `["2" :1]`, "GET b", "DEL b")
+	c.Expect(":1", "EVAL", "return redis.call('del', 'c')", "0")
+	c.Expect(":1", "EVAL", "#!lua\nreturn redis.call('del', 'd')", "0")
+	c.Expect("+OK", "CONFIG", "SET", "disk-reserve", "0")
+	c.Await(":1", "EVAL", moves, "0")
+	c.Expect("…aof_last_write_status:ok…", "INFO", "persistence")
+}
+
+func TestStartLogsWhatItLoaded(t *testing.T) {
+	var log testbed.Log
+	srv := testbed.Start(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil))))
+	srv.Dial().Expect("+OK", "MSET", "a", "1", "b", "2")
+	if srv.Restart(); log.Count("msg=loaded") != 2 || log.Count(" keys=2 took=") != 1 {
+		t.Errorf("the log is:\n%s", &log)
+	}
+}
+
+func TestFilesArePrivate(t *testing.T) {
+	srv := testbed.Launch{Wrapper: []string{"sh", "-c", `umask 0 && exec "$@"`, "sh"}}.Start(t)
+	c := srv.Dial()
+	c.Expect("+OK", "SET", "k", "v")
+	c.Expect("+OK", "SAVE")
+	for _, stop := range []func(){func() {}, func() { srv.Terminate() }} {
+		stop()
+		err := filepath.Walk(srv.Dir, func(path string, info os.FileInfo, err error) error {
+			if err == nil && path != srv.Dir && info.Mode().Perm()&0o077 != 0 {
+				t.Errorf("%s has mode %v", path, info.Mode())
+			}
+			return err
+		})
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			t.Fatal(err)
+		}
+	}
+}
