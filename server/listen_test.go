@@ -114,10 +114,7 @@ func TestUnixSocketReplacesNoOtherFile(t *testing.T) {
 
 func TestTLSPortAloneServes(t *testing.T) {
 	authority := testbed.NewAuthority(t)
-	port, err := testbed.FreePort()
-	if err != nil {
-		t.Fatal(err)
-	}
+	port := freePort(t)
 	expectLog(t, spawn(t, t.TempDir(), append(authority.ServerArgs(), "--tls-port", port)...), "ready to accept")
 	nc, err := tls.Dial("tcp", "127.0.0.1:"+port, authority.ClientConfig(authority.Issue("client")))
 	if err != nil {

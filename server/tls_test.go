@@ -221,10 +221,7 @@ func TestReplicaAndPrimaryMustTrustEachOther(t *testing.T) {
 
 func TestRedisReplicatesOverTLSInBothDirections(t *testing.T) {
 	authority := testbed.NewAuthority(t)
-	port, err := testbed.FreePort()
-	if err != nil {
-		t.Fatal(err)
-	}
+	port := freePort(t)
 	redis := testbed.Dial(t, testbed.StartRedis(t,
 		append(authority.ServerArgs(), "--tls-port", port, "--tls-replication", "yes", "--repl-diskless-sync-delay", "0")...))
 	first, last := startTLS(t, authority), startTLS(t, authority, "--tls-replication", "yes")
