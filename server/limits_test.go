@@ -144,7 +144,7 @@ func TestTrackerThatNeverReadsIsCutOff(t *testing.T) {
 	deaf.Do("HELLO", "3")
 	deaf.Expect("+OK", "CLIENT", "TRACKING", "ON", "BCAST")
 	testbed.Eventually(t, "it is dropped", func() bool {
-		c.Expect("+OK", "SET", megabyte, "v")
+		c.Expect("+OK", "SET", "{quick to hash}"+megabyte, "v")
 		return infoFigure(c, "connected_clients") == 1
 	})
 }
