@@ -47,8 +47,9 @@ type configFitter struct{ last atomic.Pointer[fittedConfig] }
 type fittedConfig struct{ given, fitted *config.Config }
 
 func (f *configFitter) fit(cfg *config.Config) *config.Config {
-	// What is written is copied several times on its way to the disk.
-	most := heapRoom() / 8
+	// A transaction may write twice its size, and that is copied several times on
+	// its way to the disk.
+	most := heapRoom() / 12
 	if max(cfg.ProtoMaxBulkLen, cfg.ClientQueryBufferLimit) <= most {
 		return cfg
 	}
