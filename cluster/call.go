@@ -9,7 +9,7 @@ import (
 	"sync"
 )
 
-// A method is something that one node asks of another. All but publish may be repeated.
+// A method is something that one node asks of another. Any call may be repeated.
 type method[Request, Result any] string
 
 // A callee is a link, or a member that is called over any.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/command"
@@ -53,7 +54,7 @@ func (n *Node) Family() command.Family {
 			Syntax: "[FORCE | TAKEOVER]", Summary: "Promotes this replica once it has caught up; with either option, whatever it lacks.",
 		},
 		{
-			Name: "recover", Arity: 2, Flags: changes, Run: n.recoverGroup,
+			Name: "recover", Arity: 2, Flags: changes | command.NoScript | command.NoMulti, Run: n.recoverGroup,
 			Summary: "Makes this node the only voter of a cluster that has lost most of them for good. Not in Redis.",
 		},
 		{
@@ -115,7 +116,12 @@ func inCluster(run command.Handler) command.Handler {
 // changing keeps the node in its group while a command changes that.
 func (n *Node) changing(run command.Handler) command.Handler {
 	return func(call *command.Call) error {
-		n.joining.RLock()
+		// Whoever has it may be waiting for a slot.
+		if !call.Tx.HoldsAll() {
+			n.joining.RLock()
+		} else if !n.joining.TryRLock() {
+			return errBusyJoining
+		}
 		defer n.joining.RUnlock()
 		if n.group.Load() == nil {
 			return errNoLeader
@@ -190,7 +196,8 @@ func (n *Node) forget(call *command.Call) error {
 	case v.shard.Primary:
 		return errors.New("ERR Can't forget my master!")
 	}
-	return n.change(call, topology.Forget{Node: id})
+	// Its sequence cannot be asked. It began at the clock, and has leapt some seconds with each term.
+	return n.change(call, topology.Forget{Node: id, Floor: time.Now().Add(time.Hour).UnixMicro()})
 }
 
 func (n *Node) resetCommand(call *command.Call) error {

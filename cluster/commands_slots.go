@@ -151,8 +151,8 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 }
 
 func (n *Node) stabilize(call *command.Call, s slot.Slot) error {
-	return n.surrender(call, []slot.Slot{s}, func(t *term, _ *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
-		return topology.Stabilize{Term: t.Term, Slot: s, HasKeys: len(withKeys) > 0}, nil
+	return n.surrender(call, []slot.Slot{s}, func(t *term, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
+		return topology.Stabilize{Term: t.Term, Slot: s, HasKeys: len(withKeys) > 0, Floor: tx.SequenceFloor()}, nil
 	})
 }
 

@@ -29,9 +29,10 @@ type group struct {
 	gossip  gossip
 	methods methods
 	// leading is nil unless the node is the leader.
-	leading atomic.Pointer[leader]
-	known   knownLeader
-	beatNow chan struct{}
+	leading  atomic.Pointer[leader]
+	known    knownLeader
+	beatNow  chan struct{}
+	lastMail sync.Map // the ID, by node
 	// last is the last view that was of this group.
 	last atomic.Pointer[view]
 
@@ -57,7 +58,7 @@ func (n *Node) takePart(v *view) (err error) {
 	proposeMethod.handle(g.methods, asLeader(g, (*leader).propose))
 	releaseMethod.handle(g.methods, n.releaseForPeer)
 	settleMethod.handle(g.methods, n.answerSettle)
-	publishMethod.handle(g.methods, n.deliver)
+	publishMethod.handle(g.methods, g.deliver)
 	if g.raft, err = openRaft(g); err != nil {
 		g.cancel()
 		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)

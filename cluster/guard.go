@@ -94,12 +94,13 @@ func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
 	}, nil
 }
 
-func (m *moveGuard) doubt(s slot.Slot, keys []string) {
+func (m *moveGuard) doubt(s slot.Slot, keys []string) *doubt {
 	d := &doubt{keys: map[string]bool{}}
 	for _, key := range keys {
 		d.keys[key] = true
 	}
 	m.change(func() { m.doubts[s] = d })
+	return d
 }
 
 // doubtIn returns nil if there is none. A doubt does not change.
@@ -113,7 +114,14 @@ func (m *moveGuard) doubted() (slots []slot.Slot) {
 	return slots
 }
 
-func (m *moveGuard) resolve(s slot.Slot) { m.change(func() { delete(m.doubts, s) }) }
+// resolve leaves alone a later doubt, which the same transaction may have raised.
+func (m *moveGuard) resolve(s slot.Slot, d *doubt) {
+	m.change(func() {
+		if m.doubts[s] == d {
+			delete(m.doubts, s)
+		}
+	})
+}
 
 func (m *moveGuard) issue(v *view) (t Ticket) {
 	m.change(func() {

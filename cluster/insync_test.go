@@ -8,7 +8,7 @@ import (
 
 // A syncStory steps an inSyncSet for a shard with the replicas a and b.
 type syncStory struct {
-	t *testing.T
+	t   *testing.T
 	set inSyncSet
 	syncFacts
 }

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/sha256"
@@ -12,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"time"
 
@@ -47,14 +47,18 @@ func token(t *topology.Topology, kind, node string) string {
 }
 
 // credentials are the arguments of AUTH. There is no password if there is no need.
-type credentials struct{ user, password string }
+type credentials struct {
+	user, password string
+	// needed is set if a server that would do without the password is not to be trusted.
+	needed bool
+}
 
 func (n *Node) ownCredentials() credentials {
 	cfg := n.host.Settings()
 	if cfg.MasterAuth == "" {
 		return credentials{password: cfg.RequirePass}
 	}
-	return credentials{cfg.MasterUser, cfg.MasterAuth}
+	return credentials{user: cfg.MasterUser, password: cfg.MasterAuth}
 }
 
 // dialMember connects to a member of t, at the given address.
@@ -92,7 +96,7 @@ func introduce(nc net.Conn, as credentials, args []string) error {
 	var request resp.Buffer
 	commands := 1
 	if as.password != "" {
-		request.Command("AUTH", cmp.Or(as.user, "default"), as.password)
+		request.Command(slices.DeleteFunc([]string{"AUTH", as.user, as.password}, func(arg string) bool { return arg == "" })...)
 		commands++
 	}
 	request.Command(append([]string{"MOONSETT"}, args...)...)
@@ -109,12 +113,15 @@ func introduce(nc net.Conn, as credentials, args []string) error {
 		replies = append(replies, strings.TrimSpace(string(line)))
 	}
 	switch last := replies[len(replies)-1]; {
+	case last == "+OK" && as.needed && replies[0] != last:
+		return errors.New("it does not have the password")
 	case last == "+OK":
 		return nil
 	case strings.HasPrefix(last, "-ERR unknown command"):
 		return errNotMoonsett
 	case last == "" || strings.HasPrefix(last, "-NOAUTH"):
-		return fmt.Errorf("it answers %.200q", replies[0])
+		code, _, _ := strings.Cut(replies[0], " ") // the rest may repeat the password
+		return fmt.Errorf("it answers %.20s", code)
 	default:
 		return fmt.Errorf("it answers %.200q", last)
 	}
@@ -135,7 +142,8 @@ func during(ctx context.Context, nc net.Conn, fn func() error) error {
 // after the OK. The client must have the right to that command, unless keyOnly is set.
 func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err error) {
 	kind := strings.ToUpper(args[0])
-	if kind == guestLink && !keyOnly {
+	// A sentinel often has no password, and a guest could get the key from it.
+	if kind == guestLink && !keyOnly && !n.host.Settings().Sentinel.Only {
 		return func(nc net.Conn) { n.serveCalls(n.running, &n.workers, nc, n.guestMethods()) }, nil
 	}
 	g := n.group.Load()

@@ -192,7 +192,11 @@ func (n *Node) reset(hard bool) error {
 	defer n.joining.Unlock()
 	v := n.view.Load()
 	if len(v.Nodes) > 1 && v.isMember() {
-		if err := n.propose(n.running, topology.Forget{Node: v.self.ID, Leaving: true}); err != nil && !hard {
+		leave := topology.Forget{Node: v.self.ID, Leaving: true}
+		if v.isPrimary() {
+			leave.Floor = n.txns.NewTx().SequenceFloor()
+		}
+		if err := n.propose(n.running, leave); err != nil && !hard {
 			return err
 		}
 	}

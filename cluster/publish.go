@@ -3,13 +3,21 @@ package cluster
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"sync"
 
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-const publishMethod method[[]message, none] = "publish"
+const publishMethod method[mail, none] = "publish"
+
+// mail is some messages. Its ID tells it from a repetition of the last from the same node.
+type mail struct {
+	From     string
+	ID       uint64
+	Messages []message
+}
 
 type message struct {
 	Shard            bool `json:",omitempty"`
@@ -84,7 +92,7 @@ func (g *group) drain(id string, o *outbox) {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTime))
-		_, err := publishMethod.call(ctx, g.member(id), batch)
+		_, err := publishMethod.call(ctx, g.member(id), mail{g.self, rand.Uint64(), batch})
 		if cancel(); err == nil && full {
 			err = fmt.Errorf("over %d MiB were waiting", maxUnsent>>20)
 		}
@@ -92,13 +100,16 @@ func (g *group) drain(id string, o *outbox) {
 	}
 }
 
-func (n *Node) deliver(_ context.Context, batch []message) (none, error) {
-	for _, m := range batch {
+func (g *group) deliver(_ context.Context, batch mail) (none, error) {
+	if last, _ := g.lastMail.Swap(batch.From, batch.ID); last == batch.ID {
+		return none{}, nil
+	}
+	for _, m := range batch.Messages {
 		kind := pubsub.Channel
 		if m.Shard {
 			kind = pubsub.Shard
 		}
-		n.host.Deliver(pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)})
+		g.n.host.Deliver(pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)})
 	}
 	return none{}, nil
 }

@@ -80,9 +80,10 @@ func (n *Node) take(r role, v *view, dismiss bool) bool {
 		default:
 			n.replication.StandBy(tx)
 		}
-		if n.edit(func(v *view) { v.demoted = !leads }); dismiss {
+		if dismiss {
 			n.host.DismissClients()
 		}
+		n.edit(func(v *view) { v.demoted = r.primary != "" || v.demoted && !leads })
 	})
 	if err == nil && leads {
 		n.beginTerm(v)

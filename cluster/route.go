@@ -41,7 +41,7 @@ var (
 	errDown      = &Detour{reply: "CLUSTERDOWN The cluster is down"}
 	errReadsOnly = &Detour{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
 	errRehashing = &Detour{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
-	errScattered = &Detour{reply: "TRYAGAIN The key may be on another node, since a move of its slot was cut short"}
+	errScattered = &Detour{reply: "TRYAGAIN The key may be on another node, since a move of its slot is only half made"}
 	errNoLease   = &Detour{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
 )
 
@@ -71,8 +71,8 @@ func (n *Node) Route(req *Request, route *command.Route, db *keyspace.DB) error 
 }
 
 func (v *view) awaitsMigration(s slot.Slot) bool {
-	importer, imports := v.Moves[s].Importer(v.shard.ID)
-	return imports && !importer.Holds && v.isPrimary()
+	_, imports := v.Moves[s].Importer(v.shard.ID)
+	return imports && v.Moves[s].Target != v.shard.ID && v.isPrimary()
 }
 
 // routeByRole is for a Sentinel group, and for requests without keys.
@@ -163,13 +163,13 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 			missing++
 		}
 	}
-	importer, imports := move.Importer(v.shard.ID)
+	_, imports := move.Importer(v.shard.ID)
 	switch restores := req.Flags&command.Asking != 0; {
 	case missing == 0, restores && (imports || move.Target == ""):
 		return nil
 	case imports && slices.ContainsFunc(req.Keys, func(key string) bool { return key != req.Keys[0] }):
 		return errRehashing
-	case imports && importer.Holds && move.Target != v.shard.ID, !imports && move.Scattered():
+	case imports && move.Target != v.shard.ID, !imports && move.Scattered():
 		return errScattered
 	case imports || move.Target == "":
 		return nil

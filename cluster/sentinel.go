@@ -61,12 +61,15 @@ func watchOf(m config.Monitor) topology.Watch {
 	return topology.Watch{Quorum: m.Quorum, DownAfter: millis(m.DownAfter), FailoverTimeout: millis(m.FailoverTimeout)}
 }
 
-// visit greets a server of a monitor's, and gives fn the link.
-func (n *Node) visit(ctx context.Context, m config.Monitor, address string, fn func(*link, greeting) error) error {
-	as := credentials{m.User, m.Password}
+func (n *Node) credentialsFor(m config.Monitor) credentials {
 	if m.Password == "" {
-		as = n.ownCredentials()
+		return n.ownCredentials()
 	}
+	return credentials{user: m.User, password: m.Password}
+}
+
+// visit greets a server, and gives fn the link.
+func (n *Node) visit(ctx context.Context, as credentials, address string, fn func(*link, greeting) error) error {
 	dialing, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
 	server, err := n.dialGuest(dialing, address, as)
 	if cancel(); err != nil {
@@ -81,7 +84,7 @@ func (n *Node) visit(ctx context.Context, m config.Monitor, address string, fn f
 }
 
 func (n *Node) joinGroupOf(ctx context.Context, m config.Monitor) error {
-	return n.visit(ctx, m, m.Address, func(server *link, hello greeting) error {
+	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *link, hello greeting) error {
 		if !hello.Sentinel || hello.Shard == "" || hello.Group == n.view.Load().ID {
 			return nil
 		}
@@ -111,7 +114,7 @@ func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 // adopt makes the server at address the first primary of a monitor's shard, or if it is a
 // replica and mayRefer is set, its own primary.
 func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayRefer bool) error {
-	return n.visit(ctx, m, address, func(server *link, hello greeting) error {
+	return n.visit(ctx, n.credentialsFor(m), address, func(server *link, hello greeting) error {
 		switch v := n.view.Load(); {
 		case hello.Node == v.self.ID:
 			// It serves only once it has a quorum: it may have lost its disk, and a group with it.
@@ -154,22 +157,25 @@ func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
 	asking, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
 	hello, err := helloMethod.call(asking, g.member(primary.ID), none{})
 	cancel()
+	as := n.credentialsFor(m)
 	for _, address := range hello.Strangers {
-		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, m, address))
+		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, as, m.Name, address))
 	}
+	// Those have given the primary its password. A server that is only found must have it too.
+	as.needed = m.Password != "" || !n.host.Settings().Sentinel.Only
 	for _, node := range append(v.Replicas(m.Name), primary) {
 		if node.Failed || node.ID == primary.ID && err != nil {
-			_ = n.enrolReplica(ctx, m, node.Address()) // most often it is simply down
+			_ = n.enrolReplica(ctx, as, m.Name, node.Address()) // most often it is simply down
 		}
 	}
 }
 
-func (n *Node) enrolReplica(ctx context.Context, m config.Monitor, address string) error {
-	return n.visit(ctx, m, address, func(server *link, hello greeting) error {
+func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address string) error {
+	return n.visit(ctx, as, address, func(server *link, hello greeting) error {
 		if hello.Group == n.view.Load().ID {
 			return nil
 		}
-		if err := n.invite(ctx, server, invitation{Shard: m.Name}); !errors.Is(err, errBusyJoining) {
+		if err := n.invite(ctx, server, invitation{Shard: shard}); !errors.Is(err, errBusyJoining) {
 			return err
 		}
 		return nil // another sentinel was first

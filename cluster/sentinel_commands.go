@@ -45,7 +45,7 @@ func (n *Node) SentinelFamily() command.Family {
 			Syntax: "pattern", Summary: "Forgets the failed replicas of the primaries that match, and the failed sentinels.",
 		},
 		{
-			Name: "recover", Arity: 2, Flags: changes, Run: n.recoverGroup,
+			Name: "recover", Arity: 2, Flags: changes | command.NoMulti, Run: n.recoverGroup,
 			Summary: "Makes this member the only voter of a group that has lost most of them for good. Not in Redis.",
 		},
 	}

@@ -56,10 +56,10 @@ func (t *Transfer) Sending(tx *txn.Tx, keys []string, known func() bool) {
 	if v := t.n.view.Load(); v.Receiver(t.slot, v.shard.ID) == "" {
 		return
 	}
-	t.n.moves.doubt(t.slot, keys)
+	d := t.n.moves.doubt(t.slot, keys)
 	tx.OnCommit(func(store.Seq) {
 		if known() {
-			t.n.moves.resolve(t.slot)
+			t.n.moves.resolve(t.slot, d)
 		}
 	})
 }
@@ -117,7 +117,7 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 		return nil
 	}
 	v, g, db := n.view.Load(), n.group.Load(), tx.DB(0)
-	tx.OnCommit(func(store.Seq) { n.moves.resolve(s) })
+	tx.OnCommit(func(store.Seq) { n.moves.resolve(s, d) })
 	receiver := v.PrimaryOf(v.Receiver(s, t.Shard))
 	if receiver.ID == "" {
 		return nil

@@ -38,7 +38,7 @@ type view struct {
 	// The node counts as in touch with the leader until touchEnd.
 	confirmed bool
 	touchEnd  time.Time
-	// demoted is set while the server's replication is not that of a primary.
+	// demoted is set from when the server follows a primary until it is one.
 	demoted bool
 	// standby is the Version at which the node last stood by.
 	standby uint64

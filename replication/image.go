@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"time"
 
@@ -28,7 +29,14 @@ type sharedImage struct {
 func (n *Node) shareImageLocked(f *feed) *sharedImage {
 	// The replica may be told of a script before it has loaded its copy of the cache.
 	clear(n.knownScripts)
-	if s := n.image; s != nil && s.from >= n.backlog.start && (!f.foreign() || s.from >= n.position.lastWhole) {
+	// One that is in sync, and has lost its data, may be promoted with no more than the image.
+	oldest := n.backlog.start
+	if f.foreign() {
+		oldest = max(oldest, n.position.lastWhole)
+	} else if slices.Contains(n.quorum.required, f.peer.Member) {
+		oldest = max(oldest, n.lastWrite)
+	}
+	if s := n.image; s != nil && s.from >= oldest {
 		s.users++
 		return s
 	}

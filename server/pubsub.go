@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/pubsub"
@@ -105,6 +106,9 @@ func (s *subscriptions) count(kind pubsub.Kind) int {
 func (s *Server) publish(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
 		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
+		if m.Channel == cluster.SwitchChannel && s.inGroup() && !call.Config.ClusterEnabled && !call.Tx.Replaying() {
+			return errors.New("ERR Only the Sentinel group may publish on that channel")
+		}
 		clustered := call.Config.ClusterEnabled // then replicas get it as all nodes do
 		call.Tx.Retain(len(m.Channel) + len(m.Payload))
 		call.Tx.OnCommit(func(seq store.Seq) {

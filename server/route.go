@@ -37,7 +37,7 @@ func isDetour(err error) bool {
 
 // sentinelCommands are all that a server without data knows.
 var sentinelCommands = []string{
-	"acl", "auth", "client", "command", "hello", "info", "moonsett", "ping", "psubscribe", "publish", "punsubscribe",
+	"acl", "auth", "client", "command", "hello", "info", "moonsett", "ping", "psubscribe", "punsubscribe",
 	"quit", "reset", "role", "sentinel", "shutdown", "subscribe", "unsubscribe",
 }
 

@@ -135,7 +135,9 @@ func (s *Server) migrate(call *command.Call) error {
 		}
 	}
 	replies, repeated, err := s.sendToTarget(ctx, m.address, m.timeout, request, sending)
-	if certain = err == nil && !repeated; err == nil || transfer == nil {
+	// After a refused AUTH or SELECT nothing is deleted, though the keys may have been taken.
+	certain = err == nil && !repeated && !slices.ContainsFunc(replies[:request.selectAt+1], func(reply string) bool { return reply != "+OK" })
+	if err == nil || transfer == nil {
 		err = cmp.Or(m.deleteMoved(call, request, replies), err)
 	}
 	if err != nil {
@@ -223,6 +225,10 @@ func (c *conn) expectTransfer(call *command.Call) error {
 	}
 	if !call.Config.ClusterEnabled || c.srv.replication.IsReplica() {
 		return errors.New("ERR This is no primary of a cluster")
+	}
+	// No sequence gets so far ahead of the clock, and one that did would soon be used up.
+	if int64(numbers[2]) > time.Now().AddDate(50, 0, 0).UnixMicro() {
+		return errors.New("ERR The floor is out of range")
 	}
 	c.routing.ticket = &cluster.Ticket{Version: uint64(numbers[0]), Count: uint64(numbers[1])}
 	c.srv.group.CatchUp(c.routing.ticket.Version)

@@ -25,8 +25,6 @@ type Sentinel struct {
 
 	AnnounceIP   string
 	AnnouncePort int
-	// User and Password are given to the other sentinels.
-	User, Password string
 	// Ignored lists the directives that were given, and have no meaning here.
 	Ignored []string
 }
@@ -47,7 +45,7 @@ type Monitor struct {
 var inertSentinelDirectives = []string{
 	"myid", "current-epoch", "config-epoch", "leader-epoch", "known-replica", "known-slave", "known-sentinel",
 	"deny-scripts-reconfig", "resolve-hostnames", "announce-hostnames", "master-reboot-down-after-period",
-	"notification-script", "client-reconfig-script", "rename-command",
+	"notification-script", "client-reconfig-script", "rename-command", "sentinel-user", "sentinel-pass",
 }
 
 func isSentinelDirective(name string) bool { return strings.EqualFold(name, sentinelDirective) }
@@ -135,8 +133,6 @@ func (s *Sentinel) fields() map[string]value {
 	return map[string]value{
 		"announce-ip":   hostName{&s.AnnounceIP},
 		"announce-port": integer{&s.AnnouncePort, 0, math.MaxUint16},
-		"sentinel-user": text{&s.User},
-		"sentinel-pass": text{&s.Password},
 	}
 }
 

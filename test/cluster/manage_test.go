@@ -94,6 +94,8 @@ func TestNodesJoinAndLeave(t *testing.T) {
 	d.expect("-ERR …two clusters never merge", "CLUSTER", "MEET", a.ip, port)
 	a.expect("-ERR Can't meet …", "CLUSTER", "MEET", f.prefix+"99", port)
 	a.awaitVoters(3)
+	first.Expect("+OK", "MULTI")
+	first.Expect("-ERR Command not allowed inside a transaction", "CLUSTER", "RECOVER")
 
 	b.expect("-ERR Can't forget a primary that is still serving keys", "CLUSTER", "FORGET", a.id())
 	b.expect("-ERR I tried hard…", "CLUSTER", "FORGET", b.id())

@@ -20,6 +20,9 @@ func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
 	source.Expect("+OK", "MSET", stays, "1", goes, "2")
 	source.Expect(":1", "PEXPIRE", goes, "600000")
 	watcher.Expect("+OK", "WATCH", fresh)
+	target.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "IMPORTING", a.id())
+	target.Expect("+OK", "ASKING")
+	target.Expect("-TRYAGAIN …", "SET", stays, "too soon")
 	beginMove(low, a, b)
 	migrate(a, b, goes)
 
@@ -111,11 +114,28 @@ func TestTokensRiseAcrossMovesOfTheSlot(t *testing.T) {
 		cycle(to, "after a move")
 		from, to = to, from
 	}
+	beginMove(low, from, to)
+	leap(to)
+	cycle(to, "during a move that is called off")
+	for _, n := range []*node{from, to} {
+		n.expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "STABLE")
+	}
+	from.await("$nil", "GET", low)
+	cycle(from, "after it is called off")
+
 	leap(from)
 	cycle(from, "before the slot is given up")
 	to.expect("+OK", "CLUSTER", "DELSLOTS", slotOf(low))
 	to.expect("+OK", "CLUSTER", "ADDSLOTS", slotOf(low))
 	cycle(to, "after it is taken up")
+
+	leap(to)
+	cycle(to, "before the owner leaves")
+	to.expect("+OK", "CLUSTER", "RESET")
+	from.expect("+OK", "CONFIG", "SET", "cluster-require-full-coverage", "no")
+	from.expect("+OK", "CLUSTER", "ADDSLOTS", slotOf(low))
+	cycle(from, "after it has left")
+	from.expect("-ERR The floor is out of range", "MOONSETT", "TRANSFER", "0", "0", fmt.Sprint(1<<53))
 }
 
 // A lock that reached the target unknown to the source must not be released only on the source.
@@ -145,6 +165,26 @@ func TestAKeyWhoseMoveTimedOutIsNotServedUntilItsPlaceIsKnown(t *testing.T) {
 	})
 	endMove(low, a, b)
 	b.expect(`["1" $nil "3"]`, "MGET", low+"first", low+"doubtful", low+"other")
+}
+
+func TestARetryOfMigrateThatFailsTooLeavesItsKeyInDoubt(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient).form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	link := testbed.StartProxy(t, b.addr())
+	a.expect("+OK", "MSET", low+"first", "1", low+"second", "2", low+"third", "3")
+	beginMove(low, a, b)
+	link.StallAfter(0)
+	c := a.dial()
+	for _, key := range []string{"first", "second"} {
+		c.Send("MIGRATE", link.Host, link.Port, low+key, "0", "200")
+	}
+	c.ExpectNext("-IOERR …")
+	c.ExpectNext("-IOERR …")
+	// The target takes this one too, although it refuses the database.
+	c.Expect("-ERR Target instance replied with error: ERR SELECT…", "MIGRATE", b.ip, port, low+"third", "1", "60000")
+	b.await(":3", "DBSIZE")
+	a.await(":0", "DBSIZE")
 }
 
 func TestFixMendsAMoveThatAKillCutShort(t *testing.T) {

@@ -96,6 +96,15 @@ func TestTheClassicSentinelLayoutFailsOver(t *testing.T) {
 	}
 	s.await(`…"name" "`+old.addr()+`" … "flags" "s_down,slave,disconnected"…`, "SENTINEL", "REPLICAS", "main")
 
+	// A client that finds the old primary as it restarts must not read from it.
+	f.isolate(old)
+	early := old.start().dial()
+	early.Send("GET", "n")
+	f.heal()
+	if reply, err := early.Conn.Receive(); err == nil && reply.Type != '-' {
+		t.Errorf("the old primary answers %s", reply)
+	}
+
 	// Every file still says what it did at first.
 	for _, n := range f.nodes {
 		n.kill()
@@ -145,6 +154,7 @@ func TestThreeDataNodesAreAWholeGroup(t *testing.T) {
 	f := newFleet(t, syncAck...)
 	first := f.prepare()
 	lines := monitor("main", first, hasty)
+	lines[0] = strings.TrimSuffix(lines[0], "2") + "1" // even so, it must not serve alone
 	nodes := []*node{first.configure(lines...), f.prepare().configure(append(lines, slaveOf(first))...), f.prepare().configure(lines...)}
 	first.start().await("-MASTERDOWN …the quorum is 2 sentinels, and there are 1", "SET", "k", "v")
 	startAll(nodes[1:]...)
@@ -160,6 +170,8 @@ func TestThreeDataNodesAreAWholeGroup(t *testing.T) {
 	first.expect(`"first"`, "GET", "lock")
 	awaitGroup("main", primary, nodes)
 	first.expect(addressOf(primary), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
+
+	first.expect("-ERR Only the Sentinel group may publish…", "PUBLISH", "+switch-master", "forged")
 
 	primary.kill()
 	primaryAmong("probe", without(nodes, primary)...).expect(`"first"`, "GET", "lock")
@@ -207,6 +219,18 @@ func TestSentinelsWatchSeveralPrimariesWithPasswordsOfTheirOwn(t *testing.T) {
 	sentinels[1].await(addressOf(shards["west"][1]), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "west")
 	sentinels[1].expect(addressOf(shards["east"][0]), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "east")
 	sentinels[1].await(`…"flags" "s_down…`, "SENTINEL", "REPLICAS", "west")
+
+	// A server without the password is not taken in for having the address of a member.
+	intruder := shards["west"][0]
+	intruder.wipe()
+	intruder.args, intruder.password = nil, ""
+	intruder.start()
+	testbed.Eventually(t, "the sentinels have called again and again", func() bool {
+		calls, _, _ := strings.Cut(intruder.field("cmdstat_moonsett|link", "INFO", "commandstats"), ",")
+		return len(calls) > len("calls=9")
+	})
+	intruder.expect("-ERR This instance is not in a Sentinel group", "SENTINEL", "MYID")
+	sentinels[1].expect("-ERR This is not that node…", "MOONSETT", "LINK", "GUEST")
 	sentinels[1].expect(":1", "SENTINEL", "RESET", "w*")
 	sentinels[1].expect("[]", "SENTINEL", "REPLICAS", "west")
 }

@@ -93,9 +93,13 @@ func (t *Topology) elect(shard Shard, seen Sightings) Change {
 		return nil
 	}
 	chosen, reason := t.choose(shard, candidates)
-	if chosen != nil && !shard.Forced && (chosen.ID != shard.Primary || len(shard.Lineage) == 0) {
-		if live := t.liveSentinels(seen); live < shard.Watch.Quorum {
-			chosen, reason = nil, fmt.Sprintf("the quorum is %d sentinels, and there are %d", shard.Watch.Quorum, live)
+	if chosen != nil && t.Sentinel && chosen.ID != shard.Successor && (chosen.ID != shard.Primary || len(shard.Lineage) == 0) {
+		quorum := shard.Watch.Quorum
+		if len(shard.Lineage) == 0 {
+			quorum = max(quorum, 2) // a primary alone may have lost its disk, and with it a group that lives on
+		}
+		if live := t.liveSentinels(seen); live < quorum {
+			chosen, reason = nil, fmt.Sprintf("the quorum is %d sentinels, and there are %d", quorum, live)
 		}
 	}
 	switch {

@@ -66,6 +66,8 @@ func (c Update) apply(t *Topology) error {
 type Forget struct {
 	Node    string
 	Leaving bool `json:",omitempty"`
+	// Floor is above all that it has drawn from its sequence, as far as that is known.
+	Floor int64 `json:",omitempty"`
 }
 
 func (c Forget) apply(t *Topology) error {
@@ -92,6 +94,7 @@ func (c Forget) apply(t *Topology) error {
 	for _, replica := range replicas {
 		t.setApart(replica.ID)
 	}
+	t.Floor = max(t.Floor, c.Floor)
 	t.dropShard(shard.ID)
 	delete(t.Nodes, node.ID)
 	return nil

@@ -53,14 +53,15 @@ func (t *Topology) hand(to string, ranges []Range, floor int64) error {
 			t.mark(s, move.without(to))
 		}
 	}
-	if to == "" {
-		t.Floor = max(t.Floor, floor)
-		return nil
-	}
 	return t.raiseFloor(to, floor)
 }
 
+// raiseFloor takes "" for whichever shard is next given a slot that nobody owns.
 func (t *Topology) raiseFloor(id string, floor int64) error {
+	if id == "" {
+		t.Floor = max(t.Floor, floor)
+		return nil
+	}
 	shard, ok := t.Shards[id]
 	if !ok {
 		return errStale
@@ -162,6 +163,8 @@ type Stabilize struct {
 	Term
 	Slot    slot.Slot
 	HasKeys bool `json:",omitempty"`
+	// Floor is above all that the shard has drawn from its sequence, as it served the slot.
+	Floor int64 `json:",omitempty"`
 }
 
 func (c Stabilize) apply(t *Topology) error {
@@ -174,6 +177,9 @@ func (c Stabilize) apply(t *Topology) error {
 		move.Target = ""
 	case imports && !c.HasKeys:
 		move = move.without(c.Shard)
+		if err := t.raiseFloor(t.Slots.Owner(c.Slot), c.Floor); err != nil {
+			return err
+		}
 	default:
 		return errDone
 	}

@@ -113,7 +113,7 @@ func TestKeysThatHaveMovedAreNeverForgotten(t *testing.T) {
 	if moving.Moves[5].Scattered() || moving.Receiver(5, "a") != "b" || moving.Receiver(5, "b") != "" {
 		t.Fatalf("while it moves: %+v", moving.Moves)
 	}
-	calledOff := applyAll(t, moving, Stabilize{termOfA, 5, true}, Stabilize{termOfB, 5, true})
+	calledOff := applyAll(t, moving, Stabilize{termOfA, 5, true, 0}, Stabilize{termOfB, 5, true, 0})
 	if !calledOff.Moves[5].Scattered() || calledOff.Receiver(5, "a") != "" || calledOff.Receiver(5, "b") != "a" {
 		t.Errorf("once it is called off: %+v", calledOff.Moves)
 	}
@@ -122,7 +122,7 @@ func TestKeysThatHaveMovedAreNeverForgotten(t *testing.T) {
 			t.Errorf("%#v is allowed", change)
 		}
 	}
-	if mended := applyAll(t, calledOff, Stabilize{termOfB, 5, false}); len(mended.Moves) != 0 {
+	if mended := applyAll(t, calledOff, Stabilize{termOfB, 5, false, 0}); len(mended.Moves) != 0 {
 		t.Errorf("once the keys are back: %+v", mended.Moves)
 	}
 	if taken := applyAll(t, moving, Release{Term: termOfA, Slots: five, Left: []slot.Slot{5}}, Assign{"b", five}); !taken.Moves[5].Scattered() {
