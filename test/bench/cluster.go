@@ -99,7 +99,7 @@ func syncTable() (heading string, row rowMaker) {
 	heading = fmt.Sprintf(layout, "", "sync ÷ async", "quartiles", "sync op/s", "async op/s")
 	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
 		sync := append(slices.Clone(commands[0]), "--replication-ack", "sync")
-		r, err := compare(ctx, w, [2]setup{{sync, inShard}, {commands[0], inShard}}, pairs)
+		r, err := compare(ctx, w, [2]setup{{command: sync, company: inShard}, {command: commands[0], company: inShard}}, pairs)
 		if err != nil {
 			return "", err
 		}
@@ -109,26 +109,20 @@ func syncTable() (heading string, row rowMaker) {
 
 // reportRebalance times redis-cli as it gives a fourth shard its 4,096 slots.
 func reportRebalance(ctx context.Context, out io.Writer, commands [2][]string, count int) error {
-	var took [2]time.Duration
-	for i, command := range commands {
-		var err error
-		if took[i], err = timeRebalance(ctx, command, count); err != nil {
-			return err
-		}
-	}
-	_, err := fmt.Fprintf(out, "4096 slots of a cluster with %d keys move in %.1f s; with Redis in %.1f s; ratio %.2f\n",
-		count, took[0].Seconds(), took[1].Seconds(), took[0].Seconds()/took[1].Seconds())
-	return err
+	title := fmt.Sprintf("seconds to move 4096 slots, of a cluster with %d keys", count)
+	return beside(out, commands, []string{title}, func(f *fleet, command []string) ([]float64, error) {
+		took, err := timeRebalance(ctx, f, command, count)
+		return []float64{took.Seconds()}, err
+	})
 }
 
-func timeRebalance(ctx context.Context, command []string, count int) (took time.Duration, err error) {
-	var f fleet
-	defer func() { err = errors.Join(err, f.close()) }()
+func timeRebalance(ctx context.Context, f *fleet, command []string, count int) (took time.Duration, err error) {
 	if _, err := f.startCluster(ctx, command, 6); err != nil {
 		return 0, err
 	}
 	for _, p := range f.servers[:3] {
-		if err := offerKeys(p.Addr, count); err != nil {
+		// Each takes the keys that are in its slots.
+		if err := sendAll(p.Addr, count, func(i int) []string { return []string{"SET", fmt.Sprintf(keyFormat, i), value} }); err != nil {
 			return 0, err
 		}
 	}
@@ -150,22 +144,6 @@ func timeRebalance(ctx context.Context, command []string, count int) (took time.
 	start := time.Now()
 	err = manage(ctx, "rebalance", seed, "--cluster-use-empty-masters")
 	return time.Since(start), err
-}
-
-// offerKeys sends a node all keys, of which it takes those in its slots.
-func offerKeys(addr string, count int) error {
-	c, err := testbed.Connect(addr)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	for i := 0; i < count && err == nil; i++ {
-		err = c.Send("SET", fmt.Sprintf(keyFormat, i), value)
-	}
-	for i := 0; i < count && err == nil; i++ {
-		_, err = c.Receive()
-	}
-	return err
 }
 
 // reportCluster measures how a cluster forms, idles and fails over.

@@ -2,14 +2,12 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
-	"encoding/csv"
 	"errors"
 	"fmt"
 	"math"
-	"net"
 	"os"
-	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
@@ -38,6 +36,7 @@ func (r result) quartiles() string {
 type setup struct {
 	command []string
 	company company
+	keys    int // if not the usual number
 }
 
 // A company says whether a server has a replica, which is run by the same command.
@@ -70,7 +69,7 @@ func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (r res
 		if err != nil {
 			return r, err
 		}
-		servers[i] = &subject{Process: p, workload: w, replicated: s.company != alone}
+		servers[i] = &subject{Process: p, workload: w, keys: cmp.Or(s.keys, keys), replicated: s.company != alone}
 		if err := servers[i].calibrate(ctx); err != nil {
 			return r, err
 		}
@@ -106,14 +105,17 @@ func alternate(ctx context.Context, servers [2]*subject, pairs int) (r result, e
 type subject struct {
 	*testbed.Process
 	workload
+	keys       int
 	replicated bool
 	requests   int // in one run
 }
 
 // calibrate warms the server up, and finds how many requests take it runTime.
 func (s *subject) calibrate(ctx context.Context) error {
-	if err := s.prepareAt(s.Addr); err != nil {
-		return err
+	if s.prepare != nil {
+		if err := s.prepare(s.Addr, s.keys); err != nil {
+			return err
+		}
 	}
 	round := connections * s.pipeline // one turn for every connection
 	s.requests = 40 * round
@@ -129,38 +131,20 @@ func (s *subject) calibrate(ctx context.Context) error {
 	return nil
 }
 
-// run returns the rate of one run. redis-benchmark fails at the first error reply.
-//
-// It gets no --threads: with them it notices the end of a run only four times a
-// second, and counts the wait. Without, its clock is good to a millisecond.
+// run returns the rate of one run.
 func (s *subject) run(ctx context.Context) (rate float64, err error) {
-	host, port, _ := net.SplitHostPort(s.Addr)
-	args := []string{
-		"-h", host, "-p", port, "--csv", "-c", strconv.Itoa(connections), "-r", strconv.Itoa(keys),
-		"-P", strconv.Itoa(s.pipeline), "-n", strconv.Itoa(s.requests),
+	if s.command == nil {
+		rate, err = s.cycleLocks()
+	} else {
+		var figures map[string]float64
+		figures, err = s.drive(ctx)
+		rate = figures["rps"]
 	}
-	// It would wait for ever for a server that has died.
-	ctx, cancel := context.WithTimeout(ctx, testbed.Patience)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, "redis-benchmark", append(args, s.command...)...)
-	var complaints bytes.Buffer
-	cmd.Stderr = &complaints
-	out, err := cmd.Output()
-	if err != nil {
-		return 0, fmt.Errorf("redis-benchmark: %w: %s", err, bytes.TrimSpace(complaints.Bytes()))
-	}
-	table, err := csv.NewReader(bytes.NewReader(out)).ReadAll()
-	if err == nil && len(table) == 2 && slices.Index(table[0], "rps") == 1 {
-		rate, err = strconv.ParseFloat(table[1][1], 64)
-	}
-	if err != nil || rate <= 0 || math.IsInf(rate, 0) {
-		return 0, fmt.Errorf("redis-benchmark gave no rate: %q", out)
-	}
-	if s.replicated {
+	if err == nil && s.replicated {
 		// Work that the replica had left would slow the other server's turn.
-		return rate, awaitReplica(ctx, s.Addr)
+		err = awaitReplica(ctx, s.Addr)
 	}
-	return rate, nil
+	return rate, err
 }
 
 func cpuTimes(servers [2]*subject) (seconds [2]float64, err error) {

@@ -2,6 +2,7 @@
 // durability. It needs Linux, redis-server and redis-benchmark.
 //
 //	go run ./test/bench [-appendfsync everysec] [-rows set,evalsha] [-pairs 60] [-self]
+//	go run ./test/bench -mode sustained | latency | memory | scale | lua
 //	go run ./test/bench -mode replica [-rows set,evalsha] [-pairs 60]
 //	go run ./test/bench -mode sync [-rows set,evalsha] [-pairs 60]
 //	go run ./test/bench -mode fullsync [-keys 1000000]
@@ -13,10 +14,7 @@
 // order in every pair, and reports the median of the pairs' ratios. With -self,
 // Redis runs against itself, and the ratios show the error of the method.
 //
-// The mode replica pairs each server with a copy of itself that has a replica, and
-// reports the share of the throughput which that costs. The mode fullsync reports
-// how much a full sync adds to the memory of a Moonsett primary. The mode sync compares
-// the two values of replication-ack. The last two modes need redis-cli.
+// docs/performance.md says what each mode measures.
 //
 // The servers keep their data under $TMPDIR, which should be on a real disk.
 package main
@@ -33,6 +31,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/testbed"
 )
@@ -53,16 +52,16 @@ type options struct {
 	self               bool
 }
 
-var modes = []string{"throughput", "replica", "sync", "fullsync", "rebalance", "cluster"}
+var modes = []string{"throughput", "sustained", "latency", "memory", "scale", "lua", "replica", "sync", "fullsync", "rebalance", "cluster"}
 
 func parseOptions(args []string) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
 	flags.StringVar(&o.fsync, "appendfsync", "always", "the durability of both servers: always or everysec")
 	flags.StringVar(&o.mode, "mode", "throughput", "what to measure: "+strings.Join(modes, ", "))
-	flags.StringVar(&o.rows, "rows", "", "the workloads to run, of "+workloadNames()+"; by default all, or set,evalsha with a replica")
+	flags.StringVar(&o.rows, "rows", "", "the workloads to run, of "+namesOf(workloads)+"; by default all, or set,evalsha with a replica")
 	flags.IntVar(&o.keys, "keys", 1_000_000, "the keys of a mode that fills a server")
 	flags.IntVar(&o.nodes, "nodes", 30, "the nodes of the mode cluster")
-	flags.IntVar(&o.pairs, "pairs", 60, "the pairs of runs for each workload")
+	flags.IntVar(&o.pairs, "pairs", 60, "the pairs of runs for each workload; or the seconds of the mode sustained, or the runs of lua")
 	flags.BoolVar(&o.self, "self", false, "run Redis against itself, as a check of the method")
 	_ = flags.Parse(args) // it exits on an error
 	switch {
@@ -103,6 +102,16 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		return reportRebalance(ctx, out, commands, o.keys)
 	case "cluster":
 		return reportCluster(ctx, out, commands, o.nodes)
+	case "sustained":
+		return reportSustained(ctx, out, commands, time.Duration(o.pairs)*time.Second)
+	case "latency":
+		return reportLatency(ctx, out, commands)
+	case "memory":
+		return reportMemory(ctx, out, commands, o.keys)
+	case "lua":
+		return reportLua(out, commands, o.pairs)
+	case "scale":
+		heading, row = scaleTable()
 	case "replica":
 		heading, row = replicaTable(name)
 	case "sync":
@@ -112,7 +121,11 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 }
 
 func printTable(ctx context.Context, out io.Writer, o options, commands [2][]string, heading string, row rowMaker) error {
-	chosen, err := findWorkloads(cmp.Or(o.rows, workloadNames()))
+	all := workloads
+	if o.mode == "scale" {
+		all = scaledWorkloads
+	}
+	chosen, err := findWorkloads(all, cmp.Or(o.rows, namesOf(all)))
 	if err != nil {
 		return err
 	}
@@ -148,20 +161,20 @@ func throughputTable(name string) (heading string, row rowMaker) {
 	}
 }
 
-func findWorkloads(names string) (found []workload, err error) {
+func findWorkloads(all []workload, names string) (found []workload, err error) {
 	for name := range strings.SplitSeq(names, ",") {
-		i := slices.IndexFunc(workloads, func(w workload) bool { return w.name == name })
+		i := slices.IndexFunc(all, func(w workload) bool { return w.name == name })
 		if i < 0 {
-			return nil, fmt.Errorf("-rows: %q is not one of %s", name, workloadNames())
+			return nil, fmt.Errorf("-rows: %q is not one of %s", name, namesOf(all))
 		}
-		found = append(found, workloads[i])
+		found = append(found, all[i])
 	}
 	return found, nil
 }
 
-func workloadNames() string {
+func namesOf(all []workload) string {
 	var names []string
-	for _, w := range workloads {
+	for _, w := range all {
 		names = append(names, w.name)
 	}
 	return strings.Join(names, ",")

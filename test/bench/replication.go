@@ -19,7 +19,7 @@ func replicaTable(name string) (heading string, row rowMaker) {
 	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
 		cells := []any{w.title}
 		for _, command := range commands {
-			r, err := compare(ctx, w, [2]setup{{command, withReplica}, {command, alone}}, pairs)
+			r, err := compare(ctx, w, [2]setup{{command: command, company: withReplica}, {command: command}}, pairs)
 			if err != nil {
 				return "", err
 			}

@@ -3,6 +3,8 @@ package main
 import (
 	"crypto/sha1"
 	"fmt"
+	"slices"
+	"strings"
 )
 
 const (
@@ -14,25 +16,42 @@ const (
 	value     = "sixteen byte val"
 )
 
-// A workload is one row of the table.
+// A workload is one row of a table.
 type workload struct {
 	name, title string
 	pipeline    int
-	command     []string
-	// prepare is a command that each server gets first, if any.
-	prepare func() []string
+	// command is nil for lock cycles, which redis-benchmark cannot make.
+	command []string
+	// prepare readies a server for so many keys, if that is needed.
+	prepare func(addr string, keys int) error
 }
 
-const limiter = `local n = redis.call('INCR', KEYS[1])
+const (
+	limiter = `local n = redis.call('INCR', KEYS[1])
 if n == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
 return n`
+
+	bucket = `local capacity, rate = tonumber(ARGV[1]), tonumber(ARGV[2])
+local state = redis.call('HMGET', KEYS[1], 'tokens', 'at')
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local tokens = math.min(capacity, (tonumber(state[1]) or capacity) + (now - (tonumber(state[2]) or now)) * rate / 1000)
+local allowed = tokens >= 1
+if allowed then tokens = tokens - 1 end
+redis.call('HSET', KEYS[1], 'tokens', tokens, 'at', now)
+return cjson.encode({allowed = allowed, left = math.floor(tokens)})`
+
+	unlock = `if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`
+)
+
+func shaOf(script string) string { return fmt.Sprintf("%x", sha1.Sum([]byte(script))) }
 
 var (
 	set = []string{"SET", randomKey, value}
 	// The locks are short, or most would be refused, and write nothing.
-	lock    = []string{"SET", randomKey, value, "NX", "PX", "100"}
+	lock    = []string{"SET", randomKey, value, "NX", "PX", "50"}
 	get     = []string{"GET", randomKey}
-	evalsha = []string{"EVALSHA", fmt.Sprintf("%x", sha1.Sum([]byte(limiter))), "1", randomKey, "60000"}
+	evalsha = []string{"EVALSHA", shaOf(limiter), "1", randomKey, "60000"}
 )
 
 var workloads = []workload{
@@ -41,23 +60,39 @@ var workloads = []workload{
 	{"set16", "SET, pipeline 16", 16, set, nil},
 	{"get", "GET", 1, get, setAllKeys},
 	{"get16", "GET, pipeline 16", 16, get, setAllKeys},
-	{"evalsha", "EVALSHA", 1, evalsha, loadLimiter},
-	{"evalsha16", "EVALSHA, pipeline 16", 16, evalsha, loadLimiter},
+	{"evalsha", "EVALSHA", 1, evalsha, load(limiter)},
+	{"evalsha16", "EVALSHA, pipeline 16", 16, evalsha, load(limiter)},
+	{"bucket", "Token bucket", 1, []string{"EVALSHA", shaOf(bucket), "1", randomKey, "100", "10"}, load(bucket)},
+	{"cycles", "Lock cycles", 1, nil, load(unlock)},
 }
 
-func setAllKeys() []string {
-	command := []string{"MSET"}
-	for i := range keys {
-		command = append(command, fmt.Sprintf(keyFormat, i), value)
-	}
-	return command
+// scaledWorkloads are pipelined, so that the cost of the data is not lost in that of the network.
+var scaledWorkloads = []workload{
+	{"get", "GET", 16, get, setAllKeys},
+	{"set", "SET", 16, set, setAllKeys},
+	{"hset", "HSET in one hash", 16, []string{"HSET", "big", randomKey, value}, addAll("HSET big", "… v")},
+	{"zincrby", "ZINCRBY in one set", 16, []string{"ZINCRBY", "big", "1", randomKey}, addAll("ZADD big", "1 …")},
+	{"sismember", "SISMEMBER in one set", 16, []string{"SISMEMBER", "big", randomKey}, addAll("SADD big", "…")},
+	{"lmove", "LMOVE in one list", 16, []string{"LMOVE", "big", "big", "LEFT", "RIGHT"}, addAll("RPUSH big", "…")},
 }
 
-func loadLimiter() []string { return []string{"SCRIPT", "LOAD", limiter} }
+var setAllKeys = addAll("MSET", "… "+strings.ReplaceAll(value, " ", "_"))
 
-func (w workload) prepareAt(addr string) error {
-	if w.prepare == nil {
-		return nil
+// addAll sends a command with a group of arguments for each key, whose name stands for the "…".
+func addAll(command, group string) func(addr string, keys int) error {
+	const perCommand = 10_000
+	return func(addr string, keys int) (err error) {
+		for i := 0; i < keys && err == nil; {
+			args := strings.Fields(command)
+			for end := min(i+perCommand, keys); i < end; i++ {
+				args = slices.AppendSeq(args, strings.FieldsSeq(strings.Replace(group, "…", fmt.Sprintf(keyFormat, i), 1)))
+			}
+			err = tell(addr, args...)
+		}
+		return err
 	}
-	return tell(addr, w.prepare()...)
+}
+
+func load(script string) func(string, int) error {
+	return func(addr string, _ int) error { return tell(addr, "SCRIPT", "LOAD", script) }
 }
