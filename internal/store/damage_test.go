@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -67,6 +68,8 @@ func killedImage(t *testing.T) (im image, rows map[string]string) {
 	return takeImage(f), rows
 }
 
+var allDamage = flag.Bool("all-damage", false, "try every kind of damage on every file")
+
 var damages = map[string]func(path string, data []byte) error{
 	"missing":       func(path string, _ []byte) error { return os.Remove(path) },
 	"empty":         func(path string, _ []byte) error { return os.Truncate(path, 0) },
@@ -89,37 +92,55 @@ func flip(path string, data []byte, at int) error {
 func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
 	im, rows := killedImage(t)
 	for name, file := range im {
-		kind := filepath.Ext(name)
-		holdsData := kind == logExt || kind == tableExt || filepath.Base(name) == badger.ManifestFilename || name == formatFile
 		// The other files are the same in both databases.
-		if len(file.data) == 0 || !holdsData && filepath.Dir(name) == rowsDir {
+		if len(file.data) == 0 || filepath.Base(name) == lockFile || !holdsData(name) && filepath.Dir(name) == rowsDir {
 			continue
 		}
 		for how, damage := range damages {
+			// It is in the files that Badger appends to that the place matters.
+			appended := filepath.Ext(name) == logExt || name == filepath.Join(rowsDir, badger.ManifestFilename)
+			if !*allDamage && !appended && how != "missing" && how != "half" && how != "flipped" {
+				continue
+			}
 			t.Run(name+" "+how, func(t *testing.T) {
 				f := &fixture{t: t, dir: im.write(t)}
 				check(t, damage(filepath.Join(f.dir, name), file.data))
-				var err error
-				if f.Store, err = Open(f.dir, quiet); err == nil {
-					defer f.close()
-					if f.expect(Scripts, rows); holdsData && name != formatFile {
-						t.Error("the damage was not noticed")
-					}
-					return
-				}
-				// A log is known by what it lacks.
-				culprit := name
-				if kind == logExt || !holdsData {
-					culprit, _, _ = strings.Cut(name, "/")
-				}
-				if text := err.Error(); !strings.Contains(text, culprit) || !strings.Contains(text, "damaged") && !strings.Contains(text, "missing") {
-					t.Errorf("the cause is not clear from: %v", err)
-				}
-				if kind == logExt {
-					f.expectRefusal("damaged", func() error { return nil })
-				}
+				f.expectAllOrBlame(rows, name)
 			})
 		}
+	}
+}
+
+func holdsData(name string) bool {
+	return filepath.Ext(name) == logExt || filepath.Ext(name) == tableExt || filepath.Base(name) == badger.ManifestFilename
+}
+
+// expectAllOrBlame opens a store in which one file is damaged.
+func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
+	f.t.Helper()
+	var err error
+	if f.Store, err = Open(f.dir, quiet); err == nil {
+		defer f.close()
+		if f.expect(Scripts, rows); holdsData(name) {
+			f.t.Error("the damage was not noticed")
+		}
+		return
+	}
+	// A log is known by what it lacks.
+	culprit := name
+	if filepath.Ext(name) == logExt || !holdsData(name) {
+		culprit, _, _ = strings.Cut(name, "/")
+	}
+	if text := err.Error(); !strings.Contains(text, culprit) || !strings.Contains(text, "damaged") && !strings.Contains(text, "missing") {
+		f.t.Errorf("the cause is not clear from: %v", err)
+	}
+}
+
+func TestLossIsStillRefusedOnceBadgerHasCutTheLogOff(t *testing.T) {
+	im, _ := killedImage(t)
+	for _, sub := range []string{journalDir, rowsDir} {
+		f, log := &fixture{t: t, dir: im.write(t)}, filepath.Join(sub, "00001"+logExt)
+		f.expectRefusal("which was once", func() error { return damages["flipped"](filepath.Join(f.dir, log), im[log].data) })
 	}
 }
 
