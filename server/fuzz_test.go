@@ -211,7 +211,7 @@ func expectWholeReplies(t *testing.T, c *testbed.Client, requests [][]string) {
 	// After these, replies and requests no longer go one for one.
 	uneven := slices.ContainsFunc(requests, func(args []string) bool {
 		name := args[0]
-		return strings.HasSuffix(name, "subscribe") || slices.Contains([]string{"monitor", "client", "quit"}, name)
+		return strings.HasSuffix(name, "subscribe") || slices.Contains([]string{"monitor", "client", "quit", "reset"}, name)
 	})
 	for count := 0; ; count++ {
 		r, err := c.Conn.Receive()
@@ -220,8 +220,8 @@ func expectWholeReplies(t *testing.T, c *testbed.Client, requests [][]string) {
 			t.Fatalf("%q\nreply %d is %s, %v", requests, count, r, err)
 		case err != nil:
 			return
-		case !uneven && count == len(requests) && !r.Fits("+RESET"):
-			t.Fatalf("%q\nRESET was answered with %s", requests, r)
+		case !uneven && (count == len(requests)) != r.Fits("…+RESET…"):
+			t.Fatalf("%q\nreply %d is out of step: %s", requests, count, r)
 		}
 	}
 }
