@@ -17,6 +17,9 @@ import (
 type table[V any] struct {
 	items []item[V]
 	index []cell // nil, or a power of two long and at most 3/4 full
+	// Without an index, tags holds a byte of each item's hash. A search then touches one
+	// item, where to compare every key would cost a cache miss each.
+	tags [maxUnindexed]byte
 }
 
 type item[V any] struct {
@@ -38,15 +41,15 @@ func (t *table[V]) len() int { return len(t.items) }
 
 // find returns the position of key in items, or -1.
 func (t *table[V]) find(key string) int {
+	hash := hashOf(key)
 	if t.index == nil {
-		for i := range t.items {
-			if t.items[i].key == key {
+		for i, tag := range t.tags[:len(t.items)] {
+			if tag == byte(hash) && t.items[i].key == key {
 				return i
 			}
 		}
 		return -1
 	}
-	hash := hashOf(key)
 	for i := t.home(hash); t.index[i].ref != 0; i = t.next(i) {
 		if c := t.index[i]; c.hash == hash && t.items[c.ref-1].key == key {
 			return int(c.ref - 1)
@@ -78,6 +81,8 @@ func (t *table[V]) remove(at int) {
 		if at != last {
 			t.index[t.cellOf(last)].ref = uint32(at + 1)
 		}
+	} else {
+		t.tags[at] = t.tags[last]
 	}
 	t.items[at], t.items[last] = t.items[last], item[V]{}
 	t.items = t.items[:last]
@@ -91,6 +96,8 @@ func (t *table[V]) restore(at int, key string, value V) {
 	if t.index != nil {
 		i, j := t.cellOf(at), t.cellOf(last)
 		t.index[i].ref, t.index[j].ref = t.index[j].ref, t.index[i].ref
+	} else {
+		t.tags[at], t.tags[last] = t.tags[last], t.tags[at]
 	}
 	t.items[at], t.items[last] = t.items[last], t.items[at]
 }
@@ -100,6 +107,8 @@ func (t *table[V]) removeInOrder(at int) {
 	if t.index != nil {
 		t.unlink(at)
 		t.renumber(at, -1)
+	} else {
+		copy(t.tags[at:], t.tags[at+1:])
 	}
 	t.items = slices.Delete(t.items, at, at+1)
 	t.shrink()
@@ -137,7 +146,7 @@ func (t *table[V]) scan(cursor uint32, count int, visit func(*item[V])) uint32 {
 }
 
 func (t *table[V]) clone() table[V] {
-	return table[V]{items: slices.Clone(t.items), index: slices.Clone(t.index)}
+	return table[V]{items: slices.Clone(t.items), index: slices.Clone(t.index), tags: t.tags}
 }
 
 func (t *table[V]) shift() int           { return 32 - bits.TrailingZeros(uint(len(t.index))) }
@@ -157,6 +166,9 @@ func (t *table[V]) link(at int) {
 		for i := range t.items {
 			t.place(cell{hashOf(t.items[i].key), uint32(i + 1)})
 		}
+	default:
+		copy(t.tags[at+1:], t.tags[at:])
+		t.tags[at] = byte(hashOf(t.items[at].key))
 	}
 }
 
@@ -210,8 +222,11 @@ func (t *table[V]) resize(cells int) {
 
 // shrink gives memory back once the table is mostly empty.
 func (t *table[V]) shrink() {
-	if len(t.items) <= maxUnindexed/2 {
+	if len(t.items) <= maxUnindexed/2 && t.index != nil {
 		t.index = nil
+		for i := range t.items {
+			t.tags[i] = byte(hashOf(t.items[i].key))
+		}
 	} else if 8*len(t.items) < len(t.index) {
 		t.resize(len(t.index) / 2)
 	}

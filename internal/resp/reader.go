@@ -26,6 +26,8 @@ const (
 	argOverhead = 16
 	// keptArgs bounds the argument slice that a Reader keeps between requests.
 	keptArgs = 1024
+	// maxInterned is the longest argument that it keeps too.
+	maxInterned = 40
 )
 
 // A ProtocolError is a malformed request. The stream cannot be read past it.
@@ -46,6 +48,8 @@ type Limits struct {
 type Reader struct {
 	in   *bufio.Reader
 	args []string
+	// recent holds the last short argument in each of the first places.
+	recent [8]string
 }
 
 // NewReader returns a Reader that calls r.Read only when it has no complete
@@ -64,19 +68,67 @@ func (r *Reader) Next(limits Limits) ([]string, error) {
 	}
 	for len(r.args) == 0 {
 		first, err := r.in.Peek(1)
-		if err != nil {
-			return nil, err
-		}
-		if first[0] == '*' {
-			err = r.readArray(limits)
-		} else {
+		switch {
+		case err != nil:
+		case first[0] != '*':
 			err = r.readInline()
+		case !r.readBuffered(limits):
+			err = r.readArray(limits)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
 	return r.args, nil
+}
+
+// readBuffered takes the usual request, a plain one that has arrived whole, in one pass. It
+// reports false for any other, and leaves that to readArray.
+func (r *Reader) readBuffered(limits Limits) bool {
+	all, _ := r.in.Peek(r.in.Buffered()) // that cannot fail
+	count, rest := cutLength(all, '*')
+	if count <= 0 || limits.Guest || int64(len(all)+count*argOverhead) > min(limits.Bulk, limits.Request) {
+		return false
+	}
+	for i := range count {
+		var size int
+		if size, rest = cutLength(rest, '$'); size < 0 || len(rest) < size+2 {
+			clear(r.args)
+			r.args = r.args[:0]
+			return false
+		}
+		r.args, rest = append(r.args, r.intern(i, rest[:size])), rest[size+2:]
+	}
+	_, _ = r.in.Discard(len(all) - len(rest))
+	return true
+}
+
+// cutLength takes a line such as "$12" off data. The length is -1 unless it is short and plain.
+func cutLength(data []byte, mark byte) (length int, rest []byte) {
+	const maxDigits = 4
+	if len(data) < 4 || data[0] != mark {
+		return -1, nil
+	}
+	i := 1
+	for ; i <= maxDigits && i < len(data)-2 && data[i]-'0' <= 9; i++ {
+		length = 10*length + int(data[i]-'0')
+	}
+	if i == 1 || i > 2 && data[1] == '0' || data[i] != '\r' || data[i+1] != '\n' {
+		return -1, nil
+	}
+	return length, data[i+2:]
+}
+
+// intern spares an allocation for an argument that is the same as in the request before,
+// as a command's name, a script's SHA-1 and options most often are.
+func (r *Reader) intern(i int, arg []byte) string {
+	if i >= len(r.recent) || len(arg) > maxInterned {
+		return string(arg)
+	}
+	if r.recent[i] != string(arg) {
+		r.recent[i] = string(arg)
+	}
+	return r.recent[i]
 }
 
 func (r *Reader) readInline() error {
