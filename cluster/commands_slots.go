@@ -113,6 +113,7 @@ func (n *Node) setSlot(call *command.Call) error {
 	}
 	action := command.Keyword(call.Args[3])
 	if action == "STABLE" && len(call.Args) == 4 {
+		n.moves.expect(s, "")
 		return okUnless(call, n.stabilize(call, s))
 	}
 	if len(call.Args) != 5 || action != "IMPORTING" && action != "MIGRATING" && action != "NODE" {
@@ -129,11 +130,23 @@ func (n *Node) setSlot(call *command.Call) error {
 	case other.Primary != id && n.freshView().ShardOf(id).Primary != id:
 		return errors.New("ERR Target node is not a master")
 	case action == "IMPORTING":
-		return n.change(call, topology.Import{Slot: s, Shard: v.shard.ID, From: other.ID})
+		return okUnless(call, n.importSlot(call, s, other.ID))
 	case action == "MIGRATING":
 		return okUnless(call, n.migrate(call, s, other.ID))
 	}
 	return okUnless(call, n.assign(call, s, other.ID))
+}
+
+// importSlot spares Raft the usual case, in which the source's mark is about to say it all.
+func (n *Node) importSlot(call *command.Call, s slot.Slot, from string) error {
+	switch v := n.view.Load(); {
+	case v.Slots.Owner(s) == v.shard.ID:
+		return topology.AlreadyOwner(s)
+	case hasKey(v.Moves, s) || call.DB().CountIn(s) > 0:
+		return n.propose(n.running, topology.Import{Slot: s, Shard: v.shard.ID, From: from})
+	}
+	n.moves.expect(s, from)
+	return nil
 }
 
 func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
@@ -159,6 +172,7 @@ func (n *Node) stabilize(call *command.Call, s slot.Slot) error {
 // assign makes a shard the owner of a slot. redis-cli asks that of the new owner first, and
 // then of every primary, for which there is only the news to hear.
 func (n *Node) assign(call *command.Call, s slot.Slot, to string) error {
+	n.moves.expect(s, "")
 	v := n.view.Load()
 	if owner := v.Slots.Owner(s); owner != to && (owner == "" || to != v.shard.ID) {
 		v = n.freshView()

@@ -11,6 +11,7 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/slot"
 )
 
 // shown returns the topology as clients should see it. A forgotten node sees only itself.
@@ -125,6 +126,10 @@ func (n *Node) describeNode(t *topology.Topology, node topology.Node, self bool)
 		}
 		if self {
 			words = append(words, marks(t, shard.ID)...)
+			expected := n.moves.stillExpected(n.view.Load())
+			for _, s := range slices.Sorted(maps.Keys(expected)) {
+				words = append(words, importMark(t, s, expected[s], shard.ID))
+			}
 		}
 	}
 	return strings.Join(words, " ")
@@ -134,13 +139,17 @@ func marks(t *topology.Topology, shard string) (words []string) {
 	for _, s := range slices.Sorted(maps.Keys(t.Moves)) {
 		move, owner := t.Moves[s], t.Slots.Owner(s)
 		if importer, imports := move.Importer(shard); imports {
-			from := cmp.Or(t.Shards[importer.From].Primary, t.Shards[owner].Primary, t.Shards[shard].Primary)
-			words = append(words, fmt.Sprintf("[%d-<-%s]", s, from))
+			words = append(words, importMark(t, s, importer.From, shard))
 		} else if owner == shard && move.Target != "" {
 			words = append(words, fmt.Sprintf("[%d->-%s]", s, t.Shards[move.Target].Primary))
 		}
 	}
 	return words
+}
+
+// importMark must name a node that tools know, even if the source is gone.
+func importMark(t *topology.Topology, s slot.Slot, from, to string) string {
+	return fmt.Sprintf("[%d-<-%s]", s, cmp.Or(t.Shards[from].Primary, t.Shards[t.Slots.Owner(s)].Primary, t.Shards[to].Primary))
 }
 
 func (n *Node) replicas(call *command.Call) error {

@@ -25,6 +25,9 @@ type moveGuard struct {
 	// fences holds, for each slot, the oldest transfer that may still bring keys here.
 	fences map[slot.Slot]Ticket
 	issued uint64
+	// expected holds the slots that this node has been told to import, with the shard that is
+	// yet to begin migrating each. They are only shown.
+	expected map[slot.Slot]string
 }
 
 type doubt struct {
@@ -50,6 +53,7 @@ func (m *moveGuard) change(edit func()) {
 func (m *moveGuard) begin(v *view) {
 	m.change(func() {
 		m.frozen, m.doubts = map[slot.Slot]chan struct{}{}, map[slot.Slot]*doubt{}
+		m.expected = nil
 		for s := range v.Moves {
 			if v.Receiver(s, v.shard.ID) != "" {
 				m.doubts[s] = &doubt{all: true}
@@ -121,6 +125,30 @@ func (m *moveGuard) resolve(s slot.Slot, d *doubt) {
 			delete(m.doubts, s)
 		}
 	})
+}
+
+// expect takes "" to expect a slot no longer.
+func (m *moveGuard) expect(s slot.Slot, from string) {
+	m.change(func() {
+		if m.expected == nil {
+			m.expected = map[slot.Slot]string{}
+		}
+		if m.expected[s] = from; from == "" {
+			delete(m.expected, s)
+		}
+	})
+}
+
+// stillExpected forgets the slots whose move a view shows to have begun, and returns the others.
+func (m *moveGuard) stillExpected(v *view) (expected map[slot.Slot]string) {
+	m.change(func() {
+		maps.DeleteFunc(m.expected, func(s slot.Slot, _ string) bool {
+			_, imports := v.Moves[s].Importer(v.shard.ID)
+			return imports || v.Slots.Owner(s) == v.shard.ID
+		})
+		expected = maps.Clone(m.expected)
+	})
+	return expected
 }
 
 func (m *moveGuard) issue(v *view) (t Ticket) {

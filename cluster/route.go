@@ -71,8 +71,7 @@ func (n *Node) Route(req *Request, route *command.Route, db *keyspace.DB) error 
 }
 
 func (v *view) awaitsMigration(s slot.Slot) bool {
-	_, imports := v.Moves[s].Importer(v.shard.ID)
-	return imports && v.Moves[s].Target != v.shard.ID && v.isPrimary()
+	return v.isPrimary() && v.Slots.Owner(s) != v.shard.ID && v.Moves[s].Target != v.shard.ID
 }
 
 // routeByRole is for a Sentinel group, and for requests without keys.

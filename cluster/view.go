@@ -113,6 +113,7 @@ func (n *Node) publishLocked(v view) {
 		id := v.self.ID
 		v.self, v.shard, v.covered = v.Nodes[id], v.ShardOf(id), isCovered(v.Topology)
 		v.self.ID = id
+		n.moves.stillExpected(&v)
 	}
 	stream := v.shard.Stream()
 	leads := v.shard.LedBy(v.self.ID, n.boot) && v.led == stream && v.resigned != stream

@@ -22,7 +22,8 @@ func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
 	watcher.Expect("+OK", "WATCH", fresh)
 	target.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "IMPORTING", a.id())
 	target.Expect("+OK", "ASKING")
-	target.Expect("-TRYAGAIN …", "SET", stays, "too soon")
+	target.Expect(redirect("MOVED", low, a), "SET", stays, "too soon")
+	target.Expect(fmt.Sprintf("…[%s-<-%s]…", slotOf(low), a.id()), "CLUSTER", "NODES")
 	beginMove(low, a, b)
 	migrate(a, b, goes)
 

@@ -220,7 +220,7 @@ func (t *Topology) dropShard(id string) {
 
 func (t *Topology) hasKeysToServe(shard string) bool {
 	for _, move := range t.Moves {
-		if importer, _ := move.Importer(shard); importer.Holds {
+		if _, imports := move.Importer(shard); imports {
 			return true
 		}
 	}

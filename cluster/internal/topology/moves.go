@@ -96,7 +96,7 @@ func (c Release) apply(t *Topology) error {
 		return err
 	}
 	for _, s := range c.Left {
-		t.mark(s, t.Moves[s].with(Importer{Shard: c.Shard, Holds: true}))
+		t.mark(s, t.Moves[s].with(Importer{Shard: c.Shard}))
 	}
 	if shard, ok := t.Shards[c.To]; ok && (shard.Epoch < t.Epoch || shard.Epoch == 0) {
 		t.bump(&shard)
@@ -105,7 +105,7 @@ func (c Release) apply(t *Topology) error {
 	return t.hand(c.To, c.Slots, c.Floor)
 }
 
-// Import lets a shard take keys of a slot that it does not own.
+// Import says that a shard has keys of a slot which it does not own, or is its target.
 type Import struct {
 	Slot        slot.Slot
 	Shard, From string
@@ -114,12 +114,12 @@ type Import struct {
 func (c Import) apply(t *Topology) error {
 	move := t.Moves[c.Slot]
 	old, _ := move.Importer(c.Shard)
-	importer := Importer{c.Shard, c.From, old.Holds || move.Target == c.Shard}
+	importer := Importer{c.Shard, c.From}
 	switch _, ok := t.Shards[c.Shard]; {
 	case !ok:
 		return errStale
 	case t.Slots.Owner(c.Slot) == c.Shard:
-		return fmt.Errorf("ERR I'm already the owner of hash slot %d", c.Slot)
+		return AlreadyOwner(c.Slot)
 	case importer == old:
 		return errDone
 	}
@@ -127,7 +127,13 @@ func (c Import) apply(t *Topology) error {
 	return nil
 }
 
-// Migrate has a slot's owner send clients to another shard for keys that it lacks.
+// AlreadyOwner is the reply to a shard that would import its own slot.
+func AlreadyOwner(s slot.Slot) error {
+	return fmt.Errorf("ERR I'm already the owner of hash slot %d", s)
+}
+
+// Migrate has a slot's owner send clients to another shard for keys that it lacks. That
+// shard is an importer from then on.
 type Migrate struct {
 	Term
 	Slot slot.Slot
@@ -148,12 +154,8 @@ func (c Migrate) apply(t *Topology) error {
 	case move.Target == c.To:
 		return errDone
 	}
-	if importer, ok := move.Importer(c.To); ok {
-		importer.Holds = true
-		move = move.with(importer)
-	}
 	move.Target = c.To
-	t.mark(c.Slot, move)
+	t.mark(c.Slot, move.with(Importer{c.To, c.Shard}))
 	return t.raiseFloor(c.To, c.Floor)
 }
 

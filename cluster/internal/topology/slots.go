@@ -110,13 +110,9 @@ type Move struct {
 	Importers []Importer `json:",omitempty"`
 }
 
-// An Importer is a shard that takes keys of a slot which it does not own.
-type Importer struct {
-	Shard, From string
-	// Holds is set if keys may have reached it. Until it shows that it has none, the
-	// owner cannot tell a missing key from one that has moved.
-	Holds bool `json:",omitempty"`
-}
+// An Importer is a shard that may have keys of a slot which it does not own. Until it shows
+// that it has none, the owner cannot tell a missing key from one that has moved.
+type Importer struct{ Shard, From string }
 
 // Importer returns a shard's mark, if it has one.
 func (m Move) Importer(shard string) (Importer, bool) {
@@ -129,7 +125,7 @@ func (m Move) Importer(shard string) (Importer, bool) {
 
 // Scattered reports whether keys may be in a shard other than the owner and the target.
 func (m Move) Scattered() bool {
-	return slices.ContainsFunc(m.Importers, func(i Importer) bool { return i.Holds && i.Shard != m.Target })
+	return slices.ContainsFunc(m.Importers, func(i Importer) bool { return i.Shard != m.Target })
 }
 
 func (m Move) without(importer string) Move {
