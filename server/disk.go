@@ -15,15 +15,21 @@ var (
 	errDiskTooLong = errors.New("MISCONF the disk has too little room for a write of this size")
 )
 
-// A diskGuard keeps the store in step with the settings. It belongs to upkeep.
+// A diskGuard is what the server last made of the settings and the free space. It belongs to upkeep.
 type diskGuard struct {
-	reserve int64
+	reserve   int64
+	exhausted bool
 }
 
 func (s *Server) watchDisk() {
 	if reserve := s.config.Load().DiskReserve; s.store != nil && reserve != s.disk.reserve {
 		s.disk.reserve = reserve
 		s.store.SetReserve(reserve)
+	}
+	// Reads must not have to wait for the deletion of what has expired.
+	if exhausted := s.diskRoom() == store.Exhausted; exhausted != s.disk.exhausted {
+		s.disk.exhausted = exhausted
+		s.updateExpiry()
 	}
 }
 
@@ -46,6 +52,30 @@ func (s *Server) admitDisk(c *conn, call *command.Call) error {
 		call.Tx.Abort(err)
 	}
 	return err
+}
+
+// diskHasRoom reports whether a replica can take the next part of the stream.
+func (s *Server) diskHasRoom(calls []command.Call) bool {
+	d := demandOf(calls)
+	for i := range calls {
+		// What a script will write is not known, and cannot be refused later.
+		if calls[i].Command.FlagsOf != nil {
+			d.growth++
+		}
+	}
+	return s.store == nil || s.admitDemand(d) == nil
+}
+
+// outgrowsDisk reports whether a request that has run must be undone, because it has
+// made far more than its arguments, as SETRANGE or a script can. Without room for
+// growth, it can only have deleted.
+func (c *conn) outgrowsDisk(size int64) bool {
+	const large = 1 << 20
+	s := c.srv
+	if size < large || s.store == nil || s.diskRoom() != store.Ample {
+		return false
+	}
+	return c.flagsOf(&c.call)&(command.DenyOOM|command.MayReplicate) != 0 && !s.store.Fits(size)
 }
 
 // A demand is what some commands ask of the disk.

@@ -135,7 +135,64 @@ func TestOverwritesGoOnForEverOnASmallDisk(t *testing.T) {
 		c.Expect("+OK", "SET", fmt.Sprint(i%32), bulky)
 	}
 	c.Expect(tooLongDisk, "SET", "k", strings.Repeat("x", 16*mb))
+	c.Expect(tooLongDisk, "SETRANGE", "k", fmt.Sprint(40*mb), "x")
+	c.Expect(tooLongDisk, "EVAL", "for i = 1, 40 do redis.call('set', 'k' .. i, string.rep('x', 1e6)) end", "0")
+	c.Expect(":0", "EXISTS", "k", "k1")
 	c.Expect("+OK", "SET", "k", "v")
+}
+
+func TestKeysExpireUnseenOnAFullDisk(t *testing.T) {
+	srv, disk := startOnDisk(t, 32*mb)
+	c := srv.Dial()
+	c.Expect("+OK", "MSET", "k", "v", "deleted", "v")
+	fillUp(c, disk)
+	c.Expect(":2", "EVAL", "return redis.call('del', 'deleted') + redis.call('pexpire', 'k', 2000)", "0")
+	fillUp(c, disk)
+	awaitRefused(c, "all")
+	c.Await("$nil", "GET", "k")
+	disk.Release()
+	awaitFigure(c, "expired_keys", 1)
+}
+
+func TestReplicaWithoutRoomWaitsWithTheStream(t *testing.T) {
+	primary, disk := testbed.Start(t, unsynced), testbed.NewDisk(t, 24*mb)
+	c := primary.Dial()
+	replica := testbed.Launch{NoRace: true}.Start(t, "--dir", disk.Dir).Dial()
+	replica.Follow(primary.Addr)
+	c.Expect("+OK", "SET", "deleted", "v")
+	replica.Await(`"v"`, "GET", "deleted")
+	takeAllRoom(replica)
+	c.Expect(":1", "DEL", "deleted")
+	replica.Await("$nil", "GET", "deleted")
+	c.Expect("+OK", "SET", "new", "v")
+	c.Expect(":0", "WAIT", "1", "200")
+	replica.Expect("$nil", "GET", "new")
+	replica.Expect("+OK", "CONFIG", "SET", "disk-reserve", "0")
+	replica.Await(`"v"`, "GET", "new")
+
+	for i := range 24 * mb / len(bulky) {
+		c.Expect("+OK", "SET", fmt.Sprint(i), bulky)
+	}
+	awaitRefused(replica, "growth")
+	replica.Expect(`"v"`, "GET", "new")
+}
+
+func TestFullSyncThatDoesNotFitLeavesTheReplicaItsData(t *testing.T) {
+	primary := testbed.Start(t, unsynced)
+	c := primary.Dial()
+	for i := range 16 * mb / len(bulky) {
+		c.Expect("+OK", "SET", fmt.Sprint(i), bulky)
+	}
+	srv, _ := startOnDisk(t, 16*mb)
+	replica := srv.Dial()
+	replica.Expect("+OK", "SET", "old", "v")
+	host, port, _ := strings.Cut(primary.Addr, ":")
+	replica.Expect("+OK", "REPLICAOF", host, port)
+	srv.AwaitLog("the disk is too full")
+	replica.Expect(`"v"`, "GET", "old")
+	c.Expect("+OK", "FLUSHALL")
+	c.Expect("+OK", "SET", "new", "v")
+	replica.Await(`["v" $nil]`, "MGET", "new", "old")
 }
 
 func TestDiskThatAnotherProgramFills(t *testing.T) {

@@ -138,12 +138,15 @@ func (c *conn) transact(fn func() error) error {
 		if locked = true; c.heldBy(&c.call) != nil {
 			return errPaused // it began while this waited for its locks
 		}
+		footprint := c.tx.Footprint()
 		err := c.runRouted(fn)
 		switch {
 		case c.srv.isReadOnly() && c.tx.Changed(txn.Step{}):
 			return errReadOnly // it became a replica after this was admitted
 		case err == nil && c.reply.Overflowed():
 			return errReplyTooLarge
+		case c.outgrowsDisk(c.tx.Footprint() - footprint):
+			return errDiskTooLong
 		}
 		return err
 	})

@@ -142,7 +142,7 @@ func (f *follower) Apply(ctx context.Context, db int, commands [][]string, finis
 		if ran {
 			return err
 		}
-		// A client has paused the replica, its script is overdue, or the server is stopping.
+		// A client has paused the replica, its script is overdue, its disk is full, or the server is stopping.
 		select {
 		case <-time.After(10 * time.Millisecond):
 		case <-ctx.Done():
@@ -152,6 +152,9 @@ func (f *follower) Apply(ctx context.Context, db int, commands [][]string, finis
 }
 
 func (f *follower) try(db int, finish func(db int) error) (ran bool, err error) {
+	if !f.srv.diskHasRoom(f.calls) {
+		return false, nil
+	}
 	for i := range f.calls {
 		f.calls[i].Declare()
 	}

@@ -205,7 +205,7 @@ func (s *Server) prepare() error {
 func (s *Server) updateExpiry() {
 	s.expiryMu.Lock()
 	defer s.expiryMu.Unlock()
-	s.keyspace.HoldExpiry(s.paused() || s.replication.IsReplica())
+	s.keyspace.HoldExpiry(s.paused() || s.replication.IsReplica() || s.diskRoom() == store.Exhausted)
 }
 
 // Shutdown stops the server in good order: it reads no more requests, answers

@@ -101,6 +101,9 @@ func (s *Stage) sendAbove(size int) error {
 	if err := s.st.WaitSynced(s.sent); err != nil {
 		return err
 	}
+	if !s.st.Admit(int64(rows.Len())) {
+		return store.ErrNoRoom
+	}
 	s.sent, _ = s.st.Append(rows)
 	rows.Truncate(0)
 	return nil
