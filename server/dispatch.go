@@ -227,6 +227,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	}
 	took := time.Since(start)
 	d.stats.countCall(cmd, took, err)
+	d.metrics.observe(cmd, took)
 	if !runsScript {
 		d.monitors.show(c, call)
 	}

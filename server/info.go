@@ -193,6 +193,7 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("pubsub_channels", s.hub.Len(pubsub.Channel))
 	t.add("pubsub_patterns", s.hub.Len(pubsub.Pattern))
 	t.add("pubsubshard_channels", s.hub.Len(pubsub.Shard))
+	t.add("migrate_cached_sockets", s.group.targets.len())
 	t.add("tracking_total_keys", tracked.keys)
 	t.add("tracking_total_items", tracked.items)
 	t.add("tracking_total_prefixes", tracked.prefixes)
