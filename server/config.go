@@ -106,6 +106,9 @@ func (s *Server) configSet(call *command.Call) error {
 		}
 		changed = append(changed, setting)
 	}
+	if err := s.checkTLS(&cfg); err != nil {
+		return fmt.Errorf("ERR CONFIG SET failed (possibly related to argument '%s') - Unable to update TLS configuration: %w", call.Args[2], err)
+	}
 	s.access.configure(s.config.Load(), &cfg)
 	s.useConfig(&cfg)
 	return call.OK()

@@ -28,10 +28,10 @@ var heapRoom = sync.OnceValue(func() int64 {
 	return max(min(roomInAddressSpace(), roomInCgroup(os.DirFS("/"))), least)
 })
 
-// fitHeapToAddressSpace tells Go's collector of a cap on memory, as from ulimit -v
+// fitHeapToCap tells Go's collector of a cap on memory, as from ulimit -v
 // or a container. It would otherwise let garbage fill it, and the process would die.
 // GOMEMLIMIT takes precedence.
-func fitHeapToAddressSpace() {
+func fitHeapToCap() {
 	if room := heapRoom(); os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(room)
 	}

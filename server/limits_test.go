@@ -194,3 +194,12 @@ func TestIdleConnectionsAreCheap(t *testing.T) {
 		t.Errorf("a connection takes %d bytes", each)
 	}
 }
+
+func TestCostlyPatternIsAnError(t *testing.T) {
+	c := testbed.Start(t, unsynced).Dial()
+	name, pattern := megabyte[:20000]+"y", "*"+megabyte[:10000]+"y"
+	c.Expect(":1", "SADD", name, name)
+	for _, args := range [][]string{{"KEYS"}, {"SCAN", "0", "COUNT", "100000", "MATCH"}, {"SSCAN", name, "0", "MATCH"}} {
+		c.Expect("-ERR the pattern takes too many steps to match", append(args, pattern)...)
+	}
+}

@@ -54,7 +54,7 @@ func (l *monitorList) show(c *conn, call *command.Call) {
 	if !l.active.Load() || call.Command.Is(command.Admin) {
 		return
 	}
-	now, from := time.Now(), c.nc.RemoteAddr().String()
+	now, from := time.Now(), c.address()
 	if call.Source == command.FromScript {
 		from = "lua"
 	}

@@ -17,7 +17,7 @@ const loadReportInterval = time.Second
 // runService takes a server from its start to its end, and tells the watcher, if
 // there is one, how far it is.
 func runService(setup setup, w watcher) error {
-	fitHeapToAddressSpace()
+	fitHeapToCap()
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
 	defer signal.Stop(signals)

@@ -49,7 +49,7 @@ func (l *slowLog) consider(call *command.Call, clientName string, took time.Dura
 	if cfg.SlowLogSlowerThan < 0 || took.Microseconds() < int64(cfg.SlowLogSlowerThan) || call.Command.Is(command.SkipSlowlog) {
 		return
 	}
-	entry := slowEntry{at: time.Now(), took: took, args: abridge(redacted(call)), address: c.nc.RemoteAddr().String(), who: clientName}
+	entry := slowEntry{at: time.Now(), took: took, args: abridge(redacted(call)), address: c.address(), who: clientName}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	entry.id = l.nextID

@@ -230,3 +230,15 @@ func TestRedisReplicatesOverTLSInBothDirections(t *testing.T) {
 	first.admin.Expect("+OK", "SET", "k", "v")
 	last.admin.Await(`"v"`, "GET", "k")
 }
+
+func TestConfigSetKeepsTheCertificatesThatWork(t *testing.T) {
+	authority := testbed.NewAuthority(t)
+	srv, next, config := startTLS(t, authority), authority.Issue("next"), authority.ClientConfig(authority.Issue("client"))
+	srv.admin.Expect("-ERR CONFIG SET failed…private key does not match…", "CONFIG", "SET", "tls-cert-file", next.CertFile)
+	srv.admin.Expect("-ERR CONFIG SET failed…need tls-ca-cert-file…", "CONFIG", "SET", "tls-ca-cert-file", "")
+	before := serverName(srv.try(config))
+	srv.admin.Expect("+OK", "CONFIG", "SET", "tls-cert-file", next.CertFile, "tls-key-file", next.KeyFile)
+	if after := serverName(srv.try(config)); before != "server" || after != "next" {
+		t.Errorf("the server was %s, and then %s", before, after)
+	}
+}

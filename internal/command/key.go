@@ -184,7 +184,12 @@ func move(c *Call) error {
 }
 
 func keys(c *Call) error {
-	return c.Strings(c.DB().Keys(func(key string) bool { return glob.Match(c.Args[1], key) }))
+	pattern := glob.NewMatcher(c.Args[1])
+	found := c.DB().Keys(pattern.Match)
+	if err := pattern.Err(); err != nil {
+		return err
+	}
+	return c.Strings(found)
 }
 
 func randomKey(c *Call) error {

@@ -68,11 +68,14 @@ func scan(c *Call) error {
 		return err
 	}
 	keys, next := c.DB().Scan(cursor, opts.count)
-	kept := keys[:0]
+	kept, pattern := keys[:0], glob.NewMatcher(opts.pattern)
 	for _, key := range keys {
-		if glob.Match(opts.pattern, key) && (opts.typeName == nil || strings.EqualFold(c.DB().Type(key), *opts.typeName)) {
+		if pattern.Match(key) && (opts.typeName == nil || strings.EqualFold(c.DB().Type(key), *opts.typeName)) {
 			kept = append(kept, key)
 		}
+	}
+	if err := pattern.Err(); err != nil {
+		return err
 	}
 	return replyScan(c, next, kept)
 }
@@ -99,11 +102,15 @@ func scanCollection(c *Call, open func(key string) (elementScanner, error)) erro
 		return err
 	}
 	var found []string
+	pattern := glob.NewMatcher(opts.pattern)
 	next := scanner(cursor, opts.count, func(element ...string) {
-		if glob.Match(opts.pattern, element[0]) {
+		if pattern.Match(element[0]) {
 			found = append(found, element...)
 		}
 	})
+	if err := pattern.Err(); err != nil {
+		return err
+	}
 	return replyScan(c, next, found)
 }
 
