@@ -204,7 +204,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		c.rest(c.flush)
 	}
 	c.usage.idleSince.Store(time.Now().UnixNano())
-	n, err = c.nc.Read(p)
+	n, err = c.out.read(c.nc, p)
 	c.usage.idleSince.Store(0)
 	c.out.holdPushes()
 	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Now()

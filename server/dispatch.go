@@ -216,7 +216,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if runsScript {
 		d.monitors.show(c, call)
 	}
-	start := time.Now()
+	start := time.Since(d.started) // which reads one clock, where time.Now reads two
 	if cmd.Is(command.Control) {
 		err = cmd.Run(call)
 	} else {
@@ -225,7 +225,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if call.Tx.Aborted() != nil || errors.Is(err, errPaused) {
 		return err
 	}
-	took := time.Since(start)
+	took := time.Since(d.started) - start
 	d.stats.countCall(cmd, took, err)
 	d.metrics.observe(cmd, took)
 	if !runsScript {

@@ -58,7 +58,9 @@ server holds no data, and is only a Sentinel.
 
 `
 	for _, s := range config.Settings {
-		text += fmt.Sprintf("  --%s (default %q)\n        %s\n", s.Name, s.Default, s.Summary)
+		if !s.Inert() {
+			text += fmt.Sprintf("  --%s (default %q)\n        %s\n", s.Name, s.Default, s.Summary)
+		}
 	}
 	_, err := io.WriteString(w, text)
 	return err

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/store"
@@ -22,8 +21,8 @@ import (
 //
 // Long data is kept rather than copied: see [byteQueue.Write].
 type outbox struct {
-	nc       net.Conn
-	raw      syscall.RawConn // nil unless nc is a plain socket
+	nc net.Conn
+	socket
 	waitSafe func(store.Seq) error
 	// allows is asked, with mu held, whether so much output may wait.
 	allows  func(unsent int64, overSoftSince *time.Time) bool
@@ -53,13 +52,7 @@ type outbox struct {
 
 func (o *outbox) init(nc net.Conn, waitSafe func(store.Seq) error, allows func(int64, *time.Time) bool) {
 	o.nc, o.waitSafe, o.allows = nc, waitSafe, allows
-	// Not any syscall.Conn: a wrapper that embeds one expects its Write to be used.
-	switch socket := nc.(type) {
-	case *net.TCPConn:
-		o.raw, _ = socket.SyscallConn()
-	case *net.UnixConn:
-		o.raw, _ = socket.SyscallConn()
-	}
+	o.socket.init(nc)
 }
 
 // send waits until after is safe, and then sends data.
@@ -139,15 +132,6 @@ func (o *outbox) releaseLocked(bytes int64) {
 	}
 }
 
-// fd returns the socket's file descriptor, or -1.
-func (o *outbox) fd() int {
-	n := -1
-	if o.raw != nil {
-		_ = o.raw.Control(func(fd uintptr) { n = int(fd) }) // it fails once closed
-	}
-	return n
-}
-
 // admitLocked adds bytes to the backlog, and reports whether they are to be kept.
 // It fails the outbox if they are too many.
 func (o *outbox) admitLocked(more int) bool {
@@ -169,18 +153,6 @@ func (o *outbox) close() {
 	o.closed = true
 	o.mu.Unlock()
 	o.drainer.Wait()
-}
-
-// tryWrite writes as much as the socket takes without waiting. It leaves errors
-// for the write of the remainder to find.
-func (o *outbox) tryWrite(data []byte) (n int) {
-	if o.raw != nil {
-		_ = o.raw.Write(func(fd uintptr) bool {
-			n, _ = syscall.Write(int(fd), data)
-			return true
-		})
-	}
-	return max(n, 0)
 }
 
 func (o *outbox) enqueueLocked(data []byte, after store.Seq) {

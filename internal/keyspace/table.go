@@ -31,7 +31,7 @@ type item[V any] struct {
 type cell struct{ hash, ref uint32 }
 
 // maxUnindexed is the most items that are searched one by one.
-const maxUnindexed = 8
+const maxUnindexed = 16
 
 var hashSeed = maphash.MakeSeed()
 
@@ -69,6 +69,10 @@ func (t *table[V]) get(key string) *V {
 
 // add appends an item whose key is not in the table.
 func (t *table[V]) add(key string, value V) {
+	// Most tables are small, and to double those would waste a third of all memory.
+	if n := len(t.items); n == cap(t.items) && n >= 4 && n < 256 {
+		t.items = append(slices.Grow([]item[V](nil), n+n/4), t.items...)
+	}
 	t.items = append(t.items, item[V]{key: key, value: value})
 	t.link(len(t.items) - 1)
 }

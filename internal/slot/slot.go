@@ -19,21 +19,26 @@ func Of(key string) Slot {
 		}
 	}
 	var crc uint16
+	for t := &crcTables; len(key) >= 4; key = key[4:] {
+		crc = t[3][byte(crc>>8)^key[0]] ^ t[2][byte(crc)^key[1]] ^ t[1][key[2]] ^ t[0][key[3]]
+	}
 	for i := range len(key) {
-		crc = crc<<8 ^ crcTable[byte(crc>>8)^key[i]]
+		crc = crc<<8 ^ crcTables[0][byte(crc>>8)^key[i]]
 	}
 	return Slot(crc % Count)
 }
 
-// crcTable is for CRC-16/XMODEM.
-var crcTable = func() (table [256]uint16) {
+// crcTables are for CRC-16/XMODEM. The one at n is for a byte that n others follow.
+var crcTables = func() (tables [4][256]uint16) {
 	const polynomial = 0x1021
-	for i := range table {
+	for i := range 256 {
 		crc := uint16(i) << 8
-		for range 8 {
-			crc = crc<<1 ^ (crc>>15)*polynomial
+		for n := range tables {
+			for range 8 {
+				crc = crc<<1 ^ (crc>>15)*polynomial
+			}
+			tables[n][i] = crc
 		}
-		table[i] = crc
 	}
-	return table
+	return tables
 }()

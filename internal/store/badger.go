@@ -63,6 +63,8 @@ func openDatabase(dir string, known manifestEnd, disk *disk, log *slog.Logger, o
 		WithNumLevelZeroTables(levelZeroTables).
 		WithBaseLevelSize(baseLevelSize).
 		WithMaxLevels(lastLevel + 1).
+		// A block that outgrows its size is copied twice over, in memory that Badger keeps.
+		WithBlockSize(pieceSize + 4<<10).
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithBloomFalsePositive(0).

@@ -28,12 +28,16 @@ const (
 	maxLag = time.Second
 	// idleDelay is how long a batch gathers commits that nobody waits for.
 	idleDelay = 20 * time.Millisecond
+	// crowdDelay is how long it waits for more writers, if there are at least minCrowd.
+	crowdDelay = 500 * time.Microsecond
+	minCrowd   = 8
 )
 
 type batch struct {
 	seq     Seq
 	changes []byte
 	commits int64
+	waiters int
 	opened  time.Time     // when it got its first commit
 	done    chan struct{} // closed once it is synced, or never will be
 }
@@ -64,14 +68,15 @@ type Rider interface {
 // Waiting for the disk with the locks held would be simpler, but would limit a
 // hot key to one write for each sync.
 type committer struct {
-	write  func(seq Seq, changes []byte) error
-	policy atomic.Int32
-	rider  atomic.Pointer[Rider]
-	synced atomic.Uint64
-	wake   chan struct{} // the open batch is no longer empty
-	hurry  chan struct{} // someone waits for the open batch
-	idle   *time.Timer
-	failed chan struct{} // closed once err is set
+	write    func(seq Seq, changes []byte) error
+	policy   atomic.Int32
+	rider    atomic.Pointer[Rider]
+	synced   atomic.Uint64
+	wake     chan struct{} // the open batch is no longer empty
+	hurry    chan struct{} // someone waits for the open batch
+	gathered chan struct{} // as many wait for it as were expected
+	idle     *time.Timer
+	failed   chan struct{} // closed once err is set
 
 	commits, waited atomic.Int64 // for Stats
 
@@ -79,16 +84,19 @@ type committer struct {
 	open    *batch
 	writing *batch // nil between writes
 	err     error
+	// released is how many waited for the last batch, and expected how many the open one waits for.
+	released, expected int
 }
 
 func newCommitter(synced Seq, write func(Seq, []byte) error) *committer {
 	c := &committer{
-		write:  write,
-		wake:   make(chan struct{}, 1),
-		hurry:  make(chan struct{}, 1),
-		idle:   time.NewTimer(idleDelay),
-		failed: make(chan struct{}),
-		open:   &batch{seq: synced + 1, done: make(chan struct{})},
+		write:    write,
+		wake:     make(chan struct{}, 1),
+		gathered: make(chan struct{}, 1),
+		hurry:    make(chan struct{}, 1),
+		idle:     time.NewTimer(idleDelay),
+		failed:   make(chan struct{}),
+		open:     &batch{seq: synced + 1, done: make(chan struct{})},
 	}
 	c.synced.Store(uint64(synced))
 	return c
@@ -151,8 +159,10 @@ func (c *committer) waitSynced(seq Seq) error {
 		b, err := c.open, c.err
 		if seq < b.seq {
 			b = c.writing
-		} else {
+		} else if b.waiters++; b.waiters == 1 {
 			signal(c.hurry)
+		} else if b.waiters == c.expected {
+			signal(c.gathered)
 		}
 		c.mu.Unlock()
 		if err != nil {
@@ -194,9 +204,31 @@ func (c *committer) gather(stop <-chan struct{}) {
 		case <-stop:
 		}
 	}
+	c.awaitCrowd()
 	// Let the writers that are ready to run go first. A lone client loses nothing
 	// by this.
 	runtime.Gosched()
+}
+
+// awaitCrowd gives the clients of the last batch a moment to come back with their next writes.
+// They would otherwise split into groups that take turns, and each would cost a sync.
+func (c *committer) awaitCrowd() {
+	c.mu.Lock()
+	crowd := c.released + c.open.waiters
+	c.expected = crowd - crowd/8
+	due := crowd >= minCrowd && c.open.waiters < c.expected
+	select {
+	case <-c.gathered: // it was meant for the last batch
+	default:
+	}
+	if c.mu.Unlock(); due {
+		c.idle.Reset(crowdDelay)
+		defer c.idle.Stop()
+		select {
+		case <-c.gathered:
+		case <-c.idle.C:
+		}
+	}
 }
 
 // flush seals the open batch and writes it.
@@ -251,7 +283,7 @@ func (c *committer) release(b *batch) bool {
 		c.waited.Add(int64(time.Since(b.opened)))
 		c.synced.Store(uint64(b.seq))
 	}
-	c.writing = nil
+	c.writing, c.released = nil, b.waiters
 	close(b.done)
 	return c.err == nil
 }

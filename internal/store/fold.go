@@ -8,10 +8,12 @@ import (
 )
 
 const (
-	// A fold starts when this much is waiting, or at this interval. The longer
-	// it waits, the more changes cancel out, and the more a restart must fold.
+	// A fold starts when this much is waiting, when nothing has been added for
+	// foldQuiet, or at the latest after foldInterval. The longer it waits, the more
+	// changes cancel out, and the more a restart must fold.
 	foldSize     = 32 << 20
-	foldInterval = 5 * time.Second
+	foldQuiet    = 2 * time.Second
+	foldInterval = 30 * time.Second
 	// maxBacklog is the size at which the committer waits for the folder.
 	maxBacklog = 2 * foldSize
 )
@@ -26,6 +28,8 @@ type backlog struct {
 	mu      sync.Mutex
 	entries []entry
 	size    int
+	// first and last are when entries were added.
+	first, last time.Time
 }
 
 func newBacklog() *backlog {
@@ -35,6 +39,9 @@ func newBacklog() *backlog {
 func (b *backlog) add(e entry) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.last = time.Now(); len(b.entries) == 0 {
+		b.first = b.last
+	}
 	b.entries = append(b.entries, e)
 	if b.size += len(e.changes); b.size >= foldSize {
 		signal(b.ripe)
@@ -58,6 +65,12 @@ func (b *backlog) putBack(entries []entry) {
 	b.size += int(sizeOf(entries))
 }
 
+func (b *backlog) due() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return time.Since(b.last) >= foldQuiet || time.Since(b.first) >= foldInterval
+}
+
 func (b *backlog) full() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -68,7 +81,7 @@ func (b *backlog) full() bool {
 // the free space, until stop is closed. Doing all these in turn means that none
 // ever meets half a fold. What the disk has no room for is tried again later.
 func (s *Store) runFolder(stop <-chan struct{}) error {
-	folds, reviews := time.NewTicker(foldInterval), time.NewTicker(reviewInterval)
+	folds, reviews := time.NewTicker(foldQuiet/2), time.NewTicker(reviewInterval)
 	defer folds.Stop()
 	defer reviews.Stop()
 	sweep := make(chan struct{}, 1)
@@ -80,7 +93,9 @@ func (s *Store) runFolder(stop <-chan struct{}) error {
 		case <-s.backlog.ripe:
 			err = s.foldBacklog()
 		case <-folds.C:
-			err = s.foldBacklog()
+			if s.backlog.due() || s.budget.short || err != nil {
+				err = s.foldBacklog()
+			}
 		case reply := <-s.snapshots:
 			err = s.foldBacklog()
 			reply <- s.newSnapshot(err)

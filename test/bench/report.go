@@ -63,14 +63,15 @@ while now() < stop do for i = 1, 1000 do end end`
 
 // reportMemory fills a server with strings, kills it and starts it again; and another with hashes.
 func reportMemory(ctx context.Context, out io.Writer, commands [2][]string, count int) error {
-	const mib, settling = 1 << 20, 12 * time.Second
+	const mib, settling = 1 << 20, 25 * time.Second
 	titles := []string{
-		fmt.Sprintf("MiB with %d values of %d bytes", count, syncedValueSize), "seconds from a restart to the first reply", "MiB after that",
-		fmt.Sprintf("MiB with %d hashes of ten fields", count/10),
+		fmt.Sprintf("MiB just after writing %d values of %d bytes", count, syncedValueSize), "MiB once idle",
+		"seconds from a restart to the first reply", fmt.Sprintf("MiB with %d hashes of ten fields, once idle", count/10),
 	}
 	return beside(out, commands, titles, func(f *fleet, command []string) (figures []float64, err error) {
-		resident := func(p *testbed.Process) {
-			time.Sleep(min(settling, time.Duration(count)*20*time.Microsecond)) // for folds and rewrites to end
+		idle := min(settling, time.Duration(count)*100*time.Microsecond)
+		resident := func(p *testbed.Process, after time.Duration) {
+			time.Sleep(after)
 			bytes, readErr := anonymousMemory(p)
 			figures, err = append(figures, bytes/mib), errors.Join(err, readErr)
 		}
@@ -79,7 +80,8 @@ func reportMemory(ctx context.Context, out io.Writer, commands [2][]string, coun
 			return nil, err
 		}
 		_, err = fill(ctx, p.Addr, count)
-		resident(p)
+		resident(p, 0)
+		resident(p, idle)
 		p.Kill()
 		start := time.Now()
 		p, restartErr := f.startIn(f.dirs[0], command)
@@ -88,7 +90,6 @@ func reportMemory(ctx context.Context, out io.Writer, commands [2][]string, coun
 		}
 		err = tell(p.Addr, "GET", fmt.Sprintf(keyFormat, 0))
 		figures = append(figures, time.Since(start).Seconds())
-		resident(p)
 
 		hashes, startErr := f.start(command)
 		if err := errors.Join(err, startErr); err != nil {
@@ -99,7 +100,7 @@ func reportMemory(ctx context.Context, out io.Writer, commands [2][]string, coun
 			fields = append(fields, fmt.Sprint("field", i), value)
 		}
 		err = sendAll(hashes.Addr, count/10, func(i int) []string { return append([]string{"HSET", fmt.Sprintf(keyFormat, i)}, fields...) })
-		resident(hashes)
+		resident(hashes, idle)
 		return figures, err
 	})
 }

@@ -1,0 +1,67 @@
+package server
+
+import (
+	"context"
+	"os"
+	"runtime/debug"
+	"runtime/metrics"
+	"time"
+)
+
+// tendHeap keeps garbage from costing as much memory as the data, as Go's defaults would let
+// it. It changes the whole process, so only the moonsett command runs it.
+func tendHeap(ctx context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
+	for keeper, tuned := new(heapKeeper), os.Getenv("GOGC") == ""; ; {
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+		metrics.Read(samples)
+		percent, trim := keeper.step(samples[0].Value.Uint64(), samples[1].Value.Uint64())
+		if tuned && percent != 0 {
+			debug.SetGCPercent(percent)
+		}
+		if trim {
+			debug.FreeOSMemory()
+		}
+	}
+}
+
+// A heapKeeper decides, once a second, how the collector should go on.
+type heapKeeper struct {
+	percent int
+	// These are the bytes that had ever been allocated, a second ago and at the last trim.
+	allocated, trimmed uint64
+	quiet              int // seconds
+}
+
+// step returns a new value for GOGC or zero, and whether to collect and give memory back now.
+func (k *heapKeeper) step(live, allocated uint64) (percent int, trim bool) {
+	const (
+		// A small heap may double, since to collect often costs more than this much memory.
+		slack        = 128 << 20
+		leastPercent = 40
+		// An idle server allocates less than idleBytes a second.
+		idleBytes   = 1 << 20
+		idleSeconds = 3
+		// By then Badger has let go of its own buffers.
+		lateSeconds = 15
+	)
+	if wanted := int(min(max(100*slack/max(live, 1), leastPercent), 100)) / 10 * 10; wanted != k.percent {
+		k.percent, percent = wanted, wanted
+	}
+	if k.quiet++; allocated-k.allocated > idleBytes {
+		k.quiet = 0
+	}
+	// A trim costs a whole collection, so there must be enough to gain.
+	k.allocated = allocated
+	if k.quiet == lateSeconds && allocated-k.trimmed > max(live, slack)/4 {
+		k.trimmed = allocated
+		return percent, true
+	}
+	return percent, k.quiet == idleSeconds && allocated-k.trimmed > max(live, slack)
+}

@@ -1,0 +1,35 @@
+package server
+
+import "testing"
+
+func TestTheHeapIsTrimmedWhenWorkEnds(t *testing.T) {
+	const mb = 1 << 20
+	var k heapKeeper
+	for second, c := range []struct {
+		live, allocated uint64
+		percent         int
+		trim            bool
+	}{
+		{50 * mb, 60 * mb, 100, false},
+		{200 * mb, 500 * mb, 60, false},
+		{900 * mb, 2000 * mb, 40, false},
+		{900 * mb, 2000 * mb, 0, false},
+		{900 * mb, 2000 * mb, 0, false},
+		{900 * mb, 2000 * mb, 0, true},
+		{900 * mb, 2001 * mb, 0, false},
+	} {
+		if percent, trim := k.step(c.live, c.allocated); percent != c.percent || trim != c.trim {
+			t.Errorf("second %d: got %d and %t, want %d and %t", second, percent, trim, c.percent, c.trim)
+		}
+	}
+	trims := 0
+	for second := range 100 {
+		// A little work now and then is not worth another.
+		if _, trim := k.step(900*mb, (2001+10*uint64(second/20))*mb); trim {
+			trims++
+		}
+	}
+	if trims != 1 {
+		t.Errorf("there are %d more trims, want one", trims)
+	}
+}

@@ -1,0 +1,88 @@
+package server
+
+import (
+	"io"
+	"net"
+	"os"
+	"syscall"
+)
+
+// A socket reads and writes a plain connection with less ado than package net, since on a
+// short request the system calls are most of the work. One goroutine at a time may read,
+// and one may write.
+type socket struct {
+	raw syscall.RawConn // nil unless the connection is a plain one
+	// The callbacks are made once, and pass their data through in and out.
+	onReadable, onWritable func(fd uintptr) bool
+	in, out                transfer
+}
+
+type transfer struct {
+	data  []byte
+	n     int
+	errno syscall.Errno
+}
+
+func (s *socket) init(nc net.Conn) {
+	// Not any syscall.Conn: a wrapper that embeds one expects its own methods to be used.
+	switch plain := nc.(type) {
+	case *net.TCPConn:
+		s.raw, _ = plain.SyscallConn()
+	case *net.UnixConn:
+		s.raw, _ = plain.SyscallConn()
+	}
+	s.onReadable = func(fd uintptr) bool {
+		for s.in.errno = syscall.EINTR; s.in.errno == syscall.EINTR; {
+			s.in.n, s.in.errno = readNow(fd, s.in.data)
+		}
+		return s.in.errno != syscall.EAGAIN
+	}
+	s.onWritable = func(fd uintptr) bool {
+		s.out.n, s.out.errno = writeNow(fd, s.out.data)
+		return true
+	}
+}
+
+// read is nc.Read.
+func (s *socket) read(nc net.Conn, p []byte) (int, error) {
+	if s.raw == nil || len(p) == 0 || len(p) > maxBrief {
+		return nc.Read(p)
+	}
+	s.in.data = p
+	err := s.raw.Read(s.onReadable)
+	switch s.in.data = nil; {
+	case err != nil:
+		return 0, err
+	case s.in.errno != 0:
+		return 0, os.NewSyscallError("read", s.in.errno)
+	case s.in.n == 0:
+		return 0, io.EOF
+	}
+	return s.in.n, nil
+}
+
+// maxBrief is the most that is copied without telling the scheduler.
+const maxBrief = 128 << 10
+
+// tryWrite writes as much as the socket takes without waiting. It leaves errors for the
+// write of the remainder to find.
+func (s *socket) tryWrite(data []byte) int {
+	if s.raw == nil || len(data) == 0 {
+		return 0
+	}
+	s.out.data = data[:min(len(data), maxBrief)]
+	err := s.raw.Write(s.onWritable)
+	if s.out.data = nil; err != nil || s.out.errno != 0 {
+		return 0
+	}
+	return s.out.n
+}
+
+// fd returns the file descriptor, or -1.
+func (s *socket) fd() int {
+	n := -1
+	if s.raw != nil {
+		_ = s.raw.Control(func(fd uintptr) { n = int(fd) }) // it fails once closed
+	}
+	return n
+}

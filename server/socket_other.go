@@ -1,0 +1,22 @@
+//go:build !linux || !(amd64 || arm64) || race
+
+package server
+
+import (
+	"errors"
+	"syscall"
+)
+
+// The race detector learns from these that a reply comes before the client's next request.
+
+func readNow(fd uintptr, p []byte) (int, syscall.Errno) {
+	n, err := syscall.Read(int(fd), p)
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return n, errno
+}
+
+func writeNow(fd uintptr, p []byte) (int, syscall.Errno) {
+	n, err := syscall.Write(int(fd), p)
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return n, errno
+}
