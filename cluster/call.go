@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net"
 	"sync"
+
+	"github.com/moonsett/moonsett/internal/crew"
 )
 
 // A method is something that one node asks of another. Any call may be repeated.
@@ -106,9 +108,9 @@ func (all methods) exchange(ctx context.Context, method string, request, result 
 }
 
 // serveCalls answers the calls on nc in the background, until it fails or ctx is done.
-func (n *Node) serveCalls(ctx context.Context, workers *workerGroup, nc net.Conn, all methods) {
+func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc net.Conn, all methods) {
 	n.whereabouts.notice(nc)
-	started := workers.start(func() {
+	started := workers.Start(func() {
 		defer nc.Close()
 		defer context.AfterFunc(ctx, func() { nc.Close() })()
 		for l := newLink(nc); ; {
@@ -134,9 +136,9 @@ type peer struct {
 const maxIdleLinks = 4
 
 func (p *peer) exchange(ctx context.Context, method string, request, result any) error {
-	l := p.take()
-	for fresh := false; ; l = nil {
-		if fresh = l == nil; fresh {
+	for l := p.take(); ; l = nil {
+		fresh := l == nil
+		if fresh {
 			nc, err := p.dial(ctx)
 			if err != nil {
 				return err

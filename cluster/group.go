@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/crew"
 )
 
 // A group is a node's part in one generation of one group: its Raft, its gossip, its links,
@@ -23,7 +24,7 @@ type group struct {
 
 	ctx     context.Context
 	cancel  context.CancelFunc
-	workers workerGroup
+	workers crew.Crew
 
 	raft    *raftNode
 	gossip  gossip
@@ -64,19 +65,19 @@ func (n *Node) takePart(v *view) (err error) {
 		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)
 	}
 	n.group.Store(g)
-	g.workers.start(g.seekLeadership)
-	g.workers.start(func() {
+	g.workers.Start(g.seekLeadership)
+	g.workers.Start(func() {
 		port, err := n.host.Port(g.ctx)
 		if err != nil {
 			return
 		}
 		n.whereabouts.change(func() { n.whereabouts.port = port })
 		for _, work := range []func(){g.keepBeating, g.keepInformed, g.keepProfile, g.keepGossiping, g.keepFiles} {
-			g.workers.start(work)
+			g.workers.Start(work)
 		}
 	})
 	if !n.host.Settings().Sentinel.Only {
-		n.keepingRole.Do(func() { n.workers.start(n.keepRole) })
+		n.keepingRole.Do(func() { n.workers.Start(n.keepRole) })
 	}
 	return nil
 }
@@ -89,7 +90,7 @@ func (n *Node) leaveGroup() error {
 	}
 	g.cancel()
 	err := g.raft.close()
-	g.workers.wait()
+	g.workers.Wait()
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, p := range g.peers {

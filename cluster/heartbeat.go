@@ -178,7 +178,7 @@ func ask[Request any](ctx context.Context, g *group, m method[Request, answer], 
 
 func (g *group) learn(fresh news) (err error) {
 	if t := fresh.Topology; t != nil && t.Generation > g.origin.Generation {
-		g.n.workers.start(func() { g.n.followRecovery(t) })
+		g.n.workers.Start(func() { g.n.followRecovery(t) })
 		return errNoLeader
 	}
 	if fresh.Topology == nil && fresh.After+uint64(len(fresh.Changes)) <= g.view().Version {
@@ -289,7 +289,7 @@ func (g *group) poll(ctx context.Context, nodes []string) iter.Seq2[string, stat
 		replies, asked := make(chan reply, len(nodes)), 0
 		deadline, _ := ctx.Deadline()
 		for _, node := range nodes {
-			started := g.workers.start(func() {
+			started := g.workers.Start(func() {
 				// A call that is cut short costs its link, so the slow ones are let finish.
 				ctx, cancel := context.WithDeadline(g.ctx, deadline)
 				defer cancel()

@@ -24,6 +24,7 @@ import (
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/crew"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/txn"
 )
@@ -81,7 +82,7 @@ type Node struct {
 
 	running context.Context
 	stop    context.CancelFunc
-	workers workerGroup
+	workers crew.Crew
 
 	// view is nil while the node is in no group. It is replaced under mu.
 	view atomic.Pointer[view]
@@ -176,7 +177,7 @@ func (n *Node) Start() error {
 		return err
 	}
 	if len(n.host.Settings().Sentinel.Monitors) > 0 {
-		n.workers.start(n.watchPrimaries)
+		n.workers.Start(n.watchPrimaries)
 	}
 	return nil
 }
@@ -187,34 +188,10 @@ func (n *Node) Close() error {
 		return nil // it was never opened
 	}
 	n.stop()
-	n.workers.wait()
+	n.workers.Wait()
 	n.joining.Lock()
 	defer n.joining.Unlock()
 	return errors.Join(n.leaveGroup(), n.home.close())
-}
-
-// A workerGroup is goroutines that their owner waits for.
-type workerGroup struct {
-	mu      sync.Mutex
-	closed  bool
-	running sync.WaitGroup
-}
-
-// start runs fn in a goroutine, and reports false if it is too late for that.
-func (g *workerGroup) start(fn func()) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if !g.closed {
-		g.running.Go(fn)
-	}
-	return !g.closed
-}
-
-func (g *workerGroup) wait() {
-	g.mu.Lock()
-	g.closed = true
-	g.mu.Unlock()
-	g.running.Wait()
 }
 
 // pause waits for so long, or for wake, and reports false if ctx is done.

@@ -71,7 +71,7 @@ func (g *group) post(id string, m pubsub.Message) {
 	}
 	o.queue, o.bytes = append(o.queue, m), o.bytes+overhead+len(m.Channel)+len(m.Payload)
 	if !o.sending {
-		o.sending = g.workers.start(func() { g.drain(id, o) })
+		o.sending = g.workers.Start(func() { g.drain(id, o) })
 	}
 }
 

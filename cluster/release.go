@@ -107,7 +107,7 @@ func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPl
 	}
 	if err == nil {
 		err = n.propose(t.ctx, change)
-		if errors.Is(err, errNoLeader) && t.workers.start(func() { t.insist(change, thaw) }) {
+		if errors.Is(err, errNoLeader) && t.workers.Start(func() { t.insist(change, thaw) }) {
 			return err
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/crew"
 )
 
 // A term is a node's time as the primary of a shard, and the work that goes with it.
@@ -17,7 +18,7 @@ type term struct {
 	topology.Term
 	ctx     context.Context
 	cancel  context.CancelFunc
-	workers workerGroup
+	workers crew.Crew
 
 	// keepingUp counts the in-sync replicas that are not stalled.
 	keepingUp atomic.Int32
@@ -37,13 +38,13 @@ func (n *Node) beginTerm(v *view) {
 	n.moves.begin(v)
 	n.term.Store(t)
 	n.edit(func(v *view) { v.led = t.Stream })
-	t.workers.start(func() {
+	t.workers.Start(func() {
 		if !v.Sentinel {
 			t.dropStrays(v)
-			t.workers.start(t.keepSettled)
-			t.workers.start(t.keepPlugins)
+			t.workers.Start(t.keepSettled)
+			t.workers.Start(t.keepPlugins)
 		}
-		t.workers.start(t.keepHandingOver)
+		t.workers.Start(t.keepHandingOver)
 		t.keepInSync()
 	})
 }
@@ -52,8 +53,8 @@ func (n *Node) beginTerm(v *view) {
 // only the change of role will free. That work checks its term before it changes anything.
 func (n *Node) endTerm() {
 	if t := n.term.Swap(nil); t != nil {
-		if t.cancel(); !n.workers.start(t.workers.wait) {
-			t.workers.wait()
+		if t.cancel(); !n.workers.Start(t.workers.Wait) {
+			t.workers.Wait()
 		}
 	}
 }

@@ -69,7 +69,7 @@ func (v *view) isPrimary() bool { return v.shard.Primary == v.self.ID }
 
 // isLone reports whether the node may leave its group for another, at no loss to anyone.
 func (v *view) isLone() bool {
-	return len(v.Nodes) == 1 && v.isMember() && !(v.Sentinel && len(v.shard.Lineage) > 0)
+	return len(v.Nodes) == 1 && v.isMember() && (!v.Sentinel || len(v.shard.Lineage) == 0)
 }
 
 // enter replaces the view with one of another group, or of a new generation.

@@ -78,9 +78,9 @@ func (s *Server) welcome(nc net.Conn) {
 	switch {
 	case refusal == nil:
 		s.stats.connections.Add(1)
-		started = s.workers.start(func() { c.run(c.serve) })
+		started = s.workers.Start(func() { c.run(c.serve) })
 	case s.network.unwanted.Add(1) <= maxUnwanted:
-		started = s.workers.start(func() { c.turnAway(refusal) })
+		started = s.workers.Start(func() { c.turnAway(refusal) })
 	default:
 		// In a flood, only what can be said without waiting is said.
 		s.network.unwanted.Add(-1)

@@ -40,7 +40,7 @@ func (s *Server) takeRole(cfg *config.Config) error {
 	if s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done()); err != nil {
 		return err
 	}
-	s.workers.start(func() { s.keepRouting(s.draining) })
+	s.workers.Start(func() { s.keepRouting(s.draining) })
 	return s.group.Start()
 }
 

@@ -114,7 +114,7 @@ func (c *conn) describeServer(w resp.Writer) {
 	w.Bulk("mode")
 	w.Bulk(c.srv.mode())
 	w.Bulk("role")
-	if c.srv.replication.IsReplica() {
+	if c.srv.config.Load().ReplicaOf != "" || isClosed(c.srv.loaded) && c.srv.replication.IsReplica() {
 		w.Bulk("replica")
 	} else {
 		w.Bulk("master")

@@ -43,7 +43,7 @@ func (s *Server) serve(listeners ...net.Listener) error {
 		if most := s.maxClients(); most < s.config.Load().MaxClients {
 			s.log.Warn("maxclients is lowered to fit the limit on open files: raise ulimit -n", "maxclients", most)
 		}
-		s.workers.start(func() { s.watchClients(s.draining) })
+		s.workers.Start(func() { s.watchClients(s.draining) })
 	})
 	failed := make(chan error, len(listeners))
 	for _, l := range listeners {
@@ -51,7 +51,7 @@ func (s *Server) serve(listeners ...net.Listener) error {
 			s.port.CompareAndSwap(0, int32(address.Port))
 		}
 		s.logReady(l)
-		if !s.workers.start(func() { failed <- s.accept(l) }) {
+		if !s.workers.Start(func() { failed <- s.accept(l) }) {
 			_ = l.Close() // never used
 		}
 	}

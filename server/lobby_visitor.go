@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
-	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
@@ -26,7 +25,7 @@ const (
 var errLoading = errors.New("LOADING Redis is loading the dataset in memory")
 
 // lobbyCommands are those that clients open with. They need no transaction.
-var lobbyCommands = []string{"auth", "echo", "quit", "multi", "client|setname", "client|setinfo", "client|id"}
+var lobbyCommands = []string{"hello", "auth", "echo", "quit", "multi", "client|setname", "client|setinfo", "client|id"}
 
 // A visitor is a client in the lobby. Its conn has no transaction and no outbox.
 type visitor struct {
@@ -122,8 +121,6 @@ func (v *visitor) answer(args []string) bool {
 		v.multi, err = nil, errors.New("EXECABORT Transaction discarded because of previous errors.")
 	case call.Command.Name == "info":
 		call.Reply.Verbatim("txt", v.srv.loadingInfo(args[1:]))
-	case call.Command.Name == "hello":
-		return v.greet(call)
 	case call.Command.Name == "select":
 		return v.choose(call)
 	case slices.Contains(lobbyCommands, call.Command.Name):
@@ -134,49 +131,6 @@ func (v *visitor) answer(args []string) bool {
 	if err != nil {
 		v.reply.Error(err.Error())
 	}
-	return true
-}
-
-// greet is HELLO, whose handler needs the server to have its role. It takes the
-// form that clients send, and leaves any other to that.
-func (v *visitor) greet(call *command.Call) bool {
-	args, name := call.Args[1:], v.name
-	if len(args) == 0 || args[0] != "2" && args[0] != "3" {
-		return false
-	}
-	protocol, options := int(args[0][0]-'0'), args[1:]
-	if n := len(options); n >= 2 && command.Keyword(options[n-2]) == "SETNAME" && n != 3 {
-		name, options = options[n-1], options[:n-2]
-	}
-	logsIn := len(options) == 3 && command.Keyword(options[0]) == "AUTH"
-	if !logsIn && len(options) > 0 || !isPlainWord(name) {
-		return false
-	}
-	if !logsIn && v.needsAuth() {
-		v.reply.Error(errNoAuth.Error())
-		return true
-	}
-	if logsIn {
-		if err := v.logIn(options[1], options[2]); err != nil {
-			v.reply.Error(err.Error())
-			return true
-		}
-	}
-	v.name = name
-	v.setProtocol(protocol)
-	w, role := call.Reply, "master"
-	if call.Config.ReplicaOf != "" {
-		role = "replica"
-	}
-	w.Map(7)
-	writeField(w, "server", "redis")
-	writeField(w, "version", config.RedisVersion)
-	writeIntField(w, "proto", protocol)
-	writeIntField(w, "id", int(v.id))
-	writeField(w, "mode", v.srv.mode())
-	writeField(w, "role", role)
-	w.Bulk("modules")
-	w.Array(0)
 	return true
 }
 
@@ -225,7 +179,7 @@ func (v *visitor) enter() {
 	c.publishStatus()
 	s.clients.addReserved(c)
 	s.stats.connections.Add(1)
-	if !s.workers.start(func() { c.run(c.serve) }) {
+	if !s.workers.Start(func() { c.run(c.serve) }) {
 		c.kill()
 	}
 }

@@ -128,7 +128,7 @@ func (s *Server) startSave() error {
 		return errSaving
 	}
 	outcome := make(chan error, 2) // of the capture, and of the whole; the first counts
-	started := s.workers.start(func() {
+	started := s.workers.Start(func() {
 		err := s.saveThen(s.draining, func() { outcome <- nil })
 		s.finishJob(&s.saver.saving, "background save", err)
 		outcome <- err
@@ -148,7 +148,7 @@ func (s *Server) startCompaction() error {
 	if !j.begin() {
 		return errCompacting
 	}
-	if !s.workers.start(func() { s.finishJob(j, "compaction", s.store.Compact(s.draining)) }) {
+	if !s.workers.Start(func() { s.finishJob(j, "compaction", s.store.Compact(s.draining)) }) {
 		j.end(errStopping)
 		return errStopping
 	}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/crew"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/pluginhost"
 	"github.com/moonsett/moonsett/internal/pubsub"
@@ -76,7 +77,7 @@ type Server struct {
 	// done is closed when all is over, and err set.
 	draining, aborting context.Context
 	drain, abort       context.CancelFunc
-	workers            workerGroup
+	workers            crew.Crew
 	hurried            atomic.Bool            // replicas are not waited for
 	saveChoice         atomic.Pointer[string] // what SHUTDOWN was given
 	done               chan struct{}
@@ -147,9 +148,9 @@ func (s *Server) start() error {
 		s.leaveRole()
 		return s.end(errors.Join(err, s.closeStore()))
 	}
-	s.workers.start(func() { s.txns.ExpireKeys(s.draining) })
-	s.workers.start(func() { s.upkeep(s.draining) })
-	s.workers.start(func() { s.saveOnSchedule(s.draining) })
+	s.workers.Start(func() { s.txns.ExpireKeys(s.draining) })
+	s.workers.Start(func() { s.upkeep(s.draining) })
+	s.workers.Start(func() { s.saveOnSchedule(s.draining) })
 	close(s.loaded)
 	go s.supervise()
 	return nil
@@ -254,7 +255,7 @@ func (s *Server) supervise() {
 		s.abort()
 	}
 	s.drain()
-	s.workers.wait()
+	s.workers.Wait()
 	choice := ""
 	if given := s.saveChoice.Load(); given != nil {
 		choice = *given
@@ -300,28 +301,4 @@ func (s *Server) closeStore() error {
 		return fmt.Errorf("store-dir: %w", err)
 	}
 	return nil
-}
-
-// A workerGroup is the goroutines that must end before the data is closed.
-type workerGroup struct {
-	mu      sync.Mutex
-	closed  bool
-	running sync.WaitGroup
-}
-
-// start runs fn in a goroutine, and reports false if it is too late for that.
-func (g *workerGroup) start(fn func()) bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if !g.closed {
-		g.running.Go(fn)
-	}
-	return !g.closed
-}
-
-func (g *workerGroup) wait() {
-	g.mu.Lock()
-	g.closed = true
-	g.mu.Unlock()
-	g.running.Wait()
 }

@@ -26,7 +26,7 @@ func runService(setup setup, w watcher) error {
 	if err != nil {
 		return err
 	}
-	s.workers.start(func() { tendHeap(s.draining) })
+	s.workers.Start(func() { tendHeap(s.draining) })
 	if kind := setup.config.Supervised; w == nil && kind != "no" && kind != "auto" {
 		s.log.Warn("supervised has no effect, because that supervisor did not start the server", "supervised", kind)
 	}

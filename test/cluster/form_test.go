@@ -100,11 +100,11 @@ func leaderAmong(nodes []*node) (leader *node) {
 	return leader
 }
 
-// beginMove marks the slot of key as on its way between two primaries.
-func beginMove(key string, from, to *node) {
+// beginMove marks the slot of low as on its way between two primaries.
+func beginMove(from, to *node) {
 	from.f.t.Helper()
-	to.expect("+OK", "CLUSTER", "SETSLOT", slotOf(key), "IMPORTING", from.id())
-	from.expect("+OK", "CLUSTER", "SETSLOT", slotOf(key), "MIGRATING", to.id())
+	to.expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "IMPORTING", from.id())
+	from.expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "MIGRATING", to.id())
 }
 
 func migrate(from, to *node, keys ...string) {
@@ -112,13 +112,13 @@ func migrate(from, to *node, keys ...string) {
 	from.expect("+OK", append([]string{"MIGRATE", to.ip, port, "", "0", "60000", "KEYS"}, keys...)...)
 }
 
-func endMove(key string, from, to *node) {
+func endMove(from, to *node) {
 	from.f.t.Helper()
-	if keys := from.do("CLUSTER", "GETKEYSINSLOT", slotOf(key), "1000").Strings(); len(keys) > 0 {
+	if keys := from.do("CLUSTER", "GETKEYSINSLOT", slotOf(low), "1000").Strings(); len(keys) > 0 {
 		migrate(from, to, keys...)
 	}
 	for _, n := range []*node{to, from} {
-		n.expect("+OK", "CLUSTER", "SETSLOT", slotOf(key), "NODE", to.id())
+		n.expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "NODE", to.id())
 	}
 }
 

@@ -2,6 +2,7 @@ package cluster_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,6 +15,8 @@ import (
 
 	"github.com/moonsett/moonsett/internal/testbed"
 )
+
+var newWeight = flag.Float64("weight", 0.1, "the share of slots that a new shard gets, where 1 is as many as the others")
 
 func TestRedisCLIGrowsAndShrinksAClusterUnderScripts(t *testing.T) {
 	t.Parallel()
@@ -32,7 +35,7 @@ func TestRedisCLIGrowsAndShrinksAClusterUnderScripts(t *testing.T) {
 	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{seed.addr()}, MaxRedirects: 100, ReadTimeout: testbed.Patience})
 	defer func() { _ = client.Close() }() // it has nothing to flush
 	count := redis.NewScript("redis.call('incr', KEYS[1]) return redis.call('incr', KEYS[2])")
-	const counters, writers = 400, 2
+	const counters, writers = 1000, 2
 	keysOf := func(i int) []string { return []string{fmt.Sprintf("{%d}x", i), fmt.Sprintf("{%d}y", i)} }
 	var counted [counters]int64
 	var runs atomic.Int64
@@ -47,18 +50,20 @@ func TestRedisCLIGrowsAndShrinksAClusterUnderScripts(t *testing.T) {
 			time.Sleep(2 * time.Millisecond) // leave the cores to the nodes
 		}
 	})
-	testbed.Eventually(t, "every counter exists", func() bool { return runs.Load() > 2*counters || t.Failed() })
+	testbed.Eventually(t, "most counters exist", func() bool { return runs.Load() > counters || t.Failed() })
 
 	f.manage("add-node", primary.addr(), seed.addr())
 	f.manage("add-node", replica.addr(), seed.addr(), "--cluster-slave", "--cluster-master-id", primary.id())
-	f.manage("rebalance", seed.addr(), "--cluster-use-empty-masters")
+	f.manage("rebalance", seed.addr(), "--cluster-weight", fmt.Sprint(primary.id(), "=", *newWeight), "--cluster-use-empty-masters")
 	info := f.manage("info", seed.addr())
-	if strings.Count(info, "4096 slots | 1 slaves") != 4 || primary.do("DBSIZE").Int() == 0 {
+	if strings.Count(info, " slots | 1 slaves") != 4 || primary.do("DBSIZE").Int() == 0 {
 		t.Fatalf("after the rebalance:\n%s", info)
 	}
-	f.manage("reshard", seed.addr(), "--cluster-from", primary.id(), "--cluster-to", seed.id(), "--cluster-slots", "4096")
+	f.manage("reshard", seed.addr(), "--cluster-from", primary.id(), "--cluster-to", seed.id(), "--cluster-slots", "50")
+	f.manage("rebalance", seed.addr(), "--cluster-weight", primary.id()+"=0")
 	f.manage("del-node", seed.addr(), replica.id())
 	f.manage("del-node", seed.addr(), primary.id())
+	testbed.Eventually(t, "every counter exists", func() bool { return runs.Load() > 2*counters || t.Failed() })
 	stop()
 
 	expectText(t, f.manage("check", seed.addr()), fmt.Sprint(2*counters, " keys in 3 masters"), "All nodes agree", "All 16384 slots covered")

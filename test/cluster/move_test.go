@@ -24,7 +24,7 @@ func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
 	target.Expect("+OK", "ASKING")
 	target.Expect(redirect("MOVED", low, a), "SET", stays, "too soon")
 	target.Expect(fmt.Sprintf("…[%s-<-%s]…", slotOf(low), a.id()), "CLUSTER", "NODES")
-	beginMove(low, a, b)
+	beginMove(a, b)
 	migrate(a, b, goes)
 
 	source.Expect(`"1"`, "GET", stays)
@@ -76,10 +76,10 @@ func TestWaitersAreRedirectedWhenTheirSlotMoves(t *testing.T) {
 	listener.Expect(`["ssubscribe" "{b}" :1]`, "SSUBSCRIBE", low)
 	a.awaitField("blocked_clients", "2", "INFO")
 
-	beginMove(low, a, b)
+	beginMove(a, b)
 	migrate(a, b, low+"lock")
 	waiter.ExpectNext(redirect("ASK", low, b))
-	endMove(low, a, b)
+	endMove(a, b)
 	popper.ExpectNext(redirect("MOVED", low, b))
 	listener.ExpectNext(`["sunsubscribe" "{b}" :0]`)
 	listener.Expect("+PONG", "PING")
@@ -109,13 +109,13 @@ func TestTokensRiseAcrossMovesOfTheSlot(t *testing.T) {
 	for range 2 {
 		leap(from)
 		cycle(from, "before a move")
-		beginMove(low, from, to)
+		beginMove(from, to)
 		cycle(to, "during a move")
-		endMove(low, from, to)
+		endMove(from, to)
 		cycle(to, "after a move")
 		from, to = to, from
 	}
-	beginMove(low, from, to)
+	beginMove(from, to)
 	leap(to)
 	cycle(to, "during a move that is called off")
 	for _, n := range []*node{from, to} {
@@ -145,7 +145,7 @@ func TestAKeyWhoseMoveTimedOutIsNotServedUntilItsPlaceIsKnown(t *testing.T) {
 	shards := newCluster(t, patient).form(3, 1)
 	a, b := shards[0][0], shards[2][0]
 	a.expect("+OK", "MSET", low+"first", "1", low+"doubtful", "2", low+"other", "3")
-	beginMove(low, a, b)
+	beginMove(a, b)
 	migrate(a, b, low+"first") // which leaves a connection open
 
 	b.Signal(syscall.SIGSTOP)
@@ -164,7 +164,7 @@ func TestAKeyWhoseMoveTimedOutIsNotServedUntilItsPlaceIsKnown(t *testing.T) {
 		}
 		return reply.Fits(":1")
 	})
-	endMove(low, a, b)
+	endMove(a, b)
 	b.expect(`["1" $nil "3"]`, "MGET", low+"first", low+"doubtful", low+"other")
 }
 
@@ -174,7 +174,7 @@ func TestARetryOfMigrateThatFailsTooLeavesItsKeyInDoubt(t *testing.T) {
 	a, b := shards[0][0], shards[1][0]
 	link := testbed.StartProxy(t, b.addr())
 	a.expect("+OK", "MSET", low+"first", "1", low+"second", "2", low+"third", "3")
-	beginMove(low, a, b)
+	beginMove(a, b)
 	link.StallAfter(0)
 	c := a.dial()
 	for _, key := range []string{"first", "second"} {
@@ -205,7 +205,7 @@ func TestFixMendsAMoveThatAKillCutShort(t *testing.T) {
 				names = append(names, fmt.Sprint(low, i))
 				a.expect("+OK", "SET", names[i], names[i])
 			}
-			beginMove(low, a, b)
+			beginMove(a, b)
 			migrate(a, b, names[:c.moved]...)
 			if c.victim == "source" {
 				// This is how things stand if it dies between the target's answer and its own deletion.

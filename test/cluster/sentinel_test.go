@@ -45,15 +45,15 @@ func (f *fleet) classic(downAfter int) (data, sentinels []*node) {
 		sentinels = append(sentinels, f.prepare("--sentinel").configure(monitor("main", primary, downAfter)...))
 	}
 	startAll(f.nodes...)
-	awaitGroup("main", primary, sentinels)
+	awaitGroup(primary, sentinels)
 	return data, sentinels
 }
 
 // awaitGroup waits until a primary has two replicas in sync, and three sentinels that vote.
-func awaitGroup(name string, primary *node, sentinels []*node) {
+func awaitGroup(primary *node, sentinels []*node) {
 	primary.f.t.Helper()
 	for _, s := range sentinels {
-		s.await(`…"num-slaves" "2" "num-other-sentinels" "2"…"num-voters" "3"]`, "SENTINEL", "MASTER", name)
+		s.await(`…"num-slaves" "2" "num-other-sentinels" "2"…"num-voters" "3"]`, "SENTINEL", "MASTER", "main")
 	}
 	primary.inSync(2)
 }
@@ -158,7 +158,7 @@ func TestThreeDataNodesAreAWholeGroup(t *testing.T) {
 	nodes := []*node{first.configure(lines...), f.prepare().configure(append(lines, slaveOf(first))...), f.prepare().configure(lines...)}
 	first.start().await("-MASTERDOWN …the quorum is 2 sentinels, and there are 1", "SET", "k", "v")
 	startAll(nodes[1:]...)
-	awaitGroup("main", first, nodes)
+	awaitGroup(first, nodes)
 	first.expect("+OK", "SET", "lock", "first", "NX", "EX", "600")
 
 	// It comes back with the same file and no data, and must not take itself for the primary.
@@ -168,7 +168,7 @@ func TestThreeDataNodesAreAWholeGroup(t *testing.T) {
 	primary.expect("$nil", "SET", "lock", "second", "NX", "EX", "600")
 	first.follows(primary)
 	first.expect(`"first"`, "GET", "lock")
-	awaitGroup("main", primary, nodes)
+	awaitGroup(primary, nodes)
 	first.expect(addressOf(primary), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
 
 	first.expect("-ERR Only the Sentinel group may publish…", "PUBLISH", "+switch-master", "forged")
@@ -190,7 +190,7 @@ func TestAPlainPrimaryThatComesBackEmptyIsEnrolledAsAReplica(t *testing.T) {
 	for _, n := range data {
 		n.expect(`"kept"`, "GET", "k")
 	}
-	awaitGroup("main", primary, sentinels)
+	awaitGroup(primary, sentinels)
 }
 
 func TestSentinelsWatchSeveralPrimariesWithPasswordsOfTheirOwn(t *testing.T) {
