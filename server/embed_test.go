@@ -10,6 +10,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/server"
 )
 
 // clientsOfEveryKind returns clients that are in the midst of something.
@@ -83,4 +84,34 @@ func TestServeTakesFurtherListeners(t *testing.T) {
 		t.Errorf("Serve of a closed listener returned %v", err)
 	}
 	srv.Dial().Expect(`"v"`, "GET", "k")
+}
+
+func TestStoppingTheNodesOfAClusterEndsEveryGoroutine(t *testing.T) {
+	before := goleak.IgnoreCurrent()
+	t.Cleanup(func() {
+		testbed.Eventually(t, "no goroutine is left", func() bool { return goleak.Find(before) == nil })
+	})
+	var nodes []*testbed.Embedded
+	for range 3 {
+		busPort, err := testbed.FreePort()
+		if err != nil {
+			t.Fatal(err)
+		}
+		nodes = append(nodes, testbed.Start(t,
+			server.Set("cluster-enabled", "yes"), server.Set("cluster-port", busPort), server.Set("replication-ack", "sync")))
+	}
+	host, port, _ := net.SplitHostPort(nodes[0].Addr)
+	primary := nodes[0].Dial()
+	primary.Expect("+OK", "CLUSTER", "ADDSLOTSRANGE", "0", "16383")
+	for _, replica := range nodes[1:] {
+		replica.Dial().Expect("+OK", "CLUSTER", "MEET", host, port)
+		replica.Dial().Expect("+OK", "CLUSTER", "REPLICATE", primary.Do("CLUSTER", "MYID").Text)
+	}
+	primary.Await("…in_sync_replicas:2…", "INFO")
+	primary.Expect("[+OK :0]", "EVAL", "return {redis.call('set', 'k', 1), redis.call('publish', 'news', 1)}", "0")
+	// The replicas are closed first, so the primary is left with a write that they never confirm.
+	if err := errors.Join(nodes[1].Close(), nodes[2].Close()); err != nil {
+		t.Fatal(err)
+	}
+	primary.Send("SET", "k", "2")
 }

@@ -2,8 +2,11 @@ package cluster_test
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -11,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/serf/serf"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -212,4 +216,31 @@ func TestAStartThatWouldLoseSomethingIsRefused(t *testing.T) {
 		t.Fatal(err)
 	}
 	refuses(fromRedis, "is not Moonsett's", clustered...)
+}
+
+func TestGossipNeedsTheClustersKey(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	member := f.form(3, 1)[0][0]
+	join := func(key []byte) error {
+		c := serf.DefaultConfig()
+		c.NodeName, c.LogOutput = fmt.Sprint("guest", len(key)), io.Discard
+		m := c.MemberlistConfig
+		m.BindAddr, m.BindPort, m.SecretKey, m.LogOutput = f.prefix+"99", 0, key, io.Discard
+		list, err := serf.Create(c)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_, err = list.Join([]string{member.ip + ":17000"}, true)
+		return errors.Join(err, list.Shutdown())
+	}
+	var record struct{ Topology struct{ Key []byte } }
+	text, err := os.ReadFile(filepath.Join(member.dir, "moonsett-data", "cluster", "member.json"))
+	if err = errors.Join(err, json.Unmarshal(text, &record)); err != nil {
+		t.Fatal(err)
+	}
+	testbed.Eventually(t, "the key is good for gossip", func() bool { return join(record.Topology.Key) == nil })
+	if join(nil) == nil || join(make([]byte, 16)) == nil {
+		t.Error("gossip can be joined without the key")
+	}
 }

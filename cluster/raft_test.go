@@ -1,0 +1,65 @@
+package cluster
+
+import (
+	"encoding/json"
+	"testing"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+func asJSON(t *testing.T, value any) string {
+	t.Helper()
+	text, err := json.Marshal(value)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
+	m := &machine{changed: make(chan struct{})}
+	versions := []*topology.Topology{topology.New("group", nil, topology.Node{ID: "a"}, false)}
+	m.Apply(&raft.Log{Data: []byte(asJSON(t, logEntry{Founded: versions[0]}))})
+	for i := range slot.Slot(maxRecent + 10) {
+		change := topology.Assign{Shard: versions[0].ShardOf("a").ID, Slots: []topology.Range{{First: i, Last: i}}}
+		entry := &raft.Log{Data: []byte(asJSON(t, logEntry{Change: &topology.Entry{Change: change}}))}
+		if first, again := m.Apply(entry), m.Apply(entry); first != nil || again == nil {
+			t.Fatalf("a change gives %v, and then %v", first, again)
+		}
+		current, _ := m.state()
+		versions = append(versions, current)
+	}
+	want := asJSON(t, versions[len(versions)-1])
+
+	snapshots := raft.NewInmemSnapshotStore()
+	sink, err := snapshots.Create(raft.SnapshotVersionMax, 1, 1, raft.Configuration{}, 1, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	taken, _ := m.Snapshot()
+	if err := taken.Persist(sink); err != nil {
+		t.Fatal(err)
+	}
+	restored := &machine{changed: make(chan struct{})}
+	if _, stored, err := snapshots.Open(sink.ID()); err != nil || restored.Restore(stored) != nil {
+		t.Fatal("the snapshot cannot be restored:", err)
+	}
+
+	for _, from := range []*machine{m, restored} {
+		for _, i := range []int{0, 9, 10, 11, len(versions) - 2, len(versions) - 1} {
+			got, fresh := versions[i], from.since(versions[i].Version)
+			if fresh.Topology != nil {
+				got = fresh.Topology
+			}
+			for _, entry := range fresh.Changes {
+				got, _ = got.Apply(entry.Change)
+			}
+			if asJSON(t, got) != want {
+				t.Errorf("from version %d it ends at %s", versions[i].Version, asJSON(t, got.Slots))
+			}
+		}
+	}
+}
