@@ -52,32 +52,49 @@ func (u *uplink) ask(args ...string) (string, error) {
 	return u.readLine()
 }
 
+func (u *uplink) logIn() error {
+	cfg := u.n.host.Settings()
+	if cfg.MasterAuth == "" {
+		// Any member may become a replica, even one whose settings were written for a primary.
+		if u.member != "" && cfg.RequirePass != "" {
+			_, err := u.ask("AUTH", cfg.RequirePass) // a primary that refuses it may need none
+			return err
+		}
+		return nil
+	}
+	auth := []string{"AUTH", cfg.MasterAuth}
+	if cfg.MasterUser != "" {
+		auth = []string{"AUTH", cfg.MasterUser, cfg.MasterAuth}
+	}
+	reply, err := u.ask(auth...)
+	if err == nil && reply[0] == '-' {
+		// A primary that has renamed AUTH repeats the password.
+		why, _, _ := strings.Cut(reply[1:], ", with args")
+		return fmt.Errorf("the primary refuses masterauth: %s", why)
+	}
+	return err
+}
+
 func (u *uplink) greet(port int) error {
 	cfg := u.n.host.Settings()
-	if cfg.MasterAuth != "" {
-		auth := []string{"AUTH", cfg.MasterAuth}
-		if cfg.MasterUser != "" {
-			auth = []string{"AUTH", cfg.MasterUser, cfg.MasterAuth}
-		}
-		if reply, err := u.ask(auth...); err != nil {
-			return err
-		} else if reply[0] == '-' {
-			// A primary that has renamed AUTH repeats the password.
-			why, _, _ := strings.Cut(reply[1:], ", with args")
-			return fmt.Errorf("the primary refuses masterauth: %s", why)
-		}
+	if err := u.logIn(); err != nil {
+		return err
 	}
 	announce := []string{"REPLCONF", "listening-port", strconv.Itoa(cmp.Or(cfg.ReplicaAnnouncePort, port))}
 	if cfg.ReplicaAnnounceIP != "" {
 		announce = append(announce, "ip-address", cfg.ReplicaAnnounceIP)
 	}
+	// As one, these would be too long for a primary that wants a password to say so.
+	announcements := [][]string{append(announce, "capa", "eof", "capa", "psync2")}
 	if u.member != "" {
-		announce = append(announce, MemberOption, u.member, StreamOption, u.stream)
+		announcements = append(announcements, []string{"REPLCONF", MemberOption, u.member, StreamOption, u.stream})
 	}
-	if reply, err := u.ask(append(announce, "capa", "eof", "capa", "psync2")...); err != nil {
-		return err
-	} else if reply[0] == '-' {
-		return fmt.Errorf("the primary answers REPLCONF with: %s", reply[1:])
+	for _, args := range announcements {
+		if reply, err := u.ask(args...); err != nil {
+			return err
+		} else if reply[0] == '-' {
+			return fmt.Errorf("the primary answers REPLCONF with: %s", reply[1:])
+		}
 	}
 
 	reply, err := u.ask("REPLCONF", Greeting, "1")

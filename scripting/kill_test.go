@@ -195,7 +195,7 @@ func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
 		{"local t while true do t = {t} end", overLimit},
 		{"local all = {} for i = 1, 1e10 do local t = {} t[67000000] = 1 all[i] = t end", overLimit},
 		{"local t = {string.rep('x', 1000)} for i = 1, 60 do t = {t, t} end return t", overLimit},
-		{"for i = 1, 1e10 do redis.call('setrange', i, 1e8, 'x') redis.call('del', i) end", overLimit},
+		{"for i = 1, 1e10 do redis.call('setrange', i, 3e7, 'x') redis.call('del', i) end", overLimit},
 		{"for i = 1, 1e10 do redis.call('incr', 'n') end", overLimit},
 		{"local s, t = string.rep('x', 1e7), {} for i = 1, 500 do t[i] = s end redis.call('rpush', 'l', unpack(t))", overLimit},
 		{"local s = string.rep('x', 1e7) for i = 1, 500 do redis.call('publish', 'c', s..i) end", overLimit},

@@ -220,7 +220,7 @@ func expectWholeReplies(t *testing.T, c *testbed.Client, requests [][]string) {
 			t.Fatalf("%q\nreply %d is %s, %v", requests, count, r, err)
 		case err != nil:
 			return
-		case !uneven && (count == len(requests)) != r.Fits("…+RESET…"):
+		case !uneven && (count == len(requests)) != r.Fits("+RESET"):
 			t.Fatalf("%q\nreply %d is out of step: %s", requests, count, r)
 		}
 	}

@@ -79,6 +79,9 @@ func (s *Server) logReady(l net.Listener) {
 		folder, durability = cfg.Path(cfg.StoreDir), "appendfsync "+cfg.Fsync()
 	}
 	details := []any{"address", l.Addr().String(), "folder", folder, "durability", durability}
+	if cfg.Sentinel.Only {
+		details = append(details[:2], "mode", "sentinel")
+	}
 	if s.isSecure(l) {
 		details = append(details, "tls", true)
 	}

@@ -163,7 +163,7 @@ func TestANodeWithoutThePasswordCannotJoin(t *testing.T) {
 	for _, n := range members {
 		n.password = "secret"
 	}
-	f.join(members, 1)
+	f.join(members, 2)
 	outsider, member := f.add(), members[0]
 	outsider.expect("-ERR Can't meet …NOAUTH…", "CLUSTER", "MEET", member.ip, port)
 	member.expect("-ERR The other node cannot connect to this one…NOAUTH…", "CLUSTER", "MEET", outsider.ip, port)

@@ -70,8 +70,12 @@ func (t *thread) Done() <-chan struct{} {
 	vm := t.vm
 	vm.poll()
 	vm.pending = 0
-	if vm.ticks++; vm.ticks%goFramesEvery == 0 && goStackExceeds(maxGoFrames) {
-		runError(t.L, "C stack overflow")
+	if vm.ticks++; vm.ticks%goFramesEvery == 0 {
+		if goStackExceeds(maxGoFrames) {
+			runError(t.L, "C stack overflow")
+		}
+		// Other clients that are queued on this processor would wait 10 ms for it.
+		runtime.Gosched()
 	}
 	return nil
 }
