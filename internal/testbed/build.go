@@ -50,7 +50,9 @@ func build(race bool) (string, error) {
 
 	path := filepath.Join(dir, "moonsett")
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-race="+strconv.FormatBool(race), "-o", path, "./cmd/moonsett")
-	cmd.Dir = root
+	if cmd.Dir = root; race {
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=1")
+	}
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build moonsett: %w\n%s", err, out)
 	}

@@ -117,6 +117,11 @@ func (s *subject) calibrate(ctx context.Context) error {
 			return err
 		}
 	}
+	if s.keys > keys {
+		if err := s.awaitQuiet(); err != nil {
+			return err
+		}
+	}
 	round := connections * s.pipeline // one turn for every connection
 	s.requests = 40 * round
 	var rates []float64
@@ -129,6 +134,18 @@ func (s *subject) calibrate(ctx context.Context) error {
 		s.requests = round * int(math.Ceil(quantile(rates, 0.5)*runTime.Seconds()/float64(round)))
 	}
 	return nil
+}
+
+// awaitQuiet waits until the server has done the work that filling it has left.
+func (s *subject) awaitQuiet() error {
+	const window, idle = 4 * time.Second, 0.1 // the window outlasts the wait before a fold
+	for before := math.Inf(-1); ; time.Sleep(window) {
+		now, err := cpuTime(s.Process)
+		if err != nil || now-before < idle {
+			return err
+		}
+		before = now
+	}
 }
 
 // run returns the rate of one run.
