@@ -50,7 +50,11 @@ func (c *conn) block(call *command.Call) {
 			tx.OnCommit(func(store.Seq) { c.out.holdPushes() }) // the reply comes first
 			c.srv.slowLog.consider(&resumed, name, time.Since(start))
 		}
-		return served || err != nil
+		if !served && err == nil {
+			return false
+		}
+		tx.OnCommit(func(store.Seq) { c.answered.Store(true) })
+		return true
 	})
 	b.waiter.Custom = call.Wait.Custom
 	call.Tx.Await(b.waiter)
@@ -74,6 +78,7 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	deadline := deadlineAfter(b.timeout)
 	c.setWaiter(b.waiter)
 	defer c.setWaiter(nil)
+	defer c.answered.Store(false)
 	defer c.srv.group.blocked.track(c, b.route)()
 	for served, wake := false, b.waiter.Woken(); !served && err == nil; {
 		var woken bool

@@ -34,6 +34,19 @@ func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
 	})
 }
 
+func TestAServedClientNoLongerCountsAsBlocked(t *testing.T) {
+	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+		c := dial()
+		for range 20 {
+			w := blockOn(dial, "BLPOP", "q", "0")
+			write(t, c, []byte("RPUSH q a\r\nINFO clients\r\n")) // together, to be ahead of the waiter
+			c.ExpectNext(":1")
+			c.ExpectNext("…blocked_clients:0…")
+			w.ExpectNext(`["q" "a"]`)
+		}
+	})
+}
+
 func TestWhatServesAWaiter(t *testing.T) {
 	cases := []struct{ wait, transaction, want string }{
 		{"BLPOP q 0", "RPUSH q a, DEL q, SET q text, DEL q, RPUSH q b", `["q" "b"]`},

@@ -118,7 +118,9 @@ func (c *conn) publishStatus() {
 func (c *conn) readStatus() status {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.status
+	s := c.status
+	s.blocked = s.blocked && !c.answered.Load()
+	return s
 }
 
 // class returns the client's type, as CLIENT KILL and the output limits name it.

@@ -40,6 +40,7 @@ type conn struct {
 	protocol  atomic.Int32
 	listening atomic.Bool // it has subscriptions
 	killed    atomic.Bool
+	answered  atomic.Bool  // another client has ended its wait for keys, which it may not know yet
 	role      atomic.Int32 // a connRole
 	usage     usage
 
