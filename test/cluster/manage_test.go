@@ -65,8 +65,11 @@ func TestRedisCLIGrowsAndShrinksAClusterUnderScripts(t *testing.T) {
 	}
 	f.manage("reshard", seed.addr(), "--cluster-from", primary.id(), "--cluster-to", seed.id(), "--cluster-slots", "50")
 	f.manage("rebalance", seed.addr(), "--cluster-weight", primary.id()+"=0")
-	f.manage("del-node", seed.addr(), replica.id())
-	f.manage("del-node", seed.addr(), primary.id())
+	for _, n := range []*node{replica, primary} {
+		// A reset node says that no slot is served, as in Redis, and go-redis would believe it.
+		n.expect("+OK", "ACL", "SETUSER", "default", "-cluster|slots", "-cluster|shards")
+		f.manage("del-node", seed.addr(), n.id())
+	}
 	testbed.Eventually(t, "every counter exists", func() bool { return runs.Load() > 2*counters || t.Failed() })
 	stop()
 
