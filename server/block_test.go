@@ -36,6 +36,7 @@ func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
 
 func TestAServedClientNoLongerCountsAsBlocked(t *testing.T) {
 	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+		t.Helper()
 		c := dial()
 		for range 20 {
 			w := blockOn(dial, "BLPOP", "q", "0")
