@@ -202,6 +202,7 @@ func TestTokensRiseWhateverHappens(t *testing.T) {
 			tokens.pass(c.Do("LOCK.ACQUIRE", "k", "expires", "1"))
 			tokens.pass(c.Do("LOCK.ACQUIRE", "k", "flushed", hour, "WAIT", "0"))
 			c.Do("FLUSHALL")
+			c.Expect("[:1 :0]", "WAITAOF", "1", "0", "0") // or a kill could bring back the hold of an hour
 			for i := range 3 {
 				tokens.pass(c.Do("LOCK.ACQUIRE", "k", strconv.Itoa(i), "1", "WAIT", "0"))
 				srv.Restart() // by kill -9
