@@ -66,6 +66,7 @@ func (n *Node) takePart(v *view) (err error) {
 	}
 	n.group.Store(g)
 	g.workers.Start(g.seekLeadership)
+	g.workers.Start(func() { paceElections(g.ctx, g.raft.Raft) })
 	g.workers.Start(func() {
 		port, err := n.host.Port(g.ctx)
 		if err != nil {

@@ -1,0 +1,43 @@
+package cluster
+
+import (
+	"context"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+const (
+	// maxDoublings keeps a new leader's heartbeats, which go at a tenth of its timeout,
+	// within the shortest timeout of a follower.
+	maxDoublings = 3
+	// calmTime is how long a leader must last for the timeouts to be halved again.
+	calmTime = time.Second
+)
+
+// paceElections doubles Raft's timeouts for each term that passes without a leader. A vote
+// takes six syncs. On a disk where those outlast the timeout, each election would be
+// overtaken by the next, for ever.
+func paceElections(ctx context.Context, r *raft.Raft) {
+	base := r.ReloadableConfig()
+	doublings, lastTerm, lastChange := 0, r.CurrentTerm(), time.Now()
+	for failed := false; pause(ctx, base.ElectionTimeout, nil); {
+		term, was := r.CurrentTerm(), doublings
+		switch _, leader := r.LeaderWithID(); {
+		case leader == "" && term > lastTerm:
+			// The first election is no sign of trouble, and a failover waits for it.
+			if failed {
+				doublings = min(doublings+1, maxDoublings)
+			}
+			failed, lastChange = true, time.Now()
+		case leader != "" && time.Since(lastChange) > calmTime:
+			failed, doublings, lastChange = false, max(doublings-1, 0), time.Now()
+		}
+		if lastTerm = term; doublings != was {
+			paced := base
+			paced.HeartbeatTimeout <<= doublings
+			paced.ElectionTimeout <<= doublings
+			_ = r.ReloadConfig(paced) // it is as valid as base
+		}
+	}
+}
