@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -125,6 +126,19 @@ func (p *Process) WatchLog(what string, holds func(log string) bool) error {
 
 // Signal sends a signal, unless the process has ended.
 func (p *Process) Signal(sig os.Signal) { _ = p.cmd.Process.Signal(sig) }
+
+// Pause stops the process, which must be running. A signal alone would leave it a moment more.
+func (p *Process) Pause() {
+	p.Signal(syscall.SIGSTOP)
+	for {
+		if _, err := syscall.Wait4(p.Pid(), nil, syscall.WUNTRACED, nil); !errors.Is(err, syscall.EINTR) {
+			return
+		}
+	}
+}
+
+// Resume ends a Pause.
+func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }
 
 // Kill ends the process as kill -9 does, and waits until it is gone.
 func (p *Process) Kill() {

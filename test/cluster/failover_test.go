@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -69,8 +68,8 @@ func TestAPrimaryOnTheMinoritySideStopsBeforeItsSuccessorStarts(t *testing.T) {
 			return func() {}
 		},
 		"by a pause": func(n *node) func() {
-			n.Signal(syscall.SIGSTOP)
-			return func() { n.Signal(syscall.SIGCONT) }
+			n.Pause()
+			return n.Resume
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

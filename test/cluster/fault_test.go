@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -119,8 +118,8 @@ var faults = map[string]fault{
 		return nil
 	},
 	"pause": func(_ *trial, victim *node) func() {
-		victim.Signal(syscall.SIGSTOP)
-		return func() { victim.Signal(syscall.SIGCONT) }
+		victim.Pause()
+		return victim.Resume
 	},
 	"isolate": func(tr *trial, victim *node) func() {
 		tr.isolate(victim)

@@ -3,7 +3,6 @@ package cluster_test
 import (
 	"fmt"
 	"slices"
-	"syscall"
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -148,11 +147,11 @@ func TestAKeyWhoseMoveTimedOutIsNotServedUntilItsPlaceIsKnown(t *testing.T) {
 	beginMove(a, b)
 	migrate(a, b, low+"first") // which leaves a connection open
 
-	b.Signal(syscall.SIGSTOP)
+	b.Pause()
 	a.expect("-IOERR …", "MIGRATE", b.ip, port, low+"doubtful", "0", "100")
 	a.expect("-TRYAGAIN …", "DEL", low+"doubtful")
 	a.expect(`"3"`, "GET", low+"other")
-	b.Signal(syscall.SIGCONT)
+	b.Resume()
 
 	testbed.Eventually(t, "the key is deleted where it is", func() bool {
 		c := a.dial()

@@ -4,7 +4,6 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -100,7 +99,7 @@ func TestFailoverChecksItsArguments(t *testing.T) {
 func TestAFailoverThatIsGivenUpReleasesItsWriters(t *testing.T) {
 	t.Parallel()
 	primary, replica := startPair(t)
-	replica.Server.Signal(syscall.SIGSTOP)
+	replica.Server.Pause()
 	held := primary.Dial()
 	held.Expect(":1", "INCR", "n")
 
@@ -127,7 +126,7 @@ func TestAFailoverThatIsGivenUpReleasesItsWriters(t *testing.T) {
 	held.Expect("-READONLY …", "INCR", "n")
 	abort()
 	held.Expect(":4", "INCR", "n")
-	replica.Server.Signal(syscall.SIGCONT)
+	replica.Server.Resume()
 	primary.ExpectCopies(replica)
 }
 

@@ -74,13 +74,13 @@ func TestWritesNeedEnoughGoodReplicas(t *testing.T) {
 	queued.Do("MULTI")
 	queued.Expect("+QUEUED", "SET", "k", "w")
 
-	replica.Server.Signal(syscall.SIGSTOP)
+	replica.Server.Pause()
 	primary.Expect("+OK", "CONFIG", "SET", "min-replicas-max-lag", "1")
 	primary.AwaitInfo("min_slaves_good_slaves", "0")
 	primary.Expect("-NOREPLICAS …", "SET", "k", "w")
 	queued.Expect("-EXECABORT …NOREPLICAS…", "EXEC")
 	primary.Expect(`"v"`, "GET", "k")
-	replica.Server.Signal(syscall.SIGCONT)
+	replica.Server.Resume()
 	primary.Await("+OK", "SET", "k", "w")
 }
 
@@ -113,7 +113,7 @@ func TestAShutdownDoesNotWaitForAReplicaThatHasGone(t *testing.T) {
 	client.Expect("+OK", "SET", "k", "v")
 	// It is dropped for its silence only once the shutdown is waiting.
 	client.Expect("+OK", "CONFIG", "SET", "repl-timeout", "2")
-	replica.Server.Signal(syscall.SIGSTOP)
+	replica.Server.Pause()
 
 	ctx, cancel := context.WithTimeout(t.Context(), testbed.Patience)
 	defer cancel()
