@@ -252,8 +252,10 @@ func TestRedisSentinelFailsOverPlainNodes(t *testing.T) {
 	primary := f.add()
 	replica := f.prepare().configure(slaveOf(primary)).start()
 	replica.follows(primary)
+	// Redis counts a new primary's silence from the switch, but first pings it a second later.
+	// With a timeout near that, it would fail over again.
 	s := f.prepare("--sentinel", "--protected-mode", "no").configure(
-		"sentinel monitor main "+primary.ip+" "+port+" 1", "sentinel down-after-milliseconds main 1000")
+		"sentinel monitor main "+primary.ip+" "+port+" 1", "sentinel down-after-milliseconds main 5000")
 	s.program = testbed.Require(t, "redis-server")
 	s.spawn()
 	s.await(`…"master-link-status" "ok"…`, "SENTINEL", "REPLICAS", "main")
