@@ -221,11 +221,11 @@ func (tr *trial) finish() {
 	}
 }
 
+// These servers have the race detector, and a short timeout. So each trial has the machine to
+// itself, or they would be starved into elections before the first fault.
 func TestSyncIsLinearizableUnderFaults(t *testing.T) {
-	t.Parallel()
 	for name, sentinel := range map[string]bool{"cluster": false, "sentinel": true} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
 			tr := newTrial(t, sentinel, testbed.Launch{}, syncAck...)
 			stopWork, stopMoves := background(t, clients, tr.work), func() {}
 			if !sentinel {
