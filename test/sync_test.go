@@ -14,10 +14,6 @@ import (
 // A kill leaves the page cache alone, so it cannot show that a write was synced.
 // These tests have strace stall or fail fdatasync, which syncs the journal, and
 // msync, which syncs the rest.
-//
-// A commit syncs twice: first Badger's value log, which is empty and whose errors
-// it only logs, and then the log that holds the commit. A stall catches the first.
-// That the reply waits for the second as well shows when both fail.
 
 func TestRepliesWaitForTheSync(t *testing.T) {
 	for _, test := range []struct{ name, write, reply, read, result string }{

@@ -27,7 +27,7 @@ const (
 	itemOverhead    = 24 // in a log or a table, beyond the key and the value
 )
 
-// A database is one of the store's two Badger databases.
+// A database is a Badger database.
 type database struct {
 	*badger.DB
 	dir  string
@@ -37,8 +37,8 @@ type database struct {
 	merging sync.Mutex // held around merge
 }
 
-// openDatabase checks the files in dir, and passes the options that the two
-// databases share to open. known is how far the manifest once went.
+// openDatabase checks the files in dir, and passes the options to open.
+// known is how far the manifest once went.
 func openDatabase(dir string, known manifestEnd, disk *disk, log *slog.Logger, open func(badger.Options) (*badger.DB, error)) (*database, error) {
 	d := &database{dir: dir, disk: disk}
 	name := filepath.Base(dir)
@@ -92,14 +92,12 @@ func (d *database) write(size int64, fn func() error) error {
 	return err
 }
 
-// whenFree is spend, but spares the reckoning if far more is free than most.
+// whenFree is disk.whenFree, for a need that depends on the database's files.
 func (d *database) whenFree(most int64, need func(files) int64, fn func() error) error {
-	if free, err := freeSpace(d.dir); err != nil {
-		return err
-	} else if free > most+2*usualCompaction {
-		return fn()
-	}
-	return d.spend(need, fn)
+	return d.disk.whenFree(most, func() (int64, error) {
+		f, err := surveyFiles(d.dir)
+		return need(f), err
+	}, fn)
 }
 
 func (d *database) toWrite(f files, size int64) int64 {
@@ -115,18 +113,10 @@ func (d *database) compactsAfter(flushes int) bool {
 	return d.Levels()[0].NumTables+flushes >= levelZeroTables
 }
 
-// spend is disk.spend, for a need that depends on the database's files.
-func (d *database) spend(need func(files) int64, fn func() error) error {
-	return d.disk.spend(func() (int64, error) {
-		f, err := surveyFiles(d.dir)
-		return need(f), err
-	}, fn)
-}
-
 // flushing calls fn, which flushes all logs, if there is room for that.
 func (d *database) flushing(compacts func(files) bool, fn func() error) error {
 	return d.disk.urgently(func() error {
-		return d.spend(func(f files) int64 { return f.toFlush(0, compacts(f)) }, fn)
+		return d.whenFree(0, func(f files) int64 { return f.toFlush(0, compacts(f)) }, fn)
 	})
 }
 

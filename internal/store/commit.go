@@ -68,7 +68,7 @@ type Rider interface {
 // Waiting for the disk with the locks held would be simpler, but would limit a
 // hot key to one write for each sync.
 type committer struct {
-	write    func(seq Seq, changes []byte) error
+	write    func(seq Seq, changes []byte) error // which must not keep them
 	policy   atomic.Int32
 	rider    atomic.Pointer[Rider]
 	synced   atomic.Uint64
@@ -83,6 +83,7 @@ type committer struct {
 	mu      sync.Mutex
 	open    *batch
 	writing *batch // nil between writes
+	spare   []byte // for the changes of the next batch
 	err     error
 	// released is how many waited for the last batch, and expected how many the open one waits for.
 	released, expected int
@@ -262,11 +263,11 @@ func (c *committer) seal(last []byte) *batch {
 	if c.err != nil {
 		return nil
 	}
-	const maxGuess = 64 << 10
 	b := c.open
 	b.changes = append(b.changes, last...)
 	c.writing = b
-	c.open = &batch{seq: b.seq + 1, changes: make([]byte, 0, min(len(b.changes), maxGuess)), done: make(chan struct{})}
+	c.open = &batch{seq: b.seq + 1, changes: c.spare, done: make(chan struct{})}
+	c.spare = nil
 	select {
 	case <-c.hurry: // it was meant for b
 	default:
@@ -283,7 +284,11 @@ func (c *committer) release(b *batch) bool {
 		c.waited.Add(int64(time.Since(b.opened)))
 		c.synced.Store(uint64(b.seq))
 	}
-	c.writing, c.released = nil, b.waiters
+	const maxSpare = 256 << 10
+	if c.writing, c.released = nil, b.waiters; cap(b.changes) <= maxSpare {
+		c.spare = b.changes[:0]
+	}
+	b.changes = nil
 	close(b.done)
 	return c.err == nil
 }

@@ -30,7 +30,7 @@ func (s *Store) Compact(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return d.whenFree(f.all, func(f files) int64 { return f.all }, s.rows.merge)
+	return d.whenFree(f.all, func(f files) int64 { return f.all }, d.merge)
 }
 
 func (s *Store) awaitSweep(ctx context.Context) error {
@@ -72,7 +72,7 @@ func (s *Store) reclaimIsDue(b balance, wanted int64) bool {
 	return b.spare < 0 && s.Room() == Ample || spare < comeback && time.Now().After(s.budget.reclaimDue)
 }
 
-// reclaim shrinks both databases, as far as there is room to.
+// reclaim shrinks the journal and the rows, as far as there is room to.
 func (s *Store) reclaim() error {
 	start := time.Now()
 	s.log.Debug("reclaim started")
@@ -85,18 +85,17 @@ func (s *Store) reclaim() error {
 	if err := unlessNoRoom(folding); err != nil {
 		return err
 	}
-	journal := s.journal.db.shrink(s.journal.merge)
 	rows := ErrNoRoom
 	// A snapshot would keep what is dead.
 	if s.counters.openSnapshots.Load() == 0 {
-		rows = s.rows.db.shrink(s.rows.merge)
+		rows = s.rows.db.shrink()
 	}
-	if err := errors.Join(unlessNoRoom(journal), unlessNoRoom(rows)); err != nil {
+	if err := unlessNoRoom(rows); err != nil {
 		return fmt.Errorf("reclaim space: %w", err)
 	}
 	took := time.Since(start)
 	s.disk.written.Store(0)
-	s.budget.reclaimed = errors.Join(folding, journal, rows) == nil && s.counters.unfoldedBatches.Load() == 0
+	s.budget.reclaimed = errors.Join(folding, rows) == nil && s.counters.unfoldedBatches.Load() == 0
 	s.budget.reclaimDue = time.Now().Add(max(8*took, 2*reviewInterval))
 	s.log.Debug("reclaim finished", "took", took)
 	return nil
@@ -110,7 +109,7 @@ func unlessNoRoom(err error) error {
 }
 
 // shrink calls merge, if enough is dead to be worth writing the rest anew.
-func (d *database) shrink(merge func() error) error {
+func (d *database) shrink() error {
 	if !d.merging.TryLock() {
 		return nil
 	}
@@ -119,7 +118,7 @@ func (d *database) shrink(merge func() error) error {
 	if all-live < max(all/32, slack) {
 		return nil
 	}
-	return d.whenFree(all, func(f files) int64 { return max(f.logs, min(f.all, newest+newest/16)) }, merge)
+	return d.whenFree(all, func(f files) int64 { return max(f.logs, min(f.all, newest+newest/16)) }, d.merge)
 }
 
 // weigh estimates the size of all items, of those that can be read, and of those
@@ -145,22 +144,21 @@ func (d *database) weigh() (all, live, newest int64) {
 	return all, live, newest
 }
 
-// merge rewrites the database without what is dead. update commits a transaction,
-// and scrap is a key that readers of the database pass over.
+// merge rewrites the database without what is dead. Any goroutine may call it.
 //
 // Flatten merges levels, but neither flushes the memtable nor touches a level that
 // stands alone. DropPrefix does flush, and empties level zero, if it has a key to
 // drop. Deleting the least and the greatest key makes the new table reach across
 // all others.
-func (d *database) merge(update func(func(*badger.Txn) error) error, scrap []byte) error {
-	err := update(func(txn *badger.Txn) error {
+func (d *database) merge() error {
+	scrap := []byte(scrapKey)
+	d.writing.Lock()
+	err := d.Update(func(txn *badger.Txn) error {
 		return errors.Join(txn.Delete([]byte{0}), txn.Delete([]byte{0xff}), txn.Set(scrap, nil))
 	})
-	if err != nil {
-		return err
+	if err == nil {
+		err = d.DropPrefix(scrap)
 	}
-	d.writing.Lock()
-	err = d.DropPrefix(scrap)
 	d.writing.Unlock()
 	if err != nil {
 		return err

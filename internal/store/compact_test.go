@@ -31,16 +31,3 @@ func TestCompactGivesBackTheSpaceOfDeletedRows(t *testing.T) {
 	f.reopen()
 	f.expect(Scripts, map[string]string{"0": noise(size)})
 }
-
-func TestJournalGoesOnAfterAMerge(t *testing.T) {
-	f, want := newUnfolded(t)
-	check(t, f.journal.merge())
-	want["4"] = "v"
-	f.put(Scripts, "4", "v")
-	files, err := surveyFiles(f.journal.db.dir)
-	if check(t, err); files.logCount != 1 || f.journal.logs.newest.Name() != logPath(f.journal.db.dir, 2) {
-		t.Errorf("of %d logs, it syncs %s", files.logCount, f.journal.logs.newest.Name())
-	}
-	f.reopen()
-	f.expect(Scripts, want)
-}

@@ -45,6 +45,7 @@ func takeImage(f *fixture) image {
 func (im image) write(t *testing.T) (dir string) {
 	t.Helper()
 	dir = t.TempDir()
+	check(t, os.Mkdir(filepath.Join(dir, journalDir), privateDir))
 	for name, file := range im {
 		path := filepath.Join(dir, name)
 		check(t, errors.Join(os.MkdirAll(filepath.Dir(path), privateDir), os.WriteFile(path, file.data, privateFile), os.Truncate(path, file.size)))
@@ -92,13 +93,12 @@ func flip(path string, data []byte, at int) error {
 func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
 	im, rows := killedImage(t)
 	for name, file := range im {
-		// The other files are the same in both databases.
-		if len(file.data) == 0 || filepath.Base(name) == lockFile || !holdsData(name) && filepath.Dir(name) == rowsDir {
+		if len(file.data) == 0 || filepath.Base(name) == lockFile {
 			continue
 		}
 		for how, damage := range damages {
-			// It is in the files that Badger appends to that the place matters.
-			appended := filepath.Ext(name) == logExt || name == filepath.Join(rowsDir, badger.ManifestFilename)
+			// It is in the files that are appended to that the place matters.
+			appended := isLog(name) || name == filepath.Join(rowsDir, badger.ManifestFilename)
 			if !*allDamage && !appended && how != "missing" && how != "half" && how != "flipped" {
 				continue
 			}
@@ -111,8 +111,10 @@ func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
 	}
 }
 
+func isLog(name string) bool { return filepath.Ext(name) == logExt || filepath.Ext(name) == segmentExt }
+
 func holdsData(name string) bool {
-	return filepath.Ext(name) == logExt || filepath.Ext(name) == tableExt || filepath.Base(name) == badger.ManifestFilename
+	return isLog(name) || filepath.Ext(name) == tableExt || filepath.Base(name) == badger.ManifestFilename
 }
 
 // expectAllOrBlame opens a store in which one file is damaged.
@@ -128,7 +130,7 @@ func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
 	}
 	// A log is known by what it lacks.
 	culprit := name
-	if filepath.Ext(name) == logExt || !holdsData(name) {
+	if isLog(name) || !holdsData(name) {
 		culprit, _, _ = strings.Cut(name, "/")
 	}
 	if text := err.Error(); !strings.Contains(text, culprit) || !strings.Contains(text, "damaged") && !strings.Contains(text, "missing") {
@@ -138,10 +140,8 @@ func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
 
 func TestLossIsStillRefusedOnceBadgerHasCutTheLogOff(t *testing.T) {
 	im, _ := killedImage(t)
-	for _, sub := range []string{journalDir, rowsDir} {
-		f, log := &fixture{t: t, dir: im.write(t)}, filepath.Join(sub, "00001"+logExt)
-		f.expectRefusal("which was once", func() error { return damages["flipped"](filepath.Join(f.dir, log), im[log].data) })
-	}
+	f, log := &fixture{t: t, dir: im.write(t)}, filepath.Join(rowsDir, "00001"+logExt)
+	f.expectRefusal("which was once", func() error { return damages["flipped"](filepath.Join(f.dir, log), im[log].data) })
 }
 
 func TestEveryByteOfATableIsChecked(t *testing.T) {

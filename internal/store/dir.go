@@ -9,12 +9,14 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/dgraph-io/badger/v4"
+
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // formatVersion is the version of everything in the folder, including what
 // other packages put into rows. docs/architecture.md describes the format.
-const formatVersion = 1
+const formatVersion = 2
 
 const (
 	formatFile   = "FORMAT"
@@ -50,34 +52,33 @@ func lockDir(dir string) (*os.File, error) {
 	return f, nil
 }
 
-// checkFormat reports whether dir holds a store, and fails unless this version
-// can open it. It runs before Badger touches anything.
-func checkFormat(dir string) (exists bool, err error) {
+// checkFormat returns the version of the store in dir, or zero if there is none. It fails
+// unless that can be opened, and runs before Badger touches anything.
+func checkFormat(dir string) (version int, err error) {
 	text, err := os.ReadFile(filepath.Join(dir, formatFile))
 	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil
+		return 0, nil
 	} else if err != nil {
-		return false, err
+		return 0, err
 	}
-	var version int
 	if _, err := fmt.Sscanf(string(text), formatText, &version); err != nil || version < 1 {
-		return true, fmt.Errorf("the file %s is damaged: it holds %.40q", formatFile, text)
+		return 0, fmt.Errorf("the file %s is damaged: it holds %.40q", formatFile, text)
 	}
 	if version > formatVersion {
-		return true, fmt.Errorf("the data has format version %d, and this Moonsett reads up to %d: use a newer release",
+		return 0, fmt.Errorf("the data has format version %d, and this Moonsett reads up to %d: use a newer release",
 			version, formatVersion)
 	}
-	// Badger would take a missing database for a new one.
-	for _, sub := range []string{journalDir, rowsDir} {
-		if _, err := os.Stat(filepath.Join(dir, sub, "MANIFEST")); err != nil {
-			return true, fmt.Errorf("part of the store is missing: %w", err)
+	// A missing part would pass for a new one.
+	for _, part := range []string{journalDir, filepath.Join(rowsDir, badger.ManifestFilename)} {
+		if _, err := os.Stat(filepath.Join(dir, part)); err != nil {
+			return 0, fmt.Errorf("part of the store is missing: %w", err)
 		}
 	}
-	return true, nil
+	return version, nil
 }
 
-// writeFormat is the last step in creating a store, so that a start which was
-// cut short is simply repeated.
+// writeFormat is the last step in creating or upgrading a store, so that a start
+// which was cut short is simply repeated.
 func writeFormat(dir string) error {
 	err := safefile.Write(filepath.Join(dir, formatFile), func(w io.Writer) error {
 		_, err := fmt.Fprintf(w, formatText, formatVersion)

@@ -23,7 +23,7 @@ func noRoom(need, free int64) error {
 const (
 	// slack covers Badger's small files, and the rounding to blocks.
 	slack = 256 << 10
-	// The ballast has room to flush both databases, unless the disk is tiny.
+	// The ballast has room to flush the rows, unless the disk is tiny.
 	maxBallast   = 40 << 20
 	ballastShare = 16
 	// boundless is more than any disk holds, but safe to reckon with.
@@ -40,7 +40,7 @@ type disk struct {
 	dir         string
 	ballastSize atomic.Int64
 	ballast     atomic.Int64 // what the file takes now
-	written     atomic.Int64 // by the databases, since the last try to reclaim
+	written     atomic.Int64 // since the last try to reclaim
 
 	spending sync.Mutex // so that no two count on the same room
 }
@@ -56,6 +56,16 @@ func openDisk(dir string) (*disk, error) {
 }
 
 func (d *disk) ballastPath() string { return filepath.Join(d.dir, ballastFile) }
+
+// whenFree is spend, but spares the reckoning if far more is free than most.
+func (d *disk) whenFree(most int64, need func() (int64, error), write func() error) error {
+	if free, err := freeSpace(d.dir); err != nil {
+		return err
+	} else if free > most+2*usualCompaction {
+		return write()
+	}
+	return d.spend(need, write)
+}
 
 // spend calls write if as many bytes are free as need returns, and otherwise
 // returns ErrNoRoom.

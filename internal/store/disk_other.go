@@ -11,3 +11,5 @@ import (
 func allocate(*os.File, int64) error { return errors.ErrUnsupported }
 
 func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Bsize, 1)) }
+
+func syncData(f *os.File) error { return f.Sync() }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -55,6 +56,10 @@ func surveyFiles(dir string) (f files, err error) {
 		}
 	}
 	return f, nil
+}
+
+func logPath(dir string, number int) string {
+	return filepath.Join(dir, fmt.Sprintf("%05d%s", number, logExt))
 }
 
 func logNumber(name string) (int, bool) {

@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 )
 
@@ -14,68 +13,9 @@ const (
 	foldSize     = 32 << 20
 	foldQuiet    = 2 * time.Second
 	foldInterval = 30 * time.Second
-	// maxBacklog is the size at which the committer waits for the folder.
+	// maxBacklog is the size at which the committer waits for the folder, and with it the writers.
 	maxBacklog = 2 * foldSize
 )
-
-// The backlog passes synced entries from the committer to the folder, which
-// thus never has to read the journal. When it is full the committer waits, and
-// with it the writers.
-type backlog struct {
-	ripe chan struct{} // foldSize is waiting
-	room chan struct{} // the folder has taken the entries
-
-	mu      sync.Mutex
-	entries []entry
-	size    int
-	// first and last are when entries were added.
-	first, last time.Time
-}
-
-func newBacklog() *backlog {
-	return &backlog{ripe: make(chan struct{}, 1), room: make(chan struct{}, 1)}
-}
-
-func (b *backlog) add(e entry) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.last = time.Now(); len(b.entries) == 0 {
-		b.first = b.last
-	}
-	b.entries = append(b.entries, e)
-	if b.size += len(e.changes); b.size >= foldSize {
-		signal(b.ripe)
-	}
-}
-
-func (b *backlog) take() []entry {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	entries := b.entries
-	b.entries, b.size = nil, 0
-	signal(b.room)
-	return entries
-}
-
-// putBack returns what take gave.
-func (b *backlog) putBack(entries []entry) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.entries = append(entries, b.entries...)
-	b.size += int(sizeOf(entries))
-}
-
-func (b *backlog) due() bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return time.Since(b.last) >= foldQuiet || time.Since(b.first) >= foldInterval
-}
-
-func (b *backlog) full() bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.size >= maxBacklog
-}
 
 // runFolder folds the backlog, sweeps dropped groups, takes snapshots and reviews
 // the free space, until stop is closed. Doing all these in turn means that none
@@ -90,10 +30,10 @@ func (s *Store) runFolder(stop <-chan struct{}) error {
 			signal(sweep)
 		}
 		select {
-		case <-s.backlog.ripe:
+		case <-s.journal.ripe:
 			err = s.foldBacklog()
 		case <-folds.C:
-			if s.backlog.due() || s.budget.short || err != nil {
+			if s.journal.due() || s.budget.short || err != nil {
 				err = s.foldBacklog()
 			}
 		case reply := <-s.snapshots:
@@ -122,26 +62,32 @@ func (s *Store) routineReview() error {
 	if !s.budget.short && time.Now().Before(s.budget.reviewDue) {
 		return nil
 	}
-	s.noteManifests()
+	s.noteManifest()
 	_, err := s.review(0)
-	if s.foldFailed != nil && s.backlog.full() && !s.budget.patient.Load() {
+	if s.foldFailed != nil && s.journal.full() && !s.budget.patient.Load() {
 		s.committer.fail(s.foldFailed)
 	}
 	return err
 }
 
-// foldBacklog leaves the backlog as it is if there is no room.
+// foldBacklog folds all that is synced. Without room it leaves that in the journal.
 func (s *Store) foldBacklog() error {
 	// Finding that out is much of the work.
 	if s.foldFailed != nil && time.Now().Before(s.foldDue) {
 		return s.foldFailed
 	}
-	start, entries := time.Now(), s.backlog.take()
-	if s.foldFailed = s.fold(entries); errors.Is(s.foldFailed, ErrNoRoom) {
-		s.backlog.putBack(entries)
+	// What an earlier try has sealed goes first, so that tries leave no heap of segments.
+	start, err := time.Now(), s.foldSealed()
+	if err == nil {
+		err = s.journal.seal()
+	}
+	if err == nil {
+		err = s.foldSealed()
+	}
+	if s.foldFailed = err; errors.Is(err, ErrNoRoom) {
 		s.foldDue = time.Now().Add(8 * time.Since(start))
 	}
-	return s.foldFailed
+	return err
 }
 
 func (s *Store) sweep() error {
@@ -157,25 +103,22 @@ func (s *Store) sweep() error {
 	return nil
 }
 
-// fold turns entries into rows, and then trims the journal.
-func (s *Store) fold(entries []entry) error {
-	if len(entries) == 0 {
-		return nil
+// foldSealed turns the journal's sealed segments into rows.
+func (s *Store) foldSealed() error {
+	for len(s.journal.sealed) > 0 {
+		start, oldest := time.Now(), s.journal.sealed[0]
+		s.log.Debug("fold started", "entries", oldest.entries())
+		err := s.journal.consume(func(entries []entry) error {
+			if err := s.rows.fold(entries); err != nil {
+				return err
+			}
+			return s.progress.note(func(m *marks) { m.Folded = s.rows.folded })
+		})
+		if err != nil {
+			return fmt.Errorf("fold: %w", err)
+		}
+		s.counters.folded(oldest, time.Since(start))
+		s.log.Debug("fold finished", "took", time.Since(start))
 	}
-	start := time.Now()
-	s.log.Debug("fold started", "entries", len(entries))
-	if err := s.rows.fold(entries); err != nil {
-		return fmt.Errorf("fold: %w", err)
-	}
-	if err := s.progress.note(func(m *marks) { m.Folded = s.rows.folded }); err != nil {
-		return err
-	}
-	if err := s.journal.trim(s.trimmed, s.rows.folded); err == nil {
-		s.trimmed = s.rows.folded
-	} else if !errors.Is(err, ErrNoRoom) {
-		return err
-	}
-	s.counters.folded(entries, time.Since(start))
-	s.log.Debug("fold finished", "took", time.Since(start))
 	return nil
 }

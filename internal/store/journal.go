@@ -1,243 +1,229 @@
 package store
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
-	"log/slog"
-	"math"
+	"os"
 	"slices"
-
-	"github.com/dgraph-io/badger/v4"
+	"sync"
+	"syscall"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
-// An entry is a batch of commits as the journal holds it.
-type entry struct {
-	seq       Seq
-	nextGroup Group // no group from this one up has been written to
-	changes   []byte
-}
-
-// size is about what e adds to the journal's log.
-func (e entry) size() int64 { return int64(len(e.changes)) + pieceKeySize + 2*itemOverhead }
-
-func sizeOf(entries []entry) (size int64) {
-	for _, e := range entries {
-		size += int64(len(e.changes))
-	}
-	return size
-}
-
-// The journal holds numbered entries until they are folded. It has a Badger
-// database to itself, so that a fold never queues ahead of a commit. The
-// committer calls write, and the folder calls trim.
+// The journal holds numbered entries until they are folded. The committer writes to the
+// open segment. The folder seals that, folds it whole, and removes it.
 //
-// An entry is a run of pieces, which lets it outgrow a Badger transaction:
-//
-//	key    seq:8 index:4 count:4 nextGroup:8 crc:4
-//	value  up to pieceSize bytes of changes
-//
-// The checksum covers the rest of the key and the value. An entry counts only
-// once its last piece is there.
+// It is not kept in Badger, whose synced write took several times as long: that passes
+// through two more goroutines, and dirties a mapping in which each page is a new block.
 type journal struct {
-	db *database
+	dir  string
+	disk *disk
+	ripe chan struct{} // foldSize is waiting
+	room chan struct{} // the open segment has been sealed
 
-	// These are guarded by db.writing, which is held until a transaction is synced.
-	logs *logSyncer
-	// version numbers Badger transactions. Managing versions here spares each
-	// commit two round trips to Badger's watermark goroutines.
-	version uint64
+	// sealed is owned by the folder. The oldest comes first.
+	sealed []segment
+
+	// writing is held until a write is synced. It guards these, and changes to open.
+	writing sync.Mutex
+	file    *os.File // nil until the open segment's first entry
+	length  int64    // of the file
+	buf     []byte
+
+	mu   sync.Mutex
+	open segment
+	// began and grew are when that got its first entry, and its last.
+	began, grew time.Time
 }
 
 const (
-	pieceKeySize   = 28
-	piecesPerWrite = 4
-	deletesPerTrim = 512 // few enough that a commit hardly waits behind them
+	// runway is how many zeros are written ahead of short entries. A sync then has only data to
+	// write. Were the file to grow each time, it would take about half as long again.
+	runway = 256 << 10
+	// shortEntry is the size up to which that gains more than it costs.
+	shortEntry = 16 << 10
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+// zeros is small, since Linux caches a large write as one page, and each sync would go over all of it.
+var zeros [16 << 10]byte
 
-func openJournal(dir string, known manifestEnd, disk *disk, log *slog.Logger) (*journal, error) {
-	db, err := openDatabase(dir, known, disk, log, func(opts badger.Options) (*badger.DB, error) {
-		return badger.OpenManaged(opts.WithSyncWrites(!syncsOwnLog))
-	})
+// openJournal finds the entries after folded, and refuses any sign that one has been lost.
+// Those up to synced are known to have been there.
+func openJournal(dir string, folded, synced Seq, disk *disk) (*journal, error) {
+	if err := os.MkdirAll(dir, privateDir); err != nil {
+		return nil, err
+	}
+	files, err := os.ReadDir(dir) // in order
 	if err != nil {
 		return nil, err
 	}
-	logs, err := openLogSyncer(dir)
-	if err != nil {
-		return nil, errors.Join(err, db.close())
-	}
-	return &journal{db: db, logs: logs, version: db.MaxVersion()}, nil
-}
-
-func (j *journal) close() error { return errors.Join(j.db.close(), j.logs.close()) }
-
-// merge uses a key of entry zero, which there never is.
-func (j *journal) merge() error { return j.db.merge(j.update, append(seqKey(0), 0xff)) }
-
-// write returns once e is synced. If that is with ErrNoRoom, it has written nothing.
-func (j *journal) write(e entry) error {
-	return j.db.disk.urgently(func() error {
-		return j.db.write(e.size(), func() error { return j.writePieces(e) })
-	})
-}
-
-func (j *journal) writePieces(e entry) error {
-	count := (len(e.changes) + pieceSize - 1) / pieceSize
-	index := 0
-	for part := range slices.Chunk(e.changes, piecesPerWrite*pieceSize) {
-		err := j.update(func(txn *badger.Txn) error {
-			for piece := range slices.Chunk(part, pieceSize) {
-				if err := txn.Set(pieceKey(e, index, count, piece), piece); err != nil {
-					return err
+	j := &journal{dir: dir, disk: disk, ripe: make(chan struct{}, 1), room: make(chan struct{}, 1)}
+	last := folded
+	for _, file := range files {
+		first, ok := segmentNumber(file.Name())
+		if !ok {
+			continue
+		} else if first > last+1 || first > folded && first <= last {
+			return nil, errEntryMissing(last + 1)
+		}
+		s := segment{first: first, last: first - 1}
+		if first > folded { // or else a crash came before it was removed
+			err = readSegment(dir, first, func(entries []entry) error {
+				for _, e := range entries {
+					s.last, s.changes = e.seq, s.changes+int64(len(e.changes))
 				}
-				index++
-			}
-			return nil
-		})
-		if err != nil {
-			return fmt.Errorf("write journal entry %d: %w", e.seq, err)
+				return nil
+			})
 		}
+		if err != nil {
+			return nil, err
+		}
+		j.sealed, last = append(j.sealed, s), max(last, s.last)
 	}
-	return nil
+	if last < synced {
+		return nil, errJournalEnds(synced)
+	}
+	j.open = segment{first: last + 1, last: last}
+	return j, nil
 }
 
-func pieceKey(e entry, index, count int, piece []byte) []byte {
-	key := make([]byte, 0, pieceKeySize)
-	key = binary.BigEndian.AppendUint64(key, uint64(e.seq))
-	key = binary.BigEndian.AppendUint32(key, uint32(index))
-	key = binary.BigEndian.AppendUint32(key, uint32(count))
-	key = binary.BigEndian.AppendUint64(key, uint64(e.nextGroup))
-	return binary.BigEndian.AppendUint32(key, pieceChecksum(key, piece))
-}
-
-func pieceChecksum(key, piece []byte) uint32 {
-	return crc32.Update(crc32.Checksum(key[:pieceKeySize-4], castagnoli), castagnoli, piece)
-}
-
-// update returns once what fill wrote is synced.
-func (j *journal) update(fill func(*badger.Txn) error) error {
-	txn := j.db.NewTransactionAt(math.MaxUint64, true)
-	defer txn.Discard()
-	if err := fill(txn); err != nil {
-		return err
+// write returns once e is synced. If that is with ErrNoRoom, it may be tried again.
+func (j *journal) write(e entry) error {
+	j.writing.Lock()
+	defer j.writing.Unlock()
+	start := j.open.size()
+	end := start + entryHeaderSize + int64(len(e.changes))
+	var err error
+	if end <= j.length {
+		err = j.put(e, start)
+	} else {
+		err = j.disk.urgently(func() error { return j.extend(e, start, end) })
 	}
-	j.db.writing.Lock()
-	defer j.db.writing.Unlock()
-	j.version++
-	if err := txn.CommitAt(j.version, nil); err != nil {
-		return err
-	}
-	// Without this, compaction would keep what was removed for ever.
-	j.db.SetDiscardTs(j.version)
-	return j.logs.sync()
-}
-
-// recover returns the entries after folded, and removes a last one that a
-// crash left unfinished. Badger silently drops whatever follows damage in its
-// log, so recover refuses any sign that an entry has been lost. Those
-// up to synced are known to have been there.
-func (j *journal) recover(folded, synced Seq) ([]entry, error) {
-	txn := j.db.NewTransactionAt(math.MaxUint64, false)
-	defer txn.Discard()
-
-	// trim keeps the newest folded entry as a witness that the two databases
-	// belong together.
-	r := journalReader{next: max(folded, 1)}
-	err := eachItem(txn, nil, seqKey(r.next), func(item *badger.Item) (bool, error) {
-		return true, item.Value(func(piece []byte) error { return r.add(item.Key(), piece) })
-	})
-	if err != nil {
-		return nil, err
-	}
-	if synced = max(synced, folded); r.next <= synced {
-		return nil, fmt.Errorf("the journal is damaged: it ends before entry %d, which was once synced", synced)
-	}
-	if folded > 0 {
-		r.entries = r.entries[1:]
-	}
-	// Backwards, so that another crash again leaves the start of an entry.
-	unfinished, err := j.keys(r.next, math.MaxUint64)
-	if err != nil {
-		return nil, err
-	}
-	slices.Reverse(unfinished)
-	return r.entries, j.remove(unfinished)
-}
-
-// A journalReader puts entries together from their pieces.
-type journalReader struct {
-	entries []entry
-	next    Seq    // the entry being read
-	index   uint32 // the piece expected
-	count   uint32 // of the entry's pieces
-	changes []byte
-}
-
-func (r *journalReader) add(key, piece []byte) error {
-	be := binary.BigEndian
-	if len(key) != pieceKeySize || be.Uint32(key[24:]) != pieceChecksum(key, piece) {
-		return fmt.Errorf("the journal is damaged: entry %d fails its checksum", r.next)
-	}
-	if Seq(be.Uint64(key)) != r.next || be.Uint32(key[8:]) != r.index {
-		return fmt.Errorf("the journal is damaged: entry %d is missing", r.next)
-	}
-	count := be.Uint32(key[12:])
-	if count == 0 || r.index > 0 && count != r.count {
-		return fmt.Errorf("the journal is damaged: entry %d has pieces that do not belong together", r.next)
-	}
-	r.changes, r.count = append(r.changes, piece...), count
-	if r.index++; r.index == count {
-		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: r.changes})
-		r.next, r.index, r.changes = r.next+1, 0, nil
-	}
-	return nil
-}
-
-// trim removes the entries from first up to, but not including, end.
-func (j *journal) trim(first, end Seq) error {
-	keys, err := j.keys(first, end)
 	if err == nil {
-		err = j.db.write(int64(len(keys))*(pieceKeySize+itemOverhead), func() error { return j.remove(keys) })
+		err = syncData(j.file)
 	}
 	if err != nil {
-		return fmt.Errorf("trim journal: %w", err)
+		return fmt.Errorf("write journal entry %d: %w", e.seq, err)
 	}
-	// Badger does not sync the names of the tables that it has flushed.
-	return safefile.Sync(j.db.dir)
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.grew = time.Now(); start == 0 {
+		j.began = j.grew
+	}
+	if j.open.last, j.open.changes = e.seq, j.open.changes+int64(len(e.changes)); end >= foldSize {
+		signal(j.ripe)
+	}
+	return nil
 }
 
-func (j *journal) keys(first, end Seq) (keys [][]byte, err error) {
-	txn := j.db.NewTransactionAt(math.MaxUint64, false)
-	defer txn.Discard()
-	limit := seqKey(end)
-	err = eachItem(txn, nil, seqKey(first), func(item *badger.Item) (bool, error) {
-		if slices.Compare(item.Key(), limit) >= 0 {
-			return false, nil
-		}
-		keys = append(keys, item.KeyCopy(nil))
-		return true, nil
-	})
-	return keys, err
+func (j *journal) put(e entry, at int64) error {
+	rest := e.changes
+	if j.buf = appendEntryHeader(j.buf[:0], e); len(rest) <= runway {
+		j.buf, rest = append(j.buf, rest...), nil
+	}
+	_, err := j.file.WriteAt(j.buf, at)
+	if err == nil {
+		_, err = j.file.WriteAt(rest, at+int64(len(j.buf)))
+	}
+	return err
 }
 
-func (j *journal) remove(keys [][]byte) error {
-	for some := range slices.Chunk(keys, deletesPerTrim) {
-		err := j.update(func(txn *badger.Txn) (err error) {
-			for _, key := range some {
-				err = errors.Join(err, txn.Delete(key))
+// extend is put for an entry that makes the file grow.
+func (j *journal) extend(e entry, start, end int64) error {
+	length := end
+	if len(e.changes) <= shortEntry {
+		// The runway grows with the segment, so that a lone write does not pay for it.
+		length += min(start, runway)
+	}
+	size := length - j.length
+	err := j.disk.whenFree(size, func() (int64, error) { return size, nil }, func() error {
+		if j.file == nil {
+			if err := j.create(); err != nil {
+				return err
 			}
-			return err
+		}
+		return j.put(e, start)
+	})
+	if errors.Is(err, syscall.ENOSPC) { // another program was quicker
+		return noRoom(size+slack, 0)
+	} else if err != nil {
+		return err
+	}
+	// The entry is whole, so a runway that ends early is no failure.
+	for j.length = end; j.length < length && err == nil; {
+		var n int
+		n, err = j.file.WriteAt(zeros[:min(int64(len(zeros)), length-j.length)], j.length)
+		j.length += int64(n)
+	}
+	j.disk.written.Add(size)
+	return nil
+}
+
+func (j *journal) create() error {
+	f, err := os.OpenFile(segmentPath(j.dir, j.open.first), os.O_CREATE|os.O_TRUNC|os.O_WRONLY, privateFile)
+	if err != nil {
+		return err
+	}
+	if err := safefile.Sync(j.dir); err != nil {
+		return errors.Join(err, f.Close())
+	}
+	j.file = f
+	return nil
+}
+
+// seal ends the open segment, if it has any entry.
+func (j *journal) seal() error {
+	j.writing.Lock()
+	defer j.writing.Unlock()
+	if j.open.entries() == 0 {
+		return nil
+	}
+	j.mu.Lock()
+	j.sealed, j.open = append(j.sealed, j.open), segment{first: j.open.last + 1, last: j.open.last}
+	j.mu.Unlock()
+	signal(j.room)
+	return j.close()
+}
+
+// consume passes the entries of the oldest sealed segment to fold, and then removes it.
+func (j *journal) consume(fold func([]entry) error) error {
+	s := j.sealed[0]
+	if s.entries() > 0 {
+		err := readSegment(j.dir, s.first, func(entries []entry) error {
+			if int64(len(entries)) < s.entries() {
+				return errJournalEnds(s.last)
+			}
+			return fold(entries[:s.entries()])
 		})
 		if err != nil {
 			return err
 		}
 	}
-	return nil
+	j.sealed = slices.Delete(j.sealed, 0, 1)
+	return os.Remove(segmentPath(j.dir, s.first))
 }
 
-func seqKey(seq Seq) []byte { return binary.BigEndian.AppendUint64(nil, uint64(seq)) }
+// due reports whether a fold should not wait for more entries.
+func (j *journal) due() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return time.Since(j.grew) >= foldQuiet || time.Since(j.began) >= foldInterval
+}
+
+// full reports whether the committer must wait for the folder.
+func (j *journal) full() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.open.size() >= maxBacklog
+}
+
+// close closes the open segment's file, if it has one.
+func (j *journal) close() error {
+	f := j.file
+	if j.file, j.length = nil, 0; f == nil {
+		return nil
+	}
+	return f.Close()
+}

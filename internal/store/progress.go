@@ -17,13 +17,13 @@ import (
 // marks say how far the store has got. The file holds these fields, big-endian,
 // and then their checksum.
 type marks struct {
-	Synced, Folded                Seq
-	JournalManifest, RowsManifest manifestEnd
+	Synced, Folded  Seq
+	JournalManifest manifestEnd // of format 1
+	RowsManifest    manifestEnd
 }
 
-// The progress file tells damage from a crash. Badger takes a log or a manifest
-// that ends early for one whose last write was cut short, and goes on without
-// the rest.
+// The progress file tells damage from a crash. A segment, or a log or manifest of
+// Badger's, that ends early looks like one whose last write was cut short.
 //
 // A mark is written only after what it stands for is synced. So the file may lag
 // but never leads, and needs no sync of its own. A store may also lack it.
@@ -89,10 +89,9 @@ func (p *progress) note(change func(*marks)) error {
 
 func (p *progress) close() error { return errors.Join(p.file.Sync(), p.file.Close()) }
 
-// noteManifests belongs to the folder, which alone changes those marks. If it fails,
-// they only lag.
-func (s *Store) noteManifests() {
-	m := &s.progress.marks
-	journal, rows := m.JournalManifest.follow(s.journal.db.dir), m.RowsManifest.follow(s.rows.db.dir)
-	_ = s.progress.note(func(m *marks) { m.JournalManifest, m.RowsManifest = journal, rows })
+// noteManifest belongs to the folder, which alone changes that mark. If it fails, the
+// mark only lags.
+func (s *Store) noteManifest() {
+	end := s.progress.marks.RowsManifest.follow(s.rows.db.dir)
+	_ = s.progress.note(func(m *marks) { m.RowsManifest = end })
 }

@@ -124,7 +124,6 @@ func (s *Store) Admit(size int64) bool {
 
 // A balance is how the disk stands, in bytes.
 type balance struct {
-	journal    files
 	free, used int64
 	margin     int64
 	reserve    int64 // with the margin
@@ -136,10 +135,10 @@ type balance struct {
 func (s *Store) balance() (b balance, ok bool) {
 	// In this order, a commit that is written meanwhile counts twice, and not never.
 	pending := unwrittenGrowth*s.committer.unwritten() + unfoldedGrowth*s.counters.unfoldedBytes.Load()
-	journal, journalErr := surveyFiles(s.journal.db.dir)
+	journal, journalErr := surveyFiles(s.journal.dir)
 	rows, rowsErr := surveyFiles(s.rows.db.dir)
 	free, err := freeSpace(s.disk.dir)
-	b = balance{journal: journal, free: free, pending: pending, used: journal.all + rows.all}
+	b = balance{free: free, pending: pending, used: journal.all + rows.all}
 	b.reserve = b.used
 	if setting := s.budget.setting.Load(); setting > 0 {
 		b.reserve = max(setting, min(b.used, usualCompaction))
@@ -196,8 +195,8 @@ func (s *Store) roomOf(b balance) Room {
 	switch {
 	case b.spare >= comeback || b.spare >= 0 && s.Room() == Ample:
 		return Ample
-	case s.foldFailed != nil && s.backlog.full(),
-		b.free+s.disk.ballast.Load() < s.journal.db.toWrite(b.journal, slack)+slack:
+	case s.foldFailed != nil && s.journal.full(),
+		b.free+s.disk.ballast.Load() < runway+2*slack:
 		return Exhausted
 	}
 	return Low

@@ -210,15 +210,6 @@ func (r *rows) remove(keys [][]byte, owned []Group) error {
 	})
 }
 
-// merge may be called by any goroutine.
-func (r *rows) merge() error {
-	return r.db.merge(func(fill func(*badger.Txn) error) error {
-		r.db.writing.Lock()
-		defer r.db.writing.Unlock()
-		return r.db.Update(fill)
-	}, []byte(scrapKey))
-}
-
 // write returns once all that fill wrote is synced.
 func (r *rows) write(fill func(*rowWriter)) error {
 	r.db.writing.Lock()

@@ -38,18 +38,18 @@ func (c *counters) wrote(e entry, took time.Duration) {
 	c.batches.Add(1)
 	c.bytes.Add(int64(len(e.changes)))
 	c.syncTime.Add(int64(took))
-	c.addUnfolded(1, e)
+	c.addUnfolded(1, int64(len(e.changes)))
 }
 
-func (c *counters) folded(entries []entry, took time.Duration) {
+func (c *counters) folded(s segment, took time.Duration) {
 	c.folds.Add(1)
 	c.foldTime.Add(int64(took))
-	c.addUnfolded(-1, entries...)
+	c.addUnfolded(-s.entries(), -s.changes)
 }
 
-func (c *counters) addUnfolded(sign int64, entries ...entry) {
-	c.unfoldedBatches.Add(sign * int64(len(entries)))
-	c.unfoldedBytes.Add(sign * sizeOf(entries))
+func (c *counters) addUnfolded(batches, bytes int64) {
+	c.unfoldedBatches.Add(batches)
+	c.unfoldedBytes.Add(bytes)
 }
 
 // Stats looks at each of the store's files, so it is not for every request.

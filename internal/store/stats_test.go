@@ -19,7 +19,7 @@ func TestStatsFollowCommitsAndFolds(t *testing.T) {
 	if s.SyncTime <= 0 || s.WaitTime < s.SyncTime || s.DiskUsed < bytes || s.DiskFree <= 0 {
 		t.Errorf("the times or sizes are off: %+v", s)
 	}
-	check(t, f.fold(f.backlog.take()))
+	check(t, f.foldBacklog())
 	if s := f.Stats(); s.Folds != 1 || s.FoldTime <= 0 || s.UnfoldedBatches != 0 || s.UnfoldedBytes != 0 {
 		t.Errorf("after a fold: %+v", s)
 	}

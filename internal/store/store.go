@@ -22,7 +22,6 @@ type Store struct {
 	lock      *os.File
 	journal   *journal
 	committer *committer
-	backlog   *backlog
 	nextGroup atomic.Uint64
 	snapshots chan chan offer
 	disk      *disk
@@ -32,7 +31,6 @@ type Store struct {
 
 	// Owned by the folder.
 	rows       *rows
-	trimmed    Seq       // the journal holds nothing before this
 	foldFailed error     // for lack of room
 	foldDue    time.Time // when to try again
 
@@ -46,7 +44,7 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{log: log, lock: lock, backlog: newBacklog(), snapshots: make(chan chan offer)}
+	s := &Store{log: log, lock: lock, snapshots: make(chan chan offer)}
 	s.budget.requests = make(chan reviewRequest)
 	if err := s.recover(dir); err != nil {
 		return nil, errors.Join(err, s.closeFiles())
@@ -63,7 +61,7 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 }
 
 func (s *Store) recover(dir string) error {
-	exists, err := checkFormat(dir)
+	version, err := checkFormat(dir)
 	if err != nil {
 		return err
 	}
@@ -80,31 +78,39 @@ func (s *Store) recover(dir string) error {
 	if s.rows.folded < known.Folded {
 		return fmt.Errorf("the rows are damaged: they end before entry %d, which was once folded", known.Folded)
 	}
-	if s.journal, err = openJournal(filepath.Join(dir, journalDir), known.JournalManifest, s.disk, s.log); err != nil {
+	journalDir := filepath.Join(dir, journalDir)
+	if version == 1 {
+		if err := s.foldBadgerJournal(journalDir, known); err != nil {
+			return err
+		}
+	}
+	if s.journal, err = openJournal(journalDir, s.rows.folded, known.Synced, s.disk); err != nil {
 		return err
 	}
-	entries, err := s.journal.recover(s.rows.folded, known.Synced)
-	if err != nil {
-		return err
-	}
-	if !exists && (s.rows.folded > 0 || len(entries) > 0) {
+	if version == 0 && s.journal.open.last > 0 {
 		return fmt.Errorf("part of the store is missing: there is data, but no file %s", formatFile)
 	}
 	if err := s.progress.start(); err != nil {
 		return err
 	}
-	s.noteManifests()
-	if !exists {
-		return writeFormat(dir)
+	if s.noteManifest(); version < formatVersion {
+		if err := writeFormat(dir); err != nil {
+			return err
+		}
 	}
-	s.counters.addUnfolded(1, entries...)
-	return s.disk.urgently(func() error { return s.fold(entries) })
+	if err := removeBadgerJournal(journalDir); err != nil {
+		return err
+	}
+	for _, sealed := range s.journal.sealed {
+		s.counters.addUnfolded(sealed.entries(), sealed.changes)
+	}
+	return s.disk.urgently(s.foldSealed)
 }
 
 func (s *Store) writeBatch(seq Seq, changes []byte) error {
-	for s.backlog.full() {
+	for s.journal.full() {
 		select {
-		case <-s.backlog.room:
+		case <-s.journal.room:
 		case <-s.Failed():
 			return s.Err()
 		}
@@ -122,7 +128,6 @@ func (s *Store) writeBatch(seq Seq, changes []byte) error {
 		return err
 	}
 	s.counters.wrote(e, time.Since(start))
-	s.backlog.add(e)
 	return nil
 }
 
@@ -232,7 +237,7 @@ func (s *Store) closeFiles() (err error) {
 		err = errors.Join(err, s.rows.db.close())
 	}
 	if s.progress != nil && s.progress.file != nil {
-		s.noteManifests()
+		s.noteManifest()
 		err = errors.Join(err, s.progress.close())
 	}
 	return errors.Join(err, s.lock.Close())

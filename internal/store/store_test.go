@@ -254,7 +254,7 @@ func TestFoldingTwiceIsHarmless(t *testing.T) {
 		c.Drop(dropped)
 	})
 	// Leave things as a crash does that comes just before a fold moves its mark.
-	check(t, f.rows.fold(f.backlog.take()))
+	check(t, readSegment(f.journal.dir, f.journal.open.first, f.rows.fold))
 	check(t, f.rows.fold([]entry{before}))
 
 	f.reopen()
@@ -285,7 +285,7 @@ func TestSweepFollowsOwnersAndResumesAfterAReopen(t *testing.T) {
 		c.Drop(parent)
 		c.Delete(parent, "moved")
 	})
-	check(t, f.fold(f.backlog.take()))
+	check(t, f.foldBacklog())
 	check(t, f.rows.sweep())
 	if n := f.count(rowPrefix); n < 1000 || n > 9000 {
 		t.Fatalf("one sweep leaves %d rows, want it to stop halfway", n)
@@ -339,9 +339,8 @@ func TestWritersAreSlowedWhileFoldingIsBehind(t *testing.T) {
 	f := newFixture(t)
 	f.SetPolicy(No)
 	f.pauseFolder()
-	f.backlog.take()
-	f.backlog.add(entry{changes: make([]byte, maxBacklog)})
-	defer f.backlog.take() // or a failed test could not close the store
+	f.put(Scripts, "row", string(make([]byte, maxBacklog)))
+	defer func() { check(t, f.journal.seal()) }() // or a failed test could not close the store
 
 	var c Changes
 	c.Put(Scripts, Row{Name: "row", Value: make([]byte, 1<<20)})
@@ -349,7 +348,7 @@ func TestWritersAreSlowedWhileFoldingIsBehind(t *testing.T) {
 	// Only a committer that goes on waiting takes one false signal after another.
 	for range 3 {
 		select {
-		case f.backlog.room <- struct{}{}:
+		case f.journal.room <- struct{}{}:
 		case <-time.After(patience):
 			t.Fatal("the committer does not wait for room")
 		}
@@ -364,7 +363,7 @@ func TestWritersAreSlowedWhileFoldingIsBehind(t *testing.T) {
 	if synced := Seq(f.committer.synced.Load()); synced >= first {
 		t.Fatalf("batch %d was written although the backlog is full", synced)
 	}
-	f.backlog.take()
+	check(t, f.journal.seal())
 	check(t, f.WaitSynced(f.Latest()))
 }
 
