@@ -33,6 +33,7 @@ var (
 // network is what listeners and connections share.
 type network struct {
 	certificates  certificates
+	couriers      []courier
 	limits        configFitter
 	unwanted      atomic.Int32
 	evicting      sync.Mutex

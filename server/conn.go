@@ -202,7 +202,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	if c.flooded {
 		c.rest(c.flushLater)
 	} else {
-		c.rest(c.flush)
+		c.rest(c.flushSoon)
 	}
 	c.usage.idleSince.Store(time.Now().UnixNano())
 	n, err = c.out.read(c.nc, p)
@@ -214,7 +214,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// rest ends a spell of work, with flush or flushLater. Until the next one, pushes
+// rest ends a spell of work, with one of the flushes. Until the next one, pushes
 // go straight out.
 func (c *conn) rest(flush func()) {
 	c.publishStatus()
@@ -225,6 +225,19 @@ func (c *conn) rest(flush func()) {
 // flush waits until the replies so far are safe, and sends them.
 func (c *conn) flush() {
 	c.out.send(c.reply.Bytes(), c.tx.Seen())
+	c.sent()
+}
+
+// flushSoon is flush, but leaves a wait for the disk to a courier. A wait for replicas is
+// not left to one, since all who are in it must be able to give up at once.
+func (c *conn) flushSoon() {
+	s, seen := c.srv, c.tx.Seen()
+	if c.reply.Len() == 0 || s.store == nil || s.config.Load().SyncAck() || !s.store.Expect(seen) {
+		c.flush()
+		return
+	}
+	couriers := s.network.couriers
+	c.out.entrust(&couriers[c.id%int64(len(couriers))], c.reply.Bytes(), seen)
 	c.sent()
 }
 

@@ -36,12 +36,16 @@ type outbox struct {
 	mu            sync.Mutex
 	queue         byteQueue
 	after         store.Seq // what the queue depends on
-	draining      bool      // the goroutine is running
+	draining      bool      // the goroutine is running, or a courier has the parcel
 	closed        bool
 	overSoftSince time.Time
 	// eased, if set, is closed when unsent has come down to easeAt.
 	eased  chan struct{}
 	easeAt int64
+
+	// The parcel goes ahead of the queue. Its courier owns it while draining is set.
+	parcel      []byte
+	parcelAfter store.Seq
 
 	// While the connection has replies in hand, pushes are held back. An
 	// invalidation must not overtake the reply that it invalidates.
@@ -70,6 +74,45 @@ func (o *outbox) send(data []byte, after store.Seq) {
 		data = data[o.tryWrite(data):]
 	}
 	o.enqueueLocked(data, after)
+}
+
+// maxParcel is the most that is left to a courier, and so to stay allocated.
+const maxParcel = 1 << 10
+
+// entrust is send, but leaves the wait to a courier if it can.
+func (o *outbox) entrust(c *courier, data []byte, after store.Seq) {
+	o.mu.Lock()
+	fits := !o.draining && !o.closed && o.raw != nil && len(data) <= maxParcel
+	if fits {
+		o.draining, o.parcel, o.parcelAfter = true, append(o.parcel[:0], data...), after
+		o.drainer.Add(1)
+	}
+	if o.mu.Unlock(); fits {
+		c.add(o)
+	} else {
+		o.send(data, after)
+	}
+}
+
+// deliver is the courier's part. What it cannot write at once, it leaves to the goroutine.
+func (o *outbox) deliver() {
+	defer o.drainer.Done()
+	var rest []byte
+	if o.waitSafe(o.parcelAfter) == nil {
+		rest = o.parcel[o.tryWrite(o.parcel):]
+	} else {
+		o.fail()
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.draining = len(rest)+o.queue.Len() > 0; o.draining {
+		o.drainer.Go(func() {
+			if o.write(rest) != nil {
+				o.fail()
+			}
+			o.drain()
+		})
+	}
 }
 
 // post is send without the wait.

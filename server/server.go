@@ -107,6 +107,7 @@ func newServer(setup setup) (_ *Server, err error) {
 		log: setup.log, started: time.Now(), runID: replication.NewID(),
 		loaded: make(chan struct{}), serving: make(chan struct{}), done: make(chan struct{}),
 	}
+	s.network.couriers = newCouriers()
 	if s.log == nil {
 		if s.log, err = s.logSink.open(setup.config); err != nil {
 			return nil, err

@@ -28,8 +28,9 @@ const (
 	maxLag = time.Second
 	// idleDelay is how long a batch gathers commits that nobody waits for.
 	idleDelay = 20 * time.Millisecond
-	// crowdDelay is how long it waits for more writers, if there are at least minCrowd.
-	crowdDelay = 500 * time.Microsecond
+	// crowdDelay is how long it waits for more writers, if there are at least minCrowd and a
+	// sync takes longer than that. Go's timers are no finer on an idle process.
+	crowdDelay = time.Millisecond
 	minCrowd   = 8
 )
 
@@ -76,6 +77,7 @@ type committer struct {
 	hurry    chan struct{} // someone waits for the open batch
 	gathered chan struct{} // as many wait for it as were expected
 	idle     *time.Timer
+	syncTime time.Duration // a running mean, owned by run
 	failed   chan struct{} // closed once err is set
 
 	commits, waited atomic.Int64 // for Stats
@@ -156,16 +158,7 @@ func (c *committer) waitSafe(seq Seq) error {
 
 func (c *committer) waitSynced(seq Seq) error {
 	for Seq(c.synced.Load()) < seq {
-		c.mu.Lock()
-		b, err := c.open, c.err
-		if seq < b.seq {
-			b = c.writing
-		} else if b.waiters++; b.waiters == 1 {
-			signal(c.hurry)
-		} else if b.waiters == c.expected {
-			signal(c.gathered)
-		}
-		c.mu.Unlock()
+		b, err := c.join(seq)
 		if err != nil {
 			return err
 		}
@@ -174,6 +167,21 @@ func (c *committer) waitSynced(seq Seq) error {
 		}
 	}
 	return nil
+}
+
+// join counts one more who waits for seq, and returns its batch unless that is done.
+func (c *committer) join(seq Seq) (*batch, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	b := c.open
+	if seq < b.seq {
+		b = c.writing
+	} else if b.waiters++; b.waiters == 1 {
+		signal(c.hurry)
+	} else if b.waiters == c.expected {
+		signal(c.gathered)
+	}
+	return b, c.err
 }
 
 // run writes batches until stop is closed, and then writes the last one.
@@ -212,8 +220,12 @@ func (c *committer) gather(stop <-chan struct{}) {
 }
 
 // awaitCrowd gives the clients of the last batch a moment to come back with their next writes.
-// They would otherwise split into groups that take turns, and each would cost a sync.
+// They would otherwise split into groups that take turns, and each would wait for the other's
+// sync. On a fast disk that is the better way, since one group works meanwhile.
 func (c *committer) awaitCrowd() {
+	if c.syncTime < crowdDelay {
+		return
+	}
 	c.mu.Lock()
 	crowd := c.released + c.open.waiters
 	c.expected = crowd - crowd/8
@@ -247,9 +259,12 @@ func (c *committer) flush() {
 	if b == nil {
 		return
 	}
+	start := time.Now()
 	if err := c.write(b.seq, b.changes); err != nil {
 		c.fail(err)
 	}
+	// One stall must not pass for a slow disk.
+	c.syncTime += (min(time.Since(start), 4*crowdDelay) - c.syncTime) / 8
 	if c.release(b) && rider != nil {
 		(*rider).Synced()
 	}

@@ -176,6 +176,16 @@ func (s *Store) Latest() Seq { return s.committer.latest() }
 // WaitSafe returns nil once the policy allows seq to be acknowledged.
 func (s *Store) WaitSafe(seq Seq) error { return s.committer.waitSafe(seq) }
 
+// Expect reports whether WaitSafe would wait for a sync. If so, the caller counts as waiting
+// from now on, and may leave the wait itself to someone else.
+func (s *Store) Expect(seq Seq) bool {
+	if s.IsSynced(seq) || Policy(s.committer.policy.Load()) != Always {
+		return false
+	}
+	_, _ = s.committer.join(seq) // the wait reports a failure
+	return true
+}
+
 // WaitSynced returns nil once seq is on disk, whatever the policy.
 func (s *Store) WaitSynced(seq Seq) error { return s.committer.waitSynced(seq) }
 
