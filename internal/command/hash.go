@@ -197,8 +197,7 @@ func hstrlen(c *Call, h keyspace.Hash) error {
 
 func hgetAll(c *Call, h keyspace.Hash) error {
 	c.Reply.Map(h.Len())
-	for i := range h.Len() {
-		field, value := h.At(i)
+	for field, value := range h.All {
 		c.Reply.Bulk(field)
 		c.Reply.Bulk(value)
 	}
@@ -207,8 +206,7 @@ func hgetAll(c *Call, h keyspace.Hash) error {
 
 func hkeys(c *Call, h keyspace.Hash) error {
 	c.Reply.Array(h.Len())
-	for i := range h.Len() {
-		field, _ := h.At(i)
+	for field := range h.All {
 		c.Reply.Bulk(field)
 	}
 	return nil
@@ -216,8 +214,7 @@ func hkeys(c *Call, h keyspace.Hash) error {
 
 func hvals(c *Call, h keyspace.Hash) error {
 	c.Reply.Array(h.Len())
-	for i := range h.Len() {
-		_, value := h.At(i)
+	for _, value := range h.All {
 		c.Reply.Bulk(value)
 	}
 	return nil

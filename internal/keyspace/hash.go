@@ -16,31 +16,50 @@ func (h *Hash) Len() int {
 	if h.data == nil {
 		return 0
 	}
-	return h.data.fields.len()
+	return h.data.len()
 }
 
 // Get returns the value of a field.
 func (h *Hash) Get(field string) (value string, ok bool) {
-	if h.data != nil {
-		if v := h.data.fields.get(field); v != nil {
-			return *v, true
-		}
+	if h.data == nil {
+		return "", false
+	} else if h.data.table == nil {
+		_, value, _, ok = h.data.compact.around(field)
+	} else if held := h.data.table.get(field); held != nil {
+		value, ok = *held, true
 	}
-	return "", false
+	return value, ok
+}
+
+// All yields the fields and their values. The hash must not change meanwhile.
+func (h *Hash) All(yield func(field, value string) bool) {
+	if h.data != nil {
+		h.data.all(yield)
+	}
 }
 
 // At returns the field at a position below Len.
 func (h *Hash) At(i int) (field, value string) {
-	it := &h.data.fields.items[i]
-	return it.key, it.value
+	if t := h.data.table; t != nil {
+		return t.items[i].key, t.items[i].value
+	}
+	for field, value = range h.data.compact.all {
+		if i--; i < 0 {
+			break
+		}
+	}
+	return field, value
 }
 
 // Scan is like DB.Scan, for the fields. visit must not change the hash.
 func (h *Hash) Scan(cursor uint64, count int, visit func(field, value string)) (next uint64) {
-	if h.data == nil {
-		return 0
+	if h.data != nil && h.data.table != nil {
+		return scanElements(h.data.table, cursor, count, visit)
 	}
-	return scanElements(&h.data.fields, cursor, count, visit)
+	for field, value := range h.All {
+		visit(field, value)
+	}
+	return 0
 }
 
 // Set sets a field, and reports whether it is new.
@@ -48,73 +67,165 @@ func (h *Hash) Set(field, value string) (added bool) {
 	if h.data == nil {
 		h.create(new(hashData))
 	}
-	fields := &h.data.fields
-	h.putElement(h.data, field, value)
+	d := h.data
+	if h.putElement(d, field, value); d.table == nil {
+		if next, fits := d.with(field, value); fits {
+			added = next.count > d.count
+			h.become(next)
+			return added
+		}
+		h.become(d.tabled())
+	}
+	fields := d.table
 	if held := fields.get(field); held != nil {
 		old := *held
 		*held = value
-		h.changed(h.data, len(value)-len(old), func() { *fields.get(field) = old })
+		h.changed(d, len(value)-len(old), func() { *fields.get(field) = old })
+		h.shrunk()
 		return false
 	}
 	fields.add(field, value)
-	h.changed(h.data, fieldSize(field, value), func() { fields.remove(fields.find(field)) })
+	h.changed(d, tableFieldOverhead+len(field)+len(value), func() { fields.remove(fields.find(field)) })
 	return true
 }
 
 // Delete deletes a field, and reports whether it existed.
 func (h *Hash) Delete(field string) bool {
-	if h.data == nil {
+	old, existed := h.Get(field)
+	if !existed {
 		return false
 	}
-	fields := &h.data.fields
-	at := fields.find(field)
-	if at < 0 {
-		return false
+	d, size := h.data, len(field)+len(old)
+	if h.deleteElement(d, field); d.table != nil {
+		h.changed(d, -tableFieldOverhead-size, removeElement(d.table, d.table.find(field)))
+		h.shrunk()
+	} else {
+		before, _, after, _ := d.compact.around(field)
+		h.become(d.compactWith(before+after, d.count-1, d.contents()-size))
 	}
-	old := fields.items[at].value
-	h.deleteElement(h.data, field)
-	h.changed(h.data, -fieldSize(field, old), removeElement(fields, at))
-	if fields.len() == 0 {
+	if d.len() == 0 {
 		h.emptied()
 	}
 	return true
 }
 
+// shrunk makes a table compact, if it now fits.
+func (h *Hash) shrunk() {
+	if d := h.data; fitsCompact(d.len(), d.contents()) {
+		next := d.compactWith("", 0, 0)
+		for field, value := range d.all {
+			next, _ = next.with(field, value)
+		}
+		h.become(next)
+	}
+}
+
+// become gives the hash the fields of next.
+func (h *Hash) become(next hashData) {
+	d, old := h.data, h.data.hashFields
+	h.in.e.added += d.bytes // which the undo keeps
+	d.hashFields = next.hashFields
+	h.changed(d, int(next.bytes-d.bytes), func() { d.hashFields = old })
+}
+
 // hashData is a hash. Its rows are its fields.
 type hashData struct {
 	header
-	fields table[string]
+	hashFields
 }
 
-func fieldSize(field, value string) int {
-	const overhead = 48
-	return overhead + len(field) + len(value)
+// hashFields are compact whenever they fit, so their form never depends on their past.
+type hashFields struct {
+	compact compactFields
+	count   int            // of those
+	table   *table[string] // nil if they are compact
+}
+
+// What a field takes beside its contents.
+const (
+	compactFieldOverhead = 2
+	tableFieldOverhead   = 48
+)
+
+func (d *hashData) len() int {
+	if d.table != nil {
+		return d.table.len()
+	}
+	return d.count
+}
+
+// contents returns the bytes of the fields and values.
+func (d *hashData) contents() int {
+	if d.table != nil {
+		return int(d.bytes) - d.len()*tableFieldOverhead
+	}
+	return int(d.bytes) - d.len()*compactFieldOverhead
+}
+
+func (d *hashData) all(yield func(field, value string) bool) {
+	if d.table == nil {
+		d.compact.all(yield)
+		return
+	}
+	for _, it := range d.table.items {
+		if !yield(it.key, it.value) {
+			return
+		}
+	}
+}
+
+// compactWith returns a copy of d that holds so many compact fields, with so many bytes of contents.
+func (d *hashData) compactWith(fields compactFields, count, contents int) hashData {
+	return hashData{header{d.group, int64(contents + count*compactFieldOverhead)}, hashFields{compact: fields, count: count}}
+}
+
+// with returns a copy of a compact hash in which a field is set, if that is compact too.
+func (d *hashData) with(field, value string) (next hashData, fits bool) {
+	before, old, after, found := d.compact.around(field)
+	count, contents := d.count, d.contents()+len(value)-len(old)
+	if !found {
+		count, contents = count+1, contents+len(field)
+	}
+	if !fitsCompact(count, contents) {
+		return next, false
+	}
+	return d.compactWith(joinFields(before, field, value, after), count, contents), true
+}
+
+// tabled returns a copy of a compact hash that has a table.
+func (d *hashData) tabled() hashData {
+	fields := new(table[string])
+	for field, value := range d.all {
+		fields.add(field, value)
+	}
+	return hashData{header{d.group, int64(d.contents() + d.count*tableFieldOverhead)}, hashFields{table: fields}}
 }
 
 func (*hashData) kind() kind { return kindHash }
 
 // packable is generous, because only a packed hash has its fields in the same
 // order after a restart.
-func (d *hashData) packable() bool {
-	return d.fields.len() <= maxOrdered && d.bytes <= int64(4*maxPackedBytes+d.fields.len()*fieldSize("", ""))
-}
+func (d *hashData) packable() bool { return d.len() <= maxOrdered && d.contents() <= 4*maxPackedBytes }
 
-func (d *hashData) rows() iter.Seq2[string, string] {
-	return func(yield func(string, string) bool) {
-		for _, it := range d.fields.items {
-			if !yield(it.key, it.value) {
-				return
-			}
-		}
-	}
-}
+func (d *hashData) rows() iter.Seq2[string, string] { return d.all }
 
 func (d *hashData) load(field, value string) error {
-	d.fields.add(field, value)
-	d.bytes += int64(fieldSize(field, value))
+	if d.table == nil {
+		if next, fits := d.with(field, value); fits {
+			*d = next
+			return nil
+		}
+		*d = d.tabled()
+	}
+	d.table.add(field, value)
+	d.bytes += int64(tableFieldOverhead + len(field) + len(value))
 	return nil
 }
 
 func (d *hashData) clone() collection {
-	return &hashData{header: header{bytes: d.bytes}, fields: d.fields.clone()}
+	c := &hashData{header{bytes: d.bytes}, d.hashFields}
+	if d.table != nil {
+		c.table = new(d.table.clone())
+	}
+	return c
 }

@@ -80,6 +80,10 @@ func (e *Editor) putKeyRow(p place, held *entry) {
 }
 
 func (e *Editor) pack(c collection) {
+	if hash, ok := c.(*hashData); ok && hash.table == nil {
+		e.scratch = append(e.scratch, hash.compact...) // which is laid out alike
+		return
+	}
 	for name, value := range c.rows() {
 		e.scratch = append(binary.AppendUvarint(e.scratch, uint64(len(name))), name...)
 		e.scratch = append(binary.AppendUvarint(e.scratch, uint64(len(value))), value...)

@@ -33,9 +33,9 @@ func (e *entry) export() rdb.Value {
 	case *setData:
 		return rdb.Set(indexed(c.members.len(), func(i int) string { return c.members.items[i].key }))
 	case *hashData:
-		return rdb.Hash(indexed(c.fields.len(), func(i int) rdb.Field {
-			return rdb.Field{Name: c.fields.items[i].key, Value: c.fields.items[i].value}
-		}))
+		return rdb.Hash{Len: c.len(), All: func(yield func(rdb.Field) bool) {
+			c.all(func(name, value string) bool { return yield(rdb.Field{Name: name, Value: value}) })
+		}}
 	case *sortedSetData:
 		return rdb.SortedSet{Len: c.order.size, All: func(yield func(rdb.Member) bool) {
 			c.order.walk(0, c.order.size, Front, func(e Scored) bool { return yield(rdb.Member{Name: e.Member, Score: e.Score}) })
