@@ -173,11 +173,13 @@ func (e *Editor) Publish() {
 	for i := range e.tallies {
 		e.tallies[i].publish()
 	}
-	if e.hits+e.misses > 0 {
+	if e.hits > 0 {
 		e.ks.hits.Add(e.hits)
-		e.ks.misses.Add(e.misses)
-		e.hits, e.misses = 0, 0
 	}
+	if e.misses > 0 {
+		e.ks.misses.Add(e.misses)
+	}
+	e.hits, e.misses = 0, 0
 	e.undo, e.edits, e.tallies, e.settled = recycle(e.undo), recycle(e.edits), recycle(e.tallies), 0
 	if e.rows.Reset(); cap(e.scratch) > 4*maxPackedBytes {
 		e.scratch = nil
@@ -202,9 +204,9 @@ func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
 	}
 	next := int64(math.MaxInt64)
 	for index, d := range e.ks.dbs {
-		sh := d.shards[s]
-		for sh != nil && sh.deadlines != nil && sh.deadlines.Len() > 0 {
-			first, _ := sh.deadlines.Min()
+		sh := d.shard(s)
+		for sh != nil && sh.volatile > 0 {
+			first := sh.soonest()
 			if first.at >= e.now || deleted == limit {
 				next = min(next, first.at)
 				break

@@ -206,14 +206,12 @@ func (db DB) sample(policy EvictionPolicy, passed func(slot.Slot)) (ref, bool) {
 
 func (sh *shard) sample(policy EvictionPolicy) (key string, ok bool) {
 	switch {
-	case sh == nil || sh.keys.len() == 0 || policy.Volatile && sh.deadlines == nil:
+	case sh == nil || sh.keys.len() == 0 || policy.Volatile && sh.volatile == 0:
 		return "", false
 	case !policy.Volatile:
 		return sh.keys.items[rand.IntN(sh.keys.len())].key, true
 	case policy.Order == "ttl":
-		first, ok := sh.deadlines.Min()
-		return first.key, ok
+		return sh.soonest().key, true
 	}
-	some, ok := sh.deadlines.GetAt(rand.IntN(max(sh.deadlines.Len(), 1)))
-	return some.key, ok
+	return sh.anyDeadline().key, true
 }

@@ -41,7 +41,7 @@ func (db DB) each(visit func(key string, held entry)) {
 	db.e.locks.LockAll()
 	d := db.surveyed()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		for _, it := range d.shards[s].keys.items {
+		for _, it := range d.shard(s).keys.items {
 			visit(it.key, it.value)
 		}
 	}

@@ -85,8 +85,10 @@ func expiryTicks(at int64) int64 { return min(at/tickMillis, 1<<35) }
 // A database is one generation of a numbered database: FLUSHDB replaces it, and
 // SWAPDB gives it another number.
 type database struct {
-	group  store.Group
-	shards [slot.Count]*shard // each guarded by its slot's lock
+	group store.Group
+	// shards come in blocks, made as they are needed. A pointer to each would cost every
+	// request a cache miss. Each shard is guarded by its slot's lock.
+	shards [slot.Count / shardBlock]atomic.Pointer[[shardBlock]shard]
 
 	// The rest may be read without a lock, and never shows half a transaction.
 	// occupied has a bit for each slot, set at least while the slot holds keys.
@@ -97,10 +99,21 @@ type database struct {
 	keysBySlot, volatileBySlot census
 }
 
+const shardBlock = 64
+
+// shard returns nil, or an empty shard, for a slot without keys.
+func (d *database) shard(s slot.Slot) *shard {
+	if block := d.shards[s/shardBlock].Load(); block != nil {
+		return &block[s%shardBlock]
+	}
+	return nil
+}
+
 // A shard holds the keys of one slot in one database.
 type shard struct {
 	keys        table[entry]
-	deadlines   *btree.BTreeG[deadline] // nil until a key gets an expiry time
+	deadlines   *btree.BTreeG[deadline] // nil if there are few keys
+	volatile    int                     // the keys that have one
 	bytes       int64
 	expiryTicks int64
 	published   Totals // its share of the database's totals
@@ -142,13 +155,6 @@ func (e *entry) group() store.Group {
 
 func (e *entry) expired(now int64) bool { return e.expireAt != 0 && e.expireAt < now }
 
-type deadline struct {
-	at  int64
-	key string
-}
-
-func (a deadline) before(b deadline) bool { return a.at < b.at || a.at == b.at && a.key < b.key }
-
 // A place is where a key is, or would be.
 type place struct {
 	db   *database
@@ -159,7 +165,7 @@ type place struct {
 // entry returns what the key holds, even if it has expired, or nil. The pointer
 // is valid until a key is added to the slot or removed from it.
 func (p place) entry() *entry {
-	if sh := p.db.shards[p.slot]; sh != nil {
+	if sh := p.db.shard(p.slot); sh != nil {
 		return sh.keys.get(p.key)
 	}
 	return nil
@@ -168,10 +174,10 @@ func (p place) entry() *entry {
 // replace makes a key hold e, or removes it if e is nil, and returns what it
 // held. It is the one place where keys come and go, and it records nothing.
 func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
-	sh := p.db.shards[p.slot]
+	sh := p.db.shard(p.slot)
 	if sh == nil {
-		sh = new(shard)
-		p.db.shards[p.slot] = sh
+		p.db.shards[p.slot/shardBlock].CompareAndSwap(nil, new([shardBlock]shard)) // unless a neighbour was first
+		sh = p.db.shard(p.slot)
 	}
 	at := sh.keys.find(p.key)
 	if existed = at >= 0; existed {
@@ -194,36 +200,15 @@ func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
 	case existed:
 		sh.keys.remove(at)
 	}
-	if expireAt != old.expireAt {
-		ks.reschedule(p, old.expireAt, expireAt)
+	sh.reschedule(p.key, old.expireAt, expireAt)
+	if due := &ks.due[p.slot]; expireAt != 0 && expireAt != old.expireAt && expireAt < due.Load() {
+		due.Store(expireAt)
 	}
 	return old, existed
 }
 
-func (ks *Keyspace) reschedule(p place, from, to int64) {
-	sh := p.db.shards[p.slot]
-	sh.expiryTicks += expiryTicks(to) - expiryTicks(from)
-	if from != 0 {
-		sh.deadlines.Delete(deadline{from, p.key})
-	}
-	if to == 0 {
-		return
-	}
-	if sh.deadlines == nil {
-		sh.deadlines = btree.NewBTreeGOptions(deadline.before, btree.Options{NoLocks: true})
-	}
-	sh.deadlines.Set(deadline{to, p.key})
-	if due := &ks.due[p.slot]; to < due.Load() {
-		due.Store(to)
-	}
-}
-
 func (sh *shard) totals() Totals {
-	t := Totals{Keys: int64(sh.keys.len()), Bytes: sh.bytes, expiryTicks: sh.expiryTicks}
-	if sh.deadlines != nil {
-		t.Volatile = int64(sh.deadlines.Len())
-	}
-	return t
+	return Totals{Keys: int64(sh.keys.len()), Volatile: int64(sh.volatile), Bytes: sh.bytes, expiryTicks: sh.expiryTicks}
 }
 
 // A tally gathers what a commit changes in one database's totals, so that they
@@ -235,7 +220,7 @@ type tally struct {
 
 // add takes in the changes to a slot since it was last added.
 func (t *tally) add(s slot.Slot) {
-	sh := t.db.shards[s]
+	sh := t.db.shard(s)
 	now := sh.totals()
 	t.db.keysBySlot.add(s, now.Keys-sh.published.Keys)
 	t.db.volatileBySlot.add(s, now.Volatile-sh.published.Volatile)
@@ -249,8 +234,14 @@ func (t *tally) add(s slot.Slot) {
 }
 
 func (t *tally) publish() {
-	t.db.keys.Add(t.delta.Keys)
-	t.db.volatile.Add(t.delta.Volatile)
-	t.db.bytes.Add(t.delta.Bytes)
-	t.db.expiryTicks.Add(t.delta.expiryTicks)
+	// Most commits change few of these, and each that is written moves between processors.
+	add := func(total *atomic.Int64, delta int64) {
+		if delta != 0 {
+			total.Add(delta)
+		}
+	}
+	add(&t.db.keys, t.delta.Keys)
+	add(&t.db.volatile, t.delta.Volatile)
+	add(&t.db.bytes, t.delta.Bytes)
+	add(&t.db.expiryTicks, t.delta.expiryTicks)
 }

@@ -90,7 +90,7 @@ func (r ref) changed(c collection, grown int, revert func()) {
 
 func (p place) grow(h *header, bytes int64) {
 	h.bytes += bytes
-	p.db.shards[p.slot].bytes += bytes
+	p.db.shard(p.slot).bytes += bytes
 }
 
 // putElement records the new value of an element's row.

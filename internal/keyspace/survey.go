@@ -24,7 +24,7 @@ func (db DB) surveyed() *database {
 // shard locks a slot and returns its keys, which may be nil.
 func (db DB) shard(s slot.Slot) *shard {
 	db.e.locks.Lock(s)
-	return db.e.ks.dbs[db.index].shards[s]
+	return db.e.ks.dbs[db.index].shard(s)
 }
 
 // Len returns the number of keys, including expired ones that are yet to go.
@@ -35,7 +35,7 @@ func (db DB) Len() int64 {
 	}
 	var n int64
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		n += int64(d.shards[s].keys.len())
+		n += int64(d.shard(s).keys.len())
 	}
 	return n
 }
@@ -83,7 +83,7 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 	db.e.locks.LockAll()
 	d := db.surveyed()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		items := d.shards[s].keys.items
+		items := d.shard(s).keys.items
 		for i := range items {
 			if it := &items[i]; !it.value.expired(db.e.now) && keep(it.key) {
 				keys = append(keys, it.key)

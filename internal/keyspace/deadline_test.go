@@ -1,0 +1,36 @@
+package keyspace
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
+	rng, b := seeded(t), newBench(t)
+	db, s := b.DB(0), slot.Of("{tag}")
+	want := map[string]int64{}
+	for _, size := range []int{3, 2 * maxUnscheduled, maxUnscheduled - 10, 10, maxUnscheduled + 1, 0} {
+		for n := db.CountIn(s); n != size; n = db.CountIn(s) {
+			key, at := "{tag}"+strconv.Itoa(rng.IntN(4*maxUnscheduled)), rng.Int64N(2)*(2000+rng.Int64N(1000))
+			if delete(want, key); n > size {
+				db.Delete(key)
+			} else if db.SetString(key, "v", at); at != 0 {
+				want[key] = at
+			}
+			sh := db.shard(s)
+			if sh.volatile != len(want) {
+				t.Fatalf("%d of %d keys count as volatile, want %d", sh.volatile, n, len(want))
+			} else if len(want) == 0 {
+				continue
+			}
+			first, some := sh.soonest(), sh.anyDeadline()
+			if first.at != slices.Min(slices.Collect(maps.Values(want))) || want[first.key] != first.at || want[some.key] != some.at || some.at == 0 {
+				t.Fatalf("among %d keys the first deadline is %v, and another %v", n, first, some)
+			}
+		}
+	}
+}
