@@ -22,8 +22,11 @@ const maxGuestBacklog = 256 << 10
 // sweepTraffic is how many bytes may come or go between two looks at maxmemory-clients.
 const sweepTraffic = 8 << 20
 
-// usage is what a client holds, beside its outbox and what was read ahead. Only
-// its own goroutine changes it, and any may read it.
+// justNow stands for a time that dropIdleClients is to fill in, which spares requests the clock.
+const justNow = -1
+
+// usage is what a client holds, beside its outbox and what was read ahead. Its own
+// goroutine keeps it, and any may read it.
 type usage struct {
 	request, reply, queued atomic.Int64
 	// idleSince is when it began to wait for the client, in Unix nanoseconds, or zero.
@@ -79,7 +82,7 @@ func (c *conn) awaitReader() {
 	inputIsFull := func() bool { return int64(c.readAhead.Len()) > c.srv.config.Load().ClientQueryBufferLimit }
 	if !inputIsFull() {
 		c.rest(c.flushLater)
-		c.usage.idleSince.Store(time.Now().UnixNano())
+		c.usage.idleSince.Store(justNow)
 		caughtUp := c.out.below(maxBacklog / 2)
 		inputEnded, stop := c.watchForHangUp()
 		select {
@@ -152,11 +155,13 @@ func (s *Server) dropIdleClients() {
 		return
 	}
 	var idle []*conn
-	cutoff := time.Now().Add(-timeout).UnixNano()
+	now := time.Now().UnixNano()
+	cutoff := now - int64(timeout)
 	s.clients.each(func(c *conn) {
+		c.usage.idleSince.CompareAndSwap(justNow, now)
 		since := c.usage.idleSince.Load()
 		exempt := !c.is(clientConn) || c.listening.Load() || c.usage.monitoring.Load()
-		if !exempt && since != 0 && max(since, c.out.lastWrite.Load()) < cutoff {
+		if !exempt && since > 0 && max(since, c.out.lastWrite.Load()) < cutoff {
 			idle = append(idle, c)
 		}
 	})

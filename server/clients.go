@@ -90,7 +90,7 @@ type status struct {
 	user       string
 	db         int
 	command    string
-	lastActive time.Time
+	lastActive time.Duration
 	lastRead   int // the size of the last read
 	queued     int // -1 outside MULTI
 	queuedSize int64
@@ -158,7 +158,7 @@ func (c *conn) describe() string {
 		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=%d rbs=0 rbp=0 obl=0 oll=%d omem=%d tot-mem=%d events=%s cmd=%s user=%s "+
 		"redir=%d resp=%d lib-name=%s lib-ver=%s",
 		c.id, c.address(), c.localAddress(), c.out.fd(), s.name, int(time.Since(c.opened).Seconds()),
-		int(time.Since(s.lastActive).Seconds()), cmp.Or(flags, "N"), s.db, channels, patterns, shards, s.queued,
+		int((time.Since(c.opened) - s.lastActive).Seconds()), cmp.Or(flags, "N"), s.db, channels, patterns, shards, s.queued,
 		s.lastRead, max(resp.ReadBufferSize-s.lastRead, 0), s.queuedSize, min(unsent, 1), unsent, connOverhead+c.footprint(), events,
 		cmp.Or(s.command, "NULL"), s.user, s.tracking.redirectID(), c.protocol.Load(), s.libName, s.libVersion)
 }

@@ -84,7 +84,7 @@ type conn struct {
 	caching      bool // CLIENT CACHING applies to the present request
 	monitoring   bool
 	lastCommand  string
-	lastActive   time.Time
+	lastActive   time.Duration // since it was opened
 }
 
 // A connRole says what is at the other end.
@@ -100,8 +100,7 @@ const (
 func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 
 func newConn(s *Server, nc net.Conn) *conn {
-	now := time.Now()
-	c := &conn{srv: s, nc: nc, opened: now, lastActive: now, tx: s.txns.NewTx()}
+	c := &conn{srv: s, nc: nc, opened: time.Now(), tx: s.txns.NewTx()}
 	c.out.init(nc, s.safeWaiter(), c.checkOutput)
 	c.session.Client, c.tx.Owner = c, c
 	c.setProtocol(2)
@@ -204,11 +203,11 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	} else {
 		c.rest(c.flushSoon)
 	}
-	c.usage.idleSince.Store(time.Now().UnixNano())
+	c.usage.idleSince.Store(justNow)
 	n, err = c.out.read(c.nc, p)
 	c.usage.idleSince.Store(0)
 	c.out.holdPushes()
-	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Now()
+	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Since(c.opened)
 	c.usage.request.Add(int64(n))
 	c.srv.countTraffic(&c.srv.stats.inputBytes, n)
 	return n, err
@@ -304,7 +303,7 @@ func (c *conn) close() {
 		c.srv.clients.remove(c)
 	}
 	c.flush()
-	c.usage.idleSince.Store(time.Now().UnixNano())
+	c.usage.idleSince.Store(justNow)
 	c.out.close()
 	c.srv.clients.remove(c)
 	// Closing a socket with unread input resets it, which can cost the client

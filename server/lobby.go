@@ -72,7 +72,7 @@ func (l *lobby) receive(nc net.Conn) {
 		s.welcome(nc)
 		return
 	}
-	v := &visitor{conn: &conn{srv: s, nc: nc, id: s.clients.reserveID(), opened: time.Now(), lastActive: time.Now()}}
+	v := &visitor{conn: &conn{srv: s, nc: nc, id: s.clients.reserveID(), opened: time.Now()}}
 	v.session.Client = v.conn
 	if v.setProtocol(2); s.usersReadEarly {
 		v.resetLogin()

@@ -170,6 +170,7 @@ func (v *visitor) enter() {
 		_ = socket.SetKeepAliveConfig(keepAlive(s.config.Load())) // it fails once closed
 	}
 	c.id, c.opened, c.profile, c.session.DB, c.multi = v.id, v.opened, v.profile, v.session.DB, v.multi
+	c.lastActive = time.Since(c.opened)
 	c.setProtocol(v.reply.Protocol())
 	if s.usersReadEarly {
 		c.login.account.Store(v.login.account.Load())
