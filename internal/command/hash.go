@@ -104,12 +104,7 @@ func setFields(c *Call) (added int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	for i := 2; i < len(c.Args); i += 2 {
-		if h.Set(c.Args[i], c.Args[i+1]) {
-			added++
-		}
-	}
-	return added, nil
+	return h.SetAll(c.Args[2:]...), nil
 }
 
 func hsetNX(c *Call, h keyspace.Hash) error {

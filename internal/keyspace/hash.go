@@ -63,30 +63,42 @@ func (h *Hash) Scan(cursor uint64, count int, visit func(field, value string)) (
 }
 
 // Set sets a field, and reports whether it is new.
-func (h *Hash) Set(field, value string) (added bool) {
+func (h *Hash) Set(field, value string) (added bool) { return h.SetAll(field, value) == 1 }
+
+// SetAll takes fields and values in turn, at least one of each, and returns how many are new.
+func (h *Hash) SetAll(pairs ...string) (added int) {
 	if h.data == nil {
 		h.create(new(hashData))
 	}
-	d := h.data
-	if h.putElement(d, field, value); d.table == nil {
-		if next, fits := d.with(field, value); fits {
-			added = next.count > d.count
-			h.become(next)
-			return added
+	before := h.data.len()
+	if next := *h.data; next.table == nil {
+		for ; len(pairs) > 0 && next.setCompact(pairs[0], pairs[1]); pairs = pairs[2:] {
+			h.putElement(h.data, pairs[0], pairs[1])
 		}
-		h.become(d.tabled())
+		if len(pairs) > 0 {
+			next.makeTable()
+		}
+		h.become(next)
 	}
+	for ; len(pairs) > 0; pairs = pairs[2:] {
+		h.setInTable(pairs[0], pairs[1])
+	}
+	h.compactIfSmall()
+	return h.data.len() - before
+}
+
+func (h *Hash) setInTable(field, value string) {
+	d := h.data
+	h.putElement(d, field, value)
 	fields := d.table
 	if held := fields.get(field); held != nil {
 		old := *held
 		*held = value
 		h.changed(d, len(value)-len(old), func() { *fields.get(field) = old })
-		h.shrunk()
-		return false
+		return
 	}
 	fields.add(field, value)
 	h.changed(d, tableFieldOverhead+len(field)+len(value), func() { fields.remove(fields.find(field)) })
-	return true
 }
 
 // Delete deletes a field, and reports whether it existed.
@@ -98,10 +110,12 @@ func (h *Hash) Delete(field string) bool {
 	d, size := h.data, len(field)+len(old)
 	if h.deleteElement(d, field); d.table != nil {
 		h.changed(d, -tableFieldOverhead-size, removeElement(d.table, d.table.find(field)))
-		h.shrunk()
+		h.compactIfSmall()
 	} else {
 		before, _, after, _ := d.compact.around(field)
-		h.become(d.compactWith(before+after, d.count-1, d.contents()-size))
+		next := *d
+		next.holdCompact(before+after, d.count-1, d.contents()-size)
+		h.become(next)
 	}
 	if d.len() == 0 {
 		h.emptied()
@@ -109,12 +123,11 @@ func (h *Hash) Delete(field string) bool {
 	return true
 }
 
-// shrunk makes a table compact, if it now fits.
-func (h *Hash) shrunk() {
-	if d := h.data; fitsCompact(d.len(), d.contents()) {
-		next := d.compactWith("", 0, 0)
+func (h *Hash) compactIfSmall() {
+	if d := h.data; d.table != nil && fitsCompact(d.len(), d.contents()) {
+		var next hashData
 		for field, value := range d.all {
-			next, _ = next.with(field, value)
+			next.setCompact(field, value)
 		}
 		h.become(next)
 	}
@@ -174,31 +187,32 @@ func (d *hashData) all(yield func(field, value string) bool) {
 	}
 }
 
-// compactWith returns a copy of d that holds so many compact fields, with so many bytes of contents.
-func (d *hashData) compactWith(fields compactFields, count, contents int) hashData {
-	return hashData{header{d.group, int64(contents + count*compactFieldOverhead)}, hashFields{compact: fields, count: count}}
+// holdCompact gives d so many compact fields, with so many bytes of contents.
+func (d *hashData) holdCompact(fields compactFields, count, contents int) {
+	d.hashFields, d.bytes = hashFields{compact: fields, count: count}, int64(contents+count*compactFieldOverhead)
 }
 
-// with returns a copy of a compact hash in which a field is set, if that is compact too.
-func (d *hashData) with(field, value string) (next hashData, fits bool) {
+// setCompact sets a field of a compact hash, or reports false if it would be one no longer.
+func (d *hashData) setCompact(field, value string) bool {
 	before, old, after, found := d.compact.around(field)
 	count, contents := d.count, d.contents()+len(value)-len(old)
 	if !found {
 		count, contents = count+1, contents+len(field)
 	}
-	if !fitsCompact(count, contents) {
-		return next, false
+	fits := fitsCompact(count, contents)
+	if fits {
+		d.holdCompact(joinFields(before, field, value, after), count, contents)
 	}
-	return d.compactWith(joinFields(before, field, value, after), count, contents), true
+	return fits
 }
 
-// tabled returns a copy of a compact hash that has a table.
-func (d *hashData) tabled() hashData {
+// makeTable moves the fields of a compact hash to a table.
+func (d *hashData) makeTable() {
 	fields := new(table[string])
 	for field, value := range d.all {
 		fields.add(field, value)
 	}
-	return hashData{header{d.group, int64(d.contents() + d.count*tableFieldOverhead)}, hashFields{table: fields}}
+	d.hashFields, d.bytes = hashFields{table: fields}, int64(d.contents()+d.count*tableFieldOverhead)
 }
 
 func (*hashData) kind() kind { return kindHash }
@@ -211,11 +225,10 @@ func (d *hashData) rows() iter.Seq2[string, string] { return d.all }
 
 func (d *hashData) load(field, value string) error {
 	if d.table == nil {
-		if next, fits := d.with(field, value); fits {
-			*d = next
+		if d.setCompact(field, value) {
 			return nil
 		}
-		*d = d.tabled()
+		d.makeTable()
 	}
 	d.table.add(field, value)
 	d.bytes += int64(tableFieldOverhead + len(field) + len(value))

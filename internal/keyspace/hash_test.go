@@ -39,8 +39,8 @@ func TestHashActsLikeASliceOfPairs(t *testing.T) {
 			return
 		}
 		value := strings.Repeat("v", tr.rng.IntN(1<<tr.rng.IntN(10))*tr.rng.IntN(2))
-		if h.Set(field, value) == found {
-			t.Fatalf("Set(%q) = %v", field, found)
+		if added := h.SetAll(field, strings.Repeat("x", tr.rng.IntN(2*maxCompactBytes)), field, value); (added == 1) == found {
+			t.Fatalf("SetAll(%q) = %d", field, added)
 		}
 		tr.want = slices.Sorted(slices.Values(append(tr.want, field+"="+value)))
 	}, 5, 0, 30, 40, 25, 36, 3, 200, 10, 0)
