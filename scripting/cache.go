@@ -86,10 +86,12 @@ func (c *scriptCache) load(row store.Row) error {
 
 // find returns the script with a SHA-1 in either case, or nil.
 func (c *scriptCache) find(tx *txn.Tx, sha string) *script {
-	sha = strings.ToLower(sha)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.bySHA[sha]
+	if s == nil {
+		s = c.bySHA[strings.ToLower(sha)]
+	}
 	if s == nil {
 		tx.Observe(c.changed)
 		return nil

@@ -30,11 +30,16 @@ type machine struct {
 	call    command.Call
 	args    []string
 	builder valueBuilder
+
+	keys, argv     argumentTable
+	argumentsShown bool
 }
 
 func newMachine(e *Engine) *machine {
 	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
 	m.vm.OnGrowth(m.grew)
+	m.keys.init(m.vm.L)
+	m.argv.init(m.vm.L)
 	m.resetLibraries = lualib.Open(m.vm)
 	m.standardGlobals = m.vm.Globals()
 	delete(m.standardGlobals, "_G") // which would lead to redis.call
@@ -45,6 +50,7 @@ func newMachine(e *Engine) *machine {
 func (m *machine) begin(call *command.Call, p *program) *run {
 	m.run = run{program: p, call: call, vm: m.vm, started: time.Now()}
 	m.session, m.protocol = *call.Session, 2
+	m.showArguments(p.kind == scriptKind)
 	m.vm.SetMemoryLimit(call.Config.LuaMemoryLimit)
 	return &m.run
 }
@@ -53,6 +59,8 @@ func (m *machine) begin(call *command.Call, p *program) *run {
 func (m *machine) end() bool {
 	m.engine.budget.leave(m.run.share)
 	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
+	m.keys.empty()
+	m.argv.empty()
 	m.resetLibraries()
 	return m.vm.Reset()
 }

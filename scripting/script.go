@@ -134,10 +134,8 @@ func (e *Engine) runScript(call *command.Call, s *script, keys, args []string) e
 		return err
 	}
 	return e.run(call, &s.program, len(keys), func(m *machine) (lua.LValue, error) {
-		m.vm.SetGlobal("KEYS", m.stringTable(keys))
-		m.vm.SetGlobal("ARGV", m.stringTable(args))
-		defer m.vm.SetGlobal("KEYS", lua.LNil)
-		defer m.vm.SetGlobal("ARGV", lua.LNil)
+		m.keys.fill(keys)
+		m.argv.fill(args)
 		return m.vm.Call(m.vm.Load(chunk))
 	})
 }

@@ -130,7 +130,7 @@ func (vm *VM) Load(chunk *Chunk) *lua.LFunction {
 // Call runs fn and returns its first result. It fails with an *Error, with
 // ErrMemory, with a *Fault, or with the cause that Interrupt was given.
 func (vm *VM) Call(fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
-	return vm.CallWith(vm.globals, fn, args...)
+	return vm.callIn(vm.globals, fn, args)
 }
 
 // CallWith is Call with no globals but those in the given table, which it freezes.
@@ -139,7 +139,11 @@ func (vm *VM) CallWith(globals *lua.LTable, fn *lua.LFunction, args ...lua.LValu
 	if globals.Metatable == lua.LNil {
 		globals.Metatable = vm.strict
 	}
-	vm.scope.SetValue(vm.Freeze(globals))
+	return vm.callIn(vm.Freeze(globals), fn, args)
+}
+
+func (vm *VM) callIn(globals *lua.LTable, fn *lua.LFunction, args []lua.LValue) (lua.LValue, error) {
+	vm.scope.SetValue(globals)
 	defer vm.L.SetTop(0)
 
 	main := vm.threads[0]

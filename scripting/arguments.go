@@ -1,0 +1,48 @@
+package scripting
+
+import lua "github.com/yuin/gopher-lua"
+
+// An argumentTable is KEYS or ARGV. To make those anew, and to enter them among the
+// globals, would be a tenth of the work of a short script.
+type argumentTable struct {
+	lua.LTable
+	// blank is an empty table with room for a few strings, which its copies share.
+	blank lua.LTable
+	used  int
+}
+
+const usualArguments = 16
+
+func (t *argumentTable) init(L *lua.LState) {
+	t.blank = *L.CreateTable(usualArguments, 0)
+	t.LTable = t.blank
+}
+
+func (t *argumentTable) fill(all []string) {
+	t.used = min(len(all), usualArguments)
+	for i, s := range all {
+		t.RawSetInt(i+1, lua.LString(s))
+	}
+}
+
+// empty undoes all that a script may have done to the table, and lets go of the strings.
+func (t *argumentTable) empty() {
+	t.LTable = t.blank
+	for i := range t.used {
+		t.RawSetInt(i+1, lua.LNil)
+	}
+	t.LTable, t.used = t.blank, 0
+}
+
+// showArguments says whether KEYS and ARGV exist, as they do for scripts but not for functions.
+func (m *machine) showArguments(shown bool) {
+	if shown == m.argumentsShown {
+		return
+	}
+	keys, argv := lua.LNil, lua.LNil
+	if m.argumentsShown = shown; shown {
+		keys, argv = &m.keys.LTable, &m.argv.LTable
+	}
+	m.vm.SetGlobal("KEYS", keys)
+	m.vm.SetGlobal("ARGV", argv)
+}
