@@ -43,7 +43,7 @@ type heapKeeper struct {
 func (k *heapKeeper) step(live, allocated uint64) (percent int, trim bool) {
 	const (
 		// A small heap may double, since to collect often costs more than this much memory.
-		slack        = 128 << 20
+		slack        = 96 << 20
 		leastPercent = 40
 		// An idle server allocates less than idleBytes a second.
 		idleBytes   = 1 << 20

@@ -11,7 +11,7 @@ func TestTheHeapIsTrimmedWhenWorkEnds(t *testing.T) {
 		trim            bool
 	}{
 		{50 * mb, 60 * mb, 100, false},
-		{200 * mb, 500 * mb, 60, false},
+		{150 * mb, 500 * mb, 60, false},
 		{900 * mb, 2000 * mb, 40, false},
 		{900 * mb, 2000 * mb, 0, false},
 		{900 * mb, 2000 * mb, 0, false},
