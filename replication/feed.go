@@ -48,7 +48,8 @@ type feed struct {
 	ctx  context.Context
 	end  context.CancelCauseFunc
 	// loaded is closed at the first acknowledgement.
-	loaded chan struct{}
+	loaded  chan struct{}
+	writeBy deadline
 
 	// Guarded by the node's mutex.
 	state          string // as INFO shows it
@@ -202,7 +203,7 @@ func (f *feed) sendSome() error {
 // Write gives up on a replica that takes nothing for repl-timeout.
 func (f *feed) Write(p []byte) (written int, err error) {
 	for part := range slices.Chunk(p, blockSize) {
-		if err := f.nc.SetWriteDeadline(time.Now().Add(f.n.timeout())); err != nil {
+		if err := f.writeBy.renew(f.n.timeout(), f.nc.SetWriteDeadline); err != nil {
 			return written, err
 		}
 		n, err := f.nc.Write(part)

@@ -125,6 +125,7 @@ type uplink struct {
 	*link
 	nc       net.Conn
 	in       *bufio.Reader
+	readBy   deadline
 	moonsett bool   // the primary is one
 	birth    string // if so, from its history, like seeded
 	seeded   bool
@@ -174,7 +175,7 @@ func (l *link) connect() error {
 
 // Read gives up on a primary that is silent for repl-timeout.
 func (u *uplink) Read(p []byte) (int, error) {
-	if err := u.nc.SetReadDeadline(time.Now().Add(u.n.timeout())); err != nil {
+	if err := u.readBy.renew(u.n.timeout(), u.nc.SetReadDeadline); err != nil {
 		return 0, err
 	}
 	n, err := u.nc.Read(p)

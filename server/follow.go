@@ -41,7 +41,11 @@ func (h replicationHost) Port(ctx context.Context) (int, error) {
 }
 
 func (h replicationHost) Dial(ctx context.Context, address string) (net.Conn, error) {
-	return h.dial(ctx, address, nodeTLS(h.config.Load()))
+	nc, err := h.dial(ctx, address, nodeTLS(h.config.Load()))
+	if err != nil {
+		return nil, err
+	}
+	return newStreamConn(nc), nil
 }
 
 func (h replicationHost) Capture(frozen func()) (replication.Image, error) {
@@ -102,6 +106,9 @@ func (h replicationHost) HoldWrites(held bool) {
 }
 
 func (h replicationHost) Follow(nc net.Conn, tx *txn.Tx) replication.Follower {
+	if stream, ok := nc.(*streamConn); ok {
+		nc = stream.Conn
+	}
 	c := newConn(h.Server, nc)
 	c.tx, tx.Owner = tx, c
 	c.role.Store(int32(primaryConn))

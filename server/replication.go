@@ -264,7 +264,7 @@ func (c *conn) sync(call *command.Call) (err error) {
 	if !c.stopDraining() {
 		err = errors.New("ERR The server is shutting down")
 	} else {
-		err = s.replication.Serve(c.nc, c.peer, req, func() { s.clients.remove(c) })
+		err = s.replication.Serve(newStreamConn(c.nc), c.peer, req, func() { s.clients.remove(c) })
 	}
 	if err != nil {
 		c.role.Store(int32(clientConn))

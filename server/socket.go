@@ -86,3 +86,27 @@ func (s *socket) fd() int {
 	}
 	return n
 }
+
+// A streamConn is a connection that carries the replication stream, with the reads and writes of
+// a socket. They are many and short, and each would otherwise wake the runtime's monitor thread.
+type streamConn struct {
+	net.Conn
+	socket
+}
+
+func newStreamConn(nc net.Conn) *streamConn {
+	c := &streamConn{Conn: nc}
+	c.init(nc)
+	return c
+}
+
+func (c *streamConn) Read(p []byte) (int, error) { return c.read(c.Conn, p) }
+
+func (c *streamConn) Write(p []byte) (int, error) {
+	n := c.tryWrite(p)
+	if n == len(p) {
+		return n, nil
+	}
+	more, err := c.Conn.Write(p[n:])
+	return n + more, err
+}

@@ -37,6 +37,7 @@ const (
 type batch struct {
 	seq     Seq
 	changes []byte
+	ridden  int
 	commits int64
 	waiters int
 	opened  time.Time     // when it got its first commit
@@ -69,7 +70,7 @@ type Rider interface {
 // Waiting for the disk with the locks held would be simpler, but would limit a
 // hot key to one write for each sync.
 type committer struct {
-	write    func(seq Seq, changes []byte) error // which must not keep them
+	write    func(entry) error // which must not keep the changes
 	policy   atomic.Int32
 	rider    atomic.Pointer[Rider]
 	synced   atomic.Uint64
@@ -91,7 +92,7 @@ type committer struct {
 	released, expected int
 }
 
-func newCommitter(synced Seq, write func(Seq, []byte) error) *committer {
+func newCommitter(synced Seq, write func(entry) error) *committer {
 	c := &committer{
 		write:    write,
 		wake:     make(chan struct{}, 1),
@@ -260,7 +261,7 @@ func (c *committer) flush() {
 		return
 	}
 	start := time.Now()
-	if err := c.write(b.seq, b.changes); err != nil {
+	if err := c.write(entry{seq: b.seq, changes: b.changes, ridden: b.ridden}); err != nil {
 		c.fail(err)
 	}
 	// One stall must not pass for a slow disk.
@@ -279,7 +280,7 @@ func (c *committer) seal(last []byte) *batch {
 		return nil
 	}
 	b := c.open
-	b.changes = append(b.changes, last...)
+	b.changes, b.ridden = append(b.changes, last...), len(last)
 	c.writing = b
 	c.open = &batch{seq: b.seq + 1, changes: c.spare, done: make(chan struct{})}
 	c.spare = nil

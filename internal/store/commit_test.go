@@ -20,9 +20,9 @@ type heldDisk struct {
 func newHeldDisk(t *testing.T, policy Policy) *heldDisk {
 	t.Helper()
 	d := &heldDisk{results: make(chan error)}
-	d.committer = newCommitter(0, func(_ Seq, changes []byte) error {
+	d.committer = newCommitter(0, func(e entry) error {
 		err := <-d.results
-		d.written = append(d.written, string(changes))
+		d.written = append(d.written, string(e.changes))
 		return err
 	})
 	d.policy.Store(int32(policy))

@@ -72,7 +72,7 @@ func openJournal(dir string, folded, synced Seq, disk *disk) (*journal, error) {
 		if first > folded { // or else a crash came before it was removed
 			err = readSegment(dir, first, func(entries []entry) error {
 				for _, e := range entries {
-					s.last, s.changes = e.seq, s.changes+int64(len(e.changes))
+					s.add(e)
 				}
 				return nil
 			})
@@ -112,7 +112,7 @@ func (j *journal) write(e entry) error {
 	if j.grew = time.Now(); start == 0 {
 		j.began = j.grew
 	}
-	if j.open.last, j.open.changes = e.seq, j.open.changes+int64(len(e.changes)); end >= foldSize {
+	if j.open.add(e); j.open.weight() >= foldSize {
 		signal(j.ripe)
 	}
 	return nil
@@ -216,7 +216,7 @@ func (j *journal) due() bool {
 func (j *journal) full() bool {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.open.size() >= maxBacklog
+	return j.open.weight() >= maxBacklog
 }
 
 // close closes the open segment's file, if it has one.

@@ -17,6 +17,7 @@ type entry struct {
 	seq       Seq
 	nextGroup Group // no group from this one up has been written to
 	changes   []byte
+	ridden    int // how much of them is a Rider's; it is not stored
 }
 
 // A segment is a file of the journal, named after its first entry. It holds a run of
@@ -28,6 +29,7 @@ type entry struct {
 type segment struct {
 	first, last Seq   // last is first-1 if there is none
 	changes     int64 // their size
+	ridden      int64
 }
 
 const (
@@ -37,10 +39,17 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-func (s segment) entries() int64 { return int64(s.last + 1 - s.first) }
+func (s *segment) add(e entry) {
+	s.last, s.changes, s.ridden = e.seq, s.changes+int64(len(e.changes)), s.ridden+int64(e.ridden)
+}
+
+func (s *segment) entries() int64 { return int64(s.last + 1 - s.first) }
 
 // size leaves out the zeros.
-func (s segment) size() int64 { return s.changes + entryHeaderSize*s.entries() }
+func (s *segment) size() int64 { return s.changes + entryHeaderSize*s.entries() }
+
+// weight is how much work a fold is. A Rider's rows are few and long, and soon deleted.
+func (s *segment) weight() int64 { return s.size() - s.ridden*3/4 }
 
 func segmentPath(dir string, first Seq) string {
 	return filepath.Join(dir, fmt.Sprintf("%020d%s", first, segmentExt))

@@ -107,7 +107,7 @@ func (s *Store) recover(dir string) error {
 	return s.disk.urgently(s.foldSealed)
 }
 
-func (s *Store) writeBatch(seq Seq, changes []byte) error {
+func (s *Store) writeBatch(e entry) error {
 	for s.journal.full() {
 		select {
 		case <-s.journal.room:
@@ -115,14 +115,14 @@ func (s *Store) writeBatch(seq Seq, changes []byte) error {
 			return s.Err()
 		}
 	}
-	e := entry{seq: seq, nextGroup: Group(s.nextGroup.Load()), changes: changes}
+	e.nextGroup = Group(s.nextGroup.Load())
 	start := time.Now()
 	err := s.journal.write(e)
 	if errors.Is(err, ErrNoRoom) && s.budget.patient.Load() {
 		err = s.awaitRoom(e, err)
 	}
 	if err == nil {
-		err = s.progress.note(func(m *marks) { m.Synced = seq })
+		err = s.progress.note(func(m *marks) { m.Synced = e.seq })
 	}
 	if err != nil {
 		return err
