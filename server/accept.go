@@ -64,34 +64,45 @@ func (s *Server) accept(l net.Listener) error {
 
 // welcome starts the goroutine that serves a connection, or turns it away.
 func (s *Server) welcome(nc net.Conn) {
-	cfg, c := s.config.Load(), newConn(s, nc)
-	if socket, ok := socketOf(nc).(*net.TCPConn); ok {
-		// Errors from the socket's controls only mean that it is closed already.
-		_ = socket.SetKeepAliveConfig(keepAlive(cfg))
-	}
-	var refusal error
-	if cfg.ProtectedMode && c.user().Open() && isRemote(nc.RemoteAddr()) {
-		refusal = errProtected
-	} else if !s.clients.addWithin(c, s.maxClients()) {
-		refusal = errTooManyClients
-	}
-	started := false
+	c := newConn(s, nc)
 	switch {
-	case refusal == nil:
-		s.stats.connections.Add(1)
-		started = s.workers.Start(func() { c.run(c.serve) })
-	case s.network.unwanted.Add(1) <= maxUnwanted:
-		started = s.workers.Start(func() { c.turnAway(refusal) })
+	case s.config.Load().ProtectedMode && c.user().Open() && isRemote(nc.RemoteAddr()):
+		c.refuseEntry(errProtected)
+	case !s.clients.addWithin(c, s.maxClients()):
+		c.refuseEntry(errTooManyClients)
 	default:
-		// In a flood, only what can be said without waiting is said.
-		s.network.unwanted.Add(-1)
-		s.stats.rejectedConnections.Add(1)
-		c.reply.Error(refusal.Error())
-		c.out.tryWrite(c.reply.Bytes())
+		c.start()
 	}
-	if !started {
+}
+
+// start has a client that is in the list served.
+func (c *conn) start() {
+	c.srv.stats.connections.Add(1)
+	c.spawn(func() { c.run(c.serve) })
+}
+
+// spawn starts the connection's goroutine, or closes it if the server is stopping.
+func (c *conn) spawn(work func()) {
+	if socket, ok := socketOf(c.nc).(*net.TCPConn); ok {
+		_ = socket.SetKeepAliveConfig(keepAlive(c.srv.config.Load())) // it fails once closed
+	}
+	if !c.srv.workers.Start(work) {
 		c.kill()
 	}
+}
+
+func (c *conn) refuseEntry(why error) {
+	s := c.srv
+	if s.network.unwanted.Add(1) <= maxUnwanted {
+		c.spawn(func() { c.turnAway(why) })
+		return
+	}
+	// In a flood, only what can be said without waiting is said.
+	s.network.unwanted.Add(-1)
+	s.stats.rejectedConnections.Add(1)
+	c.reply.Error(why.Error())
+	c.out.tryWrite(c.reply.Bytes())
+	c.kill()
 }
 
 // socketOf returns the connection beneath TLS, if there is any.

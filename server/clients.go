@@ -21,7 +21,7 @@ type clientList struct {
 	byID   map[int64]*conn
 }
 
-// add gives c its id.
+// add gives c its id, unless it has one.
 func (l *clientList) add(c *conn) { l.addWithin(c, math.MaxInt) }
 
 // addWithin is add, but reports false if there are limit clients already.
@@ -34,10 +34,20 @@ func (l *clientList) addWithin(c *conn, limit int) bool {
 	if l.byID == nil {
 		l.byID = map[int64]*conn{}
 	}
-	l.lastID++
-	c.id = l.lastID
+	if c.id == 0 {
+		l.lastID++
+		c.id = l.lastID
+	}
 	l.byID[c.id] = c
 	return true
+}
+
+// reserveID returns the id for a client that is to be added later.
+func (l *clientList) reserveID() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lastID++
+	return l.lastID
 }
 
 func (l *clientList) remove(c *conn) {

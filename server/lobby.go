@@ -85,23 +85,6 @@ func (l *lobby) receive(nc net.Conn) {
 	v.enter()
 }
 
-// reserveID gives a visitor the id that it will have as a client.
-func (l *clientList) reserveID() int64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.lastID++
-	return l.lastID
-}
-
-func (l *clientList) addReserved(c *conn) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.byID == nil {
-		l.byID = map[int64]*conn{}
-	}
-	l.byID[c.id] = c
-}
-
 // loadingInfo is INFO with the sections that need no data.
 func (s *Server) loadingInfo(sections []string) string {
 	wanted := func(title string) bool {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"net"
 	"os"
 	"slices"
 	"sync"
@@ -166,9 +165,6 @@ func (v *visitor) admit(call *command.Call) (err error) {
 // enter makes the visitor a client like any other.
 func (v *visitor) enter() {
 	s, c := v.srv, newConn(v.srv, v.nc)
-	if socket, ok := socketOf(v.nc).(*net.TCPConn); ok {
-		_ = socket.SetKeepAliveConfig(keepAlive(s.config.Load())) // it fails once closed
-	}
 	c.id, c.opened, c.profile, c.session.DB, c.multi = v.id, v.opened, v.profile, v.session.DB, v.multi
 	c.lastActive = time.Since(c.opened)
 	c.setProtocol(v.reply.Protocol())
@@ -178,9 +174,6 @@ func (v *visitor) enter() {
 	}
 	c.readAhead.Write(v.input)
 	c.publishStatus()
-	s.clients.addReserved(c)
-	s.stats.connections.Add(1)
-	if !s.workers.Start(func() { c.run(c.serve) }) {
-		c.kill()
-	}
+	s.clients.add(c)
+	c.start()
 }
