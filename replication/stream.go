@@ -90,7 +90,7 @@ func (n *Node) sendsWholeLocked() bool {
 }
 
 func (n *Node) wantsEffectsLocked() bool {
-	return slices.ContainsFunc(n.feeds, (*feed).foreign) || time.Now().Before(n.effectsUntil)
+	return slices.ContainsFunc(n.feeds, (*feed).foreign) || !n.effectsUntil.IsZero() && time.Now().Before(n.effectsUntil)
 }
 
 // wholeLocked returns a script's run as an EVALSHA, or as an EVAL unless every

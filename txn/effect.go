@@ -70,8 +70,14 @@ func (tx *Tx) Replaying() bool { return tx.replay != nil }
 // Propagate adds an effect, if effects are wanted. It is undone like a change.
 func (tx *Tx) Propagate(db int, args []string) {
 	if tx.Streaming() {
-		tx.effects = append(tx.effects, Effect{DB: db, Args: slices.Clone(args), edits: len(tx.editor.Edits())})
+		tx.effects = append(tx.effects, Effect{DB: db, Args: tx.copyArgs(args), edits: len(tx.editor.Edits())})
 	}
+}
+
+// copyArgs returns a copy that lasts until the commit.
+func (tx *Tx) copyArgs(args []string) []string {
+	tx.effectArgs = append(tx.effectArgs, args...)
+	return slices.Clip(tx.effectArgs[len(tx.effectArgs)-len(args):])
 }
 
 // PropagateScript notes that the effects since a step, if any, came from one run
@@ -80,7 +86,7 @@ func (tx *Tx) PropagateScript(since Step, db int, args []string, run ScriptRun) 
 	if run.Effects = len(tx.effects) - since.effects; run.Effects > 0 {
 		// A replica would find the key that expired still there.
 		run.Replayable = run.Replayable && !slices.ContainsFunc(tx.editor.EditsSince(since.savepoint), keyspace.Edit.Unasked)
-		tx.effects = append(tx.effects, Effect{db, slices.Clone(args), new(run), len(tx.editor.Edits())})
+		tx.effects = append(tx.effects, Effect{db, tx.copyArgs(args), new(run), len(tx.editor.Edits())})
 	}
 }
 

@@ -38,13 +38,14 @@ type Tx struct {
 	surveyed    bool
 	overdue     atomic.Pointer[error]
 
-	aborted  error
-	onCommit []func(store.Seq)
-	onSafe   []func()
-	effects  []Effect
-	ready    []dbKey // keys whose waiters are yet to be served
-	seen     store.Seq
-	behind   bool
+	aborted    error
+	onCommit   []func(store.Seq)
+	onSafe     []func()
+	effects    []Effect
+	effectArgs []string // of all those
+	ready      []dbKey  // keys whose waiters are yet to be served
+	seen       store.Seq
+	behind     bool
 }
 
 // Declare names a key for the next Run to lock. A transaction may also touch
@@ -244,7 +245,7 @@ func (tx *Tx) commit() {
 		m.observer(tx, edits, tx.seen)
 	}
 	tx.editor.Publish()
-	tx.onCommit, tx.effects = recycle(tx.onCommit), recycle(tx.effects)
+	tx.onCommit, tx.effects, tx.effectArgs = recycle(tx.onCommit), recycle(tx.effects), recycle(tx.effectArgs)
 }
 
 // A read is safe once the last write to its slots is, whether or not the key that it

@@ -189,7 +189,10 @@ func (t *Table) Lookup(args []string) (*Command, error) { return t.resolve(t.cal
 // LookupOriginal is Lookup for callers that need not know what is renamed, such as a
 // primary. It also takes the new names, which Redis puts in its stream.
 func (t *Table) LookupOriginal(args []string) (*Command, error) {
-	return t.resolve(cmp.Or(t.Named(args[0]), t.called(args[0])), args)
+	if cmd := t.Named(args[0]); cmd != nil {
+		return t.resolve(cmd, args)
+	}
+	return t.Lookup(args)
 }
 
 func (t *Table) resolve(cmd *Command, args []string) (*Command, error) {
