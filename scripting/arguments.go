@@ -8,7 +8,6 @@ type argumentTable struct {
 	lua.LTable
 	// blank is an empty table with room for a few strings, which its copies share.
 	blank lua.LTable
-	used  int
 }
 
 const usualArguments = 16
@@ -19,7 +18,6 @@ func (t *argumentTable) init(L *lua.LState) {
 }
 
 func (t *argumentTable) fill(all []string) {
-	t.used = min(len(all), usualArguments)
 	for i, s := range all {
 		t.RawSetInt(i+1, lua.LString(s))
 	}
@@ -28,10 +26,8 @@ func (t *argumentTable) fill(all []string) {
 // empty undoes all that a script may have done to the table, and lets go of the strings.
 func (t *argumentTable) empty() {
 	t.LTable = t.blank
-	for i := range t.used {
-		t.RawSetInt(i+1, lua.LNil)
-	}
-	t.LTable, t.used = t.blank, 0
+	t.RawSetInt(usualArguments, lua.LNil) // which fills the gap before it too
+	t.LTable = t.blank
 }
 
 // showArguments says whether KEYS and ARGV exist, as they do for scripts but not for functions.
