@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -162,4 +163,46 @@ func TestNothingIsAcknowledgedAfterAFailedWrite(t *testing.T) {
 			})
 		})
 	}
+}
+
+// writeOnSlowDisk has so many clients commit for a second, each after its last reply and a
+// little work, on a disk that syncs 200 times a second.
+func writeOnSlowDisk(t *testing.T, clients int) (commits, syncs int64) {
+	t.Helper()
+	c := newCommitter(0, func(entry) error {
+		time.Sleep(5 * time.Millisecond)
+		return nil
+	})
+	defer start(c.run)()
+	var all sync.WaitGroup
+	for client := range clients {
+		all.Go(func() {
+			for began := time.Now(); time.Since(began) < time.Second; {
+				time.Sleep(time.Duration(client) * time.Microsecond)
+				seq, _ := c.append([]byte("a"))
+				if err := c.waitSafe(seq); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	all.Wait()
+	return c.commits.Load(), int64(c.latest())
+}
+
+func TestACrowdSharesTheSyncsOfASlowDisk(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		// Two groups that took turns would have 25 in each.
+		if commits, syncs := writeOnSlowDisk(t, 50); commits < 40*syncs {
+			t.Errorf("%d commits of 50 clients took %d syncs", commits, syncs)
+		}
+	})
+}
+
+func TestALoneClientWaitsForNoCrowd(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		if commits, _ := writeOnSlowDisk(t, 1); commits != 200 {
+			t.Errorf("it made %d commits, want 200", commits)
+		}
+	})
 }
