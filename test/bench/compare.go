@@ -59,46 +59,75 @@ func (s setup) start(ctx context.Context, f *fleet) (*testbed.Process, error) {
 	return p, err
 }
 
-// compare starts two new servers, so that no workload inherits another's data.
-func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (r result, err error) {
-	var f fleet
-	defer func() { err = errors.Join(err, f.close()) }()
-	var servers [2]*subject
-	for i, s := range setups {
-		p, err := s.start(ctx, &f)
-		if err != nil {
-			return r, err
-		}
-		servers[i] = &subject{Process: p, workload: w, keys: cmp.Or(s.keys, keys), replicated: s.company != alone}
-		if err := servers[i].calibrate(ctx); err != nil {
-			return r, err
-		}
+func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (result, error) {
+	results, err := compareEach(ctx, w, pairs, setups)
+	if err != nil {
+		return result{}, err
 	}
-	return alternate(ctx, servers, pairs)
+	return results[0], nil
 }
 
-func alternate(ctx context.Context, servers [2]*subject, pairs int) (r result, err error) {
-	// CPU time is taken around all the runs, to include what a server puts off
-	// until the other's turn.
-	before, err := cpuTimes(servers)
-	if err != nil {
-		return r, err
-	}
-	for pair := range pairs {
-		for _, i := range []int{pair % 2, 1 - pair%2} {
-			rate, err := servers[i].run(ctx)
+// compareEach makes several comparisons, which take turns so that drift affects all alike.
+// It starts new servers, so that no workload inherits another's data.
+func compareEach(ctx context.Context, w workload, pairs int, setups ...[2]setup) (results []result, err error) {
+	var f fleet
+	defer func() { err = errors.Join(err, f.close()) }()
+	rivals := make([][2]*subject, len(setups))
+	for i, two := range setups {
+		for side, s := range two {
+			p, err := s.start(ctx, &f)
 			if err != nil {
-				return r, err
+				return nil, err
 			}
-			r.rates[i] = append(r.rates[i], rate)
+			rivals[i][side] = &subject{Process: p, workload: w, keys: cmp.Or(s.keys, keys), replicated: s.company != alone}
+			if err := rivals[i][side].calibrate(ctx); err != nil {
+				return nil, err
+			}
 		}
-		r.ratios = append(r.ratios, r.rates[0][pair]/r.rates[1][pair])
 	}
-	after, err := cpuTimes(servers)
-	for i, s := range servers {
-		r.cpu[i] = (after[i] - before[i]) / float64(pairs*s.requests)
+	return alternate(ctx, rivals, pairs)
+}
+
+func alternate(ctx context.Context, rivals [][2]*subject, pairs int) (results []result, err error) {
+	// CPU time is taken around all the runs, to include what a server puts off
+	// until another's turn.
+	before := make([][2]float64, len(rivals))
+	for i, servers := range rivals {
+		if before[i], err = cpuTimes(servers); err != nil {
+			return nil, err
+		}
 	}
-	return r, err
+	results = make([]result, len(rivals))
+	for range pairs {
+		for i, servers := range rivals {
+			if err := results[i].addPair(ctx, servers); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for i, servers := range rivals {
+		after, err := cpuTimes(servers)
+		if err != nil {
+			return nil, err
+		}
+		for side, s := range servers {
+			results[i].cpu[side] = (after[side] - before[i][side]) / float64(pairs*s.requests)
+		}
+	}
+	return results, nil
+}
+
+func (r *result) addPair(ctx context.Context, servers [2]*subject) error {
+	pair := len(r.ratios)
+	for _, side := range []int{pair % 2, 1 - pair%2} {
+		rate, err := servers[side].run(ctx)
+		if err != nil {
+			return err
+		}
+		r.rates[side] = append(r.rates[side], rate)
+	}
+	r.ratios = append(r.ratios, r.rates[0][pair]/r.rates[1][pair])
+	return nil
 }
 
 // A subject is a server under a workload.

@@ -17,12 +17,15 @@ func replicaTable(name string) (heading string, row rowMaker) {
 	const layout = "%-21s %24s %14s %24s %14s\n"
 	heading = fmt.Sprintf(layout, "", "a replica costs "+name, "quartiles", "a replica costs Redis", "quartiles")
 	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
+		withAndWithout := func(command []string) [2]setup {
+			return [2]setup{{command: command, company: withReplica}, {command: command}}
+		}
+		results, err := compareEach(ctx, w, pairs, withAndWithout(commands[0]), withAndWithout(commands[1]))
+		if err != nil {
+			return "", err
+		}
 		cells := []any{w.title}
-		for _, command := range commands {
-			r, err := compare(ctx, w, [2]setup{{command: command, company: withReplica}, {command: command}}, pairs)
-			if err != nil {
-				return "", err
-			}
+		for _, r := range results {
 			lost := func(q float64) string { return fmt.Sprintf("%.0f%%", 100*(1-quantile(r.ratios, 1-q))) }
 			cells = append(cells, lost(0.5), lost(0.25)+" to "+lost(0.75))
 		}
