@@ -18,13 +18,12 @@ func newTestOutbox(t *testing.T, waitSafe func(store.Seq) error) (*outbox, net.C
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer l.Close()
 	client, err := net.Dial("tcp", l.Addr().String())
 	if err != nil {
 		t.Fatal(err)
 	}
 	nc, err := l.Accept()
-	if err = errors.Join(err, client.SetDeadline(time.Now().Add(time.Minute))); err != nil {
+	if err = errors.Join(err, l.Close(), client.SetDeadline(time.Now().Add(time.Minute))); err != nil {
 		t.Fatal(err)
 	}
 	o := new(outbox)
