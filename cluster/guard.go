@@ -62,7 +62,9 @@ func (m *moveGuard) begin(v *view) {
 	})
 }
 
-func (m *moveGuard) admit(req *Request, s slot.Slot) error {
+// admit heeds a doubt only if the request has the slot's lock. Until then it may be that of a
+// MIGRATE which is going well, and which the request need only wait for.
+func (m *moveGuard) admit(req *Request, s slot.Slot, locked bool) error {
 	if !m.guarding.Load() {
 		return nil
 	}
@@ -71,7 +73,7 @@ func (m *moveGuard) admit(req *Request, s slot.Slot) error {
 	if thawed := m.frozen[s]; thawed != nil {
 		return &Detour{reply: "TRYAGAIN The slot is changing hands", Settled: thawed}
 	}
-	if d := m.doubts[s]; d != nil && !req.Migrate && (d.all || slices.ContainsFunc(req.Keys, func(key string) bool { return d.keys[key] })) {
+	if d := m.doubts[s]; locked && d != nil && !req.Migrate && (d.all || slices.ContainsFunc(req.Keys, func(key string) bool { return d.keys[key] })) {
 		return errScattered
 	}
 	return nil

@@ -149,7 +149,7 @@ func (n *Node) down(v *view, cfg *config.Config) error {
 // routeByKeys is for a primary that owns or imports the slot. While keys move, each is served
 // only by the node that has it, and a new one only by the node that they move to.
 func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) error {
-	if err := n.moves.admit(req, s); err != nil {
+	if err := n.moves.admit(req, s, db != nil); err != nil {
 		return err
 	}
 	move, moving := v.Moves[s]

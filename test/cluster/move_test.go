@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/testbed"
 )
@@ -83,6 +84,31 @@ func TestWaitersAreRedirectedWhenTheirSlotMoves(t *testing.T) {
 	listener.ExpectNext(`["sunsubscribe" "{b}" :0]`)
 	listener.Expect("+PONG", "PING")
 	b.expect("$nil", "LOCK.ACQUIRE", low+"lock", "second", "600000")
+}
+
+func TestClientsWaitOutASlowMigrate(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient).form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	waiter, mover, reader := a.dial(), a.dial(), a.dial()
+	a.expect("+OK", "SET", low+"early", "v")
+	a.expect(":…", "LOCK.ACQUIRE", low, "first", "600000")
+	waiter.Send("LOCK.ACQUIRE", low, "second", "600000", "WAIT", "600000")
+	a.awaitField("blocked_clients", "1", "INFO")
+	beginMove(a, b)
+	migrate(a, b, low+"early") // which opens the link
+
+	// Nothing shows that a request is waiting, so each gets time to be refused instead.
+	const chance = 300 * time.Millisecond
+	b.Pause()
+	mover.Send("MIGRATE", b.ip, port, low, "0", "60000")
+	time.Sleep(chance)
+	reader.Send("LOCK.INFO", low)
+	time.Sleep(chance)
+	b.Resume()
+	mover.ExpectNext("+OK")
+	reader.ExpectNext(redirect("ASK", low, b))
+	waiter.ExpectNext(redirect("ASK", low, b))
 }
 
 func TestTokensRiseAcrossMovesOfTheSlot(t *testing.T) {
