@@ -56,11 +56,11 @@ func TestFailoverLosesNoWrite(t *testing.T) {
 		w.running.Wait()
 		acked += w.stop()
 	}
-	successor.ExpectInfo("role", "master")
+	successor.AwaitInfo("role", "master") // the old primary steps down first, as in Redis
 	successor.Expect(":"+strconv.FormatInt(acked+1, 10), "EVALSHA", sha, "1", "n")
 	successor.ExpectCopies(old, other)
 	successor.ExpectInfo("sync_full", "0")
-	old.ExpectInfo("master_failover_state", "no-failover")
+	old.AwaitInfo("master_failover_state", "no-failover")
 
 	// And back, to whichever replica is first.
 	successor.Expect("+OK", "FAILOVER")
