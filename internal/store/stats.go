@@ -85,3 +85,9 @@ func (s *Store) Items() (n int64) {
 	}
 	return n
 }
+
+// Descriptors returns how many files the store may soon have open at once. That grows with the data.
+func (s *Store) Descriptors() int {
+	const fixed = 32
+	return fixed + 2*len(s.rows.db.Tables())
+}
