@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path/filepath"
 	"regexp"
 	"runtime"
 	"strings"
@@ -31,6 +32,9 @@ func TestBenchPrintsARowForEachWorkloadChosen(t *testing.T) {
 
 func TestEachModeReports(t *testing.T) {
 	requireTools(t)
+	// Writes are counted only on a disk, which the folder of the build is likelier to be on than /tmp.
+	t.Setenv("TMPDIR", filepath.Dir(testbed.Launch{NoRace: true}.Path(t)))
+	const positive = ` +[\d.]*[1-9][\d.]*`
 	for args, want := range map[string]string{
 		"-mode replica -pairs 1 -rows evalsha": `quartiles\nEVALSHA( +-?\d+% +-?\d+% to -?\d+%){2}\n$`,
 		"-mode sync -pairs 1 -rows set":        `async op/s\nSET +[\d.]+ +[\d.]+-[\d.]+( +\d+){2}\n$`,
@@ -38,10 +42,31 @@ func TestEachModeReports(t *testing.T) {
 		"-mode memory -keys 2000":              `^(.*ratio [\d.]+\n){4}$`,
 		"-mode lua -pairs 1":                   `^(.*ratio [\d.]+\n){2}$`,
 		"-mode fullsync -keys 20000":           `^20000 keys .* 2\.2 MiB\n(.*\n){2}added .* \d+% of the data\n$`,
+		"-mode store -keys 2000":               `^(.*` + positive + `, Redis` + positive + `, ratio` + positive + `\n){9}$`,
 	} {
 		var out strings.Builder
 		if err := run(t.Context(), strings.Fields(args), &out); err != nil {
 			t.Fatal(err)
+		}
+		if !regexp.MustCompile(want).MatchString(out.String()) {
+			t.Errorf("with %s it printed:\n%s", args, &out)
+		}
+	}
+}
+
+func TestOtherBuildsTakeThePlaceOfEitherServer(t *testing.T) {
+	requireTools(t)
+	t.Chdir(filepath.Dir(testbed.Launch{NoRace: true}.Path(t)))
+	for args, want := range map[string]string{
+		"-program moonsett -against ./moonsett -mode store -keys 1000 -rows stall": `^(.*, Rival .*\n){2}$`,
+		"-program moonsett -against moonsett -pairs 1 -rows set":                   `Moonsett op/s +Rival op/s`,
+		"-program missing -mode lua":                                               `^Moonsett: .*/missing: no such file`,
+		"-program moonsett -against missing -mode lua -pairs 1":                    `^Rival: .*/missing: no such file`,
+		"-against moonsett -mode scale":                                            `has no rival`,
+	} {
+		var out strings.Builder
+		if err := run(t.Context(), strings.Fields(args), &out); err != nil {
+			out.WriteString(err.Error())
 		}
 		if !regexp.MustCompile(want).MatchString(out.String()) {
 			t.Errorf("with %s it printed:\n%s", args, &out)

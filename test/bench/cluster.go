@@ -153,7 +153,7 @@ func reportCluster(ctx context.Context, out io.Writer, commands [2][]string, nod
 		if err != nil {
 			return err
 		}
-		if _, err := fmt.Fprintf(out, "%s, %d nodes, cluster-node-timeout 2000\n%s", [...]string{"Moonsett", "Redis"}[i], nodes, text); err != nil {
+		if _, err := fmt.Fprintf(out, "%s, %d nodes, cluster-node-timeout 2000\n%s", labels(commands)[i], nodes, text); err != nil {
 			return err
 		}
 	}

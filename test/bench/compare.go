@@ -1,16 +1,12 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -147,7 +143,7 @@ func (s *subject) calibrate(ctx context.Context) error {
 		}
 	}
 	if s.keys > keys {
-		if err := s.awaitQuiet(); err != nil {
+		if err := awaitQuiet(ctx, s.Process, quietWindow); err != nil {
 			return err
 		}
 	}
@@ -163,18 +159,6 @@ func (s *subject) calibrate(ctx context.Context) error {
 		s.requests = round * int(math.Ceil(quantile(rates, 0.5)*runTime.Seconds()/float64(round)))
 	}
 	return nil
-}
-
-// awaitQuiet waits until the server has done the work that filling it has left.
-func (s *subject) awaitQuiet() error {
-	const window, idle = 4 * time.Second, 0.1 // the window outlasts the wait before a fold
-	for before := math.Inf(-1); ; time.Sleep(window) {
-		now, err := cpuTime(s.Process)
-		if err != nil || now-before < idle {
-			return err
-		}
-		before = now
-	}
 }
 
 // run returns the rate of one run.
@@ -200,27 +184,6 @@ func cpuTimes(servers [2]*subject) (seconds [2]float64, err error) {
 		}
 	}
 	return seconds, err
-}
-
-// cpuTime returns the seconds that servers have used, with the children that Redis
-// rewrites its log in.
-func cpuTime(servers ...*testbed.Process) (seconds float64, err error) {
-	const ticksPerSecond = 100
-	for _, p := range servers {
-		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid()))
-		if err != nil {
-			return 0, err
-		}
-		// These are utime, stime, cutime and cstime. The name before them may hold spaces.
-		for _, field := range strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))[11:15] {
-			ticks, err := strconv.ParseFloat(field, 64)
-			if err != nil {
-				return 0, err
-			}
-			seconds += ticks / ticksPerSecond
-		}
-	}
-	return seconds, nil
 }
 
 // quantile interpolates between the two nearest values.

@@ -6,16 +6,11 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"os"
-	"strings"
-	"time"
-
-	"github.com/moonsett/moonsett/internal/testbed"
 )
 
-func replicaTable(name string) (heading string, row rowMaker) {
+func replicaTable(names [2]string) (heading string, row rowMaker) {
 	const layout = "%-21s %24s %14s %24s %14s\n"
-	heading = fmt.Sprintf(layout, "", "a replica costs "+name, "quartiles", "a replica costs Redis", "quartiles")
+	heading = fmt.Sprintf(layout, "", "a replica costs "+names[0], "quartiles", "a replica costs "+names[1], "quartiles")
 	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
 		withAndWithout := func(command []string) [2]setup {
 			return [2]setup{{command: command, company: withReplica}, {command: command}}
@@ -58,17 +53,7 @@ func reportFullSync(ctx context.Context, out io.Writer, command []string, count 
 	if err != nil {
 		return err
 	}
-	peak, synced := before, make(chan error, 1)
-	go func() { synced <- f.startReplica(ctx, command, primary) }()
-	for done := false; !done; {
-		select {
-		case err = <-synced:
-			done = true
-		case <-time.After(5 * time.Millisecond):
-		}
-		now, _ := anonymousMemory(primary) // if it has died, the sync fails
-		peak = max(peak, now)
-	}
+	peak, err := peakMemory(primary, func() error { return f.startReplica(ctx, command, primary) })
 	if err != nil {
 		return err
 	}
@@ -95,18 +80,4 @@ func fill(ctx context.Context, addr string, count int) (size float64, err error)
 		return 0, err
 	}
 	return size, tell(addr, "SAVE") // which waits until all is on disk
-}
-
-// anonymousMemory returns the resident bytes of a process that no file backs.
-func anonymousMemory(p *testbed.Process) (bytes float64, err error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Pid()))
-	if err != nil {
-		return 0, err
-	}
-	_, rest, _ := strings.Cut(string(status), "RssAnon:")
-	var kib float64
-	if _, err := fmt.Sscan(rest, &kib); err != nil {
-		return 0, fmt.Errorf("RssAnon: %w", err)
-	}
-	return kib * 1024, nil
 }

@@ -13,21 +13,33 @@ import (
 	"github.com/moonsett/moonsett/internal/testbed"
 )
 
-// beside takes a measure of a new Moonsett and then of a new Redis, and prints both.
-func beside(out io.Writer, commands [2][]string, titles []string, measure func(*fleet, []string) ([]float64, error)) error {
-	var figures [2][]float64
-	for i, command := range commands {
-		var f fleet
-		var err error
-		figures[i], err = measure(&f, command)
-		if err = errors.Join(err, f.close()); err != nil {
-			return err
+// A gauge starts servers with a command, and returns a figure for each line of a report.
+type gauge func(f *fleet, command []string) ([]float64, error)
+
+// beside takes a measure of a new Moonsett and then of a new rival, and prints both.
+func beside(out io.Writer, commands [2][]string, titles []string, measure gauge) error {
+	return inTurns(out, commands, 1, titles, measure)
+}
+
+// inTurns measures both servers in each of several rounds, whose order swaps, and prints the medians.
+func inTurns(out io.Writer, commands [2][]string, rounds int, titles []string, measure gauge) error {
+	lines := make([][2][]float64, len(titles))
+	for round := range rounds {
+		for _, side := range []int{round % 2, 1 - round%2} {
+			var f fleet
+			figures, err := measure(&f, commands[side])
+			if err = errors.Join(err, f.close()); err != nil {
+				return fmt.Errorf("%s: %w", labels(commands)[side], err)
+			}
+			for i, figure := range figures {
+				lines[i][side] = append(lines[i][side], figure)
+			}
 		}
 	}
 	var text strings.Builder
 	for i, title := range titles {
-		ours, theirs := figures[0][i], figures[1][i]
-		fmt.Fprintf(&text, "%-58s %10.2f, Redis %10.2f, ratio %.3f\n", title, ours, theirs, ours/theirs)
+		ours, theirs := quantile(lines[i][0], 0.5), quantile(lines[i][1], 0.5)
+		fmt.Fprintf(&text, "%-58s %10.2f, %s %10.2f, ratio %.3f\n", title, ours, labels(commands)[1], theirs, ours/theirs)
 	}
 	_, err := io.WriteString(out, text.String())
 	return err

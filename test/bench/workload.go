@@ -26,6 +26,8 @@ type workload struct {
 	prepare func(addr string, keys int) error
 }
 
+func (w workload) String() string { return w.name }
+
 const (
 	limiter = `local n = redis.call('INCR', KEYS[1])
 if n == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end
