@@ -86,16 +86,19 @@ func roomInCgroup(root fs.FS) int64 {
 	for line := range strings.Lines(string(groups)) {
 		_, line, _ = strings.Cut(strings.TrimSpace(line), ":")
 		controllers, group, _ := strings.Cut(line, ":")
-		mount, file := "sys/fs/cgroup", "memory.max"
+		// Above memory.high the process is not killed, but slowed until it is of no use.
+		mount, files := "sys/fs/cgroup", []string{"memory.max", "memory.high"}
 		if slices.Contains(strings.Split(controllers, ","), "memory") {
-			mount, file = "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+			mount, files = "sys/fs/cgroup/memory", []string{"memory.limit_in_bytes"}
 		} else if controllers != "" {
 			continue
 		}
 		for dir := path.Join(mount, group); strings.HasPrefix(dir, mount); dir = path.Dir(dir) {
-			text, _ := fs.ReadFile(root, path.Join(dir, file)) // not every level has one
-			if limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
-				lowest = min(lowest, limit)
+			for _, file := range files {
+				text, _ := fs.ReadFile(root, path.Join(dir, file)) // not every level has one
+				if limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
+					lowest = min(lowest, limit)
+				}
 			}
 		}
 	}

@@ -16,6 +16,9 @@ func TestLowestCgroupLimitIsFound(t *testing.T) {
 		"container":  {"0::/\n", map[string]string{v2 + "memory.max": "1000\n"}, 900},
 		"no limit":   {"0::/a\n", map[string]string{v2 + "a/memory.max": "max\n"}, uncapped},
 		"slice":      {"0::/a/b\n", map[string]string{v2 + "a/memory.max": "1000\n", v2 + "a/b/memory.max": "2000\n"}, 900},
+		"only high":  {"0::/a\n", map[string]string{v2 + "a/memory.max": "max\n", v2 + "a/memory.high": "1000\n"}, 900},
+		"lower high": {"0::/a/b\n", map[string]string{v2 + "a/memory.high": "1000\n", v2 + "a/b/memory.max": "2000\n"}, 900},
+		"lower max":  {"0::/a\n", map[string]string{v2 + "a/memory.max": "1000\n", v2 + "a/memory.high": "2000\n"}, 900},
 		"version 1, under the host's path": {
 			"5:cpu:/x\n4:blkio,memory:/docker/x\n", map[string]string{v1 + "memory.limit_in_bytes": "1000\n", v2 + "x/memory.max": "10\n"}, 900,
 		},
