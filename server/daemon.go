@@ -69,16 +69,24 @@ func runDaemon(setup setup, p *parent) error {
 	if err := checkRereadable(setup.config); err != nil {
 		return err
 	}
-	// A daemon has no standard error, where the runtime would say why it crashed.
-	if cfg := setup.config; cfg.LogFile != "" && cfg.LogFile != "stdout" {
-		// Opening the log finds the same faults, and reports them.
-		if file, err := os.OpenFile(cfg.Path(cfg.LogFile), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600); err == nil {
-			if err := errors.Join(debug.SetCrashOutput(file, debug.CrashOptions{}), file.Close()); err != nil {
-				return fmt.Errorf("logfile: %w", err)
-			}
-		}
+	if err := logCrashes(setup.config); err != nil {
+		return err
 	}
 	return runService(setup, p)
+}
+
+// logCrashes has the runtime say in logfile why it crashed. A daemon has no standard error.
+func logCrashes(cfg *config.Config) error {
+	if cfg.LogFile == "" || cfg.LogFile == "stdout" {
+		return nil
+	}
+	// Opening the log finds the same faults, and reports them.
+	if file, err := os.OpenFile(cfg.Path(cfg.LogFile), os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600); err == nil {
+		if err := errors.Join(debug.SetCrashOutput(file, debug.CrashOptions{}), file.Close()); err != nil {
+			return fmt.Errorf("logfile: %w", err)
+		}
+	}
+	return nil
 }
 
 // A parent is the run of the command that waits for this one.

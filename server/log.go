@@ -69,6 +69,15 @@ type logFile struct {
 	closed bool
 }
 
+func (f *logFile) reopen() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return nil // each write opens it
+	}
+	return f.reopenLocked()
+}
+
 func (f *logFile) reopenLocked() error {
 	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {

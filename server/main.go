@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"runtime"
+	"syscall"
 
 	"github.com/moonsett/moonsett/internal/config"
 )
@@ -12,8 +14,8 @@ import (
 const version = config.Version
 
 // Main is the whole of the moonsett command. It applies the command line on top
-// of options, and serves until SIGTERM, SIGINT or SHUTDOWN. On failure it exits
-// the process.
+// of options, and serves until SIGTERM, SIGINT or SHUTDOWN. SIGHUP reopens the
+// log. On failure it exits the process.
 func Main(options ...Option) {
 	if err := run(os.Args[1:], options); err != nil {
 		fmt.Fprintln(os.Stderr, "moonsett:", err)
@@ -31,6 +33,7 @@ func run(args []string, options []Option) error {
 			return err
 		}
 	}
+	signal.Ignore(syscall.SIGHUP) // until there is a log to reopen; a daemon inherits this
 	parent := findParent()
 	setup, err := applyOptions(append(options, Option{func(s *setup) error { return s.config.ApplyArgs(args) }}))
 	switch {

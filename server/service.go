@@ -21,11 +21,14 @@ func runService(setup setup, w watcher) error {
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
 	defer signal.Stop(signals)
+	hangups := catchHangups()
 
 	s, err := newServer(setup)
 	if err != nil {
 		return err
 	}
+	_, isDaemon := w.(*parent)
+	defer s.reopenLogOn(hangups, isDaemon)()
 	s.workers.Start(func() { tendHeap(s.draining) })
 	if kind := setup.config.Supervised; w == nil && kind != "no" && kind != "auto" {
 		s.log.Warn("supervised has no effect, because that supervisor did not start the server", "supervised", kind)

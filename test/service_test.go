@@ -1,6 +1,7 @@
 package test
 
 import (
+	"bufio"
 	"errors"
 	"io/fs"
 	"net"
@@ -152,4 +153,64 @@ func TestUpstartSeesTheServerStopOnceItIsReady(t *testing.T) {
 	})
 	srv.Signal(syscall.SIGCONT)
 	srv.Dial().Expect("+PONG", "PING")
+}
+
+// awaitLogFile waits until the file at path holds text.
+func awaitLogFile(t *testing.T, path, text string) {
+	t.Helper()
+	testbed.Eventually(t, path+" holds "+text, func() bool {
+		log, _ := os.ReadFile(path)
+		return strings.Contains(string(log), text)
+	})
+}
+
+func TestHangupEndsNeitherTheLoadNorTheServer(t *testing.T) {
+	srv, finish := startLoading(t, t.TempDir())
+	hangUp := func(nth int) {
+		t.Helper()
+		srv.Signal(syscall.SIGHUP)
+		if err := srv.WatchLog("logs the signal", func(log string) bool { return strings.Count(log, "ignoring SIGHUP") == nth }); err != nil {
+			t.Fatal(err)
+		}
+	}
+	hangUp(1)
+	finish()
+	srv.AwaitLog("ready to accept connections")
+	hangUp(2)
+	srv.Dial().Expect(`"v"`, "GET", "k")
+	stop(t, srv)
+}
+
+func TestHangupReopensTheLogOfADaemon(t *testing.T) {
+	dir := t.TempDir()
+	args, addr, pidFile := daemonArgs(t, dir)
+	run(t, dir, 0, append(args, "--logfile", "log")...)
+	log := filepath.Join(dir, "log")
+	if err := errors.Join(os.Rename(log, log+".1"), syscall.Kill(pidIn(pidFile), syscall.SIGHUP)); err != nil {
+		t.Fatal(err)
+	}
+	awaitLogFile(t, log, "reopened the log")
+	testbed.Dial(t, addr).Expect("+PONG", "PING")
+
+	// The report of a crash goes to the new file too.
+	if err := errors.Join(syscall.Kill(pidIn(pidFile), syscall.SIGQUIT), os.Remove(pidFile)); err != nil {
+		t.Fatal(err)
+	}
+	awaitLogFile(t, log, "goroutine ")
+}
+
+func TestServerOutlivesTheReaderOfItsLog(t *testing.T) {
+	port := testbed.SparePort(t)
+	cmd := exec.CommandContext(t.Context(), testbed.Launch{}.Path(t), "--port", port, "--dir", t.TempDir())
+	log, err := cmd.StdoutPipe()
+	if err := errors.Join(err, cmd.Start()); err != nil {
+		t.Fatal(err)
+	}
+	for lines := bufio.NewScanner(log); lines.Scan() && !strings.Contains(lines.Text(), "ready to accept"); {
+		t.Log(lines.Text())
+	}
+	// Each of the signals is logged.
+	if err := errors.Join(log.Close(), cmd.Process.Signal(syscall.SIGHUP), cmd.Process.Signal(syscall.SIGTERM), cmd.Wait()); err != nil {
+		t.Error(err)
+	}
 }
