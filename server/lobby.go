@@ -1,16 +1,25 @@
 package server
 
 import (
+	"errors"
+	"io/fs"
 	"net"
+	"os"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
 )
 
-// A lobby answers clients while the data loads. It refuses with LOADING what Redis
+// loadGrace is how long a load may take before clients are told of it.
+const loadGrace = 500 * time.Millisecond
+
+// A lobby answers clients while the data loads. For loadGrace, or throughout if there is
+// nothing to load, it only holds them. Then it refuses with LOADING what Redis
 // would, and runs INFO, HELLO, SELECT and lobbyCommands. Any other request waits.
 // Once the server is serving, each client goes on there, with its login and its
 // unanswered input.
@@ -22,6 +31,7 @@ import (
 type lobby struct {
 	srv    *Server
 	places chan struct{} // has a token for each client
+	slow   chan struct{} // closed once clients are to be told of the load
 }
 
 // openLobby comes before start. It takes the listeners' clients until that is over.
@@ -31,11 +41,24 @@ func (s *Server) openLobby(listeners []net.Listener) {
 	// This fails if a rule names a command of a Lua plugin. It is then tried again
 	// after the load, and until then nobody can log in.
 	s.usersReadEarly = s.access.open(s, cfg) == nil
-	l := &lobby{srv: s, places: make(chan struct{}, s.maxClients())}
+	l := &lobby{srv: s, places: make(chan struct{}, s.maxClients()), slow: make(chan struct{})}
+	if hasDataToLoad(cfg) {
+		time.AfterFunc(loadGrace, func() { close(l.slow) })
+	}
 	for _, listener := range listeners {
 		s.log.Info("listening while the data loads", "address", listener.Addr().String())
 		go l.accept(listener)
 	}
+}
+
+// hasDataToLoad reports whether there may be a store, or an RDB file to import.
+func hasDataToLoad(cfg *config.Config) bool {
+	mayExist := func(path string) bool {
+		_, err := os.Stat(path)
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	hasStore := !cfg.Diskless() && mayExist(filepath.Join(cfg.Path(cfg.StoreDir), "FORMAT"))
+	return hasStore || !cfg.Sentinel.Only && mayExist(cfg.Path(cfg.DBFilename))
 }
 
 // accept leaves clients in the listener's backlog while the lobby is full, and
@@ -65,6 +88,10 @@ func (l *lobby) receive(nc net.Conn) {
 	}()
 	mayBeDenied := func() bool {
 		return s.config.Load().ProtectedMode && isRemote(nc.RemoteAddr()) && (!s.usersReadEarly || s.access.users.Default().User().Open())
+	}
+	select {
+	case <-l.slow:
+	case <-s.loaded:
 	}
 	// An Accept cannot be called off, so each listener's last client comes after the load.
 	if isClosed(s.loaded) || mayBeDenied() {

@@ -5,9 +5,12 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 // A pipeListener's clients are pipes that seem to come from an address.
@@ -46,37 +49,82 @@ func (l pipeListener) ping(t *testing.T, ip string) <-chan string {
 	return reply
 }
 
+// openTestLobby returns a server without a disk that is yet to start, and its lobby's listener.
+func openTestLobby(t *testing.T, dir string, options ...Option) (*Server, pipeListener) {
+	t.Helper()
+	setup, err := applyOptions(append(options, Set("appendonly", "no"), Set("save", ""), Set("dir", dir), Logger(slog.New(slog.DiscardHandler))))
+	if err != nil {
+		t.Fatal(err)
+	}
+	s, err := newServer(setup)
+	if err != nil {
+		t.Fatal(err)
+	}
+	l := make(pipeListener, 1)
+	s.openLobby([]net.Listener{l})
+	return s, l
+}
+
+// finishLoad has the server serve l until the test ends.
+func finishLoad(t *testing.T, s *Server, l pipeListener) {
+	t.Helper()
+	if err := s.start(); err != nil {
+		t.Fatal(err)
+	}
+	go func() { _ = s.serve(l) }() // Close returns the same
+	t.Cleanup(func() {
+		s.drain()
+		close(l)
+		if err := s.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+}
+
+func dirWithImport(t *testing.T) string {
+	t.Helper()
+	dir := t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "dump.rdb"), []byte("REDIS0009\xff\x00\x00\x00\x00\x00\x00\x00\x00"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return dir
+}
+
+func TestLobbyHoldsClientsUnlessALoadIsSlow(t *testing.T) {
+	for name, tt := range map[string]struct {
+		dir   string
+		takes time.Duration
+		want  string
+	}{
+		"nothing to load": {t.TempDir(), time.Hour, "+PONG"},
+		"a quick load":    {dirWithImport(t), loadGrace - 1, "+PONG"},
+		"a slow load":     {dirWithImport(t), loadGrace, "-LOADING"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			s, l := openTestLobby(t, tt.dir)
+			reply := l.ping(t, "127.0.0.1")
+			time.Sleep(tt.takes) // on the fake clock
+			synctest.Wait()
+			finishLoad(t, s, l)
+			if got := <-reply; !strings.HasPrefix(got, tt.want) {
+				t.Errorf("%s: got %q, want %s", name, got, tt.want)
+			}
+		})
+	}
+}
+
 func TestLobbyHeedsProtectedModeAndMaxclients(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		setup, err := applyOptions([]Option{
-			Set("appendonly", "no"), Set("save", ""), Set("dir", t.TempDir()), Logger(slog.New(slog.DiscardHandler)),
-			Set("protected-mode", "yes"), Set("maxclients", "2"),
-		})
-		if err != nil {
-			t.Fatal(err)
-		}
-		s, err := newServer(setup)
-		if err != nil {
-			t.Fatal(err)
-		}
-		l := make(pipeListener, 1)
-		s.openLobby([]net.Listener{l})
+		s, l := openTestLobby(t, dirWithImport(t), Set("protected-mode", "yes"), Set("maxclients", "2"))
+		time.Sleep(loadGrace) // on the fake clock
 		local, remote, third := l.ping(t, "127.0.0.1"), l.ping(t, "192.0.2.1"), l.ping(t, "127.0.0.1")
 		if got := <-local; !strings.HasPrefix(got, "-LOADING") || len(remote) > 0 || len(third) > 0 {
 			t.Errorf("the first client got %q, and the others %d replies", got, len(remote)+len(third))
 		}
 
-		if err := s.start(); err != nil {
-			t.Fatal(err)
-		}
-		go func() { _ = s.serve(l) }() // Close returns the same
+		finishLoad(t, s, l)
 		if denied, served := <-remote, <-third; !strings.HasPrefix(denied, "-DENIED") || served != "+PONG\r\n" {
 			t.Errorf("the remote client got %q, and the third %q", denied, served)
-		}
-		s.drain()
-		close(l)
-		if err := s.Close(); err != nil {
-			t.Error(err)
 		}
 	})
 }

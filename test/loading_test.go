@@ -102,6 +102,28 @@ func TestClientsAreToldOfTheLoadAndGoOnAfterIt(t *testing.T) {
 	stop(t, srv)
 }
 
+func TestNewServerAnswersItsFirstClient(t *testing.T) {
+	for name, args := range map[string][]string{"on disk": nil, "without a disk": {"--appendonly", "no", "--save", ""}} {
+		t.Run(name, func(t *testing.T) {
+			// The start lasts until the plugin's source comes through a pipe.
+			dir := t.TempDir()
+			pipe := filepath.Join(dir, "slow.lua")
+			if err := syscall.Mkfifo(pipe, 0o600); err != nil {
+				t.Fatal(err)
+			}
+			srv := testbed.SpawnBinary(t, dir, append(args, "--plugin-load", pipe)...)
+			srv.AwaitLog("listening while the data loads")
+			c := srv.Dial()
+			c.Send("PING")
+			c.Send("SET", "k", "v")
+			srv.AwaitLog("still loading")
+			writeFile(t, pipe, "#!lua name=slow\nredis.register_command{name='SLOW', arity=1, callback=function() return 1 end}")
+			c.ExpectNext("+PONG")
+			c.ExpectNext("+OK")
+		})
+	}
+}
+
 func TestPasswordsAndRightsHoldDuringTheLoad(t *testing.T) {
 	srv, finish := startLoading(t, t.TempDir(), "--requirepass", "secret", "--user", "reader", "on", ">pw", "~k", "+get")
 	stranger, reader, admin := srv.Dial(), srv.Dial(), srv.Dial()
