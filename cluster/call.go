@@ -8,6 +8,7 @@ import (
 	"net"
 	"sync"
 
+	"github.com/moonsett/moonsett/internal/connlimit"
 	"github.com/moonsett/moonsett/internal/crew"
 )
 
@@ -108,16 +109,21 @@ func (all methods) exchange(ctx context.Context, method string, request, result 
 }
 
 // serveCalls answers the calls on nc in the background, until it fails or ctx is done.
-func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc net.Conn, all methods) {
+func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc *connlimit.Conn, all methods) {
 	n.whereabouts.notice(nc)
 	started := workers.Start(func() {
 		defer nc.Close()
 		defer context.AfterFunc(ctx, func() { nc.Close() })()
 		for l := newLink(nc); ; {
 			var call envelope[json.RawMessage]
-			if l.receive(&call) != nil || l.out.Encode(all.answer(ctx, call)) != nil {
+			if l.receive(&call) != nil {
 				return
 			}
+			nc.SetBusy(true)
+			if l.out.Encode(all.answer(ctx, call)) != nil {
+				return
+			}
+			nc.SetBusy(false)
 		}
 	})
 	if !started {

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -82,8 +83,12 @@ func (g *group) startGossip(p topology.Profile) error {
 	m.SecretKey, m.LogOutput = g.origin.Key, c.LogOutput
 	m.ProbeInterval = max(g.n.fraction(8, time.Second), 100*time.Millisecond)
 	m.ProbeTimeout, m.TCPTimeout, m.DeadNodeReclaimTime = m.ProbeInterval/2, 2*m.ProbeInterval, time.Millisecond
-	if g.gossip.serf, err = serf.Create(c); err != nil {
+	transport, err := listenForGossip(m)
+	if err != nil {
 		return fmt.Errorf("%w; cluster-port chooses another port", err)
+	}
+	if g.gossip.serf, err = serf.Create(c); err != nil {
+		return errors.Join(err, transport.Shutdown())
 	}
 	if port == 0 {
 		g.n.whereabouts.change(func() { g.n.whereabouts.spareBusPort = m.BindPort })

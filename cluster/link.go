@@ -37,6 +37,19 @@ const (
 	raftLink  = "RAFT"
 )
 
+// maxGuests bounds the links of guests, who need no key and are not counted as clients.
+const maxGuests = 32
+
+// Descriptors returns how many files and connections the node may soon have open at once.
+func (n *Node) Descriptors() int {
+	const files, usualLinks, linksPerNode = 8, 16, 4
+	links := n.links.Len() + n.guests.Len()
+	if v := n.view.Load(); v != nil {
+		return files + maxGossipConns + max(links, usualLinks+linksPerNode*len(v.Nodes))
+	}
+	return links
+}
+
 func token(t *topology.Topology, kind, node string) string {
 	mac := hmac.New(sha256.New, t.Key)
 	mac.Write([]byte(kind + node))
@@ -87,7 +100,7 @@ func (n *Node) dial(ctx context.Context, address string, as credentials, args ..
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	n.whereabouts.notice(nc)
-	return nc, nil
+	return n.links.Add(nc), nil
 }
 
 var errNotMoonsett = errors.New("it is not Moonsett, or too old a release")
@@ -144,16 +157,16 @@ func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err err
 	kind := strings.ToUpper(args[0])
 	// A sentinel often has no password, and a guest could get the key from it.
 	if kind == guestLink && !keyOnly && !n.host.Settings().Sentinel.Only {
-		return func(nc net.Conn) { n.serveCalls(n.running, &n.workers, nc, n.guestMethods()) }, nil
+		return func(nc net.Conn) { n.serveCalls(n.running, &n.workers, n.guests.Add(nc), n.guestMethods()) }, nil
 	}
 	g := n.group.Load()
 	if g == nil || keyOnly && !g.origin.Sentinel || len(args) != 2 || !hmac.Equal([]byte(args[1]), []byte(token(g.origin, kind, g.self))) {
 		return nil, errors.New("ERR This is not that node of that group")
 	}
 	if kind == raftLink {
-		return g.raft.streams.accept, nil
+		return func(nc net.Conn) { g.raft.streams.accept(n.links.Add(nc)) }, nil
 	}
-	return func(nc net.Conn) { n.serveCalls(g.ctx, &g.workers, nc, g.methods) }, nil
+	return func(nc net.Conn) { n.serveCalls(g.ctx, &g.workers, n.links.Add(nc), g.methods) }, nil
 }
 
 // A link carries one call at a time.

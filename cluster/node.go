@@ -24,6 +24,7 @@ import (
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/connlimit"
 	"github.com/moonsett/moonsett/internal/crew"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/txn"
@@ -94,6 +95,9 @@ type Node struct {
 	// term is nil unless the node has taken up the role of primary.
 	term atomic.Pointer[term]
 
+	// guests holds the links that guests have opened, and links all others.
+	guests, links connlimit.Set
+
 	keepingRole sync.Once
 	whereabouts whereabouts
 	moves       moveGuard
@@ -107,7 +111,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.host, n.replication, n.txns, n.log = host, replication, txns, log
 	n.boot, n.started, n.wasReplica, n.home.dir = newID(), time.Now(), cfg.ReplicaOf != "", homeDir(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
-	n.whereabouts.port = cfg.Port
+	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests
 
 	sentinel := cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
 	switch {

@@ -36,6 +36,7 @@ type network struct {
 	couriers      []courier
 	limits        configFitter
 	unwanted      atomic.Int32
+	closing       atomic.Int32 // clients on their way out
 	evicting      sync.Mutex
 	startWatching sync.Once
 }
@@ -68,7 +69,7 @@ func (s *Server) welcome(nc net.Conn) {
 	switch {
 	case s.config.Load().ProtectedMode && c.user().Open() && isRemote(nc.RemoteAddr()):
 		c.refuseEntry(errProtected)
-	case !s.clients.addWithin(c, s.maxClients()):
+	case !s.clients.addWithin(c, s.admissionLimit()):
 		c.refuseEntry(errTooManyClients)
 	default:
 		c.start()
@@ -117,18 +118,6 @@ func socketOf(nc net.Conn) net.Conn {
 func isRemote(address net.Addr) bool {
 	ip, err := netip.ParseAddrPort(address.String())
 	return err == nil && !ip.Addr().IsLoopback()
-}
-
-// maxClients is maxclients, or less if that would leave the store without files.
-func (s *Server) maxClients() int {
-	wanted := s.config.Load().MaxClients
-	var files syscall.Rlimit
-	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) != nil {
-		return wanted
-	}
-	const leastReserve, mostReserve = maxUnwanted + 32, 1024
-	limit := int(min(files.Cur, 1<<31-1))
-	return max(min(wanted, limit-min(max(limit/8, leastReserve), mostReserve)), 1)
 }
 
 // shakeHands starts TLS on a connection that has it, and reports whether all is well.

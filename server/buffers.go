@@ -180,6 +180,7 @@ func (s *Server) watchClients(ctx context.Context) {
 		select {
 		case <-ticker.C:
 			s.dropIdleClients()
+			s.shedClients()
 			s.evictClients()
 		case <-ctx.Done():
 			return

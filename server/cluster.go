@@ -158,8 +158,8 @@ func (c *conn) link(call *command.Call) error {
 	c.flush()
 	c.out.wait()
 	c.role.Store(int32(nodeConn))
-	c.srv.clients.remove(c)
 	c.replyStart, c.quitting = 0, true
 	take(c.nc)
+	c.srv.clients.remove(c) // only now does the group count it
 	return nil
 }

@@ -297,6 +297,10 @@ func (c *conn) close() {
 	if c.is(replicaConn) || c.is(nodeConn) {
 		return // the socket is no longer ours
 	}
+	if c.id != 0 { // or it is counted as unwanted
+		c.srv.network.closing.Add(1)
+		defer c.srv.network.closing.Add(-1)
+	}
 	c.forget()
 	// One that is slow to read its last replies stays where CLIENT KILL finds it.
 	if c.out.backlog() == 0 {

@@ -41,7 +41,7 @@ func (s *Server) openLobby(listeners []net.Listener) {
 	// This fails if a rule names a command of a Lua plugin. It is then tried again
 	// after the load, and until then nobody can log in.
 	s.usersReadEarly = s.access.open(s, cfg) == nil
-	l := &lobby{srv: s, places: make(chan struct{}, s.maxClients()), slow: make(chan struct{})}
+	l := &lobby{srv: s, places: make(chan struct{}, s.lobbyRoom(cfg)), slow: make(chan struct{})}
 	if hasDataToLoad(cfg) {
 		time.AfterFunc(loadGrace, func() { close(l.slow) })
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/http"
 	"runtime/pprof"
 	"strconv"
@@ -19,12 +20,17 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/connlimit"
 )
+
+// maxMetricsConns bounds the connections to metrics-port, on all addresses together.
+const maxMetricsConns = 16
 
 // A metricsServer serves metrics-port, from before the data is loaded until after
 // it is closed. Without that setting it stays zero, and does nothing.
 type metricsServer struct {
 	http      *http.Server
+	conns     connlimit.Set
 	accepting sync.WaitGroup
 	latency   *prometheus.HistogramVec
 }
@@ -52,6 +58,7 @@ func (s *Server) serveMetrics(cfg *config.Config) error {
 		return nil
 	}
 	m := &s.metrics
+	m.conns.Max = maxMetricsConns
 	m.latency = prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name:    "moonsett_command_seconds",
 		Help:    "How long calls ran, without their waits for keys and for the disk.",
@@ -61,6 +68,7 @@ func (s *Server) serveMetrics(cfg *config.Config) error {
 	m.http = &http.Server{
 		Handler: s.metricsRoutes(cfg, errorLog), ErrorLog: errorLog, MaxHeaderBytes: 16 << 10,
 		ReadTimeout: 10 * time.Second, WriteTimeout: maxProfileTime + time.Minute, IdleTimeout: 2 * time.Minute,
+		ConnState: func(nc net.Conn, state http.ConnState) { nc.(*connlimit.Conn).SetBusy(state == http.StateActive) },
 	}
 	for _, bind := range cfg.Bind {
 		host, optional := strings.CutPrefix(bind, "-")
@@ -72,7 +80,7 @@ func (s *Server) serveMetrics(cfg *config.Config) error {
 		}
 		s.log.Info("serving metrics", "address", l.Addr().String())
 		m.accepting.Go(func() {
-			if err := m.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+			if err := m.http.Serve(m.conns.Listen(l)); !errors.Is(err, http.ErrServerClosed) {
 				s.log.Error("no longer serving metrics", "error", err)
 			}
 		})
