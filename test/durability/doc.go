@@ -1,0 +1,9 @@
+// Package durability tests that the real binary keeps every acknowledged write through a
+// failed system call or a power cut. It needs Linux and strace, and root for the cuts.
+//
+// For longer runs, to repeat the choices of one, or to test another build:
+//
+//	go test ./test/durability -run FailedCall -rounds 5 -timeout 0
+//	go test ./test/durability -run PowerCut -cuts 200 -timeout 0
+//	go test ./test/durability -seed 42 -program /usr/local/bin/moonsett
+package durability
