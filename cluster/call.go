@@ -111,9 +111,10 @@ func (all methods) exchange(ctx context.Context, method string, request, result 
 // serveCalls answers the calls on nc in the background, until it fails or ctx is done.
 func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc *connlimit.Conn, all methods) {
 	n.whereabouts.notice(nc)
+	hangUp := func() { _ = nc.Close() } // it holds nothing that could be lost
 	started := workers.Start(func() {
-		defer nc.Close()
-		defer context.AfterFunc(ctx, func() { nc.Close() })()
+		defer hangUp()
+		defer context.AfterFunc(ctx, hangUp)()
 		for l := newLink(nc); ; {
 			var call envelope[json.RawMessage]
 			if l.receive(&call) != nil {
@@ -127,7 +128,7 @@ func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc *connlimit
 		}
 	})
 	if !started {
-		nc.Close()
+		hangUp()
 	}
 }
 

@@ -103,15 +103,19 @@ func (n *Node) leaveGroup() error {
 // moveTo makes the node, with the given id, a member of another group or generation. The
 // caller holds joining.
 func (n *Node) moveTo(self string, t *topology.Topology, confirmed bool) error {
-	err := errors.Join(n.running.Err(), n.leaveGroup())
-	if err == nil {
-		err = n.home.save(record{Self: self, Topology: t})
+	// The last record of the old group is about to be replaced, and its Raft removed.
+	n.complain("close the files of the last group", n.leaveGroup())
+	if err := errors.Join(n.running.Err(), n.Err()); err != nil {
+		return err
 	}
+	// After a failure the record may be of either group, so the node can take part in neither.
+	err := n.home.save(record{Self: self, Topology: t})
 	if err == nil {
 		n.enter(self, t, confirmed)
+		err = n.takePart(n.view.Load())
 	}
-	if v := n.view.Load(); v != nil && n.running.Err() == nil {
-		err = errors.Join(err, n.takePart(v))
+	if err != nil {
+		n.fail(fmt.Errorf("move to another group: %w", err))
 	}
 	return err
 }
@@ -151,7 +155,8 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 	return g.n.dialMember(ctx, g.origin, kind, id, address)
 }
 
-// keepFiles writes down each topology that lasts for more than a moment.
+// keepFiles writes down each topology that lasts for more than a moment. After a failure
+// it tries again, with a new file. The record is only older meanwhile, as it may be.
 func (g *group) keepFiles() {
 	const moment = 200 * time.Millisecond
 	var written uint64

@@ -139,6 +139,8 @@ func (g *group) refresh() error {
 var errNoLeader = errors.New("CLUSTERDOWN No majority of the voters answers, so the change may or may not take effect. " +
 	"If most are lost for good, see RECOVER in docs/cluster.md")
 
+var errFailed = errors.New("ERR The server is stopping after a failure of its disk, so the change may or may not take effect")
+
 // propose has a change made, and returns once this node's view shows it. An error that is
 // not a refusal leaves the outcome open.
 func (g *group) propose(ctx context.Context, change topology.Change) error {
@@ -147,10 +149,13 @@ func (g *group) propose(ctx context.Context, change topology.Change) error {
 	defer context.AfterFunc(g.ctx, cancel)()
 	for ; ctx.Err() == nil; pause(ctx, retryPause, nil) {
 		a, err := ask(ctx, g, proposeMethod, func() proposal { return proposal{g.stamp(), topology.Entry{Change: change}} })
-		if err == nil && a.Refusal != "" {
+		switch {
+		case err == nil && a.Refusal != "":
 			return refusal(a.Refusal)
-		} else if err == nil {
+		case err == nil:
 			return nil
+		case g.n.Err() != nil:
+			return errFailed
 		}
 	}
 	return errNoLeader

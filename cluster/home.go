@@ -71,22 +71,32 @@ func (h *home) load() (*record, error) {
 	return &r, h.claim()
 }
 
-func (h *home) claim() (err error) {
+// claim locks the folder, and makes what it holds durable: an earlier run may not have.
+func (h *home) claim() error {
 	if h.lock != nil {
 		return nil
 	}
-	if err := os.MkdirAll(h.dir, 0o700); err != nil {
+	if err := safefile.MakeDir(h.dir); err != nil {
 		return err
 	}
 	dir, err := os.Open(h.dir)
 	if err != nil {
 		return err
 	}
-	if err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		return errors.Join(fmt.Errorf("%s is in use by another server; give this one another store-dir", h.dir), dir.Close())
+	switch err = syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); {
+	case errors.Is(err, syscall.EWOULDBLOCK):
+		err = fmt.Errorf("%s is in use by another server; give this one another store-dir", h.dir)
+	case err != nil:
+		err = fmt.Errorf("lock %s: %w", h.dir, err)
+	default:
+		isDraft := func(name string) bool { return strings.HasPrefix(name, recordFile+".new-") }
+		err = errors.Join(removeFrom(h.dir, isDraft), dir.Sync())
+	}
+	if err != nil {
+		return errors.Join(err, dir.Close())
 	}
 	h.lock = dir
-	return safefile.Sync(filepath.Dir(h.dir))
+	return nil
 }
 
 func (h *home) save(r record) error {
@@ -100,14 +110,22 @@ func (h *home) save(r record) error {
 // raftDir returns the folder for a group's Raft, and removes those of any before it.
 func (h *home) raftDir(t *topology.Topology) (string, error) {
 	name := fmt.Sprintf("%s%s-%d", raftPrefix, t.ID, t.Generation)
-	entries, err := os.ReadDir(h.dir)
-	for _, entry := range entries {
-		if strings.HasPrefix(entry.Name(), raftPrefix) && entry.Name() != name {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(h.dir, entry.Name())))
-		}
+	if err := removeFrom(h.dir, func(other string) bool { return strings.HasPrefix(other, raftPrefix) && other != name }); err != nil {
+		return "", err
 	}
 	dir := filepath.Join(h.dir, name)
-	return dir, errors.Join(err, os.MkdirAll(dir, 0o700), safefile.Sync(h.dir))
+	return dir, safefile.MakeDir(dir)
+}
+
+// removeFrom removes the files and folders in dir that are unwanted.
+func removeFrom(dir string, unwanted func(name string) bool) error {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		if unwanted(entry.Name()) {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, entry.Name())))
+		}
+	}
+	return err
 }
 
 func (h *home) close() error {

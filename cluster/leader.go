@@ -102,7 +102,7 @@ func (l *leader) run() {
 // takeOffice applies all that earlier leaders have committed.
 func (l *leader) takeOffice() error {
 	r := l.g.raft
-	if err := r.Barrier(time.Second).Error(); err != nil {
+	if err := r.await(r.Barrier(time.Second)); err != nil {
 		return err
 	}
 	if t, _ := r.machine.state(); t == nil {
@@ -267,12 +267,12 @@ func (l *leader) seatVoters(leaving string) (err error) {
 		}
 		switch add, remove := topology.NextVoter(t, seen, topology.Ballot{Voters: voters, Leader: g.self, Leaving: leaving}); {
 		case add != "":
-			err = r.AddVoter(raft.ServerID(add), raft.ServerAddress(add), 0, time.Second).Error()
+			err = r.await(r.AddVoter(raft.ServerID(add), raft.ServerAddress(add), 0, time.Second))
 		case remove == g.self:
 			// Its successor goes on from here.
-			return errors.Join(r.LeadershipTransfer().Error(), errNotLeader)
+			return errors.Join(r.await(r.LeadershipTransfer()), errNotLeader)
 		case remove != "":
-			err = r.RemoveServer(raft.ServerID(remove), 0, time.Second).Error()
+			err = r.await(r.RemoveServer(raft.ServerID(remove), 0, time.Second))
 		default:
 			return nil
 		}

@@ -84,6 +84,9 @@ type Node struct {
 	running context.Context
 	stop    context.CancelFunc
 	workers crew.Crew
+	// failed is closed once failure is set.
+	failed  chan struct{}
+	failure atomic.Pointer[error]
 
 	// view is nil while the node is in no group. It is replaced under mu.
 	view atomic.Pointer[view]
@@ -111,6 +114,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.host, n.replication, n.txns, n.log = host, replication, txns, log
 	n.boot, n.started, n.wasReplica, n.home.dir = newID(), time.Now(), cfg.ReplicaOf != "", homeDir(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
+	n.failed = make(chan struct{})
 	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests
 
 	sentinel := cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
@@ -196,6 +200,24 @@ func (n *Node) Close() error {
 	n.joining.Lock()
 	defer n.joining.Unlock()
 	return errors.Join(n.leaveGroup(), n.home.close())
+}
+
+// Failed is closed once the node cannot trust its files. The server must then stop.
+func (n *Node) Failed() <-chan struct{} { return n.failed }
+
+// Err returns why the node has failed, if it has.
+func (n *Node) Err() error {
+	if err := n.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (n *Node) fail(err error) {
+	if n.failure.CompareAndSwap(nil, &err) {
+		n.log.Error("stopping, because the files of the cluster or Sentinel group have failed", "error", err)
+		close(n.failed)
+	}
 }
 
 // pause waits for so long, or for wake, and reports false if ctx is done.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -15,10 +16,9 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
-	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // A raftNode is a node's Raft. Every member runs one, which is idle unless it is made a
@@ -28,45 +28,50 @@ type raftNode struct {
 	machine   *machine
 	streams   *streams
 	transport *raft.NetworkTransport
-	log       *raftboltdb.BoltStore
+	log       *raftLog
+	// ended is closed when the group ends.
+	ended <-chan struct{}
 }
 
 func openRaft(g *group) (_ *raftNode, err error) {
-	const keptSnapshots, cachedEntries, idleLinks = 2, 256, 2
+	const idleLinks = 2
 	dir, err := g.n.home.raftDir(g.origin)
 	if err != nil {
 		return nil, err
 	}
 	settings := raftSettings(g)
-	r := &raftNode{machine: &machine{changed: make(chan struct{})}, streams: &streams{g: g, accepted: make(chan net.Conn)}}
-	snapshots, err := raft.NewFileSnapshotStoreWithLogger(dir, keptSnapshots, settings.Logger)
+	r := &raftNode{machine: &machine{changed: make(chan struct{})}, streams: &streams{g: g, accepted: make(chan net.Conn)}, ended: g.ctx.Done()}
+	snapshots, err := openRaftSnapshots(dir, settings.Logger, g.n.complain)
 	if err != nil {
 		return nil, err
 	}
-	r.log, err = raftboltdb.New(raftboltdb.Options{
-		Path: filepath.Join(dir, "log"), BoltOptions: &bbolt.Options{Timeout: time.Second, NoFreelistSync: true},
-	})
-	if err != nil {
+	path := filepath.Join(dir, "log")
+	if r.log, err = openRaftLog(path, func(err error) { g.n.fail(fmt.Errorf("write Raft's log %s: %w", path, err)) }); err != nil {
 		return nil, err
 	}
 	r.transport = raft.NewNetworkTransportWithLogger(r.streams, idleLinks, 4*settings.HeartbeatTimeout, settings.Logger)
 	defer func() {
 		if err != nil {
-			err = errors.Join(err, r.transport.Close(), r.log.Close())
+			err = errors.Join(err, r.transport.Close(), r.log.close())
 		}
 	}()
 
-	cache, err := raft.NewLogCache(cachedEntries, r.log)
-	if err != nil {
+	if err := safefile.Sync(dir); err != nil {
 		return nil, err
 	}
-	if slices.Equal(g.origin.Voters, []string{g.self}) {
-		founders := raft.Configuration{Servers: []raft.Server{{ID: settings.LocalID, Address: raft.ServerAddress(g.self)}}}
-		if err := raft.BootstrapCluster(settings, cache, r.log, snapshots, r.transport, founders); err != nil && !errors.Is(err, raft.ErrCantBootstrap) {
-			return nil, err
-		}
-	}
-	if r.Raft, err = raft.NewRaft(settings, r.machine, cache, r.log, snapshots, r.transport); err != nil {
+	// It has a goroutine of its own, for a failed write to end.
+	started := make(chan error)
+	go func() {
+		err := errors.New("a write has failed")
+		defer func() {
+			if p := recover(); p != nil {
+				err = fmt.Errorf("the log is damaged: %v", p)
+			}
+			started <- err
+		}()
+		err = r.start(settings, snapshots, slices.Equal(g.origin.Voters, []string{g.self}))
+	}()
+	if err := <-started; err != nil {
 		return nil, err
 	}
 	if slices.Equal(r.voters(), []string{g.self}) {
@@ -77,6 +82,25 @@ func openRaft(g *group) (_ *raftNode, err error) {
 	}
 	return r, nil
 }
+
+// start runs Raft. A founder with no log yet begins one, as the only voter.
+func (r *raftNode) start(settings *raft.Config, snapshots raft.SnapshotStore, founder bool) (err error) {
+	if founder {
+		founders := raft.Configuration{Servers: []raft.Server{{ID: settings.LocalID, Address: raft.ServerAddress(settings.LocalID)}}}
+		err := raft.BootstrapCluster(settings, r.log, termless{r.log}, snapshots, r.transport, founders)
+		if err != nil && !errors.Is(err, raft.ErrCantBootstrap) {
+			return err
+		}
+	}
+	r.Raft, err = raft.NewRaft(settings, r.machine, r.log, r.log, snapshots, r.transport)
+	return err
+}
+
+// termless hides the term from BootstrapCluster. That saves it before the first entry, and
+// if it was cut short between the two, would take it as a sign that all is done.
+type termless struct{ raft.StableStore }
+
+func (termless) GetUint64([]byte) (uint64, error) { return 0, nil }
 
 func raftSettings(g *group) *raft.Config {
 	c := raft.DefaultConfig()
@@ -98,7 +122,19 @@ func debugWriter(log *slog.Logger) io.Writer {
 }
 
 func (r *raftNode) close() error {
-	return errors.Join(r.Shutdown().Error(), r.transport.Close(), r.log.Close())
+	return errors.Join(r.Shutdown().Error(), r.transport.Close(), r.log.close())
+}
+
+// await returns a future's error. Raft leaves some unanswered when it stops.
+func (r *raftNode) await(future raft.Future) error {
+	outcome := make(chan error, 1)
+	go func() { outcome <- future.Error() }()
+	select {
+	case err := <-outcome:
+		return err
+	case <-r.ended:
+		return raft.ErrRaftShutdown
+	}
 }
 
 // voters returns their ids, in order.
@@ -124,7 +160,7 @@ func (r *raftNode) commit(entry logEntry) error {
 		return err
 	}
 	applied := r.Apply(text, time.Second)
-	if err := applied.Error(); err != nil {
+	if err := r.await(applied); err != nil {
 		return err
 	}
 	if err, ok := applied.Response().(error); ok {

@@ -147,7 +147,7 @@ func (s *Server) start() error {
 		s.drain()
 		s.abort()
 		s.leaveRole()
-		return s.end(errors.Join(err, s.closeStore()))
+		return s.end(errors.Join(err, s.group.Err(), s.closeStore()))
 	}
 	s.workers.Start(func() { s.txns.ExpireKeys(s.draining) })
 	s.workers.Start(func() { s.upkeep(s.draining) })
@@ -254,6 +254,8 @@ func (s *Server) supervise() {
 	case <-diskFailed:
 		// Memory is now ahead of the disk, and only a restart can undo that.
 		s.abort()
+	case <-s.group.Failed():
+		s.shutDownSoon()
 	}
 	s.drain()
 	s.workers.Wait()
@@ -271,7 +273,7 @@ func (s *Server) supervise() {
 	s.abort()
 	supervisor.Wait()
 	s.pauser.stop()
-	_ = s.end(errors.Join(s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())) // kept in s.err
+	_ = s.end(errors.Join(s.group.Err(), s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())) // kept in s.err
 }
 
 // end is the last step of a server that has stopped, or failed to start. It

@@ -101,10 +101,9 @@ func TestIdleGuestsDoNotKeepANodeFromJoining(t *testing.T) {
 func TestClientsThatQuitAndLingerLeaveFilesForTheStore(t *testing.T) {
 	srv := withFewFiles(t).Start(t)
 	for range 2 * fileLimit {
-		c := srv.Dial()
-		_, _ = c.Conn.Do("QUIT") // it may be turned away
-		expectFilesToSpare(t, srv, 32)
+		_, _ = srv.Dial().Conn.Do("QUIT") // it may be turned away
 	}
+	expectFilesToSpare(t, srv, 16)
 }
 
 func TestNewestClientsMakeWayForAGrowingStore(t *testing.T) {

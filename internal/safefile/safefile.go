@@ -4,8 +4,10 @@ package safefile
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // Write makes the file at path hold what fill writes, and syncs it. Only its
@@ -38,4 +40,32 @@ func Sync(path string) error {
 		return err
 	}
 	return errors.Join(f.Sync(), f.Close())
+}
+
+// MakeDir is os.MkdirAll for folders that only their owner may use, and makes their names
+// durable. It does so too for the last one that is there already, which a process may have
+// made just before it was killed.
+func MakeDir(path string) error {
+	parent := filepath.Dir(filepath.Clean(path))
+	info, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) && parent != path {
+		if err := MakeDir(parent); err != nil {
+			return err
+		}
+		if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+		return Sync(parent)
+	} else if err != nil {
+		return err
+	}
+	if !info.IsDir() {
+		return &fs.PathError{Op: "mkdir", Path: path, Err: syscall.ENOTDIR}
+	}
+	// A parent that cannot be read or written is none in which it was made here.
+	err = Sync(parent)
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EINVAL) {
+		return nil
+	}
+	return err
 }

@@ -47,3 +47,17 @@ func TestWriteGoesThroughALinkAndIsPrivate(t *testing.T) {
 		t.Errorf("the file is %v (%v)", info, err)
 	}
 }
+
+func TestMakeDirMakesAllThatIsMissing(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "a", "b")
+	file := filepath.Join(dir, "file")
+	if err := errors.Join(MakeDir(dir), MakeDir(dir), Write(file, writing("text", nil))); err != nil {
+		t.Fatal(err)
+	}
+	if info, err := os.Stat(filepath.Dir(dir)); err != nil || info.Mode().Perm() != 0o700 {
+		t.Errorf("the parent is %v, %v", info, err)
+	}
+	if MakeDir(file) == nil {
+		t.Error("a file passed for a folder")
+	}
+}

@@ -1,0 +1,94 @@
+package cluster
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/moonsett/moonsett/internal/safefile"
+)
+
+// raftSnapshots is Raft's own store of snapshots, with the checks and syncs that it lacks.
+// A snapshot that fails does no harm: the log is kept, and the next is made afresh.
+type raftSnapshots struct {
+	*raft.FileSnapshotStore
+	dir      string
+	complain func(work string, err error)
+}
+
+const (
+	// A snapshot is a folder named term-index-time, with draftSuffix until it is whole.
+	draftSuffix  = ".tmp"
+	snapshotWork = "save a snapshot of Raft's log"
+)
+
+// openRaftSnapshots makes their folder within raftDir, which the caller must sync.
+func openRaftSnapshots(raftDir string, log hclog.Logger, complain func(string, error)) (*raftSnapshots, error) {
+	const kept = 2
+	store, err := raft.NewFileSnapshotStoreWithLogger(raftDir, kept, log)
+	if err != nil {
+		return nil, err
+	}
+	s := &raftSnapshots{store, filepath.Join(raftDir, "snapshots"), complain}
+	if err := removeFrom(s.dir, func(name string) bool { return strings.HasSuffix(name, draftSuffix) }); err != nil {
+		return nil, err
+	}
+	return s, safefile.Sync(s.dir)
+}
+
+// List returns only the latest, and fails if that cannot be read. Raft would go back to an
+// older one or to none, and then panic over the entries that it lacks, or forget them.
+func (s *raftSnapshots) List() ([]*raft.SnapshotMeta, error) {
+	folders, err := os.ReadDir(s.dir)
+	if err != nil {
+		return nil, err
+	}
+	listed, err := s.FileSnapshotStore.List()
+	if err != nil {
+		return nil, err
+	}
+	latest := new(raft.SnapshotMeta)
+	if len(listed) > 0 {
+		latest, listed = listed[0], listed[:1]
+	}
+	for _, folder := range folders {
+		var term, index uint64
+		_, err := fmt.Sscanf(folder.Name(), "%d-%d-", &term, &index)
+		if err == nil && !strings.HasSuffix(folder.Name(), draftSuffix) && term >= latest.Term && index > latest.Index {
+			return nil, fmt.Errorf("cannot read the snapshot %s", filepath.Join(s.dir, folder.Name()))
+		}
+	}
+	return listed, nil
+}
+
+func (s *raftSnapshots) Create(
+	version raft.SnapshotVersion, index, term uint64, voters raft.Configuration, votersIndex uint64, transport raft.Transport,
+) (raft.SnapshotSink, error) {
+	sink, err := s.FileSnapshotStore.Create(version, index, term, voters, votersIndex, transport)
+	if err == nil {
+		// Its files are all there by now. Raft syncs them, but not their names.
+		if err = safefile.Sync(filepath.Join(s.dir, sink.ID()+draftSuffix)); err == nil {
+			return snapshotSink{sink, s}, nil
+		}
+		err = errors.Join(err, sink.Cancel())
+	}
+	s.complain(snapshotWork, err)
+	return nil, err
+}
+
+// A snapshotSink logs its failure, which Raft would do only for debugging.
+type snapshotSink struct {
+	raft.SnapshotSink
+	store *raftSnapshots
+}
+
+func (s snapshotSink) Close() error {
+	err := s.SnapshotSink.Close()
+	s.store.complain(snapshotWork, err)
+	return err
+}
