@@ -23,6 +23,7 @@ func (s *Server) useConfig(cfg *config.Config) {
 	s.logSink.setLevel(cfg.LogLevel)
 	if s.store != nil {
 		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
+		s.store.SetMaxMemory(cfg.MaxMemory)
 	}
 	if s.keyspace == nil {
 		return

@@ -22,7 +22,11 @@ type diskGuard struct {
 }
 
 func (s *Server) watchDisk() {
-	if reserve := s.config.Load().DiskReserve; s.store != nil && reserve != s.disk.reserve {
+	if s.store == nil {
+		return
+	}
+	s.store.SetDataSize(s.dataTotals().Bytes)
+	if reserve := s.config.Load().DiskReserve; reserve != s.disk.reserve {
 		s.disk.reserve = reserve
 		s.store.SetReserve(reserve)
 	}

@@ -118,9 +118,8 @@ func TestHugeScriptSurvivesKillsInItsFold(t *testing.T) {
 	}
 }
 
-// The rows of large data are swept in the background, in many steps. A sweep
-// starts after the fold of the deletion, and resumes at each start.
-func TestDeletedDataStaysGoneUnderKillsInItsSweep(t *testing.T) {
+// The rows of large data stay on disk until a compaction.
+func TestDeletedDataStaysGoneUnderKillsInItsCompaction(t *testing.T) {
 	const size = 200_000
 	for _, deletion := range [][]string{{"DEL", "big"}, {"FLUSHALL"}} {
 		t.Run(deletion[0], func(t *testing.T) {
@@ -136,11 +135,12 @@ func TestDeletedDataStaysGoneUnderKillsInItsSweep(t *testing.T) {
 			}
 			others := c.Do("EXISTS", "other").String()
 
-			// The sweep must spare a new hash of the same name.
+			// The compaction must spare a new hash of the same name.
 			const batch = 200
 			for i := range *kills {
 				hashFields.add(c, "big", numbered("new", i*batch, batch))
-				time.Sleep(time.Duration(rng.Int64N(int64(20 * time.Millisecond))))
+				c.Expect("+Background…", "BGREWRITEAOF")
+				time.Sleep(time.Duration(rng.Int64N(int64(100 * time.Millisecond))))
 				srv.Restart()
 				c = srv.Dial()
 				got, want := c.Do("HKEYS", "big").Strings(), numbered("new", 0, (i+1)*batch)

@@ -152,21 +152,22 @@ func (n *node) expectSame(got, want []rdb.Record) {
 	}
 }
 
-// awaitRows waits until the databases and collections have so many rows in all.
-func (n *node) awaitRows(want int) {
+// expectRows checks how many rows the databases and collections have after a compaction.
+func (n *node) expectRows(want int) {
 	n.t.Helper()
-	testbed.Eventually(n.t, fmt.Sprint(want, " rows are left"), func() bool {
-		snapshot, err := n.Store.Snapshot()
-		n.check(err)
-		defer snapshot.Close()
-		rows := 0
-		for g := range n.Store.NewGroup() {
-			if g == store.Staged || g > store.History {
-				n.check(snapshot.Scan(g, func(store.Row) error { rows++; return nil }))
-			}
+	n.check(n.Store.Compact(n.t.Context()))
+	snapshot, err := n.Store.Snapshot()
+	n.check(err)
+	defer snapshot.Close()
+	rows := 0
+	for g := range n.Store.NewGroup() {
+		if g == store.Staged || g > store.History {
+			n.check(snapshot.Scan(g, func(store.Row) error { rows++; return nil }))
 		}
-		return rows == want
-	})
+	}
+	if rows != want {
+		n.t.Errorf("%d rows are left, want %d", rows, want)
+	}
 }
 
 func describe(records []rdb.Record) (lines []string) {
@@ -295,7 +296,7 @@ func TestNoRowsAreLeaked(t *testing.T) {
 			n := newNode(t, true)
 			n.load(oldData()...)
 			leave(n)
-			n.awaitRows(1)
+			n.expectRows(1)
 			n.expect(oldData()...)
 		})
 	}

@@ -21,6 +21,7 @@ const (
 	kindList      kind = 5
 	kindSortedSet kind = 6
 	kindStream    kind = 7
+	kindLongText  kind = 8 // a long string that is replaced as a whole
 )
 
 var kinds = map[kind]struct {
@@ -29,6 +30,7 @@ var kinds = map[kind]struct {
 }{
 	kindText:      {"string", nil},
 	kindBlob:      {"string", func() collection { return new(blob) }},
+	kindLongText:  {"string", func() collection { return new(longText) }},
 	kindHash:      {"hash", func() collection { return new(hashData) }},
 	kindSet:       {"set", func() collection { return new(setData) }},
 	kindList:      {"list", func() collection { return new(listData) }},

@@ -97,7 +97,7 @@ func (p place) grow(h *header, bytes int64) {
 func (r ref) putElement(c collection, name, value string) {
 	r.in.e.added += int64(len(name) + len(value))
 	if g := c.head().group; g != 0 {
-		r.in.e.putRow(g, name, value)
+		r.in.e.rows.PutString(g, name, value)
 	}
 }
 

@@ -19,18 +19,13 @@ import (
 //	a database's        the key         kind, expiry time as a uvarint, contents
 //	a collection's own  as it chooses   as it chooses
 //
-// The contents are a string's bytes, or a packed collection's element names and
-// values, each after its length as a uvarint. A spread collection has no
+// The contents are a short string's bytes, or a packed collection's element names and
+// values, each after its length as a uvarint. A spread collection or long string has no
 // contents, and its key's row owns its group. The group is not named after the
 // key, so RENAME, MOVE and DEL write one row whatever the size.
 
 func putDatabaseRow(rows *store.Changes, index int, d *database) {
 	rows.Put(store.Databases, store.Row{Name: strconv.Itoa(index), Owns: d.group})
-}
-
-func (e *Editor) putRow(g store.Group, name, value string) {
-	e.scratch = append(e.scratch[:0], value...)
-	e.rows.Put(g, store.Row{Name: name, Value: e.scratch})
 }
 
 // putKeyRows writes the row of each edited key, once.
@@ -68,7 +63,7 @@ func (e *Editor) putKeyRow(p place, held *entry) {
 	if c != nil && c.head().group == 0 && !c.packable() {
 		c.head().group = e.ks.newGroup()
 		for name, value := range c.rows() {
-			e.putRow(c.head().group, name, value)
+			e.rows.PutString(c.head().group, name, value)
 		}
 	}
 	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.kind())), uint64(held.expireAt))
@@ -169,7 +164,7 @@ func loadEntry(snapshot *store.Snapshot, row store.Row) (entry, error) {
 	}
 	k, contents := kind(row.Value[0]), row.Value[1+width:]
 	if k == kindText {
-		return entry{text: string(contents), expireAt: int64(expireAt)}, nil
+		return textEntry(string(contents), int64(expireAt)), nil
 	}
 	known, ok := kinds[k]
 	if !ok {

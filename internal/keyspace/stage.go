@@ -83,7 +83,7 @@ func (s *Stage) putRows(p place, value *entry) error {
 	c.head().group = s.st.NewGroup()
 	s.editor.putKeyRow(p, value)
 	for name, element := range c.rows() {
-		s.editor.putRow(c.head().group, name, element)
+		s.editor.rows.PutString(c.head().group, name, element)
 		if err := s.sendAbove(stagedBatch); err != nil {
 			return err
 		}

@@ -12,7 +12,7 @@ import (
 // milliseconds, or zero for never.
 func (db DB) SetString(key, value string, expireAt int64) {
 	r := db.ref(key)
-	if r.put(entry{text: value, expireAt: expireAt}); expireAt != 0 {
+	if r.put(textEntry(value, expireAt)); expireAt != 0 {
 		r.note(Retimed, kindText)
 	}
 }
@@ -20,7 +20,7 @@ func (db DB) SetString(key, value string, expireAt int64) {
 // ReplaceString is like SetString, but keeps the expiry time.
 func (db DB) ReplaceString(key, value string) {
 	expireAt, _ := db.Expiry(key)
-	db.ref(key).put(entry{text: value, expireAt: expireAt})
+	db.ref(key).put(textEntry(value, expireAt))
 }
 
 // A String is a key that holds a string, or nothing, which reads as "". It is
@@ -41,7 +41,13 @@ func (db DB) String(key string) (String, error) {
 		return s, nil
 	}
 	s.exists, s.text, s.expireAt = true, held.text, held.expireAt
-	if s.blob, _ = held.coll.(*blob); s.blob == nil && held.coll != nil {
+	switch c := held.coll.(type) {
+	case nil:
+	case *longText:
+		s.text = c.text
+	case *blob:
+		s.blob = c
+	default:
 		return s, ErrWrongType
 	}
 	return s, nil
@@ -72,7 +78,7 @@ func (s *String) Slice(start, end int) string {
 // Set replaces the value, and keeps the expiry time.
 func (s *String) Set(value string) {
 	s.exists, s.text, s.blob = true, value, nil
-	s.put(entry{text: value, expireAt: s.expireAt})
+	s.put(textEntry(value, s.expireAt))
 }
 
 // WriteAt overwrites the bytes at offset, and pads with zeros up to there. The

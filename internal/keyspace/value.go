@@ -26,6 +26,8 @@ func (e *entry) export() rdb.Value {
 	switch c := e.coll.(type) {
 	case nil:
 		return rdb.String(e.text)
+	case *longText:
+		return rdb.String(c.text)
 	case *blob:
 		return rdb.String(c.data)
 	case *listData:
@@ -62,7 +64,7 @@ func entryOf(value rdb.Value, expireAt int64) entry {
 	e := entry{expireAt: expireAt}
 	switch v := value.(type) {
 	case rdb.String:
-		e.text = string(v)
+		e = textEntry(string(v), expireAt)
 	case rdb.List:
 		e.coll = importList(v)
 	case rdb.Set:

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 )
@@ -53,11 +54,16 @@ const (
 )
 
 // Put adds or replaces a row.
-func (c *Changes) Put(g Group, row Row) {
+func (c *Changes) Put(g Group, row Row) { put(c, g, row.Name, row.Owns, row.Value) }
+
+// PutString adds or replaces a row that owns nothing.
+func (c *Changes) PutString(g Group, name, value string) { put(c, g, name, 0, value) }
+
+func put[T string | []byte](c *Changes, g Group, name string, owns Group, value T) {
 	c.start(opPut, g)
-	c.data = appendSized(c.data, row.Name)
-	c.data = binary.AppendUvarint(c.data, uint64(row.Owns))
-	c.data = appendSized(c.data, row.Value)
+	c.data = appendSized(c.data, name)
+	c.data = binary.AppendUvarint(c.data, uint64(owns))
+	c.data = appendSized(c.data, value)
 }
 
 // Delete removes a row, if it exists. A group that the row owns stays.
@@ -66,8 +72,8 @@ func (c *Changes) Delete(g Group, name string) {
 	c.data = appendSized(c.data, name)
 }
 
-// Drop removes a whole group at constant cost; its rows are swept away in the
-// background. Later commits must not write to it.
+// Drop removes a whole group at constant cost; a later compaction leaves its
+// rows out. Later commits must not write to it.
 func (c *Changes) Drop(g Group) { c.start(opDrop, g) }
 
 // Len returns the size of the changes in bytes.
@@ -90,6 +96,38 @@ func (c *Changes) start(op byte, g Group) {
 
 func appendSized[T string | []byte](dst []byte, s T) []byte {
 	return append(binary.AppendUvarint(dst, uint64(len(s))), s...)
+}
+
+// parts holds encoded changes in several slices, so that it grows without being copied. No
+// change lies across two.
+type parts [][]byte
+
+// partSize is the size up to which a part grows.
+const partSize = 256 << 10
+
+func (p parts) add(changes []byte) parts {
+	if last := len(p) - 1; last >= 0 && len(p[last])+len(changes) <= partSize {
+		p[last] = append(p[last], changes...)
+		return p
+	}
+	return append(p, bytes.Clone(changes))
+}
+
+func (p parts) size() (n int64) {
+	for _, part := range p {
+		n += int64(len(part))
+	}
+	return n
+}
+
+// count returns the number of changes, up to any that is malformed.
+func (p parts) count() (n int64) {
+	for _, data := range p {
+		for err := error(nil); len(data) > 0 && err == nil; n++ {
+			_, data, err = nextChange(data)
+		}
+	}
+	return n
 }
 
 // A change is one decoded change. Its slices point into the encoded data.

@@ -22,8 +22,6 @@ const (
 )
 
 const (
-	// maxOpenBatch is the size at which writers wait for the open batch.
-	maxOpenBatch = 16 << 20
 	// maxLag is how far EverySec lets acknowledgements run ahead of the disk.
 	maxLag = time.Second
 	// idleDelay is how long a batch gathers commits that nobody waits for.
@@ -36,12 +34,18 @@ const (
 
 type batch struct {
 	seq     Seq
-	changes []byte
+	changes parts
+	size    int64 // of the changes
 	ridden  int
 	commits int64
 	waiters int
 	opened  time.Time     // when it got its first commit
 	done    chan struct{} // closed once it is synced, or never will be
+}
+
+func (b *batch) add(changes []byte) {
+	b.changes = b.changes.add(changes)
+	b.size += int64(len(changes))
 }
 
 // A Rider has rows that must commit in step with everything else, but would be too
@@ -71,6 +75,7 @@ type Rider interface {
 // hot key to one write for each sync.
 type committer struct {
 	write    func(entry) error // which must not keep the changes
+	buffers  *buffers
 	policy   atomic.Int32
 	rider    atomic.Pointer[Rider]
 	synced   atomic.Uint64
@@ -86,15 +91,16 @@ type committer struct {
 	mu      sync.Mutex
 	open    *batch
 	writing *batch // nil between writes
-	spare   []byte // for the changes of the next batch
+	spare   parts  // for the changes of the next batch
 	err     error
 	// released is how many waited for the last batch, and expected how many the open one waits for.
 	released, expected int
 }
 
-func newCommitter(synced Seq, write func(entry) error) *committer {
+func newCommitter(synced Seq, buffers *buffers, write func(entry) error) *committer {
 	c := &committer{
 		write:    write,
+		buffers:  buffers,
 		wake:     make(chan struct{}, 1),
 		gathered: make(chan struct{}, 1),
 		hurry:    make(chan struct{}, 1),
@@ -113,13 +119,13 @@ func (c *committer) append(changes []byte) (seq Seq, behind bool) {
 	if c.err != nil {
 		return b.seq, true
 	}
-	if len(b.changes) == 0 {
+	if b.size == 0 {
 		b.opened = time.Now()
 		signal(c.wake)
 	}
-	b.changes = append(b.changes, changes...)
+	b.add(changes)
 	b.commits++
-	behind = len(b.changes) > maxOpenBatch ||
+	behind = b.size > c.buffers.batchSize() ||
 		Policy(c.policy.Load()) == EverySec && c.writing != nil && time.Since(c.writing.opened) > maxLag
 	return b.seq, behind
 }
@@ -128,7 +134,7 @@ func (c *committer) append(changes []byte) (seq Seq, behind bool) {
 func (c *committer) latest() Seq {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.open.changes) == 0 && c.err == nil {
+	if c.open.size == 0 && c.err == nil {
 		return c.open.seq - 1
 	}
 	return c.open.seq
@@ -138,11 +144,11 @@ func (c *committer) latest() Seq {
 func (c *committer) unwritten() int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	size := len(c.open.changes)
+	size := c.open.size
 	if c.writing != nil {
-		size += len(c.writing.changes)
+		size += c.writing.size
 	}
-	return int64(size)
+	return size
 }
 
 func (c *committer) waitSafe(seq Seq) error {
@@ -280,7 +286,8 @@ func (c *committer) seal(last []byte) *batch {
 		return nil
 	}
 	b := c.open
-	b.changes, b.ridden = append(b.changes, last...), len(last)
+	b.add(last)
+	b.ridden = len(last)
 	c.writing = b
 	c.open = &batch{seq: b.seq + 1, changes: c.spare, done: make(chan struct{})}
 	c.spare = nil
@@ -300,9 +307,9 @@ func (c *committer) release(b *batch) bool {
 		c.waited.Add(int64(time.Since(b.opened)))
 		c.synced.Store(uint64(b.seq))
 	}
-	const maxSpare = 256 << 10
-	if c.writing, c.released = nil, b.waiters; cap(b.changes) <= maxSpare {
-		c.spare = b.changes[:0]
+	c.writing, c.released = nil, b.waiters
+	if len(b.changes) == 1 && cap(b.changes[0]) <= 2*partSize {
+		c.spare = append(b.changes[:0], b.changes[0][:0])
 	}
 	b.changes = nil
 	close(b.done)

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -21,13 +22,13 @@ type heldDisk struct {
 func newHeldDisk(t *testing.T, policy Policy) *heldDisk {
 	t.Helper()
 	d := &heldDisk{results: make(chan error)}
-	d.committer = newCommitter(0, func(e entry) error {
+	d.committer = newCommitter(0, new(buffers), func(e entry) error {
 		err := <-d.results
-		d.written = append(d.written, string(e.changes))
+		d.written = append(d.written, string(slices.Concat(e.changes...)))
 		return err
 	})
 	d.policy.Store(int32(policy))
-	d.stop = start(d.run)
+	d.stop = start(func(ctx context.Context) { d.run(ctx.Done()) })
 	t.Cleanup(func() {
 		close(d.results)
 		d.stop()
@@ -107,7 +108,7 @@ func TestNoWaitsOnlyForAFullBatch(t *testing.T) {
 		d := newHeldDisk(t, No)
 		expectReply(t, d.commit("a"), nil)
 		time.Sleep(time.Hour)
-		expectReply(t, d.commit(string(make([]byte, maxOpenBatch))), nil)
+		expectReply(t, d.commit(string(make([]byte, d.buffers.batchSize()))), nil)
 		over := d.commit("b")
 		d.endWrite(nil)
 		expectReply(t, over, errWaiting)
@@ -169,11 +170,11 @@ func TestNothingIsAcknowledgedAfterAFailedWrite(t *testing.T) {
 // little work, on a disk that syncs 200 times a second.
 func writeOnSlowDisk(t *testing.T, clients int) (commits, syncs int64) {
 	t.Helper()
-	c := newCommitter(0, func(entry) error {
+	c := newCommitter(0, new(buffers), func(entry) error {
 		time.Sleep(5 * time.Millisecond)
 		return nil
 	})
-	defer start(c.run)()
+	defer start(func(ctx context.Context) { c.run(ctx.Done()) })()
 	var all sync.WaitGroup
 	for client := range clients {
 		all.Go(func() {

@@ -1,167 +1,233 @@
 package store
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"sync"
+	"sync/atomic"
 	"time"
-
-	"github.com/dgraph-io/badger/v4"
 )
 
-// Compact folds the journal, waits until dropped rows are swept, and merges the
-// tables of the rows, which gives their space back. Commits go on meanwhile.
-// ctx can end only the wait. Calls must not overlap.
-func (s *Store) Compact(ctx context.Context) error {
-	snapshot, err := s.Snapshot()
-	if err != nil {
-		return err
-	}
-	snapshot.Close()
-	if err := s.awaitSweep(ctx); err != nil {
-		return err
-	}
-	d := s.rows.db
-	d.merging.Lock()
-	defer d.merging.Unlock()
-	// A snapshot may come and keep any row alive, so it takes room for all.
-	f, err := surveyFiles(d.dir)
-	if err != nil {
-		return err
-	}
-	return d.whenFree(f.all, func(f files) int64 { return f.all }, d.merge)
+const (
+	compactInterval = time.Second
+	// minGarbage is the least that is worth a compaction, while the disk has room.
+	minGarbage = 16 << 20
+	// Above maxRuns, some are merged. So are maxSmallRuns that together are no larger than a fold.
+	maxRuns      = 48
+	maxSmallRuns = 8
+)
+
+// The compactor merges runs, so that they stay few and their garbage goes. Folds go on
+// meanwhile. A compaction that fails has changed nothing, so the store goes on too.
+//
+// It takes a pass over the rows to find out how much of them is garbage. So the compactor
+// keeps an estimate, which follows the size of the data in memory, and makes a pass only
+// when the runs are twice that. A load of new keys is then written once.
+type compactor struct {
+	dataSize atomic.Int64 // see SetDataSize; negative until that is called
+
+	// mu is held throughout a compaction. Its holder must not wait for the folder.
+	mu sync.Mutex
+	// These were the sizes of the live rows and of the data, at the last pass.
+	live, data int64
 }
 
-func (s *Store) awaitSweep(ctx context.Context) error {
-	const interval = 20 * time.Millisecond
-	for {
-		sweeping := false
-		err := s.rows.db.View(func(txn *badger.Txn) error {
-			return eachItem(txn, []byte{droppedPrefix}, nil, func(*badger.Item) (bool, error) {
-				sweeping = true
-				return false, nil
-			})
-		})
-		if err != nil || !sweeping {
-			return err
-		}
-		if s.Room() == Exhausted {
-			return ErrNoRoom
-		}
+// SetDataSize says how much memory the data takes now, which tells when to look for garbage.
+func (s *Store) SetDataSize(bytes int64) { s.compactor.dataSize.Store(bytes) }
+
+// Compact folds the journal, and writes the rows anew without their garbage. Commits go on meanwhile.
+func (s *Store) Compact(ctx context.Context) error { return s.collect(ctx, 0) }
+
+func (s *Store) runCompactor(ctx context.Context) {
+	const firstPause, longestPause = 5 * time.Second, 5 * time.Minute
+	ticker := time.NewTicker(compactInterval)
+	defer ticker.Stop()
+	var due time.Time
+	for pause := firstPause; ; {
 		select {
-		case <-time.After(interval):
+		case <-ticker.C:
 		case <-ctx.Done():
-			return ctx.Err()
+			return
 		case <-s.Failed():
-			return s.Err()
+			return
+		}
+		s.rows.closeEach((*run).closeIfIdle)
+		if time.Now().Before(due) {
+			continue
+		}
+		switch err := s.compactIfDue(ctx); {
+		case err == nil:
+			pause = firstPause
+		case errors.Is(err, ErrNoRoom):
+			due = time.Now().Add(firstPause) // the review of the free space sees to that
+		case ctx.Err() == nil && s.Err() == nil:
+			s.log.Error("cannot compact the store", "error", err, "retry-in", pause)
+			due, pause = time.Now().Add(pause), min(2*pause, longestPause)
 		}
 	}
 }
 
-// reclaimIsDue reports whether to give back the space of what is dead. Badger does
-// that only as more is written, and keeps a hundred megabytes or two in any case.
-func (s *Store) reclaimIsDue(b balance, wanted int64) bool {
-	spare, written := b.spare-wanted, s.disk.written.Load()
-	switch {
-	case s.budget.reclaimed && written == 0 || spare >= b.used:
-		return false
-	case written >= max(spare, b.margin/4):
-		return true // even deletes take room until then
-	}
-	return b.spare < 0 && s.Room() == Ample || spare < comeback && time.Now().After(s.budget.reclaimDue)
-}
-
-// reclaim shrinks the journal and the rows, as far as there is room to.
-func (s *Store) reclaim() error {
-	start := time.Now()
-	s.log.Debug("reclaim started")
-	// Whoever has filled the disk may have stopped by now.
-	const grace = 5 * time.Second
-	if !s.budget.reclaimed && s.budget.short && start.Sub(s.budget.shortSince) > grace {
-		s.disk.dropBallast()
-	}
-	folding := s.foldBacklog()
-	if err := unlessNoRoom(folding); err != nil {
+func (s *Store) compactIfDue(ctx context.Context) error {
+	if err := s.rows.removeRetired(); err != nil {
 		return err
 	}
-	rows := ErrNoRoom
-	// A snapshot would keep what is dead.
-	if s.counters.openSnapshots.Load() == 0 {
-		rows = s.rows.db.shrink()
+	if s.compactor.suspectsGarbage(total(s.rows.current().runs).size) {
+		return s.collect(ctx, 0.25)
 	}
-	if err := unlessNoRoom(rows); err != nil {
-		return fmt.Errorf("reclaim space: %w", err)
+	s.compactor.mu.Lock()
+	defer s.compactor.mu.Unlock()
+	switch first, ok := chooseRuns(s.rows.current().runs, s.buffers.foldSize()); {
+	case !ok:
+		return nil
+	case first == 0:
+		_, err := s.mergeAllLocked(ctx, 0, 0)
+		return err
+	default:
+		return s.mergeNewestLocked(ctx, first)
 	}
-	took := time.Since(start)
-	s.disk.written.Store(0)
-	s.budget.reclaimed = errors.Join(folding, rows) == nil && s.counters.unfoldedBatches.Load() == 0
-	s.budget.reclaimDue = time.Now().Add(max(8*took, 2*reviewInterval))
-	s.log.Debug("reclaim finished", "took", took)
-	return nil
 }
 
-func unlessNoRoom(err error) error {
-	if errors.Is(err, ErrNoRoom) {
-		return nil
+func (c *compactor) suspectsGarbage(size int64) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	data := c.dataSize.Load()
+	live := c.live + data - c.data
+	if data < c.data {
+		live = int64(float64(c.live) * float64(data) / float64(c.data))
+	}
+	return data >= 0 && size > 2*live+minGarbage
+}
+
+// collect folds the journal, and merges all runs if at least a share of them is garbage.
+func (s *Store) collect(ctx context.Context, share float64) error {
+	c := &s.compactor
+	data := c.dataSize.Load()
+	if err := s.foldAll(ctx); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	live, err := s.mergeAllLocked(ctx, share, 0)
+	if err == nil {
+		c.live, c.data = live, max(data, 0)
 	}
 	return err
 }
 
-// shrink calls merge, if enough is dead to be worth writing the rest anew.
-func (d *database) shrink() error {
-	if !d.merging.TryLock() {
-		return nil
+// chooseRuns returns from which run on to merge them, if that is due.
+func chooseRuns(runs []*run, foldSize int64) (first int, ok bool) {
+	if first := mergeable(runs, foldSize); len(runs)-first >= maxSmallRuns {
+		return first, true
 	}
-	defer d.merging.Unlock()
-	all, live, newest := d.weigh()
-	if all-live < max(all/32, slack) {
-		return nil
-	}
-	return d.whenFree(all, func(f files) int64 { return max(f.logs, min(f.all, newest+newest/16)) }, d.merge)
+	return min(mergeable(runs, boundless), len(runs)-2), len(runs) > maxRuns
 }
 
-// weigh estimates the size of all items, of those that can be read, and of those
-// that a merge may write, which includes the marks of deletion.
-func (d *database) weigh() (all, live, newest int64) {
-	_ = d.View(func(txn *badger.Txn) error { // the function cannot fail
-		it := txn.NewIterator(badger.IteratorOptions{AllVersions: true})
-		defer it.Close()
-		var last []byte
-		for it.Rewind(); it.Valid(); it.Next() {
-			item := it.Item()
-			size := item.EstimatedSize() + itemOverhead
-			if all += size; bytes.Equal(item.Key(), last) {
-				continue
-			}
-			last = item.KeyCopy(last)
-			if newest += size; !item.IsDeletedOrExpired() {
-				live += size
-			}
+// mergeable returns where the longest tail of runs starts that is within a size, and whose
+// first run is at most a quarter of it. So a row is not written again for a small gain.
+func mergeable(runs []*run, limit int64) (first int) {
+	const small = 64 << 10 // any less costs as much to write
+	first = len(runs)
+	var size int64
+	for i := len(runs) - 1; i >= 0; i-- {
+		own := max(runs[i].size, small)
+		if size += own; size <= limit && own <= size/4 {
+			first = i
 		}
-		return nil
-	})
-	return all, live, newest
+	}
+	return first
 }
 
-// merge rewrites the database without what is dead. Any goroutine may call it.
-//
-// Flatten merges levels, but neither flushes the memtable nor touches a level that
-// stands alone. DropPrefix does flush, and empties level zero, if it has a key to
-// drop. Deleting the least and the greatest key makes the new table reach across
-// all others.
-func (d *database) merge() error {
-	scrap := []byte(scrapKey)
-	d.writing.Lock()
-	err := d.Update(func(txn *badger.Txn) error {
-		return errors.Join(txn.Delete([]byte{0}), txn.Delete([]byte{0xff}), txn.Set(scrap, nil))
-	})
-	if err == nil {
-		err = d.DropPrefix(scrap)
-	}
-	d.writing.Unlock()
+// mergeNewestLocked merges the runs from one on. Deletions stay, to hide rows of the older runs.
+func (s *Store) mergeNewestLocked(ctx context.Context, first int) error {
+	v, err := s.rows.view(first)
 	if err != nil {
 		return err
 	}
-	return d.Flatten(1)
+	defer v.close()
+	return s.merge(ctx, v, runPlan{total(v.runs).size, func(w *runWriter) error {
+		return eachGroup(ctx, v.groups(), func(g Group) error { return v.scan(g, w.copyRow) })
+	}})
+}
+
+// mergeAllLocked merges all runs without their garbage, unless that is less than a share of
+// them, or than least bytes. It returns the size of the rest.
+func (s *Store) mergeAllLocked(ctx context.Context, share float64, least int64) (live int64, err error) {
+	v, err := s.rows.view(0)
+	if err != nil {
+		return 0, err
+	}
+	defer v.close()
+	groups, err := liveGroups(ctx, v)
+	if err != nil {
+		return 0, err
+	}
+	scanAll := func(visit func([]byte, *runIterator) error) error {
+		return eachGroup(ctx, groups, func(g Group) error { return v.scanLive(g, visit) })
+	}
+	err = scanAll(func(_ []byte, row *runIterator) error {
+		live += row.size()
+		return nil
+	})
+	size := total(v.runs).size
+	if garbage := max(size-live, 0); err != nil || size == 0 || garbage < max(int64(share*float64(size)), least) {
+		return live, err
+	}
+	return live, s.merge(ctx, v, runPlan{live, func(w *runWriter) error { return scanAll(w.copyRow) }})
+}
+
+// merge replaces the runs of v, which it closes.
+func (s *Store) merge(ctx context.Context, v *view, plan runPlan) error {
+	start := time.Now()
+	s.log.Debug("compaction started", "runs", len(v.runs), "bytes", plan.size)
+	err := s.rows.replace(ctx, v.runs, plan)
+	v.close()
+	_ = s.rows.removeRetired() // the compactor tries again, and reports a failure
+	if err != nil {
+		return fmt.Errorf("compaction: %w", err)
+	}
+	s.log.Debug("compaction finished", "took", time.Since(start))
+	return nil
+}
+
+func (w *runWriter) copyRow(key []byte, row *runIterator) error {
+	return row.eachPiece(func(piece []byte, left uint64) error { return w.putPiece(key, piece, left) })
+}
+
+func eachGroup(ctx context.Context, groups []Group, visit func(Group) error) error {
+	for _, g := range groups {
+		if err := errors.Join(ctx.Err(), visit(g)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// liveGroups returns the groups of a view of all runs, but for those that are dropped or are
+// owned by a row of one that is.
+func liveGroups(ctx context.Context, v *view) (live []Group, err error) {
+	var found []Group
+	err = v.scanLive(droppedGroups, func(key []byte, _ *runIterator) error {
+		found = append(found, groupOf(key[groupSize+1:]))
+		return nil
+	})
+	dead := map[Group]bool{droppedGroups: true}
+	for ; len(found) > 0 && err == nil; found = found[1:] {
+		if g := found[0]; !dead[g] {
+			dead[g] = true
+			err = v.scanLive(g, func(_ []byte, row *runIterator) error {
+				owned, err := row.owns()
+				if owned != 0 {
+					found = append(found, owned)
+				}
+				return errors.Join(err, ctx.Err())
+			})
+		}
+	}
+	for _, g := range v.groups() {
+		if !dead[g] {
+			live = append(live, g)
+		}
+	}
+	return live, err
 }

@@ -53,7 +53,7 @@ func (im image) write(t *testing.T) (dir string) {
 	return dir
 }
 
-// killedImage has rows in two tables, in the rows' log, and in the journal alone.
+// killedImage has rows in three runs, and in the journal alone.
 func killedImage(t *testing.T) (im image, rows map[string]string) {
 	t.Helper()
 	f := newFixture(t)
@@ -98,7 +98,7 @@ func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
 		}
 		for how, damage := range damages {
 			// It is in the files that are appended to that the place matters.
-			appended := isLog(name) || name == filepath.Join(rowsDir, badger.ManifestFilename)
+			appended := isLog(name) || filepath.Base(name) == badger.ManifestFilename
 			if !*allDamage && !appended && how != "missing" && how != "half" && how != "flipped" {
 				continue
 			}
@@ -111,10 +111,10 @@ func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
 	}
 }
 
-func isLog(name string) bool { return filepath.Ext(name) == logExt || filepath.Ext(name) == segmentExt }
+func isLog(name string) bool { return filepath.Ext(name) == segmentExt }
 
 func holdsData(name string) bool {
-	return isLog(name) || filepath.Ext(name) == tableExt || filepath.Base(name) == badger.ManifestFilename
+	return isLog(name) || strings.HasPrefix(name, rowsDir)
 }
 
 // expectAllOrBlame opens a store in which one file is damaged.
@@ -138,15 +138,9 @@ func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
 	}
 }
 
-func TestLossIsStillRefusedOnceBadgerHasCutTheLogOff(t *testing.T) {
-	im, _ := killedImage(t)
-	f, log := &fixture{t: t, dir: im.write(t)}, filepath.Join(rowsDir, "00001"+logExt)
-	f.expectRefusal("which was once", func() error { return damages["flipped"](filepath.Join(f.dir, log), im[log].data) })
-}
-
 func TestEveryByteOfATableIsChecked(t *testing.T) {
 	im, _ := killedImage(t)
-	data := im[filepath.Join(rowsDir, "000001"+tableExt)].data
+	data := im[filepath.Join(rowsDir, "000001", "000001"+tableExt)].data
 	_, err := checkTable(data)
 	check(t, err)
 	for i := range data {
@@ -161,30 +155,29 @@ func TestEveryByteOfATableIsChecked(t *testing.T) {
 	}
 }
 
-func TestDamageToALogThatAwaitsItsFlushIsRefused(t *testing.T) {
+func TestEarlierIndexIsRefused(t *testing.T) {
 	f := newFixture(t)
-	rows := map[string]string{"older": noise(3000), "newer": "v"}
-	f.put(Scripts, "older", rows["older"])
-	f.pauseFolder()
-	before := takeImage(f)
-	f.reopen()
-	f.put(Scripts, "newer", rows["newer"])
-	f.pauseFolder()
-
-	// Take back the flush of the first log.
-	im, older := takeImage(f), filepath.Join(rowsDir, "00001"+logExt)
-	im[filepath.Join(rowsDir, "00002"+logExt)] = im[older]
-	for _, name := range []string{older, filepath.Join(rowsDir, badger.ManifestFilename), progressFile} {
-		im[name] = before[name]
+	path := filepath.Join(f.dir, rowsDir, indexFile)
+	earlier, err := os.ReadFile(path)
+	check(t, err)
+	f.put(Scripts, "row", "v")
+	f.expectRefusal("which was once folded", func() error { return os.WriteFile(path, earlier, privateFile) })
+	if _, err := os.Stat(filepath.Join(f.dir, rowsDir, "000001")); err != nil {
+		t.Errorf("the refusal has cost the run: %v", err)
 	}
-	f.close()
-	f.dir = im.write(t)
-	f.reopen()
-	f.expect(Scripts, rows)
-	f.close()
+}
 
-	f.dir = im.write(t)
-	f.expectRefusal(older+" is damaged", func() error { return damages["flipped"](filepath.Join(f.dir, older), im[older].data) })
+func TestDamageThatComesWhileTheStoreIsOpenIsNotCopied(t *testing.T) {
+	f := newFixture(t)
+	f.put(Scripts, "row", noise(3000))
+	f.pauseFolder()
+	path := filepath.Join(f.dir, rowsDir, "000001", "000001"+tableExt)
+	data, err := os.ReadFile(path)
+	check(t, errors.Join(err, damages["flipped"](path, data)))
+	if _, err := f.mergeAllLocked(t.Context(), 0, 0); err == nil || !strings.Contains(err.Error(), path+" is damaged") {
+		t.Errorf("the compaction gives %v", err)
+	}
+	f.put(Scripts, "the store goes on", "v")
 }
 
 func TestOtherFoldersAreLeftAlone(t *testing.T) {

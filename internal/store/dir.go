@@ -3,20 +3,17 @@ package store
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"syscall"
-
-	"github.com/dgraph-io/badger/v4"
 
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // formatVersion is the version of everything in the folder, including what
 // other packages put into rows. docs/architecture.md describes the format.
-const formatVersion = 2
+const formatVersion = 3
 
 const (
 	formatFile   = "FORMAT"
@@ -26,6 +23,7 @@ const (
 	lockFile     = "LOCK"
 	journalDir   = "journal"
 	rowsDir      = "rows"
+	indexFile    = "INDEX" // in rowsDir
 
 	privateDir  = 0o700
 	privateFile = 0o600
@@ -69,23 +67,79 @@ func checkFormat(dir string) (version int, err error) {
 			version, formatVersion)
 	}
 	// A missing part would pass for a new one.
-	for _, part := range []string{journalDir, filepath.Join(rowsDir, badger.ManifestFilename)} {
-		if _, err := os.Stat(filepath.Join(dir, part)); err != nil {
+	for _, part := range []string{journalDir, rowsDir} {
+		if _, err := os.Stat(filepath.Join(dir, part)); errors.Is(err, fs.ErrNotExist) {
 			return 0, fmt.Errorf("part of the store is missing: %w", err)
 		}
 	}
 	return version, nil
 }
 
-// writeFormat is the last step in creating or upgrading a store, so that a start
-// which was cut short is simply repeated.
-func writeFormat(dir string) error {
-	err := safefile.Write(filepath.Join(dir, formatFile), func(w io.Writer) error {
-		_, err := fmt.Fprintf(w, formatText, formatVersion)
+// establish writes the version, unless that was found, and makes it durable with the names that
+// lead to it. It is the last step in creating or upgrading a store, so that a start which was
+// cut short is simply repeated.
+func establish(dir string, found int) error {
+	if err := safefile.Sync(dir); err != nil || found == formatVersion {
 		return err
-	})
+	}
+	if found == 0 {
+		if err := syncAncestors(dir); err != nil {
+			return err
+		}
+	}
+	return replaceFile(filepath.Join(dir, formatFile), fmt.Appendf(nil, formatText, formatVersion))
+}
+
+// syncAncestors syncs the folders above dir, as far as the server may have made them.
+func syncAncestors(dir string) error {
+	for parent := filepath.Dir(dir); parent != dir && sameDisk(dir, parent); dir, parent = parent, filepath.Dir(parent) {
+		if err := safefile.Sync(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
+			break
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// replaceFile is like safefile.Write. The store's lock lets its draft have a fixed name, so
+// that crashes leave no heap of them.
+func replaceFile(path string, data []byte) error {
+	draft := path + ".new"
+	f, err := os.OpenFile(draft, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, privateFile)
 	if err != nil {
 		return err
 	}
-	return safefile.Sync(filepath.Dir(filepath.Clean(dir)))
+	if _, err = f.Write(data); err == nil {
+		err = f.Sync()
+	}
+	if err := errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(draft, path); err != nil {
+		return err
+	}
+	return safefile.Sync(filepath.Dir(path))
+}
+
+// mapFile calls use with a file's bytes, which are valid until that returns. They stay in the
+// system's cache, where they cost the heap nothing.
+func mapFile(path string, use func([]byte) error) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = f.Close() }() // it was only read
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	} else if info.Size() == 0 {
+		return use(nil)
+	}
+	data, err := syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
+	if err != nil {
+		return &os.PathError{Op: "mmap", Path: path, Err: err}
+	}
+	defer func() { _ = syscall.Munmap(data) }() // likewise
+	return use(data)
 }

@@ -15,6 +15,19 @@ import (
 // ErrNoRoom means that something was left undone because the disk is too full.
 var ErrNoRoom = errors.New("the disk is too full")
 
+// isShortage reports whether something was left undone for want of room or of descriptors,
+// and may be tried again.
+func isShortage(err error) bool {
+	return errors.Is(err, ErrNoRoom) || errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)
+}
+
+func unlessShortage(err error) error {
+	if isShortage(err) {
+		return nil
+	}
+	return err
+}
+
 func noRoom(need, free int64) error {
 	const mb = 1 << 20
 	return fmt.Errorf("%w: %d MB must be free, and %d MB are", ErrNoRoom, (need-1)/mb+1, free/mb)
@@ -23,7 +36,7 @@ func noRoom(need, free int64) error {
 const (
 	// slack covers Badger's small files, and the rounding to blocks.
 	slack = 256 << 10
-	// The ballast has room to flush the rows, unless the disk is tiny.
+	// The ballast has room for a fold, unless the disk is tiny.
 	maxBallast   = 40 << 20
 	ballastShare = 16
 	// boundless is more than any disk holds, but safe to reckon with.
@@ -41,6 +54,8 @@ type disk struct {
 	ballastSize atomic.Int64
 	ballast     atomic.Int64 // what the file takes now
 	written     atomic.Int64 // since the last try to reclaim
+	// For the runs that are being written: what their next tables will take, and what they have.
+	claimed, drafted atomic.Int64
 
 	spending sync.Mutex // so that no two count on the same room
 }
@@ -57,26 +72,17 @@ func openDisk(dir string) (*disk, error) {
 
 func (d *disk) ballastPath() string { return filepath.Join(d.dir, ballastFile) }
 
-// whenFree is spend, but spares the reckoning if far more is free than most.
-func (d *disk) whenFree(most int64, need func() (int64, error), write func() error) error {
+// whenFree calls write if size bytes are free, and otherwise returns ErrNoRoom.
+func (d *disk) whenFree(size int64, write func() error) error {
+	const plenty = 512 << 20
 	if free, err := freeSpace(d.dir); err != nil {
 		return err
-	} else if free > most+2*usualCompaction {
+	} else if free > size+plenty {
 		return write()
 	}
-	return d.spend(need, write)
-}
-
-// spend calls write if as many bytes are free as need returns, and otherwise
-// returns ErrNoRoom.
-func (d *disk) spend(need func() (int64, error), write func() error) error {
 	d.spending.Lock()
 	defer d.spending.Unlock()
-	size, err := need()
-	if err != nil {
-		return err
-	}
-	size += slack
+	size += slack + d.claimed.Load()
 	free, err := d.steadyFree(size)
 	if err != nil {
 		return err
@@ -90,12 +96,12 @@ func (d *disk) spend(need func() (int64, error), write func() error) error {
 // steadyFree returns the free space. If a write of size bytes could lose a race for
 // it, that is only once no one else seems to be taking it.
 func (d *disk) steadyFree(size int64) (free int64, err error) {
-	const tries, perByte = 20, 5 * time.Nanosecond
+	const tries, perByte, safeLead = 20, 5 * time.Nanosecond, 16 << 20
 	watch := min(time.Millisecond+time.Duration(size)*perByte, 50*time.Millisecond)
 	before := int64(boundless)
 	for range tries {
 		free, err = freeSpace(d.dir)
-		if err != nil || free > 5*size+memTableSize || free > before-slack/4 {
+		if err != nil || free > 5*size+safeLead || free > before-slack/4 {
 			break
 		}
 		before = free
@@ -162,12 +168,25 @@ func measureDisk(path string) (size, free int64, err error) {
 	unit := blockSize(&stat)
 	size, free = int64(min(stat.Blocks, boundless/unit)*unit), int64(min(stat.Bavail, boundless/unit)*unit)
 	if stat.Files > 0 {
-		// Space is of no use without inodes, and a compaction that cannot create a
-		// table goes on without its rows.
+		// Space is of no use without inodes.
 		const spareInodes, perInode = 8, 1 << 20
 		free = min(free, max(int64(min(stat.Ffree, boundless/perInode))-spareInodes, 0)*perInode)
 	}
 	return size, free, nil
+}
+
+// spaceTaken adds up the blocks of the files in dir.
+func spaceTaken(dir string) (size int64, err error) {
+	const blockSize = 512
+	files, err := os.ReadDir(dir)
+	for _, file := range files {
+		if info, statErr := file.Info(); statErr == nil {
+			size += info.Sys().(*syscall.Stat_t).Blocks * blockSize
+		} else if !errors.Is(statErr, fs.ErrNotExist) {
+			err = statErr
+		}
+	}
+	return size, err
 }
 
 func sameDisk(a, b string) bool {

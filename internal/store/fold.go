@@ -1,124 +1,160 @@
 package store
 
 import (
-	"errors"
+	"context"
 	"fmt"
 	"time"
 )
 
 const (
-	// A fold starts when this much is waiting, when nothing has been added for
-	// foldQuiet, or at the latest after foldInterval. The longer it waits, the more
-	// changes cancel out, and the more a restart must fold.
-	foldSize     = 32 << 20
-	foldQuiet    = 2 * time.Second
+	// A segment that is not yet full is folded after foldInterval. One that weighs at least
+	// minQuietFold is folded as soon as nothing has been added for foldQuiet.
 	foldInterval = 30 * time.Second
-	// maxBacklog is the size at which the committer waits for the folder, and with it the writers.
-	maxBacklog = 2 * foldSize
+	foldQuiet    = 2 * time.Second
+	minQuietFold = 256 << 10
 )
 
-// runFolder folds the backlog, sweeps dropped groups, takes snapshots and reviews
-// the free space, until stop is closed. Doing all these in turn means that none
-// ever meets half a fold. What the disk has no room for is tried again later.
-func (s *Store) runFolder(stop <-chan struct{}) error {
+// runFolder folds the journal and reviews the free space, until ctx is done. What a shortage
+// prevents is tried again later.
+func (s *Store) runFolder(ctx context.Context) error {
 	folds, reviews := time.NewTicker(foldQuiet/2), time.NewTicker(reviewInterval)
 	defer folds.Stop()
 	defer reviews.Stop()
-	sweep := make(chan struct{}, 1)
-	for err := error(nil); ; {
-		if len(s.rows.dropped) > 0 && err == nil {
-			signal(sweep)
-		}
+	for {
+		var err error
 		select {
 		case <-s.journal.ripe:
-			err = s.foldBacklog()
+			err = s.tryFolding(s.foldOldest)
 		case <-folds.C:
-			if s.journal.due() || s.budget.short || err != nil {
+			if s.journal.due() || s.budget.short || s.foldFailed != nil {
 				err = s.foldBacklog()
 			}
-		case reply := <-s.snapshots:
+		case reply := <-s.foldRequests:
 			err = s.foldBacklog()
-			reply <- s.newSnapshot(err)
-		case <-sweep:
-			err = s.sweep()
+			reply <- err
 		case <-reviews.C:
-			err = s.routineReview()
+			err = s.routineReview(ctx)
 		case request := <-s.budget.requests:
 			var allowance int64
-			allowance, err = s.review(request.wanted)
+			allowance, err = s.review(ctx, request.wanted)
 			request.allowance <- allowance
 		case <-s.Failed():
 			return nil
-		case <-stop:
-			return unlessNoRoom(s.foldBacklog()) // the journal has it all
+		case <-ctx.Done():
+			return unlessShortage(s.foldBacklog()) // the journal has it all
 		}
-		if unlessNoRoom(err) != nil {
+		if unlessShortage(err) != nil {
 			return err
 		}
 	}
 }
 
-func (s *Store) routineReview() error {
+func (s *Store) routineReview(ctx context.Context) error {
 	if !s.budget.short && time.Now().Before(s.budget.reviewDue) {
 		return nil
 	}
-	s.noteManifest()
-	_, err := s.review(0)
+	_, err := s.review(ctx, 0)
 	if s.foldFailed != nil && s.journal.full() && !s.budget.patient.Load() {
 		s.committer.fail(s.foldFailed)
 	}
 	return err
 }
 
-// foldBacklog folds all that is synced. Without room it leaves that in the journal.
-func (s *Store) foldBacklog() error {
-	// Finding that out is much of the work.
-	if s.foldFailed != nil && time.Now().Before(s.foldDue) {
-		return s.foldFailed
+// foldAll has the folder fold every Append so far, and waits for that.
+func (s *Store) foldAll(ctx context.Context) error {
+	if s.budget.stalled.Load() {
+		return ErrNoRoom
 	}
-	// What an earlier try has sealed goes first, so that tries leave no heap of segments.
-	start, err := time.Now(), s.foldSealed()
-	if err == nil {
-		err = s.journal.seal()
+	if err := s.WaitSynced(s.Latest()); err != nil {
+		return err
 	}
-	if err == nil {
-		err = s.foldSealed()
+	reply := make(chan error, 1)
+	select {
+	case s.foldRequests <- reply:
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-s.Failed():
+		return s.Err()
 	}
-	if s.foldFailed = err; errors.Is(err, ErrNoRoom) {
-		s.foldDue = time.Now().Add(8 * time.Since(start))
+	err := <-reply
+	if unlessShortage(err) != nil {
+		<-s.Failed()
 	}
 	return err
 }
 
-func (s *Store) sweep() error {
-	if s.rows.swept == nil {
-		s.log.Debug("sweep started", "groups", len(s.rows.dropped))
+// foldBacklog folds all that is synced.
+func (s *Store) foldBacklog() error {
+	return s.tryFolding(func() error {
+		// What an earlier try has sealed goes first, so that tries leave no heap of segments.
+		if err := s.foldSealed(); err != nil {
+			return err
+		}
+		s.journal.seal()
+		return s.foldSealed()
+	})
+}
+
+// tryFolding calls fold, unless that has only just met a shortage: to find that out is much of the work.
+func (s *Store) tryFolding(fold func() error) error {
+	start := time.Now()
+	if s.foldFailed != nil && start.Before(s.foldDue) {
+		return s.foldFailed
 	}
-	if err := s.rows.sweep(); err != nil {
-		return fmt.Errorf("sweep dropped rows: %w", err)
+	err := fold()
+	if isShortage(err) {
+		if s.foldFailed == nil {
+			s.log.Warn("writes stay in the journal for now", "error", err)
+		}
+		s.foldDue = time.Now().Add(8 * time.Since(start))
+		_ = s.rows.removeRetired() // the compactor tries again, and reports a failure
 	}
-	if len(s.rows.dropped) == 0 {
-		s.log.Debug("sweep finished")
+	s.foldFailed = err
+	return err
+}
+
+// foldSealed folds the segments that are sealed by now.
+func (s *Store) foldSealed() error {
+	for range s.journal.sealedCount() {
+		if err := s.foldOldest(); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-// foldSealed turns the journal's sealed segments into rows.
-func (s *Store) foldSealed() error {
-	for len(s.journal.sealed) > 0 {
-		start, oldest := time.Now(), s.journal.sealed[0]
+// foldOldest turns the oldest sealed segment, if there is one, into a run.
+func (s *Store) foldOldest() error {
+	oldest, ok := s.journal.oldest()
+	if !ok {
+		return nil
+	}
+	if oldest.entries() > 0 {
+		start := time.Now()
 		s.log.Debug("fold started", "entries", oldest.entries())
-		err := s.journal.consume(func(entries []entry) error {
-			if err := s.rows.fold(entries); err != nil {
-				return err
-			}
-			return s.progress.note(func(m *marks) { m.Folded = s.rows.folded })
-		})
-		if err != nil {
+		if err := s.journal.read(oldest, s.fold); err != nil {
 			return fmt.Errorf("fold: %w", err)
 		}
+		_ = s.progress.note(func(m *marks) { m.Folded = oldest.last }) // the mark may lag
 		s.counters.folded(oldest, time.Since(start))
 		s.log.Debug("fold finished", "took", time.Since(start))
 	}
+	if err := s.journal.removeOldest(); err != nil {
+		s.log.Warn("a folded file of the journal stays until the next start", "error", err)
+	}
+	return nil
+}
+
+// fold adds a run with entries, which follow the last that was folded.
+func (s *Store) fold(entries []entry) error {
+	set, err := coalesce(entries)
+	if err != nil {
+		return err
+	}
+	plan, last := set.plan(), entries[len(entries)-1]
+	if err := s.rows.add(plan, last.seq, last.nextGroup); err != nil {
+		return err
+	}
+	s.disk.written.Add(plan.size)
 	return nil
 }

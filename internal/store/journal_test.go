@@ -19,7 +19,7 @@ func newUnfolded(t *testing.T) (f *fixture, rows map[string]string) {
 	f.pauseFolder()
 	f.put(Scripts, "2", rows["2"])
 	f.put(Scripts, "3", rows["3"])
-	check(t, f.journal.seal())
+	f.journal.seal()
 	f.put(Scripts, "4", rows["4"])
 	return f, rows
 }
@@ -93,8 +93,8 @@ func TestDamageBeforeTheJournalsEndIsRefusedWithoutTheMarks(t *testing.T) {
 func TestDamageAfterTheSyncIsNotFolded(t *testing.T) {
 	f, _ := newUnfolded(t)
 	check(t, f.editSegment(2, func(data []byte) []byte { return data[:2*runway+100] }))
-	if err := f.foldBacklog(); err == nil || f.rows.folded != 1 {
-		t.Errorf("the fold gives %v, and reaches entry %d", err, f.rows.folded)
+	if err := f.foldBacklog(); err == nil || f.rows.current().folded != 1 {
+		t.Errorf("the fold gives %v, and reaches entry %d", err, f.rows.current().folded)
 	}
 }
 

@@ -5,25 +5,22 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"sync"
-
-	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // marks say how far the store has got. The file holds these fields, big-endian,
 // and then their checksum.
 type marks struct {
-	Synced, Folded  Seq
-	JournalManifest manifestEnd // of format 1
-	RowsManifest    manifestEnd
+	Synced, Folded Seq
+	// Only earlier formats have these.
+	JournalManifest, RowsManifest manifestEnd
 }
 
-// The progress file tells damage from a crash. A segment, or a log or manifest of
-// Badger's, that ends early looks like one whose last write was cut short.
+// The progress file tells damage from a crash. A segment that ends early looks like
+// one whose last write was cut short.
 //
 // A mark is written only after what it stands for is synced. So the file may lag
 // but never leads, and needs no sync of its own. A store may also lack it.
@@ -65,10 +62,7 @@ func (p *progress) encode() []byte {
 // start opens the file for writing, once the store has been found whole.
 func (p *progress) start() (err error) {
 	if _, err = os.Stat(p.path); errors.Is(err, fs.ErrNotExist) {
-		err = safefile.Write(p.path, func(w io.Writer) error {
-			_, err := w.Write(p.encode())
-			return err
-		})
+		err = replaceFile(p.path, p.encode())
 	}
 	if err == nil {
 		p.file, err = os.OpenFile(p.path, os.O_WRONLY, 0)
@@ -88,10 +82,3 @@ func (p *progress) note(change func(*marks)) error {
 }
 
 func (p *progress) close() error { return errors.Join(p.file.Sync(), p.file.Close()) }
-
-// noteManifest belongs to the folder, which alone changes that mark. If it fails, the
-// mark only lags.
-func (s *Store) noteManifest() {
-	end := s.progress.marks.RowsManifest.follow(s.rows.db.dir)
-	_ = s.progress.note(func(m *marks) { m.RowsManifest = end })
-}

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/fstest"
 )
 
 // expectRefusal closes the store, damages its folder, and expects every attempt
@@ -42,7 +43,7 @@ func TestDamagedTableIsRefused(t *testing.T) {
 	f := newFixture(t)
 	f.put(Scripts, "row", noise(1<<16))
 	f.expectRefusal("checksum", func() error {
-		tables, err := filepath.Glob(filepath.Join(f.dir, rowsDir, "*.sst"))
+		tables, err := filepath.Glob(filepath.Join(f.dir, rowsDir, "*", "*.sst"))
 		check(t, err)
 		data, err := os.ReadFile(tables[0])
 		check(t, err)
@@ -51,14 +52,23 @@ func TestDamagedTableIsRefused(t *testing.T) {
 	})
 }
 
-func TestEmptyLogsDoNotStopAStart(t *testing.T) {
+func TestRunThatACrashLeftUnlistedIsRemoved(t *testing.T) {
 	f, want := newUnfolded(t)
 	f.close()
-	for _, name := range []string{"00099.mem", "000099.vlog"} {
-		check(t, os.WriteFile(filepath.Join(f.dir, rowsDir, name), nil, privateFile))
+	for _, name := range []string{"000002", "000099"} {
+		check(t, os.CopyFS(filepath.Join(f.dir, rowsDir, name), fstest.MapFS{"000001.sst": {Data: []byte("half")}}))
 	}
 	f.reopen()
 	f.expect(Scripts, want)
+	f.expectOnlyListedRuns()
+}
+
+func (f *fixture) expectOnlyListedRuns() {
+	f.t.Helper()
+	found, err := filepath.Glob(filepath.Join(f.dir, rowsDir, "0*"))
+	if listed := f.rows.current().runs; err != nil || len(found) != len(listed) {
+		f.t.Errorf("%d runs are listed, and the folder has %q (%v)", len(listed), found, err)
+	}
 }
 
 func TestFirstStartThatWasCutShortIsRepeated(t *testing.T) {

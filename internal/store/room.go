@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"io"
 	"sync/atomic"
@@ -20,6 +21,8 @@ const (
 const (
 	reviewInterval = 100 * time.Millisecond
 	minMargin      = 8 << 20
+	// leastCopy is how large a store keeps room for a copy of itself, whatever the setting.
+	leastCopy = 256 << 20
 	// comeback must be spare for room to be ample again, lest that turn with every change.
 	comeback = 1 << 20
 
@@ -135,33 +138,33 @@ type balance struct {
 func (s *Store) balance() (b balance, ok bool) {
 	// In this order, a commit that is written meanwhile counts twice, and not never.
 	pending := unwrittenGrowth*s.committer.unwritten() + unfoldedGrowth*s.counters.unfoldedBytes.Load()
-	journal, journalErr := surveyFiles(s.journal.dir)
-	rows, rowsErr := surveyFiles(s.rows.db.dir)
+	journal, journalErr := spaceTaken(s.journal.dir)
 	free, err := freeSpace(s.disk.dir)
-	b = balance{free: free, pending: pending, used: journal.all + rows.all}
+	b = balance{free: free, pending: pending, used: journal + total(s.rows.all()).onDisk}
 	b.reserve = b.used
 	if setting := s.budget.setting.Load(); setting > 0 {
-		b.reserve = max(setting, min(b.used, usualCompaction))
+		b.reserve = max(setting, min(b.used, leastCopy))
 	}
 	b.margin = minMargin + min(b.used, b.reserve)/8
 	b.reserve += b.margin + s.disk.missingBallast()
-	b.spare = b.free - b.reserve - pending
-	return b, errors.Join(journalErr, rowsErr, err) == nil
+	// A run that is being written takes from the reserve, or from what is pending.
+	b.spare = b.free + s.disk.drafted.Load() - b.reserve - pending
+	return b, errors.Join(journalErr, err) == nil
 }
 
 // review sets the room and the allowance, and returns the latter, or undecided. If
 // wanted bytes are not to spare, it first tries to make them so.
-func (s *Store) review(wanted int64) (allowance int64, err error) {
+func (s *Store) review(ctx context.Context, wanted int64) (allowance int64, err error) {
 	start, settled := time.Now(), s.budget.short && s.IsSynced(s.budget.shortAt)
 	b, ok := s.balance()
 	// Looking at the files of a large store must not take much of the time.
 	s.budget.reviewDue = start.Add(min(100*time.Since(start), time.Second))
 	if ok && b.spare < wanted+comeback && s.counters.unfoldedBytes.Load() > 0 {
-		err = unlessNoRoom(s.foldBacklog())
+		err = unlessShortage(s.foldBacklog())
 		b, ok = s.balance()
 	}
 	if ok && err == nil && s.reclaimIsDue(b, wanted) {
-		err = s.reclaim()
+		err = s.reclaim(ctx)
 		b, ok = s.balance()
 	}
 	if !ok || err != nil {

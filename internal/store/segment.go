@@ -2,25 +2,28 @@ package store
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash/crc32"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
-	"syscall"
 )
 
 // An entry is a batch of commits as the journal holds it.
 type entry struct {
 	seq       Seq
 	nextGroup Group // no group from this one up has been written to
-	changes   []byte
+	changes   parts
 	ridden    int // how much of them is a Rider's; it is not stored
 }
 
-// A segment is a file of the journal, named after its first entry. It holds a run of
+// weight is how much work it is to fold e, in bytes. A Rider's rows are soon deleted.
+func (e entry) weight() int64 {
+	const perChange = 64
+	return entryHeaderSize + e.changes.size() - int64(e.ridden)*3/4 + perChange*e.changes.count()
+}
+
+// A segment is a file of the journal, named after its first entry. It holds a series of
 // these, big-endian, and then perhaps zeros:
 //
 //	crc:4 seq:8 nextGroup:8 len(changes):8 changes
@@ -29,7 +32,7 @@ type entry struct {
 type segment struct {
 	first, last Seq   // last is first-1 if there is none
 	changes     int64 // their size
-	ridden      int64
+	weight      int64
 }
 
 const (
@@ -40,16 +43,15 @@ const (
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 func (s *segment) add(e entry) {
-	s.last, s.changes, s.ridden = e.seq, s.changes+int64(len(e.changes)), s.ridden+int64(e.ridden)
+	s.last = e.seq
+	s.changes += e.changes.size()
+	s.weight += e.weight()
 }
 
 func (s *segment) entries() int64 { return int64(s.last + 1 - s.first) }
 
 // size leaves out the zeros.
 func (s *segment) size() int64 { return s.changes + entryHeaderSize*s.entries() }
-
-// weight is how much work a fold is. A Rider's rows are few and long, and soon deleted.
-func (s *segment) weight() int64 { return s.size() - s.ridden*3/4 }
 
 func segmentPath(dir string, first Seq) string {
 	return filepath.Join(dir, fmt.Sprintf("%020d%s", first, segmentExt))
@@ -64,10 +66,14 @@ func segmentNumber(name string) (first Seq, ok bool) {
 func appendEntryHeader(dst []byte, e entry) []byte {
 	start, be := len(dst), binary.BigEndian
 	dst = be.AppendUint32(dst, 0)
-	for _, n := range [...]uint64{uint64(e.seq), uint64(e.nextGroup), uint64(len(e.changes))} {
+	for _, n := range [...]uint64{uint64(e.seq), uint64(e.nextGroup), uint64(e.changes.size())} {
 		dst = be.AppendUint64(dst, n)
 	}
-	be.PutUint32(dst[start:], crc32.Update(crc32.Checksum(dst[start+4:], castagnoli), castagnoli, e.changes))
+	crc := crc32.Checksum(dst[start+4:], castagnoli)
+	for _, part := range e.changes {
+		crc = crc32.Update(crc, castagnoli, part)
+	}
+	be.PutUint32(dst[start:], crc)
 	return dst
 }
 
@@ -79,7 +85,7 @@ func cutEntry(data []byte, seq Seq) (e entry, rest []byte, whole bool) {
 		return e, nil, false
 	}
 	end := entryHeaderSize + be.Uint64(data[20:])
-	e = entry{seq: Seq(be.Uint64(data[4:])), nextGroup: Group(be.Uint64(data[12:])), changes: data[entryHeaderSize:end]}
+	e = entry{seq: Seq(be.Uint64(data[4:])), nextGroup: Group(be.Uint64(data[12:])), changes: parts{data[entryHeaderSize:end]}}
 	return e, data[end:], e.seq == seq && be.Uint32(data) == crc32.Checksum(data[4:end], castagnoli)
 }
 
@@ -98,30 +104,15 @@ func parseSegment(data []byte, first Seq) (entries []entry, err error) {
 	}
 }
 
-// readSegment calls use with a segment's entries, which are valid until that returns. They
-// stay in the system's cache, where they cost the heap nothing.
-func readSegment(dir string, first Seq, use func([]entry) error) (err error) {
-	f, err := os.Open(segmentPath(dir, first))
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, f.Close()) }()
-	info, err := f.Stat()
-	if err != nil {
-		return err
-	} else if info.Size() == 0 {
-		return use(nil)
-	}
-	data, err := syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
-	if err != nil {
-		return &os.PathError{Op: "mmap", Path: f.Name(), Err: err}
-	}
-	defer func() { err = errors.Join(err, syscall.Munmap(data)) }()
-	entries, err := parseSegment(data, first)
-	if err != nil {
-		return err
-	}
-	return use(entries)
+// readSegment calls use with a segment's entries, which are valid until that returns.
+func readSegment(dir string, first Seq, use func([]entry) error) error {
+	return mapFile(segmentPath(dir, first), func(data []byte) error {
+		entries, err := parseSegment(data, first)
+		if err != nil {
+			return err
+		}
+		return use(entries)
+	})
 }
 
 func errEntryChecksum(seq Seq) error {

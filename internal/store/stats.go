@@ -36,9 +36,9 @@ type counters struct {
 
 func (c *counters) wrote(e entry, took time.Duration) {
 	c.batches.Add(1)
-	c.bytes.Add(int64(len(e.changes)))
+	c.bytes.Add(e.changes.size())
 	c.syncTime.Add(int64(took))
-	c.addUnfolded(1, int64(len(e.changes)))
+	c.addUnfolded(1, e.changes.size())
 }
 
 func (c *counters) folded(s segment, took time.Duration) {
@@ -52,7 +52,7 @@ func (c *counters) addUnfolded(batches, bytes int64) {
 	c.unfoldedBytes.Add(bytes)
 }
 
-// Stats looks at each of the store's files, so it is not for every request.
+// Stats looks at the journal's files, so it is not for every request.
 func (s *Store) Stats() Stats {
 	c := &s.counters
 	b, ok := s.balance()
@@ -78,16 +78,12 @@ func (s *Store) Stats() Stats {
 }
 
 // Items estimates the number of rows. It counts replaced and deleted ones until a
-// compaction removes them, and misses those that are not yet in a table.
-func (s *Store) Items() (n int64) {
-	for _, table := range s.rows.db.Tables() {
-		n += int64(table.KeyCount)
-	}
-	return n
-}
+// compaction removes them, and misses those that are not yet folded.
+func (s *Store) Items() int64 { return total(s.rows.current().runs).items }
 
-// Descriptors returns how many files the store may soon have open at once. That grows with the data.
+// Descriptors returns how many files the store may soon have open at once: each table, as
+// many again for a compaction, and those of the next few folds.
 func (s *Store) Descriptors() int {
-	const fixed = 32
-	return fixed + 2*len(s.rows.db.Tables())
+	const forFolds = 48
+	return forFolds + 2*int(total(s.rows.all()).tables)
 }

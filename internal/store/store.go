@@ -2,39 +2,40 @@
 //
 // A commit takes two steps. Its changes are first synced to a journal, in a
 // batch with others, which makes them durable and atomic at any size. In the
-// background, journal entries are then folded into rows, the last change to
-// each row winning.
+// background, journal entries are then folded into a run of rows, the last change
+// to each row winning. Compactions merge the runs.
 package store
 
 import (
+	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"sync/atomic"
 	"time"
 )
 
 // A Store is safe for concurrent use.
 type Store struct {
-	log       *slog.Logger
-	lock      *os.File
-	journal   *journal
-	committer *committer
-	nextGroup atomic.Uint64
-	snapshots chan chan offer
-	disk      *disk
-	budget    budget
-	progress  *progress
-	counters  counters
+	log          *slog.Logger
+	lock         *os.File
+	journal      *journal
+	rows         *rows
+	committer    *committer
+	compactor    compactor
+	nextGroup    atomic.Uint64
+	foldRequests chan chan error
+	disk         *disk
+	budget       budget
+	buffers      buffers
+	progress     *progress
+	counters     counters
 
 	// Owned by the folder.
-	rows       *rows
-	foldFailed error     // for lack of room
+	foldFailed error     // for a shortage
 	foldDue    time.Time // when to try again
 
-	stopCommitter, stopFolder func()
+	stopCommitter, stopFolder, stopCompactor func()
 }
 
 // Open opens the store in dir, or creates it, and recovers from any crash. The
@@ -44,70 +45,27 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{log: log, lock: lock, snapshots: make(chan chan offer)}
+	s := &Store{log: log, lock: lock, foldRequests: make(chan chan error)}
 	s.budget.requests = make(chan reviewRequest)
+	s.compactor.dataSize.Store(-1)
 	if err := s.recover(dir); err != nil {
 		return nil, errors.Join(err, s.closeFiles())
 	}
-	s.nextGroup.Store(uint64(s.rows.nextGroup))
-	s.committer = newCommitter(s.rows.folded, s.writeBatch)
-	s.stopCommitter = start(s.committer.run)
-	s.stopFolder = start(func(stop <-chan struct{}) {
-		if err := s.runFolder(stop); err != nil {
+	recovered := s.rows.current()
+	s.nextGroup.Store(uint64(recovered.nextGroup))
+	s.committer = newCommitter(recovered.folded, &s.buffers, s.writeBatch)
+	s.stopCommitter = start(func(ctx context.Context) { s.committer.run(ctx.Done()) })
+	s.stopFolder = start(func(ctx context.Context) {
+		if err := s.runFolder(ctx); err != nil {
 			s.committer.fail(err)
 		}
 	})
+	s.stopCompactor = start(s.runCompactor)
 	return s, nil
 }
 
-func (s *Store) recover(dir string) error {
-	version, err := checkFormat(dir)
-	if err != nil {
-		return err
-	}
-	if s.disk, err = openDisk(dir); err != nil {
-		return err
-	}
-	if s.progress, err = readProgress(dir); err != nil {
-		return err
-	}
-	known := s.progress.marks
-	if s.rows, err = openRows(filepath.Join(dir, rowsDir), known.RowsManifest, s.disk, s.log); err != nil {
-		return err
-	}
-	if s.rows.folded < known.Folded {
-		return fmt.Errorf("the rows are damaged: they end before entry %d, which was once folded", known.Folded)
-	}
-	journalDir := filepath.Join(dir, journalDir)
-	if version == 1 {
-		if err := s.foldBadgerJournal(journalDir, known); err != nil {
-			return err
-		}
-	}
-	if s.journal, err = openJournal(journalDir, s.rows.folded, known.Synced, s.disk); err != nil {
-		return err
-	}
-	if version == 0 && s.journal.open.last > 0 {
-		return fmt.Errorf("part of the store is missing: there is data, but no file %s", formatFile)
-	}
-	if err := s.progress.start(); err != nil {
-		return err
-	}
-	if s.noteManifest(); version < formatVersion {
-		if err := writeFormat(dir); err != nil {
-			return err
-		}
-	}
-	if err := removeBadgerJournal(journalDir); err != nil {
-		return err
-	}
-	for _, sealed := range s.journal.sealed {
-		s.counters.addUnfolded(sealed.entries(), sealed.changes)
-	}
-	return s.disk.urgently(s.foldSealed)
-}
-
 func (s *Store) writeBatch(e entry) error {
+	time.Sleep(s.journal.delay(e))
 	for s.journal.full() {
 		select {
 		case <-s.journal.room:
@@ -118,8 +76,8 @@ func (s *Store) writeBatch(e entry) error {
 	e.nextGroup = Group(s.nextGroup.Load())
 	start := time.Now()
 	err := s.journal.write(e)
-	if errors.Is(err, ErrNoRoom) && s.budget.patient.Load() {
-		err = s.awaitRoom(e, err)
+	if isShortage(err) && s.budget.patient.Load() {
+		err = s.outwaitShortage(e, err)
 	}
 	if err == nil {
 		err = s.progress.note(func(m *marks) { m.Synced = e.seq })
@@ -131,12 +89,16 @@ func (s *Store) writeBatch(e entry) error {
 	return nil
 }
 
-// awaitRoom writes e as soon as it fits. It is too late to refuse its commits.
-func (s *Store) awaitRoom(e entry, err error) error {
-	s.budget.stalled.Store(true)
-	defer s.budget.stalled.Store(false)
-	s.log.Error("writes are waiting for room on the disk", "error", err)
-	for errors.Is(err, ErrNoRoom) && s.budget.patient.Load() && s.Err() == nil {
+// outwaitShortage writes e as soon as it can. It is too late to refuse its commits.
+func (s *Store) outwaitShortage(e entry, err error) error {
+	wanted := "descriptors"
+	if errors.Is(err, ErrNoRoom) {
+		wanted = "room on the disk"
+		s.budget.stalled.Store(true)
+		defer s.budget.stalled.Store(false)
+	}
+	s.log.Error("writes are waiting for "+wanted, "error", err)
+	for isShortage(err) && s.budget.patient.Load() && s.Err() == nil {
 		time.Sleep(reviewInterval)
 		err = s.journal.write(e)
 	}
@@ -189,27 +151,6 @@ func (s *Store) Expect(seq Seq) bool {
 // WaitSynced returns nil once seq is on disk, whatever the policy.
 func (s *Store) WaitSynced(seq Seq) error { return s.committer.waitSynced(seq) }
 
-// Snapshot returns a snapshot that includes every Append made before the call.
-func (s *Store) Snapshot() (*Snapshot, error) {
-	if s.budget.stalled.Load() {
-		return nil, ErrNoRoom
-	}
-	if err := s.WaitSynced(s.Latest()); err != nil {
-		return nil, err
-	}
-	reply := make(chan offer, 1)
-	select {
-	case s.snapshots <- reply:
-		offer := <-reply
-		if unlessNoRoom(offer.err) != nil {
-			<-s.Failed()
-		}
-		return offer.snapshot, offer.err
-	case <-s.Failed():
-		return nil, s.Err()
-	}
-}
-
 // Failed is closed when a write or sync has failed. From then on nothing more
 // becomes safe, and the store can only be closed.
 func (s *Store) Failed() <-chan struct{} { return s.committer.failed }
@@ -220,48 +161,36 @@ func (s *Store) Err() error { return s.committer.failure() }
 // Close syncs and folds what is left. No other call may overlap or follow it.
 func (s *Store) Close() error {
 	s.SetPatient(false)
+	s.stopCompactor()
 	s.stopCommitter()
 	s.stopFolder()
-	if s.Err() == nil {
-		return s.closeFiles()
-	}
-	// Badger retries its last flush for as long as the disk fails. All that was
-	// acknowledged is on disk already, so there is no need to wait for that. The
-	// folder stays locked until it is done.
-	const patience = 2 * time.Second
-	closed := make(chan error, 1)
-	go func() { closed <- s.closeFiles() }()
-	select {
-	case err := <-closed:
-		return errors.Join(s.Err(), err)
-	case <-time.After(patience):
-		return s.Err()
-	}
+	_ = s.rows.removeRetired() // the next start does, if this fails
+	return errors.Join(s.Err(), s.closeFiles())
 }
 
 func (s *Store) closeFiles() (err error) {
 	if s.journal != nil {
-		err = s.journal.close()
+		s.journal.close()
 	}
 	if s.rows != nil {
-		err = errors.Join(err, s.rows.db.close())
+		s.rows.closeEach((*run).close)
 	}
 	if s.progress != nil && s.progress.file != nil {
-		s.noteManifest()
-		err = errors.Join(err, s.progress.close())
+		err = s.progress.close()
 	}
 	return errors.Join(err, s.lock.Close())
 }
 
 // start runs loop in a goroutine, and returns a function that stops it and waits.
-func start(loop func(stop <-chan struct{})) func() {
-	stop, done := make(chan struct{}), make(chan struct{})
+func start(loop func(context.Context)) func() {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		loop(stop)
+		loop(ctx)
 	}()
 	return func() {
-		close(stop)
+		cancel()
 		<-done
 	}
 }

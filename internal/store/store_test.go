@@ -13,8 +13,6 @@ import (
 	"syscall"
 	"testing"
 	"time"
-
-	"github.com/dgraph-io/badger/v4"
 )
 
 // patience bounds every wait. Only a test that has already failed reaches it.
@@ -53,11 +51,11 @@ func (f *fixture) reopen() {
 	f.Store = s
 }
 
-// pauseFolder stops the folder until the store is reopened, and so hands the
-// rows to the test.
+// pauseFolder stops the folder and the compactor until the store is reopened, and so
+// hands the rows to the test.
 func (f *fixture) pauseFolder() {
+	f.stopCompactor()
 	f.stopFolder()
-	f.stopFolder = func() {}
 }
 
 func (f *fixture) commit(fill func(*Changes)) {
@@ -87,26 +85,11 @@ func (f *fixture) expect(g Group, want map[string]string) {
 	expectRows(f.t, snapshot, g, want)
 }
 
-// count returns how many Badger keys of the rows database start with a byte.
-func (f *fixture) count(prefix byte) (n int) {
+// compact compacts the store, and returns how many items are left in Badger, beside the run's directory.
+func (f *fixture) compact() (items int64) {
 	f.t.Helper()
-	check(f.t, f.rows.db.View(func(txn *badger.Txn) error {
-		return eachItem(txn, []byte{prefix}, nil, func(*badger.Item) (bool, error) {
-			n++
-			return true, nil
-		})
-	}))
-	return n
-}
-
-func (f *fixture) awaitSweep() {
-	f.t.Helper()
-	f.snapshot().Close()
-	for deadline := time.Now().Add(patience); f.count(droppedPrefix) > 0; time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			f.t.Fatal("the sweep does not end")
-		}
-	}
+	check(f.t, f.Compact(f.t.Context()))
+	return f.Items() - 1
 }
 
 func expectRows(t *testing.T, snapshot *Snapshot, g Group, want map[string]string) {
@@ -158,8 +141,8 @@ func TestRowsOfAnyNameSurviveAReopen(t *testing.T) {
 	f.reopen()
 	f.expect(Scripts, nil)
 	f.expect(Functions, map[string]string{"": "of another group"})
-	if n := f.count(piecePrefix); n != 0 {
-		t.Errorf("%d pieces are left of the long names", n)
+	if n := f.compact(); n != 1 {
+		t.Errorf("%d items are left, want one", n)
 	}
 }
 
@@ -186,30 +169,30 @@ func TestShortNamesComeInOrderWithWhatTheyOwn(t *testing.T) {
 func TestLongValueLeavesNoPiecesBehind(t *testing.T) {
 	f := newFixture(t)
 	for i, step := range []struct{ size, pieces int }{
-		{pieceSize, 0}, {pieceSize + 1, 1}, {5 * pieceSize, 4}, {2*pieceSize + 7, 2}, {0, 0}, {3 * pieceSize, 2},
+		{pieceSize - 1, 1}, {pieceSize, 2}, {50*pieceSize - 1, 50}, {2*pieceSize + 7, 3}, {0, 1}, {3 * pieceSize, 4},
 	} {
-		value := noise(step.size)
-		f.put(Scripts, "row", value)
-		// The count of pieces is kept in memory, and read anew at each start.
+		want := map[string]string{"row": noise(step.size)}
+		f.put(Scripts, "row", want["row"])
 		if i%2 == 0 {
 			f.reopen()
 		}
-		f.expect(Scripts, map[string]string{"row": value})
-		if n := f.count(piecePrefix); n != step.pieces {
-			t.Fatalf("a value of %d bytes has %d further pieces, want %d", step.size, n, step.pieces)
+		f.expect(Scripts, want)
+		if n := f.compact(); n != int64(step.pieces) {
+			t.Fatalf("a value of %d bytes has %d pieces, want %d", step.size, n, step.pieces)
 		}
+		f.expect(Scripts, want)
 	}
 	f.commit(func(c *Changes) { c.Delete(Scripts, "row") })
 	f.expect(Scripts, nil)
-	if n := f.count(piecePrefix); n != 0 {
+	if n := f.compact(); n != 0 {
 		t.Errorf("%d pieces outlive their row", n)
 	}
 }
 
-func TestCommitMayOutgrowABadgerTransaction(t *testing.T) {
+func TestCommitMayOutgrowATable(t *testing.T) {
 	f := newFixture(t)
-	want := map[string]string{"large": noise(8 * int(f.rows.db.MaxBatchSize()))}
-	for i := range f.rows.db.MaxBatchCount() + 1 {
+	want := map[string]string{"large": noise(20 << 20)}
+	for i := range 100_000 {
 		want[fmt.Sprint(i)] = "v"
 	}
 	f.pauseFolder()
@@ -237,37 +220,9 @@ func TestLastChangeToARowWins(t *testing.T) {
 	f.expect(Scripts, map[string]string{"replaced": "2"})
 }
 
-func TestFoldingTwiceIsHarmless(t *testing.T) {
+func TestDropTakesWhatItsRowsOwnWithIt(t *testing.T) {
 	f := newFixture(t)
-	dropped := f.NewGroup()
-	f.put(Scripts, "shrinks", noise(3*pieceSize))
-	f.put(Scripts, "goes", noise(2*pieceSize))
-	f.put(dropped, "row", "v")
-	f.pauseFolder()
-	before := entry{seq: f.rows.folded, nextGroup: f.rows.nextGroup}
-
-	want := map[string]string{"shrinks": noise(pieceSize + 1), "comes": "v"}
-	f.put(Scripts, "shrinks", want["shrinks"])
-	f.put(Scripts, "comes", want["comes"])
-	f.commit(func(c *Changes) {
-		c.Delete(Scripts, "goes")
-		c.Drop(dropped)
-	})
-	// Leave things as a crash does that comes just before a fold moves its mark.
-	check(t, readSegment(f.journal.dir, f.journal.open.first, f.rows.fold))
-	check(t, f.rows.fold([]entry{before}))
-
-	f.reopen()
-	f.awaitSweep()
-	f.expect(Scripts, want)
-	if rows, pieces := f.count(rowPrefix), f.count(piecePrefix); rows != 2 || pieces != 1 {
-		t.Errorf("there are %d rows and %d pieces, want 2 and 1", rows, pieces)
-	}
-}
-
-func TestSweepFollowsOwnersAndResumesAfterAReopen(t *testing.T) {
-	f := newFixture(t)
-	parent, first, last, grandchild, moved := f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup()
+	grandchild, first, parent, last, moved := f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup()
 	f.commit(func(c *Changes) {
 		for i := range 10_000 {
 			c.Put(parent, Row{Name: fmt.Sprint("row", i)})
@@ -280,23 +235,16 @@ func TestSweepFollowsOwnersAndResumesAfterAReopen(t *testing.T) {
 		c.Put(grandchild, Row{Name: "long", Value: []byte(noise(2 * pieceSize))})
 		c.Put(moved, Row{Name: "stays", Value: []byte("v")})
 	})
-	f.pauseFolder()
+	f.reopen()
 	f.commit(func(c *Changes) {
 		c.Drop(parent)
 		c.Delete(parent, "moved")
 	})
-	check(t, f.foldBacklog())
-	check(t, f.rows.sweep())
-	if n := f.count(rowPrefix); n < 1000 || n > 9000 {
-		t.Fatalf("one sweep leaves %d rows, want it to stop halfway", n)
-	}
-
 	f.reopen()
-	f.awaitSweep()
-	f.expect(moved, map[string]string{"stays": "v"})
-	if rows, pieces := f.count(rowPrefix), f.count(piecePrefix); rows != 1 || pieces != 0 {
-		t.Errorf("there are %d rows and %d pieces, want 1 and 0", rows, pieces)
+	if n := f.compact(); n != 1 {
+		t.Errorf("there are %d items, want one", n)
 	}
+	f.expect(moved, map[string]string{"stays": "v"})
 }
 
 func TestGroupIsNeverHandedOutTwice(t *testing.T) {
@@ -331,16 +279,24 @@ func TestSnapshotIgnoresWhatComesLater(t *testing.T) {
 	f.put(g, "new", "2")
 	f.expect(g, map[string]string{"short": "1", "long": "2", "new": "2"})
 	f.commit(func(c *Changes) { c.Drop(g) })
-	f.awaitSweep()
+	f.compact()
 	expectRows(t, snapshot, g, want)
 }
 
-func TestWritersAreSlowedWhileFoldingIsBehind(t *testing.T) {
+func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
 	f := newFixture(t)
 	f.SetPolicy(No)
+	f.SetMaxMemory(1)
 	f.pauseFolder()
-	f.put(Scripts, "row", string(make([]byte, maxBacklog)))
-	defer func() { check(t, f.journal.seal()) }() // or a failed test could not close the store
+	defer func() { check(t, f.foldBacklog()) }() // or a failed test could not close the store
+	var delays []time.Duration
+	for !f.journal.full() {
+		delays = append(delays, f.journal.delay(entry{changes: parts{make([]byte, 100)}}))
+		f.put(Scripts, "row", string(make([]byte, f.buffers.foldSize())))
+	}
+	if slowed := delays[easyBacklog+1:]; slowed[0] != 0 || !slices.IsSorted(delays) || len(slices.Compact(slowed)) != maxBacklog-easyBacklog {
+		t.Errorf("as the backlog grows, the delays are %v", delays)
+	}
 
 	var c Changes
 	c.Put(Scripts, Row{Name: "row", Value: make([]byte, 1<<20)})
@@ -356,15 +312,29 @@ func TestWritersAreSlowedWhileFoldingIsBehind(t *testing.T) {
 	for size := 0; ; size += c.Len() {
 		if _, behind := f.Append(&c); behind {
 			break
-		} else if size > maxOpenBatch {
+		} else if int64(size) > f.buffers.batchSize() {
 			t.Fatalf("a writer is not slowed with %d bytes waiting", size)
 		}
 	}
 	if synced := Seq(f.committer.synced.Load()); synced >= first {
 		t.Fatalf("batch %d was written although the backlog is full", synced)
 	}
-	check(t, f.journal.seal())
+	check(t, f.foldOldest())
 	check(t, f.WaitSynced(f.Latest()))
+}
+
+func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
+	f := newFixture(t)
+	f.SetMaxMemory(1)
+	f.pauseFolder()
+	var c Changes
+	for i := 0; int64(c.Len()) < f.buffers.foldSize()/4; i++ {
+		c.Put(Scripts, Row{Name: fmt.Sprint(i)})
+	}
+	seq, _ := f.Append(&c)
+	if check(t, f.WaitSynced(seq)); f.journal.sealedCount() != 1 {
+		t.Error("the segment is still open")
+	}
 }
 
 func TestFailureOfEitherHalfStopsTheStore(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
+	"log/slog"
 	"math"
 	"os"
 	"path/filepath"
@@ -13,79 +13,129 @@ import (
 	"github.com/dgraph-io/badger/v4"
 )
 
-// In format 1 the journal is a Badger database, with versions of its own choosing. An entry
-// is a run of pieces, and counts only once its last piece is there:
+// In formats 1 and 2 the rows are one Badger database. It holds, by the first byte of the key:
 //
-//	key    seq:8 index:4 count:4 nextGroup:8 crc:4
-//	value  up to pieceSize bytes of changes
-//
-// The checksum covers the rest of the key and the value. The rows are as in format 2.
-const pieceKeySize = 28
+//	'd' group:8     nothing: the group is dropped
+//	'f'             folded nextGroup
+//	'p' index:4 r…  piece number index of that row's value
+//	'r' key         owns more value; the key is as in a run, and more counts the further pieces
+const (
+	oldDroppedPrefix = "d"
+	oldFoldedKey     = "f"
+	oldPiecePrefix   = "p"
+	oldRowPrefix     = "r"
+)
 
-// foldBadgerJournal is the upgrade from format 1, but for writing the new version. Until
-// then the store is still a whole one of that format.
-func (s *Store) foldBadgerJournal(dir string, known marks) (err error) {
-	db, err := openDatabase(dir, known.JournalManifest, s.disk, s.log, badger.OpenManaged)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, db.close()) }()
-	txn := db.NewTransactionAt(math.MaxUint64, false)
-	defer txn.Discard()
+// upgradeRows copies the rows of an earlier format into a run. It only reads the old files, so
+// until the new version is written, the store is still a whole one of the old.
+func (s *Store) upgradeRows(known marks) error {
+	return readOldDatabase(s.rows.dir, known.RowsManifest, s.log, func(txn *badger.Txn) error {
+		var size int64
+		x := index{nextGroup: firstFreeGroup}
+		err := eachItem(txn, "", nil, func(item *badger.Item) error {
+			size += itemSize(item.Key(), int(item.ValueSize()))
+			if string(item.Key()) != oldFoldedKey {
+				return nil
+			}
+			return item.Value(func(value []byte) error {
+				d := decoder{data: value}
+				x.folded, x.nextGroup = Seq(d.uvarint()), Group(d.uvarint())
+				return d.err
+			})
+		})
+		if err != nil {
+			return fmt.Errorf("the rows are damaged: %w", err)
+		}
+		plan := runPlan{size, func(w *runWriter) error { return copyOldRows(txn, w) }}
+		return s.urgently(func() error { return s.rows.add(plan, x.folded, x.nextGroup) })
+	})
+}
 
-	// The newest folded entry is kept, as a witness that journal and rows belong together.
-	folded := s.rows.folded
-	r := pieceReader{next: max(folded, 1)}
-	err = eachItem(txn, nil, binary.BigEndian.AppendUint64(nil, uint64(r.next)), func(item *badger.Item) (bool, error) {
-		return true, item.Value(func(piece []byte) error { return r.add(item.Key(), piece) })
+func copyOldRows(txn *badger.Txn, w *runWriter) error {
+	err := eachItem(txn, oldDroppedPrefix, nil, func(item *badger.Item) error {
+		return w.putRow(appendRowKey(nil, droppedGroups, item.Key()[len(oldDroppedPrefix):]), 0, nil, nil)
 	})
 	if err != nil {
 		return err
 	}
-	if synced := max(known.Synced, folded); r.next <= synced {
-		return errJournalEnds(synced)
+	var value []byte
+	return eachItem(txn, oldRowPrefix, nil, func(item *badger.Item) (err error) {
+		if value, err = item.ValueCopy(value); err != nil {
+			return err
+		}
+		d := decoder{data: value}
+		owns, more := d.uvarint(), d.uvarint()
+		if d.err != nil || len(item.Key()) <= len(oldRowPrefix)+groupSize {
+			return fmt.Errorf("row %q is damaged: %w", item.Key(), errMalformed)
+		}
+		body, err := appendOldPieces(d.data, txn, item.Key(), more)
+		if err != nil {
+			return err
+		}
+		return w.put(item.Key()[len(oldRowPrefix):], binary.AppendUvarint(nil, owns), body)
+	})
+}
+
+func appendOldPieces(body []byte, txn *badger.Txn, key []byte, count uint64) ([]byte, error) {
+	for i := range count {
+		item, err := txn.Get(append(binary.BigEndian.AppendUint32([]byte(oldPiecePrefix), uint32(i+1)), key...))
+		if errors.Is(err, badger.ErrKeyNotFound) {
+			// A crash came as the row was changed. The journal has that change, or its group is dropped.
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		err = item.Value(func(piece []byte) error {
+			body = append(body, piece...)
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
-	if entries := r.entries[min(folded, 1):]; len(entries) > 0 {
-		return s.disk.urgently(func() error { return s.rows.fold(entries) })
+	return body, nil
+}
+
+// readOldDatabase opens a database read-only, so that Badger neither flushes nor compacts it.
+// known is how far its manifest once went.
+func readOldDatabase(dir string, known manifestEnd, log *slog.Logger, read func(*badger.Txn) error) error {
+	const oldMemTableSize = 16 << 20
+	if err := prepareOldDatabase(dir, known); err != nil {
+		return err
+	}
+	db, err := badger.OpenManaged(badgerOptions(dir, log).WithReadOnly(true).WithMemTableSize(oldMemTableSize))
+	if err != nil {
+		return fmt.Errorf("%s cannot be opened, and may be damaged: %w", filepath.Base(dir), err)
+	}
+	txn := db.NewTransactionAt(math.MaxUint64, false)
+	err = read(txn)
+	txn.Discard()
+	return errors.Join(err, db.Close())
+}
+
+// eachItem calls visit for the items with a prefix, in order, starting at from.
+func eachItem(txn *badger.Txn, prefix string, from []byte, visit func(*badger.Item) error) error {
+	it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte(prefix)})
+	defer it.Close()
+	for it.Seek(from); it.Valid(); it.Next() {
+		if err := visit(it.Item()); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-// A pieceReader puts entries together from their pieces.
-type pieceReader struct {
-	entries []entry
-	next    Seq    // the entry being read
-	index   uint32 // the piece expected
-	changes []byte
-}
-
-func (r *pieceReader) add(key, piece []byte) error {
-	be := binary.BigEndian
-	if len(key) != pieceKeySize || be.Uint32(key[24:]) != crc32.Update(crc32.Checksum(key[:24], castagnoli), castagnoli, piece) {
-		return errEntryChecksum(r.next)
-	}
-	if Seq(be.Uint64(key)) != r.next || be.Uint32(key[8:]) != r.index {
-		return errEntryMissing(r.next)
-	}
-	r.changes = append(r.changes, piece...)
-	if r.index++; r.index == be.Uint32(key[12:]) {
-		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: r.changes})
-		r.next, r.index, r.changes = r.next+1, 0, nil
-	}
-	return nil
-}
-
-// removeBadgerJournal removes whatever an upgrade has left.
-func removeBadgerJournal(dir string) error {
+// removeOldDatabase removes whatever an upgrade has left in dir.
+func removeOldDatabase(dir string) error {
 	files, err := os.ReadDir(dir)
 	for _, file := range files {
-		if slices.Contains([]string{logExt, tableExt, ".vlog"}, filepath.Ext(file.Name())) ||
+		if slices.Contains([]string{logExt, tableExt, valueLogExt}, filepath.Ext(file.Name())) ||
 			slices.Contains([]string{badger.ManifestFilename, badger.KeyRegistryFileName, "DISCARD", lockFile}, file.Name()) {
 			err = errors.Join(err, os.Remove(filepath.Join(dir, file.Name())))
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("remove the journal of format 1: %w", err)
+		return fmt.Errorf("remove the files of an earlier format: %w", err)
 	}
 	return nil
 }

@@ -1,0 +1,26 @@
+package store
+
+import "sync/atomic"
+
+// buffers sizes what the store holds in memory from the limit on the data, if there is one.
+type buffers struct{ maxMemory atomic.Int64 }
+
+// SetMaxMemory keeps the store's buffers small beside so many bytes of data. Zero is no limit.
+func (s *Store) SetMaxMemory(bytes int64) { s.buffers.maxMemory.Store(bytes) }
+
+// batchSize is the size at which writers wait for the open batch.
+func (b *buffers) batchSize() int64 { return b.share(64, 1<<20, 16<<20) }
+
+// foldSize is the weight at which a segment is folded. The more it is, the more changes cancel
+// out, and the more a restart must fold.
+func (b *buffers) foldSize() int64 { return b.share(8, 4<<20, 32<<20) }
+
+// tableSize is the most that goes into a table. To write a run takes up to six times as much memory.
+func (b *buffers) tableSize() int64 { return b.share(64, 2<<20, 32<<20) }
+
+func (b *buffers) share(divisor, least, most int64) int64 {
+	if limit := b.maxMemory.Load(); limit > 0 {
+		return min(max(limit/divisor, least), most)
+	}
+	return most
+}

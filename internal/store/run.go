@@ -1,0 +1,176 @@
+package store
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// A run is a Badger database that is written once, in order, and then only read. It holds:
+//
+//	group:8 0 name          owns value
+//	group:8 1 sha256(name)  owns len(name) name value    (a long name)
+//	either key              nothing: the row is deleted
+//
+// Numbers in values are uvarints. A value is cut into pieces, which are the versions of its
+// key, counting down to 1.
+//
+// It is open only while it is read, so a store at rest takes no descriptors for it.
+type run struct {
+	runInfo
+	dir string
+
+	pins atomic.Int32 // how many views have it
+	used atomic.Bool  // since closeIfIdle last looked
+
+	mu     sync.Mutex
+	db     *badger.DB // nil while closed
+	groups []Group    // those that it has rows of, in order; known while it is open
+}
+
+// runInfo is what the index says of a run.
+type runInfo struct {
+	number        int64
+	tables, items int64
+	size          int64 // the sum of itemSize
+	onDisk        int64
+}
+
+// The store's own groups.
+const (
+	// droppedGroups has a row for each group that is dropped but may still have rows, named
+	// by its 8-byte number.
+	droppedGroups Group = 0
+	// directory has one row in each run, without a name. It lists the run's other groups,
+	// each as its distance from the one before.
+	directory Group = math.MaxUint64
+)
+
+const (
+	groupSize    = 8
+	plainName    = 0
+	hashedName   = 1
+	maxPlainName = 512 // Badger takes no key above 65,000 bytes, and is slow with long ones
+)
+
+func appendGroup(dst []byte, g Group) []byte { return binary.BigEndian.AppendUint64(dst, uint64(g)) }
+
+func groupOf(key []byte) Group { return Group(binary.BigEndian.Uint64(key)) }
+
+func appendRowKey(key []byte, g Group, name []byte) []byte {
+	key = appendGroup(key, g)
+	if len(name) > maxPlainName {
+		sum := sha256.Sum256(name)
+		return append(append(key, hashedName), sum[:]...)
+	}
+	return append(append(key, plainName), name...)
+}
+
+// itemSize bounds what a key with a value of some length takes in a table.
+func itemSize(key []byte, length int) int64 {
+	return int64(length + pieceCount(length)*(len(key)+itemOverhead))
+}
+
+func pieceCount(length int) int { return max(length-1, 0)/pieceSize + 1 }
+
+func decodeRow(key, value []byte) (Row, error) {
+	d := decoder{data: value}
+	owns, name := Group(d.uvarint()), key[groupSize+1:]
+	if key[groupSize] == hashedName {
+		name = d.sized()
+	}
+	return Row{Name: string(name), Value: d.data, Owns: owns}, d.err
+}
+
+func newRun(rowsDir string, info runInfo) *run {
+	return &run{runInfo: info, dir: filepath.Join(rowsDir, fmt.Sprintf("%06d", info.number))}
+}
+
+func runNumber(name string) (number int64, ok bool) {
+	number, err := strconv.ParseInt(name, 10, 64)
+	return number, err == nil
+}
+
+// open checks every byte of the run, since Badger takes a block that it cannot read for the
+// end of its table. The run must be pinned.
+func (r *run) open(log *slog.Logger) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.used.Store(true)
+	if r.db != nil {
+		return nil
+	}
+	manifest, _, err := readManifest(r.dir)
+	if err == nil && int64(len(manifest.Tables)) != r.tables {
+		err = fmt.Errorf("it lists %d tables of %d", len(manifest.Tables), r.tables)
+	}
+	if err != nil {
+		return damaged(filepath.Join(r.dir, badger.ManifestFilename), err)
+	}
+	if _, err := verifyTables(r.dir, manifest); err != nil {
+		return err
+	}
+	db, err := badger.OpenManaged(badgerOptions(r.dir, log).WithReadOnly(true))
+	if err != nil {
+		return asShortage(err)
+	}
+	if r.groups, err = readDirectory(db); err != nil {
+		return errors.Join(damaged(r.dir, err), db.Close())
+	}
+	r.db = db
+	return nil
+}
+
+func readDirectory(db *badger.DB) (groups []Group, err error) {
+	it := newRunIterator(db)
+	defer it.close()
+	if it.seek(directory); it.key == nil {
+		return nil, errMalformed
+	}
+	var last Group
+	err = it.withValue(func(value []byte) error {
+		d := decoder{data: value}
+		for len(d.data) > 0 && d.err == nil {
+			last += Group(d.uvarint())
+			groups = append(groups, last)
+		}
+		return d.err
+	})
+	return groups, err
+}
+
+// has reports whether an open run has rows of g.
+func (r *run) has(g Group) bool {
+	_, found := slices.BinarySearch(r.groups, g)
+	return found
+}
+
+// closeIfIdle closes the run unless it has been read since the last call.
+func (r *run) closeIfIdle() error {
+	if r.used.Swap(false) || r.pins.Load() > 0 {
+		return nil
+	}
+	return r.close()
+}
+
+// close does nothing to a run that is pinned.
+func (r *run) close() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	db := r.db
+	if db == nil || r.pins.Load() > 0 {
+		return nil
+	}
+	r.db, r.groups = nil, nil
+	return db.Close()
+}

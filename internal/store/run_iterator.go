@@ -1,0 +1,104 @@
+package store
+
+import (
+	"math"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// A runIterator goes through the rows of one run.
+type runIterator struct {
+	txn *badger.Txn
+	it  *badger.Iterator
+	age int // how many runs of its view are newer
+
+	key          []byte // nil at the end; valid until the row's value is read
+	firstOfGroup bool
+}
+
+func newRunIterator(db *badger.DB) *runIterator {
+	txn := db.NewTransactionAt(math.MaxUint64, false)
+	return &runIterator{txn: txn, it: txn.NewIterator(badger.IteratorOptions{AllVersions: true})}
+}
+
+func (r *runIterator) close() {
+	r.it.Close()
+	r.txn.Discard()
+}
+
+// seek goes to the first row of g, or beyond. That costs nothing just after the group before.
+func (r *runIterator) seek(g Group) {
+	if !r.firstOfGroup || !r.within(g) {
+		r.it.Seek(appendGroup(nil, g))
+		r.arrive()
+		r.firstOfGroup = true
+	}
+}
+
+func (r *runIterator) within(g Group) bool { return r.key != nil && groupOf(r.key) == g }
+
+// next goes to the following row.
+func (r *runIterator) next() {
+	g := groupOf(r.it.Item().Key())
+	for left := r.it.Item().Version(); left > 0 && r.it.Valid(); left-- {
+		r.it.Next()
+	}
+	r.arrive()
+	r.firstOfGroup = !r.within(g)
+}
+
+func (r *runIterator) arrive() {
+	r.key = nil
+	if r.it.Valid() {
+		r.key = r.it.Item().Key()
+	}
+}
+
+func (r *runIterator) deleted() bool { return r.it.Item().ValueSize() == 0 }
+
+// size bounds the row's itemSize.
+func (r *runIterator) size() int64 {
+	item := r.it.Item()
+	return int64(item.Version()) * itemSize(r.key, int(item.ValueSize()))
+}
+
+// owns returns the group that a row owns, or zero.
+func (r *runIterator) owns() (g Group, err error) {
+	err = r.it.Item().Value(func(piece []byte) error {
+		d := decoder{data: piece}
+		g = Group(d.uvarint())
+		return d.err
+	})
+	return g, err
+}
+
+// eachPiece reads the row's value, which can be done once. left includes the piece itself.
+func (r *runIterator) eachPiece(visit func(piece []byte, left uint64) error) error {
+	r.firstOfGroup = false
+	for left := r.it.Item().Version(); ; left-- {
+		err := r.it.Item().Value(func(piece []byte) error { return visit(piece, left) })
+		if err != nil || left <= 1 {
+			return err
+		}
+		if r.it.Next(); !r.it.Valid() || r.it.Item().Version() != left-1 {
+			return errMalformed
+		}
+	}
+}
+
+// withValue is eachPiece for the whole value at once, which is valid until use returns.
+func (r *runIterator) withValue(use func([]byte) error) error {
+	var whole []byte
+	return r.eachPiece(func(piece []byte, left uint64) error {
+		if whole == nil && left == 1 {
+			return use(piece)
+		}
+		if whole == nil {
+			whole = make([]byte, 0, left*pieceSize)
+		}
+		if whole = append(whole, piece...); left == 1 {
+			return use(whole)
+		}
+		return nil
+	})
+}
