@@ -212,13 +212,11 @@ func TestDiskThatAnotherProgramFills(t *testing.T) {
 	c.Expect(quiteFull, "DEL", "later")
 	c.Expect(quiteFull, "EVAL", "return redis.call('del', 'later')", "0")
 	c.Expect(`["v" "v"]`, "MGET", "kept", "later")
-	if status := srv.Terminate(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full") {
+	if status := srv.Terminate(); status != 0 {
 		t.Errorf("it stopped with status %d:\n%s", status, srv.Log())
 	}
-	srv.Respawn()
-	if status := srv.Wait(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full: 1 MB must be free, and 0 MB are") {
-		t.Errorf("a start ended with status %d:\n%s", status, srv.Log())
-	}
+	srv.Restart()
+	srv.Dial().Expect(`["v" "v"]`, "MGET", "kept", "later")
 
 	disk.Release()
 	srv.Restart()
@@ -236,6 +234,23 @@ func TestDiskThatAnotherProgramFills(t *testing.T) {
 	srv.Dial().Expect(`"v"`, "GETDEL", "k")
 }
 
+func TestRecoveryWithoutRoomSaysSoAndLosesNothing(t *testing.T) {
+	srv, disk := startOnDisk(t, 32*mb)
+	srv.Dial().Expect("+OK", "SET", "k", "v")
+	srv.Kill()
+	if err := os.Remove(filepath.Join(disk.Dir, "moonsett-data", "BALLAST")); err != nil {
+		t.Fatal(err)
+	}
+	disk.Fill(0)
+	srv.Respawn()
+	if status := srv.Wait(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full: 1 MB must be free, and 0 MB are") {
+		t.Errorf("a start ended with status %d:\n%s", status, srv.Log())
+	}
+	disk.Release()
+	srv.Restart()
+	srv.Dial().Expect(`"v"`, "GET", "k")
+}
+
 func TestFirstStartOnAFullDiskSaysSo(t *testing.T) {
 	disk := testbed.NewDisk(t, mb)
 	disk.Fill(0)
@@ -251,8 +266,8 @@ func stallCommit(t *testing.T) (*testbed.Binary, *testbed.Disk, *testbed.Client)
 	c := srv.Dial()
 	c.Expect("+OK", "MSET", "large", strings.Repeat("x", 4*mb), "k", "v")
 	fillUp(c, disk)
-	// This cannot add data, but writes the value anew.
-	c.Send("RENAME", "large", "renamed")
+	// This is not refused, since it adds no value, but its name must be written.
+	c.Send("RENAME", "large", strings.Repeat("x", 4*mb))
 	srv.AwaitLog("writes are waiting for room")
 	return srv, disk, c
 }

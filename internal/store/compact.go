@@ -166,8 +166,9 @@ func (s *Store) mergeAllLocked(ctx context.Context, share float64, least int64) 
 		return eachGroup(ctx, groups, func(g Group) error { return v.scanLive(g, visit) })
 	}
 	err = scanAll(func(_ []byte, row *runIterator) error {
-		live += row.size()
-		return nil
+		size, err := row.size()
+		live += size
+		return err
 	})
 	size := total(v.runs).size
 	if garbage := max(size-live, 0); err != nil || size == 0 || garbage < max(int64(share*float64(size)), least) {

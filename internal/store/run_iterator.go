@@ -56,12 +56,6 @@ func (r *runIterator) arrive() {
 
 func (r *runIterator) deleted() bool { return r.it.Item().ValueSize() == 0 }
 
-// size bounds the row's itemSize.
-func (r *runIterator) size() int64 {
-	item := r.it.Item()
-	return int64(item.Version()) * itemSize(r.key, int(item.ValueSize()))
-}
-
 // owns returns the group that a row owns, or zero.
 func (r *runIterator) owns() (g Group, err error) {
 	err = r.it.Item().Value(func(piece []byte) error {
@@ -72,12 +66,11 @@ func (r *runIterator) owns() (g Group, err error) {
 	return g, err
 }
 
-// eachPiece reads the row's value, which can be done once. left includes the piece itself.
-func (r *runIterator) eachPiece(visit func(piece []byte, left uint64) error) error {
+// eachItem goes through the pieces of the row, which can be done once.
+func (r *runIterator) eachItem(visit func(*badger.Item) error) error {
 	r.firstOfGroup = false
 	for left := r.it.Item().Version(); ; left-- {
-		err := r.it.Item().Value(func(piece []byte) error { return visit(piece, left) })
-		if err != nil || left <= 1 {
+		if err := visit(r.it.Item()); err != nil || left <= 1 {
 			return err
 		}
 		if r.it.Next(); !r.it.Valid() || r.it.Item().Version() != left-1 {
@@ -86,7 +79,23 @@ func (r *runIterator) eachPiece(visit func(piece []byte, left uint64) error) err
 	}
 }
 
-// withValue is eachPiece for the whole value at once, which is valid until use returns.
+// size reads the row, for what it takes in a run.
+func (r *runIterator) size() (size int64, err error) {
+	err = r.eachItem(func(item *badger.Item) error {
+		size += itemSize(item.Key(), int(item.ValueSize()))
+		return nil
+	})
+	return size, err
+}
+
+// eachPiece reads the row's value. left includes the piece itself.
+func (r *runIterator) eachPiece(visit func(piece []byte, left uint64) error) error {
+	return r.eachItem(func(item *badger.Item) error {
+		return item.Value(func(piece []byte) error { return visit(piece, item.Version()) })
+	})
+}
+
+// withValue reads the row's whole value, which is valid until use returns.
 func (r *runIterator) withValue(use func([]byte) error) error {
 	var whole []byte
 	return r.eachPiece(func(piece []byte, left uint64) error {
