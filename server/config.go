@@ -21,6 +21,10 @@ var syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": s
 func (s *Server) useConfig(cfg *config.Config) {
 	s.config.Store(cfg)
 	s.logSink.setLevel(cfg.LogLevel)
+	select {
+	case s.reconfigured <- struct{}{}:
+	default:
+	}
 	if s.store != nil {
 		s.store.SetPolicy(syncPolicies[cfg.Fsync()])
 		s.store.SetMaxMemory(cfg.MaxMemory)

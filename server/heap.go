@@ -10,13 +10,20 @@ import (
 
 // tendHeap keeps garbage from costing as much memory as the data, as Go's defaults would let
 // it. It changes the whole process, so only the moonsett command runs it.
-func tendHeap(ctx context.Context) {
+func (s *Server) tendHeap(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
-	for keeper, tuned := new(heapKeeper), os.Getenv("GOGC") == ""; ; {
+	keeper, tuned, limited := new(heapKeeper), os.Getenv("GOGC") == "", os.Getenv("GOMEMLIMIT") == ""
+	for {
+		metrics.Read(samples)
+		if limited {
+			debug.SetMemoryLimit(min(heapRoom(), heapTarget(s.config.Load().MaxMemory, int64(samples[0].Value.Uint64()))))
+		}
 		select {
 		case <-ticker.C:
+		case <-s.reconfigured:
+			continue
 		case <-ctx.Done():
 			return
 		}
@@ -29,6 +36,19 @@ func tendHeap(ctx context.Context) {
 			debug.FreeOSMemory()
 		}
 	}
+}
+
+// heapTarget returns the size under which the collector should keep the process's memory, so
+// that a burst of writes does not take it far beyond maxmemory. It gives up on a target that
+// would have the collector run all the time.
+func heapTarget(maxMemory, live int64) int64 {
+	const leastSlack = 96 << 20
+	maxMemory = min(maxMemory, uncapped/4)
+	target := maxMemory + max(maxMemory/4*3, leastSlack)
+	if maxMemory == 0 || live >= target {
+		return uncapped
+	}
+	return max(target, live+live/8)
 }
 
 // A heapKeeper decides, once a second, how the collector should go on.

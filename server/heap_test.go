@@ -33,3 +33,19 @@ func TestTheHeapIsTrimmedWhenWorkEnds(t *testing.T) {
 		t.Errorf("there are %d more trims, want one", trims)
 	}
 }
+
+func TestTheHeapIsKeptNearMaxMemoryWhileThatCanBeDone(t *testing.T) {
+	const mb = 1 << 20
+	for _, c := range []struct{ maxMemory, live, want int64 }{
+		{0, 100 * mb, uncapped},
+		{16 * mb, 20 * mb, 112 * mb},
+		{128 * mb, 170 * mb, 224 * mb},
+		{128 * mb, 208 * mb, 234 * mb},
+		{128 * mb, 500 * mb, uncapped},
+		{1024 * mb, 1024 * mb, 1792 * mb},
+	} {
+		if got := heapTarget(c.maxMemory, c.live); got != c.want {
+			t.Errorf("with maxmemory %d and %d live, the target is %d, want %d", c.maxMemory, c.live, got, c.want)
+		}
+	}
+}

@@ -33,10 +33,11 @@ import (
 // A Server holds one set of data, and serves it on any number of listeners. Its
 // methods are safe for concurrent use.
 type Server struct {
-	log      *slog.Logger
-	logSink  logSink
-	config   atomic.Pointer[config.Config]
-	configMu sync.Mutex // serializes changes to config
+	log          *slog.Logger
+	logSink      logSink
+	config       atomic.Pointer[config.Config]
+	configMu     sync.Mutex    // serializes changes to config
+	reconfigured chan struct{} // gets a token at each change
 
 	store       *store.Store // nil without a disk
 	keyspace    *keyspace.Keyspace
@@ -106,6 +107,7 @@ func newServer(setup setup) (_ *Server, err error) {
 	s := &Server{
 		log: setup.log, started: time.Now(), runID: replication.NewID(),
 		loaded: make(chan struct{}), serving: make(chan struct{}), done: make(chan struct{}),
+		reconfigured: make(chan struct{}, 1),
 	}
 	s.network.couriers = newCouriers()
 	if s.log == nil {

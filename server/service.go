@@ -29,7 +29,7 @@ func runService(setup setup, w watcher) error {
 	}
 	_, isDaemon := w.(*parent)
 	defer s.reopenLogOn(hangups, isDaemon)()
-	s.workers.Start(func() { tendHeap(s.draining) })
+	s.workers.Start(func() { s.tendHeap(s.draining) })
 	if kind := setup.config.Supervised; w == nil && kind != "no" && kind != "auto" {
 		s.log.Warn("supervised has no effect, because that supervisor did not start the server", "supervised", kind)
 	}

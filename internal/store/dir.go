@@ -34,7 +34,7 @@ var ErrLocked = errors.New("the folder is in use by another server")
 
 // lockDir creates dir if need be, and holds it until the file is closed.
 func lockDir(dir string) (*os.File, error) {
-	if err := os.MkdirAll(dir, privateDir); err != nil {
+	if err := safefile.MakeDir(dir); err != nil {
 		return nil, err
 	}
 	f, err := os.OpenFile(filepath.Join(dir, lockFile), os.O_CREATE|os.O_RDWR, privateFile)
@@ -75,31 +75,14 @@ func checkFormat(dir string) (version int, err error) {
 	return version, nil
 }
 
-// establish writes the version, unless that was found, and makes it durable with the names that
-// lead to it. It is the last step in creating or upgrading a store, so that a start which was
+// establish writes the version, unless that was found, and makes it durable with the names
+// beside it. It is the last step in creating or upgrading a store, so that a start which was
 // cut short is simply repeated.
 func establish(dir string, found int) error {
 	if err := safefile.Sync(dir); err != nil || found == formatVersion {
 		return err
 	}
-	if found == 0 {
-		if err := syncAncestors(dir); err != nil {
-			return err
-		}
-	}
 	return replaceFile(filepath.Join(dir, formatFile), fmt.Appendf(nil, formatText, formatVersion))
-}
-
-// syncAncestors syncs the folders above dir, as far as the server may have made them.
-func syncAncestors(dir string) error {
-	for parent := filepath.Dir(dir); parent != dir && sameDisk(dir, parent); dir, parent = parent, filepath.Dir(parent) {
-		if err := safefile.Sync(parent); errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) {
-			break
-		} else if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // replaceFile is like safefile.Write. The store's lock lets its draft have a fixed name, so
