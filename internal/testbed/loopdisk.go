@@ -34,6 +34,11 @@ func NewLoopDisk(t testing.TB, size int64) *LoopDisk {
 	}
 	d := &LoopDisk{t: t, image: filepath.Join(dir, "image"), point: t.TempDir()}
 	d.run("mkfs.ext4", "-q", "-b", "4096", "-E", "lazy_journal_init=1,nodiscard", d.image, fmt.Sprint(size>>10, "k"))
+	t.Cleanup(func() {
+		if d.holder != nil {
+			d.holder.Kill()
+		}
+	})
 	if err := d.mount(); err != nil {
 		t.Log(err)
 		Missing(t, "an unshare that may mount a loop device")
@@ -48,7 +53,6 @@ func (d *LoopDisk) mount() (err error) {
 	if d.holder, err = Spawn("/", "unshare", "--mount", "sh", "-c", script, "sh", d.image, d.point); err != nil {
 		return err
 	}
-	d.t.Cleanup(d.holder.Kill)
 	d.Dir = fmt.Sprintf("/proc/%d/root%s", d.holder.Pid(), d.point)
 	return d.holder.AwaitLog("mounted\n")
 }

@@ -32,7 +32,8 @@ func newLoad(rng *rand.Rand) (l load) {
 	return l
 }
 
-// run has each writer make so many transactions, or stop at its first error.
+// run has each writer make so many transactions, or stop at its first error. After
+// one, an audit must come before the next run.
 func (l load) run(addr string, transactions int) error {
 	return l.each(addr, func(w *writer, c *testbed.Conn) (err error) {
 		for i := 0; i < transactions && err == nil; i++ {

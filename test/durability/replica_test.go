@@ -67,7 +67,10 @@ var inWholeCluster = scene{
 				return err
 			}
 		}
-		return errors.Join(tr.work(), tr.fold())
+		if err := tr.work(); err != nil {
+			return err
+		}
+		return tr.fold()
 	},
 	verify: (*trial).restartCluster,
 }

@@ -32,7 +32,7 @@ func targetsIn(trace, storeDir string) map[target][]string {
 		call, file := match[1], ""
 		for _, path := range tracedPath.FindAllStringSubmatch(match[2], -1) {
 			if rest, ok := strings.CutPrefix(path[1]+"/", storeDir+"/"); ok {
-				file = filepath.Clean(rest)
+				file = filepath.Join(".", rest)
 			}
 		}
 		if call == "msync" {
@@ -51,6 +51,9 @@ func targetsIn(trace, storeDir string) map[target][]string {
 // on, or for all. Numbers differ from run to run, so it goes well beyond last. A random name
 // is known only if it already exists.
 func pathsLike(storeDir, first, last string, all bool) []string {
+	if first == "." {
+		return []string{storeDir, storeDir + "/"} // the server writes it both ways
+	}
 	paths, lastNames := []string{storeDir}, strings.Split(last, "/")
 	for i, name := range strings.Split(first, "/") {
 		var longer []string
