@@ -33,6 +33,9 @@ type Call struct {
 	AnySlot bool
 	// Wait is set by a handler that has blocked.
 	Wait *Wait
+	// Killed is why the call's script was killed, if it was. It lasts through
+	// reruns of the transaction, in which the script fails without running.
+	Killed error
 
 	propagated, varied bool
 }
