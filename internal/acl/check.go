@@ -118,7 +118,15 @@ func permissionFor(use command.KeyUse) (needed permission) {
 }
 
 func (s *Selector) allowsKey(key string, needed permission) bool {
-	return slices.ContainsFunc(s.keys, func(r keyRule) bool { return r.grants&needed == needed && glob.Match(r.pattern, key) })
+	return slices.ContainsFunc(s.keys, func(r keyRule) bool { return r.grants&needed == needed && matches(r.pattern, key) })
+}
+
+// matches is glob.Match, but as in Redis no star matches the empty name.
+func matches(pattern, name string) bool {
+	if name == "" {
+		return pattern == ""
+	}
+	return glob.Match(pattern, name)
 }
 
 // channelsOf returns what a call publishes or subscribes to. Anyone may leave.
@@ -137,7 +145,7 @@ func channelsOf(cmd *command.Command, args []string) (channels []string, arePatt
 // allowsChannel allows a pattern only if a rule has the very same one.
 func (s *Selector) allowsChannel(name string, isPattern bool) bool {
 	return s.allChannels || slices.ContainsFunc(s.channels, func(pattern string) bool {
-		return isPattern && pattern == name || !isPattern && glob.Match(pattern, name)
+		return isPattern && pattern == name || !isPattern && matches(pattern, name)
 	})
 }
 
