@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"crypto/tls"
+	"log/slog"
 	"net"
 	"net/netip"
 	"sync"
@@ -24,7 +25,7 @@ func (s *Server) dial(ctx context.Context, address string, secure bool) (net.Con
 	if !secure {
 		return dialer.DialContext(ctx, "tcp", address)
 	}
-	_, settings, err := s.network.certificates.load(cfg)
+	_, settings, err := s.network.certificates.load(cfg, s.log)
 	if err != nil {
 		return nil, err
 	}
@@ -58,11 +59,11 @@ type certificates struct {
 	accept, dial *tls.Config
 }
 
-func (c *certificates) load(cfg *config.Config) (accept, dial *tls.Config, err error) {
+func (c *certificates) load(cfg *config.Config, log *slog.Logger) (accept, dial *tls.Config, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.accept == nil || c.source != cfg.TLS {
-		if accept, dial, err = cfg.LoadTLS(); err != nil {
+		if accept, dial, err = cfg.LoadTLS(log); err != nil {
 			return nil, nil, err
 		}
 		c.source, c.accept, c.dial = cfg.TLS, accept, dial

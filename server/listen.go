@@ -202,7 +202,7 @@ func (s *Server) isSecure(l net.Listener) bool {
 // withTLS gives each connection the certificates that are in force when it comes.
 func (s *Server) withTLS(l net.Listener) net.Listener {
 	return tls.NewListener(l, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-		settings, _, err := s.network.certificates.load(s.config.Load())
+		settings, _, err := s.network.certificates.load(s.config.Load(), s.log)
 		return settings, err
 	}})
 }
@@ -210,7 +210,7 @@ func (s *Server) withTLS(l net.Listener) net.Listener {
 // checkTLS loads the certificates that cfg needs, if any.
 func (s *Server) checkTLS(cfg *config.Config) (err error) {
 	if cfg.UsesTLS() {
-		_, _, err = s.network.certificates.load(cfg)
+		_, _, err = s.network.certificates.load(cfg, s.log)
 	}
 	return err
 }

@@ -25,9 +25,15 @@ type tlsServer struct {
 
 func startTLS(t *testing.T, authority *testbed.Identity, flags ...string) tlsServer {
 	t.Helper()
+	return startTLSWith(t, authority, flags)
+}
+
+func startTLSWith(t *testing.T, authority *testbed.Identity, flags []string, options ...server.Option) tlsServer {
+	t.Helper()
 	l := listenOnLoopback(t)
 	_, port, _ := net.SplitHostPort(l.Addr().String())
-	srv := testbed.Start(t, optionsOf(slices.Concat(authority.ServerArgs(), []string{"--tls-port", port, "--appendfsync", "no"}, flags))...)
+	flags = slices.Concat(authority.ServerArgs(), []string{"--tls-port", port, "--appendfsync", "no"}, flags)
+	srv := testbed.Start(t, append(optionsOf(flags), options...)...)
 	alsoServe(t, srv, l)
 	return tlsServer{srv, srv.Dial(), l.Addr().String(), port, t}
 }
@@ -79,11 +85,31 @@ func TestClientCertificatesAreCheckedAsAsked(t *testing.T) {
 }
 
 func TestAuthoritiesMayComeFromAFolder(t *testing.T) {
-	own, other := testbed.NewAuthority(t), testbed.NewAuthority(t)
-	srv := startTLS(t, own, "--tls-ca-cert-file", "", "--tls-ca-cert-dir", filepath.Dir(other.CertFile))
+	own, other, retired, dir := testbed.NewAuthority(t), testbed.NewAuthority(t), testbed.NewAuthority(t), t.TempDir()
+	for name, id := range map[string]*testbed.Identity{
+		"ca.pem": other, "5ed36f99.0": other, "old.pem.retired": retired, "0b9bc432.0.old": retired,
+	} {
+		if err := os.Symlink(id.CertFile, filepath.Join(dir, name)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	logFile := filepath.Join(t.TempDir(), "log")
+	log, err := os.Create(logFile)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = log.Close() }) // it has been read
+	srv := startTLSWith(t, own, []string{"--tls-ca-cert-file", "", "--tls-ca-cert-dir", dir}, server.Logger(slog.New(slog.NewTextHandler(log, nil))))
 	if srv.try(own.ClientConfig(other.Issue("friend"))) == nil || srv.try(own.ClientConfig(own.Issue("stranger"))) != nil {
 		t.Error("the folder does not decide who is let in")
 	}
+	if srv.try(own.ClientConfig(retired.Issue("former"))) != nil {
+		t.Error("a file without a hash name counts")
+	}
+	if text, err := os.ReadFile(logFile); !strings.Contains(string(text), `files="[0b9bc432.0.old old.pem.retired]"`) {
+		t.Errorf("the log holds %q, %v", text, err)
+	}
+	srv.admin.Expect("-ERR CONFIG SET failed…openssl rehash…", "CONFIG", "SET", "tls-ca-cert-dir", filepath.Dir(other.CertFile))
 }
 
 func TestTLSPortAnswersNoPlainClient(t *testing.T) {

@@ -73,7 +73,7 @@ var tlsSettings = []*Setting{
 	},
 	{
 		Name:    "tls-ca-cert-dir",
-		Summary: "A folder of such files.",
+		Summary: "A folder of such files. Only those with the names that openssl rehash gives count.",
 		value:   func(c *Config) value { return c.tlsFile(&c.caDir) },
 	},
 	{

@@ -5,8 +5,10 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 )
 
@@ -18,7 +20,7 @@ func (t *TLS) RequiresCertificate() bool { return t.authClients == "yes" }
 
 // LoadTLS reads the certificates, and returns how to accept connections and how
 // to make them.
-func (c *Config) LoadTLS() (accept, dial *tls.Config, err error) {
+func (c *Config) LoadTLS(log *slog.Logger) (accept, dial *tls.Config, err error) {
 	own, err := c.loadPair("tls", c.certFile, c.keyFile)
 	if err != nil {
 		return nil, nil, err
@@ -29,7 +31,7 @@ func (c *Config) LoadTLS() (accept, dial *tls.Config, err error) {
 			return nil, nil, err
 		}
 	}
-	authorities, err := c.loadAuthorities()
+	authorities, err := c.loadAuthorities(log)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -67,7 +69,7 @@ func (c *Config) loadPair(prefix, certFile, keyFile string) (pair tls.Certificat
 }
 
 // loadAuthorities never returns a nil pool, which would stand for the system's.
-func (c *Config) loadAuthorities() (*x509.CertPool, error) {
+func (c *Config) loadAuthorities(log *slog.Logger) (*x509.CertPool, error) {
 	if c.caFile == "" && c.caDir == "" && (c.authClients != "no" || c.TLSReplication || c.TLSCluster) {
 		return nil, errors.New("tls-auth-clients, tls-replication and tls-cluster need tls-ca-cert-file or tls-ca-cert-dir")
 	}
@@ -81,19 +83,43 @@ func (c *Config) loadAuthorities() (*x509.CertPool, error) {
 		return pool, nil
 	}
 	dir := c.Path(c.caDir)
-	entries, err := os.ReadDir(dir)
+	ignored, err := addHashedAuthorities(pool, dir)
 	if err != nil {
 		return nil, fmt.Errorf("tls-ca-cert-dir: %w", err)
 	}
-	found := false
-	for _, entry := range entries {
-		// Such a folder often holds other things as well.
-		found = addAuthorities(pool, filepath.Join(dir, entry.Name())) == nil || found
+	if len(ignored) > 0 {
+		log.Warn("tls-ca-cert-dir has files that are ignored: only certificates with the names that openssl rehash gives count",
+			"dir", dir, "files", ignored)
 	}
-	if !found {
-		return nil, fmt.Errorf("tls-ca-cert-dir: %s holds no PEM certificate that can be read", dir)
+	if pool.Equal(x509.NewCertPool()) {
+		return nil, fmt.Errorf("tls-ca-cert-dir: %s holds no PEM certificate with a name that openssl rehash gives", dir)
 	}
 	return pool, nil
+}
+
+// hashName matches the names under which OpenSSL looks for an authority.
+var hashName = regexp.MustCompile(`^[0-9a-f]{8}\.(0|[1-9][0-9]*)$`)
+
+// addHashedAuthorities adds the files in dir that have hash names. It returns the
+// names of the others, but for those that a hash name links to or is a copy of.
+func addHashedAuthorities(pool *x509.CertPool, dir string) (ignored []string, err error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	if len(entries) == 0 {
+		return nil, fmt.Errorf("%s holds no PEM certificate", dir)
+	}
+	contents, added := map[string]string{}, map[string]bool{}
+	for _, entry := range entries {
+		data, err := os.ReadFile(filepath.Join(dir, entry.Name()))
+		if err == nil && hashName.MatchString(entry.Name()) && pool.AppendCertsFromPEM(data) {
+			added[string(data)] = true
+		} else if !entry.IsDir() {
+			ignored, contents[entry.Name()] = append(ignored, entry.Name()), string(data)
+		}
+	}
+	return slices.DeleteFunc(ignored, func(name string) bool { return added[contents[name]] }), nil
 }
 
 func addAuthorities(pool *x509.CertPool, path string) error {
