@@ -2,7 +2,6 @@ package server
 
 import (
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -16,7 +15,8 @@ import (
 type trackingOptions struct {
 	redirect      int64 // the client that gets the messages, or zero
 	broadcast     bool
-	prefixes      []string
+	prefixes      []string // sorted
+	added         []string // those that the options before these lacked
 	optIn, optOut bool
 	noLoop        bool
 }
@@ -38,16 +38,16 @@ type tracker struct {
 	find   func(id int64) *conn
 	active atomic.Bool // there are clients
 
-	mu           sync.Mutex
-	clients      map[int64]*trackedClient
-	broadcasting map[int64]*trackedClient // some of the clients
-	readers      map[string]map[int64]struct{}
-	items        int // the ids in readers
+	mu       sync.Mutex
+	clients  map[int64]*trackedClient
+	prefixes prefixIndex
+	readers  map[string]map[int64]struct{}
+	items    int // the ids in readers
 }
 
 func (t *tracker) init(find func(int64) *conn) {
 	t.find = find
-	t.clients, t.broadcasting = map[int64]*trackedClient{}, map[int64]*trackedClient{}
+	t.clients = map[int64]*trackedClient{}
 	t.readers = map[string]map[int64]struct{}{}
 }
 
@@ -55,15 +55,19 @@ func (t *tracker) init(find func(int64) *conn) {
 func (t *tracker) set(c *conn, opts *trackingOptions) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.clients, c.id)
-	delete(t.broadcasting, c.id)
 	if opts != nil {
 		t.clients[c.id] = &trackedClient{trackingOptions: opts, conn: c}
-		if opts.broadcast {
-			t.broadcasting[c.id] = t.clients[c.id]
+		for _, prefix := range opts.added {
+			t.prefixes.add(prefix, c.id)
+		}
+	} else if client := t.clients[c.id]; client != nil {
+		delete(t.clients, c.id)
+		for _, prefix := range client.prefixes {
+			t.prefixes.remove(prefix, c.id)
 		}
 	}
-	if t.active.Store(len(t.clients) > 0); len(t.clients) == 0 {
+	t.active.Store(len(t.clients) > 0)
+	if len(t.clients) == 0 {
 		t.forgetAllLocked()
 	}
 }
@@ -110,25 +114,31 @@ func (t *tracker) invalidate(edits []keyspace.Edit, author *conn, after store.Se
 		t.forgetAllLocked()
 		return
 	}
-	var own, all []string // what the author of the edits is told, and what others are
+	// By prefix, what the author of the edits is told, and what others are.
+	own, all := map[string][]string{}, map[string][]string{}
 	for _, edit := range edits {
 		if edit.Quiet() {
 			continue
 		}
 		by := author
 		if edit.Unasked() {
-			by, own = nil, append(own, edit.Key)
+			by = nil
 		}
-		if t.invalidateLocked(edit.Key, by, after); len(t.broadcasting) > 0 {
-			all = append(all, edit.Key)
-		}
+		t.invalidateLocked(edit.Key, by, after)
+		t.prefixes.eachPrefixOf(edit.Key, func(prefix string) {
+			all[prefix] = append(all[prefix], edit.Key)
+			if edit.Unasked() {
+				own[prefix] = append(own[prefix], edit.Key)
+			}
+		})
 	}
-	for _, client := range t.broadcasting {
-		if client.noLoop && client.conn == author {
-			t.broadcastLocked(client, own, after)
-		} else {
-			t.broadcastLocked(client, all, after)
-		}
+	var prefixes []string
+	for prefix := range all {
+		prefixes = append(prefixes, prefix)
+	}
+	slices.Sort(prefixes)
+	for _, prefix := range prefixes {
+		t.broadcastLocked(prefix, all[prefix], own[prefix], author, after)
 	}
 }
 
@@ -151,11 +161,18 @@ func (t *tracker) invalidateLocked(key string, author *conn, after store.Seq) {
 	}
 }
 
-func (t *tracker) broadcastLocked(client *trackedClient, keys []string, after store.Seq) {
-	for _, prefix := range client.prefixes {
-		matching := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !strings.HasPrefix(key, prefix) })
-		if slices.Sort(matching); len(matching) > 0 {
-			t.tellLocked(client, slices.Compact(matching), after)
+// broadcastLocked tells the clients of a prefix of all its keys, but an author with
+// NOLOOP only of its own.
+func (t *tracker) broadcastLocked(prefix string, all, own []string, author *conn, after store.Seq) {
+	slices.Sort(all)
+	slices.Sort(own)
+	all, own = slices.Compact(all), slices.Compact(own)
+	ids, _ := t.prefixes.clients.Get(prefix)
+	for id := range ids {
+		if client := t.clients[id]; !client.noLoop || client.conn != author {
+			t.tellLocked(client, all, after)
+		} else if len(own) > 0 {
+			t.tellLocked(client, own, after)
 		}
 	}
 }
@@ -214,11 +231,5 @@ type trackerTotals struct{ clients, keys, items, prefixes int }
 func (t *tracker) totals() trackerTotals {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	prefixes := map[string]bool{}
-	for _, client := range t.broadcasting {
-		for _, prefix := range client.prefixes {
-			prefixes[prefix] = true
-		}
-	}
-	return trackerTotals{len(t.clients), len(t.readers), t.items, len(prefixes)}
+	return trackerTotals{len(t.clients), len(t.readers), t.items, t.prefixes.clients.Len()}
 }

@@ -92,24 +92,57 @@ func (opts *trackingOptions) follow(old *trackingOptions) error {
 	if old != nil {
 		existing = old.prefixes
 	}
-	for i, prefix := range opts.prefixes {
-		const overlaps = "ERR Prefix '%s' overlaps with %s prefix '%s'. Prefixes for a single client must not overlap."
-		clashes := func(other string) bool { return strings.HasPrefix(prefix, other) || strings.HasPrefix(other, prefix) }
-		if j := slices.IndexFunc(existing, clashes); j >= 0 {
-			return fmt.Errorf(overlaps, prefix, "an existing", existing[j])
-		}
-		if j := slices.IndexFunc(opts.prefixes[i+1:], clashes); j >= 0 {
-			return fmt.Errorf(overlaps, prefix, "another provided", opts.prefixes[i+1+j])
-		}
+	if err := checkOverlaps(opts.prefixes, existing); err != nil {
+		return err
 	}
-	if opts.broadcast && opts.prefixes == nil {
+	if opts.broadcast && opts.prefixes == nil && !slices.Contains(existing, "") {
 		opts.prefixes = []string{""}
 	}
-	opts.prefixes = slices.Compact(slices.Sorted(slices.Values(slices.Concat(existing, opts.prefixes))))
+	opts.added = slices.Sorted(slices.Values(opts.prefixes))
+	opts.prefixes = mergeSorted(existing, opts.added)
 	return nil
 }
 
-// maxPrefixes bounds the work that one client adds to every write.
+// checkOverlaps names the first of the given prefixes that overlaps with another, or
+// with one of the existing, which are sorted.
+func checkOverlaps(given, existing []string) error {
+	const overlaps = "ERR Prefix '%s' overlaps with %s prefix '%s'. Prefixes for a single client must not overlap."
+	// Once sorted, a prefix is followed by all that begin with it.
+	sorted, overlapping := slices.Sorted(slices.Values(given)), map[string]bool{}
+	for first, i := 0, 1; i < len(sorted); i++ {
+		if strings.HasPrefix(sorted[i], sorted[first]) {
+			overlapping[sorted[first]], overlapping[sorted[i]] = true, true
+		} else {
+			first = i
+		}
+	}
+	for i, prefix := range given {
+		clashes := func(other string) bool { return strings.HasPrefix(prefix, other) || strings.HasPrefix(other, prefix) }
+		// Of the existing, only the empty one can overlap with the others.
+		at, _ := slices.BinarySearch(existing, prefix)
+		for _, j := range []int{0, at - 1, at} {
+			if 0 <= j && j < len(existing) && clashes(existing[j]) {
+				return fmt.Errorf(overlaps, prefix, "an existing", existing[j])
+			}
+		}
+		if later := given[i+1:]; overlapping[prefix] {
+			return fmt.Errorf(overlaps, prefix, "another provided", later[slices.IndexFunc(later, clashes)])
+		}
+	}
+	return nil
+}
+
+// mergeSorted returns a new slice, and compares little if few is short.
+func mergeSorted(many, few []string) []string {
+	merged := make([]string, 0, len(many)+len(few))
+	for _, s := range few {
+		at, _ := slices.BinarySearch(many, s)
+		merged, many = append(append(merged, many[:at]...), s), many[at:]
+	}
+	return append(merged, many...)
+}
+
+// maxPrefixes bounds the memory that one client's tracking takes.
 const maxPrefixes = 1024
 
 func (c *conn) clientTracking(call *command.Call) error {

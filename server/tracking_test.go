@@ -2,6 +2,7 @@ package server_test
 
 import (
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -81,5 +82,56 @@ func TestCacheEndsUpRightUnderRacingWrites(t *testing.T) {
 	})
 	for c.Do("GET", "n").Text != strconv.Itoa(writes) {
 		c.ExpectNext(`>["invalidate" ["n"]]`)
+	}
+}
+
+func TestEachPrefixOfAKeyIsTold(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		clients := map[string]*testbed.Client{}
+		for _, prefix := range []string{"", "a", "aa", "ab", "aba", "abb", "abc", "abcd", "b"} {
+			clients[prefix] = tracking(dial, "BCAST", "PREFIX", prefix)
+		}
+		tracking(dial, "BCAST", "PREFIX", "ab").Expect("+OK", "CLIENT", "TRACKING", "OFF")
+		writer := dial()
+		writer.Expect("+OK", "SET", "abc", "v")
+		writer.Expect(`…tracking_total_prefixes:9\r…`, "INFO")
+		for prefix, c := range clients {
+			if strings.HasPrefix("abc", prefix) {
+				c.ExpectNext(`>["invalidate" ["abc"]]`)
+			}
+			c.Expect("+PONG", "PING")
+		}
+	})
+}
+
+// Redis names the same ones, but may then answer OK as well.
+func TestTheFirstOverlapIsNamed(t *testing.T) {
+	c := tracking(testbed.Start(t, unsynced).Dial, "BCAST", "PREFIX", "m1", "PREFIX", "k", "PREFIX", "m2")
+	for prefixes, want := range map[string]string{
+		"z ab y ac a": "'ab' overlaps with another provided prefix 'a'",
+		"z y y":       "'y' overlaps with another provided prefix 'y'",
+		"a m":         "'m' overlaps with an existing prefix 'm1'",
+		"m2x":         "'m2x' overlaps with an existing prefix 'm2'",
+	} {
+		c.Expect("-ERR Prefix "+want+"…", strings.Fields("CLIENT TRACKING ON BCAST PREFIX "+strings.ReplaceAll(prefixes, " ", " PREFIX "))...)
+	}
+	c.Expect("+OK", "CLIENT", "TRACKING", "ON", "BCAST", "PREFIX", "z", "PREFIX", "l")
+	c.Expect(`…["k" "l" "m1" "m2" "z"]…`, "CLIENT", "TRACKINGINFO")
+}
+
+func TestAWriteDoesNoWorkForOtherPrefixes(t *testing.T) {
+	srv := testbed.Start(t, unsynced)
+	writer := srv.Dial()
+	write := func() { writer.Do("MSET", "5:", "v", "5:a", "v", "5:b", "v") }
+	alone := testing.AllocsPerRun(100, write)
+	for client := range 10 {
+		options := []string{"BCAST"}
+		for i := range 1000 {
+			options = append(options, "PREFIX", strconv.Itoa(i)+"-"+strconv.Itoa(client))
+		}
+		tracking(srv.Dial, options...)
+	}
+	if beside := testing.AllocsPerRun(100, write); beside > alone+10 {
+		t.Errorf("a write allocates %v times alone, and %v beside 10,000 prefixes", alone, beside)
 	}
 }
