@@ -38,7 +38,7 @@ func TestEachModeReports(t *testing.T) {
 	for args, want := range map[string]string{
 		"-mode replica -pairs 1 -rows evalsha": `quartiles\nEVALSHA( +-?\d+% +-?\d+% to -?\d+%){2}\n$`,
 		"-mode sync -pairs 1 -rows set":        `async op/s\nSET +[\d.]+ +[\d.]+-[\d.]+( +\d+){2}\n$`,
-		"-pairs 1 -rows bucket,cycles":         `\nToken bucket .*\nLock cycles .*\n$`,
+		"-pairs 1 -rows bucket,queue,cycles":   `\nToken bucket .*\nJob queue .*\nLock cycles .*\n$`,
 		"-mode memory -keys 2000":              `^(.*ratio [\d.]+\n){4}$`,
 		"-mode lua -pairs 1":                   `^(.*ratio [\d.]+\n){2}$`,
 		"-mode fullsync -keys 20000":           `^20000 keys .* 2\.2 MiB\n(.*\n){2}added .* \d+% of the data\n$`,

@@ -43,6 +43,17 @@ if allowed then tokens = tokens - 1 end
 redis.call('HSET', KEYS[1], 'tokens', tokens, 'at', now)
 return cjson.encode({allowed = allowed, left = math.floor(tokens)})`
 
+	// As in BullMQ, the jobs' keys are not declared. The queue keeps a hundred.
+	queue = `local id = redis.call('INCR', KEYS[1])
+redis.call('HSET', ARGV[1] .. id, 'name', 'job', 'data', ARGV[2], 'attempts', 0)
+if redis.call('LPUSH', KEYS[2], id) > 100 then
+  local job = ARGV[1] .. redis.call('RPOPLPUSH', KEYS[2], KEYS[3])
+  redis.call('HGETALL', job)
+  redis.call('RPOP', KEYS[3])
+  redis.call('DEL', job)
+end
+return id`
+
 	unlock = `if redis.call('GET', KEYS[1]) == ARGV[1] then return redis.call('DEL', KEYS[1]) end return 0`
 )
 
@@ -65,6 +76,7 @@ var workloads = []workload{
 	{"evalsha", "EVALSHA", 1, evalsha, load(limiter)},
 	{"evalsha16", "EVALSHA, pipeline 16", 16, evalsha, load(limiter)},
 	{"bucket", "Token bucket", 1, []string{"EVALSHA", shaOf(bucket), "1", randomKey, "100", "10"}, load(bucket)},
+	{"queue", "Job queue", 1, []string{"EVALSHA", shaOf(queue), "3", "bull:q:id", "bull:q:wait", "bull:q:active", "bull:q:", value}, load(queue)},
 	{"cycles", "Lock cycles", 1, nil, load(unlock)},
 }
 
