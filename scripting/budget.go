@@ -2,50 +2,160 @@ package scripting
 
 import (
 	"errors"
-	"sync/atomic"
+	"sync"
 )
 
-// The budget keeps scripts that run in parallel from each taking lua-memory-limit.
-// When together they pass it, a large one is undone, and runs again holding every
-// slot. So it waits for the others, and then has the limit to itself as in Redis.
+// The budget divides lua-memory-limit among the scripts that run at once.
 //
-// Only runs that allocate much take part, and they are measured only in company.
+// A run claims a share ahead of what it allocates. If that is refused, the run is
+// undone, and waits with its slots until a larger share can be reserved for it.
+//
+// Invariants:
+//  1. The shares add up to no more than the limit, but for those of runs that
+//     cannot be repeated.
+//  2. Nobody waits while holding a share, so there is no deadlock.
+//  3. A reservation grows with each rerun, up to the largest share. That one is
+//     never outgrown: only the VM's own limit stops its run.
+//  4. While anybody waits no small share becomes large, so nobody starves. Some
+//     room is kept for small ones, so large scripts do not hold up the usual ones.
+//
+// Pausing a run would waste no work, but paused runs could hold all the memory.
 type budget struct {
-	runs  atomic.Int64
-	bytes atomic.Int64
+	mu      sync.Mutex
+	claimed int64
+	queue   []reservation // in order of arrival; a client has at most one
 }
 
-// A share is one run's part in the budget.
+// A share is the part of the budget that a run has, along with those nested in it.
 type share struct {
-	joined bool
-	bytes  int64
+	bytes    int64
+	reserved int64 // before the run began; bytes stays at least that
 }
 
-var errCrowded = errors.New("the script must run alone")
+type reservation struct {
+	bytes int64
+	limit memoryLimit
+	done  chan error
+}
+
+// A memoryLimit is a value of lua-memory-limit.
+type memoryLimit int64
+
+func (l memoryLimit) smallShare() int64       { return int64(l / 512) }
+func (l memoryLimit) leastReservation() int64 { return int64(l / 64) }
+func (l memoryLimit) largestShare() int64     { return int64(l - l/8) }
+
+// ceiling returns how full the budget may get by granting a share of this size.
+func (l memoryLimit) ceiling(bytes int64) int64 {
+	if bytes <= l.smallShare() {
+		return int64(l)
+	}
+	return int64(l - l/16)
+}
+
+// nextReservation returns the share for the rerun of a run that was refused one.
+func (l memoryLimit) nextReservation(refused int64) int64 {
+	return min(max(3*refused, l.leastReservation()), l.largestShare())
+}
+
+var errNoShare = errors.New("other scripts have taken all of lua-memory-limit")
 
 // grew is the machine's lua51.VM.OnGrowth.
-func (m *machine) grew(measure func() int64) {
-	b, r := &m.engine.budget, &m.run
+func (m *machine) grew(estimate int64, measure func() int64) (next int64) {
+	r := &m.run
 	if r.call == nil || r.call.Config.LuaMemoryLimit == 0 {
+		return 2 * estimate
+	}
+	// The estimate includes garbage. To measure is costly, so it waits until that matters.
+	limit := memoryLimit(r.call.Config.LuaMemoryLimit)
+	if estimate < max(2*r.measured, int64(limit/16)) && m.claim(estimate, limit) {
+		return r.needs
+	}
+	r.measured = measure()
+	if !m.claim(r.measured, limit) {
+		for ; r != nil; r = r.outer {
+			r.vm.Interrupt(errNoShare)
+		}
+	}
+	return m.run.needs
+}
+
+// claim reports whether the run may hold so many bytes, and some more.
+func (m *machine) claim(bytes int64, limit memoryLimit) bool {
+	r := &m.run
+	r.needs = bytes + bytes/4
+	total := r.needs
+	for r.outer != nil {
+		r = r.outer
+		total += r.needs
+	}
+	// One that holds every slot may have done what cannot be undone. A load would fail.
+	force := r.replying || r.call.Tx.HoldsAll() || r.loading && total <= limit.leastReservation()
+	granted := m.engine.budget.resize(&r.share, total, limit, force)
+	if !granted {
+		r.refused = total
+	}
+	return granted
+}
+
+// resize reports whether it has changed the size of a share. With force it always does.
+func (b *budget) resize(s *share, bytes int64, limit memoryLimit, force bool) bool {
+	bytes = max(min(bytes, limit.largestShare()), s.reserved)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if bytes > s.bytes && !force {
+		overtakes := len(b.queue) > 0 && s.bytes <= limit.smallShare() && bytes > limit.smallShare()
+		if overtakes || b.claimed-s.bytes+bytes > limit.ceiling(bytes) {
+			return false
+		}
+	}
+	b.claimed += bytes - s.bytes
+	s.bytes = bytes
+	b.grantLocked()
+	return true
+}
+
+// reserve waits for a share.
+func (b *budget) reserve(bytes int64, limit memoryLimit) (share, error) {
+	done := make(chan error, 1)
+	b.mu.Lock()
+	b.queue = append(b.queue, reservation{bytes, limit, done})
+	b.grantLocked()
+	b.mu.Unlock()
+	if err := <-done; err != nil {
+		return share{}, err
+	}
+	return share{bytes: bytes, reserved: bytes}, nil
+}
+
+func (b *budget) release(s share) {
+	if s.bytes == 0 {
 		return
 	}
-	if !r.share.joined {
-		r.share.joined = true
-		b.runs.Add(1)
-	}
-	if b.runs.Load() == 1 {
-		return
-	}
-	live, limit := measure(), r.call.Config.LuaMemoryLimit
-	total := b.bytes.Add(live - r.share.bytes)
-	if r.share.bytes = live; total > limit && live > limit/64 && !r.call.Tx.HoldsAll() {
-		m.vm.Interrupt(errCrowded)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.claimed -= s.bytes
+	b.grantLocked()
+}
+
+func (b *budget) grantLocked() {
+	for len(b.queue) > 0 {
+		first := b.queue[0]
+		if b.claimed+first.bytes > first.limit.ceiling(first.bytes) {
+			return
+		}
+		b.claimed += first.bytes
+		b.queue = b.queue[1:]
+		first.done <- nil
 	}
 }
 
-func (b *budget) leave(s share) {
-	if s.joined {
-		b.runs.Add(-1)
-		b.bytes.Add(-s.bytes)
+// interrupt makes those who wait fail with why.
+func (b *budget) interrupt(why error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, waiting := range b.queue {
+		waiting.done <- why
 	}
+	b.queue = nil
 }

@@ -89,10 +89,17 @@ var errStopped = errors.New("ERR Script stopped and undone, because the server i
 
 // Stop undoes every running script, along with any transaction around it, and
 // refuses new ones.
-func (e *Engine) Stop() { e.runs.stop() }
+func (e *Engine) Stop() {
+	e.budget.interrupt(errStopped)
+	e.runs.stop()
+}
 
-// Interrupt undoes the scripts that clients are running, which then fail with why.
-func (e *Engine) Interrupt(why error) { e.runs.interrupt(why) }
+// Interrupt undoes the scripts that clients are running or waiting to run, which
+// then fail with why.
+func (e *Engine) Interrupt(why error) {
+	e.budget.interrupt(why)
+	e.runs.interrupt(why)
+}
 
 // Busy returns a BUSY error while an overdue script holds up all commands,
 // rather than only those that need its keys.

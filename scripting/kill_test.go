@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
@@ -254,4 +255,47 @@ func TestATransactionWhoseReplyIsTooLargeIsUndone(t *testing.T) {
 	c.Do("INCR", "big")
 	c.Expect("-EXECABORT …too large…", "EXEC")
 	c.Expect(":0", "EXISTS", "written")
+}
+
+// The second script makes the transaction start again, with every slot.
+func TestAKilledScriptDoesNotRunAgainInARerun(t *testing.T) {
+	const endless = "redis.call('ping') " + spin
+	for _, tt := range []struct{ request, kill []string }{
+		{[]string{"EVAL", endless, "1", "k"}, []string{"SCRIPT", "KILL"}},
+		{[]string{"EVAL", "redis.call('set', 'k', 1) " + endless, "1", "k"}, []string{"SCRIPT", "KILL", "FORCE"}},
+		{[]string{"FCALL", "f", "1", "k"}, []string{"FUNCTION", "KILL"}},
+		{[]string{"EVAL", endless, "1", "k"}, []string{"CONFIG", "SET", "lua-kill-after", "200"}},
+	} {
+		t.Run(strings.Join(tt.kill, " "), func(t *testing.T) {
+			srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
+			runner, c := srv.Dial(), srv.Dial()
+			c.Do("FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('f', function() "+endless+" end)")
+			runner.Do("MULTI")
+			runner.Do(tt.request...)
+			runner.Do("EVAL", "return redis.call('dbsize')", "0")
+			runner.Send("EXEC")
+			awaitPings(c, 1)
+			c.Expect("+OK", tt.kill...)
+			runner.ExpectNext("[-ERR Script … :0]")
+			c.Expect("…cmdstat_ping:calls=1,…", "INFO", "commandstats")
+			runner.Expect("+OK", "CONFIG", "SET", "lua-kill-after", "0")
+			runner.Expect(":1", "EVAL", "return 1", "0")
+		})
+	}
+}
+
+func TestKillSparesQuickScripts(t *testing.T) {
+	const quick = 50 * time.Millisecond
+	srv := testbed.Start(t)
+	runner, c := srv.Dial(), srv.Dial()
+	for i := range 20 {
+		start := time.Now()
+		runner.Send("EVAL", "redis.call('ping') for i = 1, 2e5 do end return 1", "1", "k")
+		awaitPings(c, i+1)
+		answer, reply := c.Do("SCRIPT", "KILL"), runner.Receive()
+		// On a slow machine the script may not be quick.
+		if took := time.Since(start); took < quick && !(answer.Fits("-NOTBUSY …") && reply.Fits(":1")) {
+			t.Fatalf("SCRIPT KILL got %s, and a script of %v got %s", answer, took, reply)
+		}
+	}
 }

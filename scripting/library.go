@@ -91,7 +91,7 @@ func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*libra
 	// Not one from the pool, which a late timeout could hit in its next run.
 	m := newMachine(e)
 	if call != nil {
-		m.begin(call, &program{kind: of, name: lib.name})
+		m.begin(call, &program{kind: of, name: lib.name}).loading = true
 		defer m.end()
 		timeout := time.AfterFunc(loadTimeout, func() { m.vm.Interrupt(lib.timeoutError()) })
 		defer timeout.Stop()

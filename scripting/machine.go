@@ -1,8 +1,6 @@
 package scripting
 
 import (
-	"time"
-
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/internal/command"
@@ -38,6 +36,7 @@ type machine struct {
 func newMachine(e *Engine) *machine {
 	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
 	m.vm.OnGrowth(m.grew)
+	m.builder.caller = &m.run
 	m.keys.init(m.vm.L)
 	m.argv.init(m.vm.L)
 	m.resetLibraries = lualib.Open(m.vm)
@@ -48,7 +47,7 @@ func newMachine(e *Engine) *machine {
 }
 
 func (m *machine) begin(call *command.Call, p *program) *run {
-	m.run = run{program: p, call: call, vm: m.vm, started: time.Now()}
+	m.run = run{program: p, call: call, vm: m.vm, started: now()}
 	m.session, m.protocol = *call.Session, 2
 	m.showArguments(p.kind == scriptKind)
 	m.vm.SetMemoryLimit(call.Config.LuaMemoryLimit)
@@ -57,12 +56,14 @@ func (m *machine) begin(call *command.Call, p *program) *run {
 
 // end lets go of the run, and reports whether the machine is fit for another.
 func (m *machine) end() bool {
-	m.engine.budget.leave(m.run.share)
+	m.engine.budget.release(m.run.share)
+	// Its stacks may keep what the run allocated, and there may be a crowd of such machines.
+	bulky := m.run.slow && m.run.needs > 0
 	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
 	m.keys.empty()
 	m.argv.empty()
 	m.resetLibraries()
-	return m.vm.Reset()
+	return m.vm.Reset() && !bulky
 }
 
 func (m *machine) stringTable(all []string) *lua.LTable {

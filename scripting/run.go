@@ -20,70 +20,126 @@ type run struct {
 	program *program
 	call    *command.Call // the EVAL or FCALL
 	vm      *lua51.VM
-	started time.Time
+	started time.Duration // as now gives it
+	// outer is the run that has called this one, a plugin's command, and decides its fate.
+	outer *run
 	// exclusive is set if the run, once overdue, holds up every command.
 	exclusive bool
 	// replayed is set for a primary's script, which no limit or client may stop.
 	replayed bool
+	// loading is set for the run of FUNCTION LOAD or PLUGIN LOAD, which is not listed.
+	loading bool
 
-	share share
 	// counted is the last error that a command gave the script.
 	counted error
 	// varied is set once another run on the same data could go otherwise.
 	varied bool
 	// private is set while redis.set_repl keeps writes from replicas.
 	private bool
+	// replying is set once the reply has begun, which cannot be taken back from here.
+	replying bool
 
-	wrote   atomic.Bool
-	killed  atomic.Pointer[error] // why, if so
-	overdue bool                  // guarded by the runList's mutex
+	share share
+	// These are bytes: the VM's part of the share, what it held when it was last
+	// measured, and the share that was last refused.
+	needs, measured, refused int64
+
+	wrote  atomic.Bool
+	killed atomic.Pointer[error] // why, if so
+	listing
 }
 
-func (r *run) kill(why error) {
-	if r.killed.CompareAndSwap(nil, &why) {
-		r.vm.Interrupt(why)
+var epoch = time.Now()
+
+// now reads one clock, where time.Now reads two.
+func now() time.Duration { return time.Since(epoch) }
+
+// callerOf returns the run that makes a call, be it through a plugin in Go, or nil.
+func callerOf(call *command.Call) *run {
+	for ; call.Parent != nil; call = call.Parent {
+		if b, ok := call.Reply.(*valueBuilder); ok {
+			return b.caller
+		}
 	}
+	return nil
 }
 
-// run runs a program on a machine from the pool, and replies with what body
-// returns.
-func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machine) (lua.LValue, error)) error {
+// requestOf returns the call that a client has sent or queued, and that led to this one.
+func requestOf(call *command.Call) *command.Call {
+	for call.Parent != nil {
+		call = call.Parent
+	}
+	return call
+}
+
+// A body does the work of a run, and returns its result.
+type body func(*machine) (lua.LValue, error)
+
+// run runs a program once there is a core and memory for it, and replies with what
+// fn returns.
+func (e *Engine) run(call *command.Call, p *program, keys int, fn body) error {
 	if call.Command.Is(command.ReadOnly) && p.flags&(noWrites|undeclared) == 0 {
 		return errors.New("ERR Can not execute a script with write flag using *_ro command.")
 	}
 	if call.Config.ClusterEnabled && p.flags&noCluster != 0 && !call.Tx.Replaying() {
 		return errors.New("ERR Can not run script on cluster, 'no-cluster' flag is set.")
 	}
+	if killed := requestOf(call).Killed; killed != nil {
+		return killed
+	}
+	var reserved share
+	for {
+		var refused int64
+		err := call.Tx.Try(func() (err error) {
+			refused, err = e.attempt(call, p, keys, fn, reserved)
+			return err
+		})
+		if refused == 0 || call.Tx.Aborted() != nil {
+			return txn.Keep(err) // Try has undone what should not stay
+		}
+		limit := memoryLimit(call.Config.LuaMemoryLimit)
+		if reserved, err = e.budget.reserve(limit.nextReservation(refused), limit); err != nil {
+			return endKilled(call, p, err)
+		}
+	}
+}
+
+// attempt makes one run, on a machine from the pool, and releases the reserved share.
+// If the run must be repeated with a larger one, it returns the size that was refused.
+func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, reserved share) (refused int64, err error) {
+	outer, replayed := callerOf(call), call.Tx.Replaying()
+	placed := outer == nil && !replayed
+	if placed {
+		if why := e.runs.takePlace(); why != nil {
+			e.budget.release(reserved)
+			return 0, endKilled(call, p, why)
+		}
+	}
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
-	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()
-	start := call.Tx.Step()
-	err := e.supervised(r, func() error {
-		result, err := body(m)
-		if err != nil {
-			return err
+	r.outer, r.replayed, r.placed, r.share = outer, replayed, placed, reserved
+	r.exclusive = keys == 0 || call.Tx.HoldsAll()
+	returned := false // rather than panicked
+	defer func() {
+		if m.end() && returned {
+			e.machines.Put(m)
 		}
-		return m.reply(result)
-	})
-
-	if errors.Is(err, errCrowded) {
-		err = call.Tx.Try(func() error {
-			call.Tx.LockAll()
-			return err // not reached, since it does not hold all
-		})
-	}
+	}()
+	start := call.Tx.Step()
+	err = e.supervised(m, fn)
+	returned = true
 
 	// A kill that was answered with OK stands, however late it came.
-	killed := r.killed.Load()
-	if killed != nil {
-		if err = *killed; errors.Is(err, errStopped) || call.Tx.Aborted() != nil {
-			call.Tx.Abort(err)
-		}
-	}
-	switch took := time.Since(r.started); {
+	switch killed, took := r.killed.Load(), now()-r.started; {
+	case killed != nil:
+		p.count(failed, took)
+		return 0, endKilled(call, p, *killed)
 	case err == nil:
 		p.count(succeeded, took)
-	case killed == nil && call.Tx.Aborted() != nil:
+	case errors.Is(err, errNoShare):
+		p.count(restarted, took)
+		return r.refused, err
+	case call.Tx.Aborted() != nil:
 		p.count(restarted, took)
 	default:
 		p.count(failed, took)
@@ -92,20 +148,33 @@ func (e *Engine) run(call *command.Call, p *program, keys int, body func(*machin
 		SHA: p.name, Source: p.source, BySHA: strings.HasPrefix(call.Command.Name, "evalsha"),
 		Replayable: p.kind == scriptKind && err == nil && !r.varied && m.vm.Repeatable(),
 	})
-	err = r.explain(err)
-	if m.end() {
-		e.machines.Put(m)
-	}
-	return err
+	return 0, r.explain(err)
 }
 
-func (e *Engine) supervised(r *run, fn func() error) error {
+func (e *Engine) supervised(m *machine, fn body) error {
+	r := &m.run
 	e.runs.add(r)
 	defer e.runs.remove(r)
 	if why := r.killed.Load(); why != nil {
 		return *why
 	}
-	return fn()
+	result, err := fn(m)
+	if err != nil {
+		return err
+	}
+	r.replying = true
+	return m.reply(result)
+}
+
+// endKilled returns the reply of a killed script, and sees that no rerun runs it again.
+func endKilled(call *command.Call, p *program, why error) error {
+	err := fmt.Errorf("%w script: %s", why, p.name)
+	if errors.Is(why, errStopped) || call.Tx.Aborted() != nil {
+		call.Tx.Abort(why)
+	} else {
+		requestOf(call).Killed = err
+	}
+	return err
 }
 
 // A returnedError is an error that a script gave as its result.

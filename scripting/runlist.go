@@ -1,10 +1,12 @@
 package scripting
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -14,29 +16,108 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 )
 
-// watchInterval is how often running scripts are held against their limits.
-const watchInterval = 5 * time.Millisecond
+const (
+	// watchInterval is how often running scripts are held against their limits.
+	watchInterval = 5 * time.Millisecond
+	// slowAfter is how long a run may keep its place.
+	slowAfter = 3 * time.Millisecond
+	// maxRuns bounds the VMs in use. Beyond it even slow runs keep their places.
+	maxRuns = 1000
+	// killableAfter is the running time below which a script that is not overdue is
+	// spared by KILL, which cannot have been meant for it.
+	killableAfter = 50 * time.Millisecond
+)
 
-// The runList holds the running scripts, for those who may stop them.
+// The runList decides when scripts run, times them, and holds them for those who
+// may stop them.
+//
+// There is a place for each core. A client's script takes one before it takes a VM,
+// or queues for one. The watcher takes the place from a run that is slow, which goes
+// on without. It also credits each run with its share of the time that has passed.
+//
+// Invariants:
+//  1. No place is free while anybody queues, and places are given in order of arrival.
+//  2. A run waits for nothing while it has a place, so those who queue may hold slots.
+//  3. A nested run has no place, time or entry of its own. It is killed with its caller.
 type runList struct {
 	wake chan struct{} // rouses the watcher
 	// blocker is the BUSY error of an overdue run that holds up every command.
 	blocker atomic.Pointer[error]
 
 	mu       sync.Mutex
-	runs     []*run // the oldest first
+	timed    sync.Cond    // broadcast after each check, and at the stop
+	runs     []*run       // in no order
+	queue    []chan error // a client has at most one entry
+	cores    int
+	taken    int // places
+	checked  time.Duration
 	watching bool
 	stopped  bool
 }
 
-func (l *runList) init() { l.wake = make(chan struct{}, 1) }
+// A listing is the part of a run that the runList's mutex guards while it is listed.
+type listing struct {
+	index   int
+	inner   *run          // that is nested in this one
+	ran     time.Duration // its own running time, as of the last check
+	placed  bool
+	slow    bool // it has lost its place
+	overdue bool
+}
+
+func (l *runList) init() {
+	l.wake, l.cores, l.timed.L = make(chan struct{}, 1), runtime.GOMAXPROCS(0), &l.mu
+}
+
+// takePlace waits for a place, which the caller must give to a run that it adds.
+func (l *runList) takePlace() error {
+	l.mu.Lock()
+	if l.taken < l.cores {
+		l.taken++
+		l.mu.Unlock()
+		return nil
+	}
+	done := make(chan error, 1)
+	l.queue = append(l.queue, done)
+	l.mu.Unlock()
+	return <-done
+}
+
+func (l *runList) freePlaceLocked(r *run) {
+	r.placed = false
+	l.taken--
+	l.givePlacesLocked()
+}
+
+func (l *runList) givePlacesLocked() {
+	for len(l.queue) > 0 && l.taken < l.cores {
+		l.taken++
+		l.queue[0] <- nil
+		l.queue = l.queue[1:]
+	}
+}
+
+func (l *runList) failQueueLocked(why error) {
+	for _, done := range l.queue {
+		done <- why
+	}
+	l.queue = nil
+}
 
 func (l *runList) add(r *run) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if r.outer != nil {
+		r.outer.inner = r
+		if why := r.outer.killed.Load(); why != nil {
+			r.killLocked(*why)
+		}
+		return
+	}
+	r.index = len(l.runs)
 	l.runs = append(l.runs, r)
 	if l.stopped {
-		r.kill(errStopped)
+		r.killLocked(errStopped)
 	} else if !l.watching {
 		l.watching = true
 		l.wake <- struct{}{} // empty, since the watcher took the last one to clear watching
@@ -46,14 +127,30 @@ func (l *runList) add(r *run) {
 func (l *runList) remove(r *run) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	i := slices.Index(l.runs, r)
-	l.runs = slices.Delete(l.runs, i, i+1)
+	if r.outer != nil {
+		r.outer.inner = nil
+		return
+	}
+	last := len(l.runs) - 1
+	l.runs[r.index], l.runs[last].index = l.runs[last], r.index
+	l.runs = slices.Delete(l.runs, last, last+1)
+	if r.placed {
+		l.freePlaceLocked(r)
+	}
 	if r.overdue {
-		// A script that has called a plugin's command may be overdue in its own right.
-		if !slices.ContainsFunc(l.runs, func(outer *run) bool { return outer.overdue && outer.call.Tx == r.call.Tx }) {
-			r.call.Tx.SetOverdue(nil)
+		r.call.Tx.SetOverdue(nil)
+		if r.exclusive {
+			l.updateBlockerLocked()
 		}
-		l.updateBlockerLocked()
+	}
+}
+
+// killLocked also kills the plugins' commands that r has called.
+func (r *run) killLocked(why error) {
+	for ; r != nil; r = r.inner {
+		if r.killed.CompareAndSwap(nil, &why) {
+			r.vm.Interrupt(why)
+		}
 	}
 }
 
@@ -61,18 +158,21 @@ func (l *runList) stop() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.stopped = true
+	l.timed.Broadcast()
+	l.failQueueLocked(errStopped)
 	for _, r := range l.runs {
-		r.kill(errStopped)
+		r.killLocked(errStopped)
 	}
 }
 
-// interrupt kills the runs of clients.
+// interrupt kills the runs of clients, and those that queue.
 func (l *runList) interrupt(why error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.failQueueLocked(why)
 	for _, r := range l.runs {
 		if !r.replayed {
-			r.kill(why)
+			r.killLocked(why)
 		}
 	}
 }
@@ -94,42 +194,42 @@ func (l *runList) watch(ctx context.Context, settings func() *config.Config, log
 	}
 }
 
-// check acts on the runs that have passed a limit, and reports whether any run.
+// check times the runs, acts on those that have passed a limit, and reports whether any run.
 func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
+	cores := runtime.GOMAXPROCS(0) // which follows a container's limit
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	at, sharers := now(), max(len(l.runs), cores)
 	for _, r := range l.runs {
-		if r.replayed {
-			continue
+		r.ran += (at - max(r.started, l.checked)) * time.Duration(cores) / time.Duration(sharers)
+		if r.placed && at-r.started >= slowAfter && len(l.runs) < maxRuns {
+			r.slow = true
+			l.freePlaceLocked(r)
 		}
-		p, age := r.program, int(time.Since(r.started).Milliseconds())
-		if cfg.LuaKillAfter > 0 && age >= cfg.LuaKillAfter && r.killed.Load() == nil {
-			log.Warn("killing a script that has passed lua-kill-after", string(p.kind), p.name, "ms", age)
-			l.killLocked(r, errors.New("ERR Script stopped and undone, because it ran for longer than lua-kill-after."))
-		}
-		if cfg.BusyReplyThreshold > 0 && age >= cfg.BusyReplyThreshold && !r.overdue {
-			log.Warn("a script has passed busy-reply-threshold", string(p.kind), p.name, "ms", age)
-			r.overdue = true
-			r.call.Tx.SetOverdue(p.kind.busyError())
-			l.updateBlockerLocked()
+		if !r.replayed {
+			l.enforceLocked(r, cfg, log)
 		}
 	}
-	l.watching = len(l.runs) > 0
+	l.cores, l.checked, l.watching = cores, at, len(l.runs) > 0
+	l.givePlacesLocked()
+	l.timed.Broadcast()
 	return l.watching
 }
 
-// killLocked also kills the plugins' commands that r has called.
-func (l *runList) killLocked(r *run, why error) {
-	for _, other := range l.runs {
-		if other.call.Tx == r.call.Tx {
-			other.kill(why)
+func (l *runList) enforceLocked(r *run, cfg *config.Config, log *slog.Logger) {
+	p, ran := r.program, int(r.ran.Milliseconds())
+	if cfg.LuaKillAfter > 0 && ran >= cfg.LuaKillAfter && r.killed.Load() == nil {
+		log.Warn("killing a script that has passed lua-kill-after", string(p.kind), p.name, "ms", ran)
+		r.killLocked(errors.New("ERR Script stopped and undone, because it ran for longer than lua-kill-after."))
+	}
+	if cfg.BusyReplyThreshold > 0 && ran >= cfg.BusyReplyThreshold && !r.overdue {
+		log.Warn("a script has passed busy-reply-threshold", string(p.kind), p.name, "ms", ran)
+		r.overdue = true
+		r.call.Tx.SetOverdue(p.kind.busyError())
+		if r.exclusive {
+			l.updateBlockerLocked()
 		}
 	}
-}
-
-// isNestedLocked reports whether another run has called r, and so decides its fate.
-func (l *runList) isNestedLocked(r *run) bool {
-	return l.runs[slices.IndexFunc(l.runs, func(other *run) bool { return other.call.Tx == r.call.Tx })] != r
 }
 
 func (l *runList) updateBlockerLocked() {
@@ -157,37 +257,62 @@ type glimpse struct {
 func (l *runList) oldest(of kind) (glimpse, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	r := l.oldestLocked(func(r *run) bool { return r.program.kind == of })
+	if r == nil {
+		return glimpse{}, false
+	}
+	return glimpse{r.program.name, slices.Clone(r.call.Args), now() - r.started}, true
+}
+
+func (l *runList) oldestLocked(fits func(*run) bool) (oldest *run) {
 	for _, r := range l.runs {
-		if r.program.kind == of {
-			return glimpse{r.program.name, slices.Clone(r.call.Args), time.Since(r.started)}, true
+		if fits(r) && (oldest == nil || r.started < oldest.started) {
+			oldest = r
 		}
 	}
-	return glimpse{}, false
+	return oldest
 }
 
 func (k kind) busyError() error {
 	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k.killer())))
 }
 
-// kill stops the overdue runs of a kind, or else the oldest. Without force it
-// spares those that have written, and fails if that leaves none.
+// targetsLocked returns the overdue runs, or else the oldest, of this kind if there is
+// one. If that may yet prove quick, it waits to see. Runs that begin meanwhile do not count.
+func (l *runList) targetsLocked(of kind) []*run {
+	for asked := now(); !l.stopped; l.timed.Wait() {
+		overdue := slices.DeleteFunc(slices.Clone(l.runs), func(r *run) bool { return !r.overdue })
+		if len(overdue) > 0 {
+			return overdue
+		}
+		oldest := cmp.Or(
+			l.oldestLocked(func(r *run) bool { return r.started <= asked && r.program.kind.killer() == of }),
+			l.oldestLocked(func(r *run) bool { return r.started <= asked }))
+		if oldest == nil {
+			return nil
+		}
+		if oldest.ran >= killableAfter {
+			return []*run{oldest}
+		}
+	}
+	return nil
+}
+
+// kill stops the targets that are of a kind. Without force it spares those that
+// have written, and fails if that leaves none.
 func (l *runList) kill(of kind, force bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if len(l.runs) == 0 {
-		return errors.New("NOTBUSY No scripts in execution right now.")
-	}
-	targets := slices.DeleteFunc(slices.Clone(l.runs), func(r *run) bool { return !r.overdue })
+	targets := l.targetsLocked(of)
 	if len(targets) == 0 {
-		oldest := slices.IndexFunc(l.runs, func(r *run) bool { return r.program.kind.killer() == of })
-		targets = l.runs[max(oldest, 0):][:1]
+		return errors.New("NOTBUSY No scripts in execution right now.")
 	}
 
 	err := targets[0].program.kind.busyError() // unless one is of this kind
 	killed := false
 	for _, r := range targets {
 		switch {
-		case r.program.kind.killer() != of || l.isNestedLocked(r):
+		case r.program.kind.killer() != of:
 		case r.replayed:
 			err = errors.New("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.")
 		case r.wrote.Load() && !force:
@@ -195,7 +320,7 @@ func (l *runList) kill(of kind, force bool) error {
 				"You can either wait the script termination or stop it and undo its writes using %s KILL FORCE.",
 				strings.ToUpper(string(of)))
 		default:
-			l.killLocked(r, errors.New("ERR Script killed by user with SCRIPT KILL..."))
+			r.killLocked(errors.New("ERR Script killed by user with SCRIPT KILL..."))
 			killed = true
 		}
 	}

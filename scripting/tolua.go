@@ -15,6 +15,8 @@ const (
 // A valueBuilder is a resp.Writer that turns a command's reply into the Lua value
 // that redis.call returns.
 type valueBuilder struct {
+	caller *run // that gets the values
+
 	L        *lua.LState
 	protocol int
 	// size is the memory built so far. Past limit, nothing more is: the script
@@ -42,7 +44,7 @@ const (
 )
 
 func (b *valueBuilder) begin(L *lua.LState, protocol int, limit int64) {
-	*b = valueBuilder{L: L, protocol: protocol, limit: limit, open: b.open[:0], result: lua.LNil}
+	*b = valueBuilder{caller: b.caller, L: L, protocol: protocol, limit: limit, open: b.open[:0], result: lua.LNil}
 }
 
 func (b *valueBuilder) finish() (value lua.LValue, size int64) {

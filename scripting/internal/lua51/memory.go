@@ -51,7 +51,8 @@ type account struct {
 	room    int64
 	charged int64 // in all
 	live    int64 // at the last census
-	grown   int64 // since onGrowth was called
+	grown   int64 // since the last census
+	allowed int64 // for live and grown together, until onGrowth is called
 	held    int64 // outside Lua
 	// pending was charged by the Go function now running. It may be in that function's
 	// variables, where a census cannot look.
@@ -81,20 +82,22 @@ func (vm *VM) Hold(bytes int64) {
 	vm.spend(bytes)
 }
 
-// growthStep is the least that a run allocates between two calls of OnGrowth's function.
-const growthStep = 16 << 20
+// growthStep is the least that a run allocates before each call of OnGrowth's function.
+const growthStep = 64 << 10
 
-// OnGrowth has fn called now and then as a run allocates much, for a budget that VMs
-// share. fn may call measure, which is costly, for the live bytes. It may interrupt.
-func (vm *VM) OnGrowth(fn func(measure func() int64)) { vm.onGrowth = fn }
+// OnGrowth has fn called as a run grows, for a budget that VMs share. fn gets an
+// estimate of the live bytes that errs on the high side, and returns the estimate at
+// which to call it again. It may interrupt, or call measure for the true figure.
+func (vm *VM) OnGrowth(fn func(estimate int64, measure func() int64) (next int64)) { vm.onGrowth = fn }
 
 func (vm *VM) spend(bytes int64) {
+	vm.grown += bytes
 	if vm.room -= bytes; vm.room < 0 {
 		vm.measure()
 	}
-	if vm.grown += bytes; vm.grown > max(growthStep, vm.live/2) && vm.onGrowth != nil {
-		vm.grown = 0
-		vm.onGrowth(vm.measure)
+	if vm.live+vm.grown > vm.allowed && vm.onGrowth != nil {
+		next := vm.onGrowth(vm.live+vm.grown, vm.measure)
+		vm.allowed = max(next, vm.live+vm.grown+growthStep)
 	}
 }
 
@@ -127,7 +130,7 @@ func (vm *VM) measure() int64 {
 		vm.endCoroutines(func(handle *lua.LState) bool { return c.first(handle) })
 		vm.allow(c.bytes)
 	}
-	vm.live = c.bytes
+	vm.live, vm.grown = c.bytes, 0
 	return c.bytes
 }
 

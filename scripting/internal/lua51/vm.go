@@ -51,7 +51,7 @@ type VM struct {
 	matcher    *pattern.Matcher // if it is not in use
 
 	limit    int64
-	onGrowth func(measure func() int64)
+	onGrowth func(estimate int64, measure func() int64) (next int64)
 	run
 }
 
@@ -195,7 +195,7 @@ func (vm *VM) Reset() bool {
 		vm.threads = vm.threads[:keptThreads]
 	}
 	vm.wary.SetValue(lua.LFalse)
-	vm.run = run{pause: 200, stepMultiplier: 200}
+	vm.run = run{account: account{allowed: growthStep}, pause: 200, stepMultiplier: 200}
 	vm.allow(0)
 	return fit
 }

@@ -1,0 +1,154 @@
+package scripting_test
+
+import (
+	"fmt"
+	"runtime"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/server"
+)
+
+// crowd has n clients start a script, each on a slot of its own.
+func crowd(dial func() *testbed.Client, n int, source string) []*testbed.Client {
+	clients := make([]*testbed.Client, n)
+	for i := range clients {
+		clients[i] = dial()
+	}
+	for i, c := range clients {
+		c.Send("EVAL", source, "1", "crowd:"+strconv.Itoa(i))
+	}
+	return clients
+}
+
+func expectAll(clients []*testbed.Client, want string) {
+	for _, c := range clients {
+		c.ExpectNext(want)
+	}
+}
+
+func awaitPings(c *testbed.Client, n int) {
+	c.Await(fmt.Sprintf("…cmdstat_ping:calls=%d,…", n), "INFO", "commandstats")
+}
+
+// awaitReruns waits until the only script has been rerun at least n times.
+func awaitReruns(t *testing.T, c *testbed.Client, n int64) {
+	t.Helper()
+	testbed.Eventually(t, "scripts wait for memory", func() bool {
+		stats := c.Do("SCRIPT", "STATS").Items
+		return len(stats) > 0 && stats[0].Items[7].Int() >= n
+	})
+}
+
+func startOnTwoCores(t *testing.T, args ...string) *testbed.Binary {
+	t.Helper()
+	t.Setenv("GOMAXPROCS", "2")
+	return testbed.Launch{NoRace: true}.Start(t, args...)
+}
+
+// The limit is fifteen times what the script takes alone, and the crowd takes longer than that.
+func TestTimeLimitsCountOnlyAScriptsOwnTime(t *testing.T) {
+	const source = "for i = 1, 5e5 do end return 1"
+	srv := startOnTwoCores(t)
+	c, start := srv.Dial(), time.Now()
+	for range 3 {
+		c.Expect(":1", "EVAL", source, "0")
+	}
+	limit := strconv.FormatInt(5*time.Since(start).Milliseconds()+100, 10)
+	c.Expect("+OK", "CONFIG", "SET", "lua-kill-after", limit, "busy-reply-threshold", limit)
+	expectAll(crowd(srv.Dial, 200, source), ":1")
+	c.Expect("-ERR …lua-kill-after…", "EVAL", spin, "0")
+}
+
+func TestEndlessScriptsDoNotHoldUpQuickOnes(t *testing.T) {
+	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
+	c, n := srv.Dial(), runtime.GOMAXPROCS(0)+24
+	c.Do("PLUGIN", "LOAD", `#!lua name=p
+		redis.register_command{name='nested', arity=1, callback=function() return redis.call('ping') end}`)
+	endless := crowd(srv.Dial, n, "redis.call('nested') "+untilGo+"return 1")
+	awaitPings(c, n)
+	c.Expect(":1", "EVAL", "return redis.call('incr', KEYS[1])", "1", "quick")
+	letGo(srv)
+	expectAll(endless, ":1")
+}
+
+func TestShutdownReachesScriptsThatWait(t *testing.T) {
+	srv := startOnTwoCores(t, "--lua-time-limit", "0", "--lua-memory-limit", "8mb")
+	c := srv.Dial()
+	crowd(srv.Dial, 100, "redis.call('set', KEYS[1], 1) local s = string.rep('x', 3e6) "+spin)
+	awaitReruns(t, c, 10)
+	c.Send("SHUTDOWN", "NOSAVE")
+	if status := srv.Wait(); status != 0 {
+		t.Errorf("exit status %d", status)
+	}
+	srv.Restart()
+	srv.Dial().Expect(":0", "DBSIZE")
+}
+
+func TestACrowdKeepsTheMemoryLimit(t *testing.T) {
+	const fourGB = "--as=4294967296"
+	const hold = "redis.call('incr', KEYS[1]) local t = {} for i = 1, 6 do t[i] = string.rep('x', 1e6) end "
+	srv := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), fourGB}}.Start(t, "--lua-time-limit", "0")
+	c := srv.Dial()
+	slow := crowd(srv.Dial, 500, hold+untilGo+"return redis.call('get', KEYS[1])")
+	awaitReruns(t, c, 400)
+	c.Expect(":100000", "EVAL", "return #string.rep('x', 1e5)", "1", "small")
+	srv.Dial().Do("SUBSCRIBE", "go")
+	expectAll(slow, `"1"`)
+	expectAll(crowd(srv.Dial, 500, hold+"return redis.call('get', KEYS[1])"), `"2"`)
+}
+
+func TestAScriptThatWaitsForMemoryHoldsOnlyItsSlots(t *testing.T) {
+	for name, grow := range map[string]string{
+		"itself":      "local s = string.rep('x', 2e7)",
+		"in a plugin": "redis.pcall('grow')",
+	} {
+		t.Run(name, func(t *testing.T) {
+			srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
+			holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
+			c.Do("PLUGIN", "LOAD", `#!lua name=p
+				redis.register_command{name='grow', arity=1, callback=function() return #string.rep('x', 2e7) end}`)
+			holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+untilGo+"return #s", "1", "a")
+			awaitPings(c, 1)
+			sha := c.Do("SCRIPT", "LOAD", "redis.call('incr', KEYS[1]) "+grow+" return redis.call('get', KEYS[1])").Text
+			waiter.Do("MULTI")
+			waiter.Do("INCR", "b")
+			waiter.Do("EVALSHA", sha, "1", "b")
+			waiter.Send("EXEC")
+			c.Await(fmt.Sprintf(`…["script" "%s" "calls" :0 "errors" :0 "reruns" :1 …`, sha), "SCRIPT", "STATS")
+			c.Expect(":1", "EVAL", "return redis.call('incr', KEYS[1])", "1", "c")
+			letGo(srv)
+			holder.ExpectNext(":20000000")
+			waiter.ExpectNext(`[:1 "2"]`)
+			c.Expect("…cmdstat_incr:calls=4,…", "INFO", "commandstats") // only the script ran again
+		})
+	}
+}
+
+func TestGarbageTakesNoShareOfTheMemoryLimit(t *testing.T) {
+	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
+	runner, c := srv.Dial(), srv.Dial()
+	runner.Send("EVAL", "for i = 1, 300 do string.rep('x', 1e5) end redis.call('ping') "+untilGo+"return 1", "1", "a")
+	awaitPings(c, 1)
+	c.Expect(":20000000", "EVAL", "return #string.rep('x', 2e7)", "1", "b")
+	letGo(srv)
+	runner.ExpectNext(":1")
+}
+
+func TestACrowdOnOneUndeclaredKeyGetsNoError(t *testing.T) {
+	const clients, calls = 900, 5
+	srv := startOnTwoCores(t)
+	all := make([]*testbed.Client, clients)
+	for i := range all {
+		all[i] = srv.Dial()
+	}
+	for range calls {
+		for _, c := range all {
+			c.Send("EVAL", "return redis.call('incr', 'hot')", "0")
+		}
+		expectAll(all, ":…")
+	}
+	srv.Dial().Expect(fmt.Sprintf(`"%d"`, clients*calls), "GET", "hot")
+}
