@@ -152,3 +152,13 @@ func TestACrowdOnOneUndeclaredKeyGetsNoError(t *testing.T) {
 	}
 	srv.Dial().Expect(fmt.Sprintf(`"%d"`, clients*calls), "GET", "hot")
 }
+
+// A new VM is over a thousand objects. Under the race detector the pool drops one VM in four.
+func TestARerunNeedsNoNewVM(t *testing.T) {
+	c := testbed.Start(t).Dial()
+	objects := testing.AllocsPerRun(200, func() { c.Expect("[]", "EVAL", "return redis.call('keys', '*')", "0") })
+	c.Expect(`…"reruns" :201 …`, "SCRIPT", "STATS")
+	if objects > 600 {
+		t.Errorf("a script that is rerun allocates %v objects", objects)
+	}
+}

@@ -141,6 +141,8 @@ func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, rese
 		return r.refused, err
 	case call.Tx.Aborted() != nil:
 		p.count(restarted, took)
+		// On a hot key most runs end so, and a new VM costs many times a short script.
+		m.vm.ClearInterrupt(call.Tx.Aborted())
 	default:
 		p.count(failed, took)
 	}

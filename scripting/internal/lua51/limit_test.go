@@ -48,6 +48,29 @@ func TestInterruptReachesEverywhere(t *testing.T) {
 	}
 }
 
+func TestAVMIsFitAgainOnceItsInterruptIsCleared(t *testing.T) {
+	vm := lua51.New()
+	define(vm, "abort", func(L *lua.LState) int {
+		vm.Interrupt(errKilled)
+		lua51.Poll(L)
+		return 0
+	})
+	const nested = "return select(2, pcall(coroutine.wrap(function() return (('ab'):gsub('.', %s)) end)))"
+	for _, script := range []string{"abort()", "table.sort({1, 2}, abort)", "xpcall(error, abort)", fmt.Sprintf(nested, "abort")} {
+		_, err := eval(vm, script)
+		vm.ClearInterrupt(errKilled)
+		if !errors.Is(err, errKilled) || !vm.Reset() {
+			t.Fatalf("%s: got %v, or the VM is unfit", script, err)
+		}
+		expect(t, vm, fmt.Sprintf(nested, "string.upper"), "AB")
+	}
+	vm.Interrupt(lua51.ErrMemory)
+	vm.ClearInterrupt(errKilled)
+	if vm.Reset() {
+		t.Error("another interrupt was cleared")
+	}
+}
+
 func TestNothingRunsAfterAnInterrupt(t *testing.T) {
 	for _, script := range []string{
 		"stop() after()", "pcall(stop) after()", "xpcall(stop, after)", "table.foreach({stop, after}, function(_, f) pcall(f) end)",

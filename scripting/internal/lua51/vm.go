@@ -9,6 +9,7 @@
 package lua51
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -168,6 +169,15 @@ func (vm *VM) callIn(globals *lua.LTable, fn *lua.LFunction, args []lua.LValue) 
 // Interrupt ends the present run in a way that no script can catch. Any
 // goroutine may call it. The first cause stands.
 func (vm *VM) Interrupt(cause error) { vm.cause.CompareAndSwap(nil, &cause) }
+
+// ClearInterrupt takes back an interruption with this cause, once the run has ended,
+// so that Reset may find the VM fit. It is for one that a Go function of the run made
+// and polled for at once, which unwinds no more than its error would.
+func (vm *VM) ClearInterrupt(cause error) {
+	if present := vm.cause.Load(); present != nil && errors.Is(*present, cause) {
+		vm.cause.CompareAndSwap(present, nil)
+	}
+}
 
 func (vm *VM) interrupted() bool { return vm.cause.Load() != nil }
 

@@ -1,0 +1,60 @@
+package scripting
+
+import (
+	"errors"
+	"log/slog"
+	"slices"
+	"testing"
+	"testing/synctest"
+
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+func TestScriptsQueueInOrderForAPlace(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		errInterrupted := errors.New("interrupted")
+		var l runList
+		l.init()
+		cores := l.cores
+		answers := make(chan int, cores+3) // who got a place, or -1 for an interruption
+		for i := range cap(answers) {
+			go func() {
+				if errors.Is(l.takePlace(), errInterrupted) {
+					i = -1
+				}
+				answers <- i
+			}()
+			synctest.Wait()
+		}
+		expect := func(want ...int) {
+			t.Helper()
+			synctest.Wait()
+			var got []int
+			for len(answers) > 0 {
+				got = append(got, <-answers)
+			}
+			if !slices.Equal(got, want) {
+				t.Errorf("got %v, want %v", got, want)
+			}
+		}
+		for range cores {
+			<-answers
+		}
+		expect()
+
+		r := &run{program: new(program), listing: listing{placed: true}}
+		l.add(r)
+		l.remove(r)
+		expect(cores)
+
+		r.placed, r.started = true, now()-slowAfter
+		l.add(r)
+		l.check(new(config.Config), slog.New(slog.DiscardHandler))
+		expect(cores + 1)
+		l.remove(r)
+		expect()
+
+		l.interrupt(errInterrupted)
+		expect(-1)
+	})
+}
