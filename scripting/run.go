@@ -87,58 +87,76 @@ func (e *Engine) run(call *command.Call, p *program, keys int, fn body) error {
 	if killed := requestOf(call).Killed; killed != nil {
 		return killed
 	}
-	var reserved share
+	var g grant
 	for {
-		var refused int64
+		var again bool
 		err := call.Tx.Try(func() (err error) {
-			refused, err = e.attempt(call, p, keys, fn, reserved)
+			again, err = e.attempt(call, p, keys, fn, &g)
 			return err
 		})
-		if refused == 0 || call.Tx.Aborted() != nil {
+		if !again || call.Tx.Aborted() != nil {
 			return txn.Keep(err) // Try has undone what should not stay
 		}
-		limit := memoryLimit(call.Config.LuaMemoryLimit)
-		if reserved, err = e.budget.reserve(limit.nextReservation(refused), limit); err != nil {
-			return endKilled(call, p, err)
+		if why := e.await(&g, memoryLimit(call.Config.LuaMemoryLimit)); why != nil {
+			return endKilled(call, p, why)
 		}
 	}
 }
 
-// attempt makes one run, on a machine from the pool, and releases the reserved share.
-// If the run must be repeated with a larger one, it returns the size that was refused.
-func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, reserved share) (refused int64, err error) {
-	outer, replayed := callerOf(call), call.Tx.Replaying()
-	placed := outer == nil && !replayed
-	if placed {
-		if why := e.runs.takePlace(); why != nil {
-			e.budget.release(reserved)
-			return 0, endKilled(call, p, why)
+// A grant is what a run has waited for. The first attempt waits for nothing.
+type grant struct {
+	refused int64 // the share that the last attempt could not get, if any
+	share   share
+	placed  bool
+}
+
+// await waits for a place, and before that for memory if some was refused.
+func (e *Engine) await(g *grant, limit memoryLimit) (err error) {
+	if g.refused > 0 {
+		if g.share, err = e.budget.reserve(limit.nextReservation(g.refused), limit); err != nil {
+			return err
 		}
 	}
+	if err := e.runs.awaitPlace(); err != nil {
+		e.budget.release(g.share)
+		return err
+	}
+	g.placed = true
+	return nil
+}
+
+// attempt makes one run, on a machine from the pool, and gives back what was granted.
+// It reports whether the run lacked a place or memory, and so must be made again.
+func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *grant) (again bool, err error) {
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
-	r.outer, r.replayed, r.placed, r.share = outer, replayed, placed, reserved
-	r.exclusive = keys == 0 || call.Tx.HoldsAll()
-	returned := false // rather than panicked
+	r.outer, r.share, r.placed = callerOf(call), g.share, g.placed
+	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()
+	panicked := false
 	defer func() {
-		if m.end() && returned {
+		if m.end() && !panicked {
 			e.machines.Put(m)
 		}
 	}()
+	if !e.runs.add(r) {
+		return true, nil
+	}
 	start := call.Tx.Step()
+	panicked = true // unless it returns
 	err = e.supervised(m, fn)
-	returned = true
+	panicked = false
 
 	// A kill that was answered with OK stands, however late it came.
 	switch killed, took := r.killed.Load(), now()-r.started; {
 	case killed != nil:
 		p.count(failed, took)
-		return 0, endKilled(call, p, *killed)
+		return false, endKilled(call, p, *killed)
 	case err == nil:
 		p.count(succeeded, took)
 	case errors.Is(err, errNoShare):
 		p.count(restarted, took)
-		return r.refused, err
+		g.refused = r.refused
+		return r.outer == nil, err
 	case call.Tx.Aborted() != nil:
 		p.count(restarted, took)
 		// On a hot key most runs end so, and a new VM costs many times a short script.
@@ -150,12 +168,12 @@ func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, rese
 		SHA: p.name, Source: p.source, BySHA: strings.HasPrefix(call.Command.Name, "evalsha"),
 		Replayable: p.kind == scriptKind && err == nil && !r.varied && m.vm.Repeatable(),
 	})
-	return 0, r.explain(err)
+	return false, r.explain(err)
 }
 
+// supervised does the work of a run that is listed, and then takes it off the list.
 func (e *Engine) supervised(m *machine, fn body) error {
 	r := &m.run
-	e.runs.add(r)
 	defer e.runs.remove(r)
 	if why := r.killed.Load(); why != nil {
 		return *why

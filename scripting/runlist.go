@@ -19,6 +19,9 @@ import (
 const (
 	// watchInterval is how often running scripts are held against their limits.
 	watchInterval = 5 * time.Millisecond
+	// placesPerCore is more than one, or a quick run that waits for a mutex or the
+	// collector would start a queue, and cost each later run a switch of goroutines.
+	placesPerCore = 2
 	// slowAfter is how long a run may keep its place.
 	slowAfter = 3 * time.Millisecond
 	// maxRuns bounds the VMs in use. Beyond it even slow runs keep their places.
@@ -31,13 +34,13 @@ const (
 // The runList decides when scripts run, times them, and holds them for those who
 // may stop them.
 //
-// There is a place for each core. A client's script takes one before it takes a VM,
-// or queues for one. The watcher takes the place from a run that is slow, which goes
+// A client's script needs one of a few places to start. If none is free it gives back
+// its VM and queues. The watcher takes the place from a run that is slow, which goes
 // on without. It also credits each run with its share of the time that has passed.
 //
 // Invariants:
 //  1. No place is free while anybody queues, and places are given in order of arrival.
-//  2. A run waits for nothing while it has a place, so those who queue may hold slots.
+//  2. A run waits for no slot or share while it has a place, so those who queue may hold slots.
 //  3. A nested run has no place, time or entry of its own. It is killed with its caller.
 type runList struct {
 	wake chan struct{} // rouses the watcher
@@ -48,8 +51,8 @@ type runList struct {
 	timed    sync.Cond    // broadcast after each check, and at the stop
 	runs     []*run       // in no order
 	queue    []chan error // a client has at most one entry
-	cores    int
-	taken    int // places
+	places   int
+	taken    int
 	checked  time.Duration
 	watching bool
 	stopped  bool
@@ -66,19 +69,16 @@ type listing struct {
 }
 
 func (l *runList) init() {
-	l.wake, l.cores, l.timed.L = make(chan struct{}, 1), runtime.GOMAXPROCS(0), &l.mu
+	l.wake, l.timed.L = make(chan struct{}, 1), &l.mu
+	l.places = placesPerCore * runtime.GOMAXPROCS(0)
 }
 
-// takePlace waits for a place, which the caller must give to a run that it adds.
-func (l *runList) takePlace() error {
-	l.mu.Lock()
-	if l.taken < l.cores {
-		l.taken++
-		l.mu.Unlock()
-		return nil
-	}
+// awaitPlace waits for a place, which the caller must give to a run that it adds.
+func (l *runList) awaitPlace() error {
 	done := make(chan error, 1)
+	l.mu.Lock()
 	l.queue = append(l.queue, done)
+	l.givePlacesLocked()
 	l.mu.Unlock()
 	return <-done
 }
@@ -90,7 +90,7 @@ func (l *runList) freePlaceLocked(r *run) {
 }
 
 func (l *runList) givePlacesLocked() {
-	for len(l.queue) > 0 && l.taken < l.cores {
+	for len(l.queue) > 0 && l.taken < l.places {
 		l.taken++
 		l.queue[0] <- nil
 		l.queue = l.queue[1:]
@@ -104,7 +104,8 @@ func (l *runList) failQueueLocked(why error) {
 	l.queue = nil
 }
 
-func (l *runList) add(r *run) {
+// add lists a run, unless it needs a place and none is free.
+func (l *runList) add(r *run) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if r.outer != nil {
@@ -112,7 +113,14 @@ func (l *runList) add(r *run) {
 		if why := r.outer.killed.Load(); why != nil {
 			r.killLocked(*why)
 		}
-		return
+		return true
+	}
+	if !r.placed && !r.replayed {
+		if l.taken >= l.places {
+			return false
+		}
+		l.taken++
+		r.placed = true
 	}
 	r.index = len(l.runs)
 	l.runs = append(l.runs, r)
@@ -122,6 +130,7 @@ func (l *runList) add(r *run) {
 		l.watching = true
 		l.wake <- struct{}{} // empty, since the watcher took the last one to clear watching
 	}
+	return true
 }
 
 func (l *runList) remove(r *run) {
@@ -210,7 +219,7 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 			l.enforceLocked(r, cfg, log)
 		}
 	}
-	l.cores, l.checked, l.watching = cores, at, len(l.runs) > 0
+	l.places, l.checked, l.watching = placesPerCore*cores, at, len(l.runs) > 0
 	l.givePlacesLocked()
 	l.timed.Broadcast()
 	return l.watching

@@ -15,11 +15,11 @@ func TestScriptsQueueInOrderForAPlace(t *testing.T) {
 		errInterrupted := errors.New("interrupted")
 		var l runList
 		l.init()
-		cores := l.cores
-		answers := make(chan int, cores+3) // who got a place, or -1 for an interruption
+		places := l.places
+		answers := make(chan int, places+3) // who got a place, or -1 for an interruption
 		for i := range cap(answers) {
 			go func() {
-				if errors.Is(l.takePlace(), errInterrupted) {
+				if errors.Is(l.awaitPlace(), errInterrupted) {
 					i = -1
 				}
 				answers <- i
@@ -37,20 +37,27 @@ func TestScriptsQueueInOrderForAPlace(t *testing.T) {
 				t.Errorf("got %v, want %v", got, want)
 			}
 		}
-		for range cores {
+		for range places {
 			<-answers
 		}
 		expect()
 
-		r := &run{program: new(program), listing: listing{placed: true}}
+		r := &run{program: new(program)}
+		if l.add(r) {
+			t.Fatal("a run went ahead of the queue")
+		}
+		if !l.add(&run{program: new(program), replayed: true}) {
+			t.Error("a primary's script must queue")
+		}
+		r.placed = true
 		l.add(r)
 		l.remove(r)
-		expect(cores)
+		expect(places)
 
 		r.placed, r.started = true, now()-slowAfter
 		l.add(r)
 		l.check(new(config.Config), slog.New(slog.DiscardHandler))
-		expect(cores + 1)
+		expect(places + 1)
 		l.remove(r)
 		expect()
 
