@@ -44,8 +44,8 @@ type Host interface {
 	InterruptScripts()
 	// DismissClients closes the connections of those who may take the server for a primary.
 	DismissClients()
-	// Deliver gives a message to the server's own subscribers.
-	Deliver(pubsub.Message)
+	// Deliver gives messages to the server's own subscribers, together.
+	Deliver(...pubsub.Message)
 	// SetPlugin loads a Lua plugin, or unloads it if there is no source, unless that is done.
 	SetPlugin(tx *txn.Tx, name, source string) error
 }

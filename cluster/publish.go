@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 
 	"github.com/moonsett/moonsett/internal/pubsub"
@@ -37,22 +38,27 @@ type outbox struct {
 	sending bool
 }
 
-// Publish passes a message to the other nodes of the cluster, or for a shard channel to
-// those of this shard. It does not wait.
-func (n *Node) Publish(m pubsub.Message) {
+// Publish passes a commit's messages to the other nodes of the cluster, or for a shard channel
+// to those of this shard. They stay together. It does not wait.
+func (n *Node) Publish(messages []pubsub.Message) {
 	g := n.group.Load()
 	if g == nil {
 		return
 	}
 	v := g.view()
+	forAll := slices.DeleteFunc(slices.Clone(messages), func(m pubsub.Message) bool { return m.Kind == pubsub.Shard })
 	for id, node := range v.Nodes {
-		if id != g.self && !node.Failed && (m.Kind != pubsub.Shard || node.Shard == v.shard.ID) {
-			g.post(id, m)
+		switch {
+		case id == g.self || node.Failed:
+		case node.Shard == v.shard.ID:
+			g.post(id, messages)
+		case len(forAll) > 0:
+			g.post(id, forAll)
 		}
 	}
 }
 
-func (g *group) post(id string, m pubsub.Message) {
+func (g *group) post(id string, messages []pubsub.Message) {
 	const overhead = 64
 	g.mu.Lock()
 	if g.outboxes[id] == nil {
@@ -69,7 +75,10 @@ func (g *group) post(id string, m pubsub.Message) {
 	if len(o.queue) == 0 {
 		o.doubts = g.n.replication.Doubts()
 	}
-	o.queue, o.bytes = append(o.queue, m), o.bytes+overhead+len(m.Channel)+len(m.Payload)
+	o.queue = append(o.queue, messages...)
+	for _, m := range messages {
+		o.bytes += overhead + len(m.Channel) + len(m.Payload)
+	}
 	if !o.sending {
 		o.sending = g.workers.Start(func() { g.drain(id, o) })
 	}
@@ -104,12 +113,14 @@ func (g *group) deliver(_ context.Context, batch mail) (none, error) {
 	if last, _ := g.lastMail.Swap(batch.From, batch.ID); last == batch.ID {
 		return none{}, nil
 	}
-	for _, m := range batch.Messages {
+	messages := make([]pubsub.Message, len(batch.Messages))
+	for i, m := range batch.Messages {
 		kind := pubsub.Channel
 		if m.Shard {
 			kind = pubsub.Shard
 		}
-		g.n.host.Deliver(pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)})
+		messages[i] = pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)}
 	}
+	g.n.host.Deliver(messages...)
 	return none{}, nil
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
@@ -33,10 +34,15 @@ type script struct {
 	// chunk compiles at its first call, so that a start need not.
 	chunk func() (*lua51.Chunk, error)
 
+	cached atomic.Bool
+
 	// Guarded by the cache's mutex.
 	stored    store.Seq
 	evictable *list.Element // nil once SCRIPT LOAD has pinned the script
 }
+
+// Holds makes a script a txn.Fact: that it is in a cache.
+func (s *script) Holds() bool { return s.cached.Load() }
 
 func newScript(sha, source string) (*script, error) {
 	declared, code, err := parseScript(source)
@@ -57,8 +63,7 @@ func newScript(sha, source string) (*script, error) {
 // The scriptCache maps SHA-1s to scripts, and keeps them in the store: one row
 // each, named by the SHA-1, of a byte that is 1 if it is pinned, and the source.
 //
-// It stands outside transactions, as it does in Redis: a script stays cached
-// even if its run is undone.
+// As in Redis, no undo reaches it: a script is cached even if its run fails.
 type scriptCache struct {
 	// local is set for a cache that is neither stored nor replicated.
 	local bool
@@ -103,28 +108,22 @@ func (c *scriptCache) find(tx *txn.Tx, sha string) *script {
 	return s
 }
 
-// add returns the script with this source, which it compiles and stores if it
-// is new. A pinned script is never evicted.
-func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err error) {
-	sha := sha1Hex(source)
-	if s = c.find(tx, sha); s != nil && !pin {
-		return s, nil
-	}
-	if s == nil {
-		if s, err = newScript(sha, source); err != nil {
-			return nil, err
-		}
-	}
-	if _, err := s.chunk(); err != nil {
-		return nil, err
-	}
-
+// has reports whether there is a script, and if pinned is set, whether that is pinned.
+func (c *scriptCache) has(sha string, pinned bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if known := c.bySHA[sha]; known != nil {
+	s := c.bySHA[sha]
+	return s != nil && (!pinned || s.evictable == nil)
+}
+
+// add stores a script, unless there is one with its source. A pinned script is never evicted.
+func (c *scriptCache) add(tx *txn.Tx, s *script, pin bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if known := c.bySHA[s.name]; known != nil {
 		if s = known; !pin || s.evictable == nil {
 			tx.Observe(s.stored)
-			return s, nil
+			return
 		}
 		c.removeLocked(s)
 	}
@@ -132,9 +131,9 @@ func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err e
 
 	var changes store.Changes
 	changes.Put(store.Scripts, s.row())
-	commands := [][]string{{"SCRIPT", "LOAD", source}}
+	commands := [][]string{{"SCRIPT", "LOAD", s.source}}
 	if !pin {
-		commands = append(commands, txn.Mark(txn.EvictableScript, sha))
+		commands = append(commands, txn.Mark(txn.EvictableScript, s.name))
 	}
 	// A replica leaves the choice to its primary.
 	for !tx.Replaying() && (c.evictable.Len() > maxEvictable || c.evictableBytes > maxEvictableBytes && c.evictable.Len() > 1) {
@@ -144,7 +143,6 @@ func (c *scriptCache) add(tx *txn.Tx, source string, pin bool) (s *script, err e
 		commands = append(commands, txn.Mark(txn.EvictedScript, oldest.name))
 	}
 	s.stored = c.commitLocked(tx, &changes, commands...)
-	return s, nil
 }
 
 func (s *script) row() store.Row {
@@ -178,6 +176,7 @@ func (c *scriptCache) unpin(tx *txn.Tx, sha string) {
 
 // evict removes a script, if it is there.
 func (c *scriptCache) evict(tx *txn.Tx, sha string) {
+	tx.Alter(txn.Scripts)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s := c.bySHA[sha]; s != nil {
@@ -232,6 +231,7 @@ func (c *scriptCache) programs() []*program {
 
 func (c *scriptCache) insertLocked(s *script, pin bool) {
 	c.bySHA[s.name] = s
+	s.cached.Store(true)
 	c.bytes += int64(len(s.source))
 	if !pin {
 		s.evictable = c.evictable.PushFront(s)
@@ -241,6 +241,7 @@ func (c *scriptCache) insertLocked(s *script, pin bool) {
 
 func (c *scriptCache) removeLocked(s *script) {
 	delete(c.bySHA, s.name)
+	s.cached.Store(false)
 	c.bytes -= int64(len(s.source))
 	if s.evictable != nil {
 		c.evictable.Remove(s.evictable)

@@ -43,6 +43,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 		err = m.admit(call)
 	}
 	if err != nil {
+		m.stopIfAborted(L, call)
 		m.run.counted, m.run.varied = err, true
 		return nil, m.engine.dispatcher.Reject(call, err)
 	}
@@ -70,10 +71,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	if m.run.varied = m.run.varied || err != nil || !call.Replayable(); err != nil {
 		m.run.counted = err
 	}
-	if aborted := call.Tx.Aborted(); aborted != nil {
-		m.vm.Interrupt(aborted)
-		lua51.Poll(L)
-	}
+	m.stopIfAborted(L, call)
 	// What the transaction keeps for its commit, or its undo, is the script's
 	// memory too. A loop of writes would otherwise grow without bound.
 	if kept := call.Tx.Footprint() - before; kept > 0 {
@@ -81,6 +79,14 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	}
 	lua51.Charge(L, int(size))
 	return value, err
+}
+
+// stopIfAborted ends the script, in a way that pcall cannot catch, if its transaction is doomed.
+func (m *machine) stopIfAborted(L *lua.LState, call *command.Call) {
+	if aborted := call.Tx.Aborted(); aborted != nil {
+		m.vm.Interrupt(aborted)
+		lua51.Poll(L)
+	}
 }
 
 // prepare makes a call of the arguments on the Lua stack. After an error, the
@@ -109,9 +115,9 @@ func (m *machine) prepare(L *lua.LState) (call *command.Call, err error) {
 	}
 	call.Args = m.args
 	if parent.Source == command.FromPrimary {
-		call.Command, err = m.engine.plugins.table.LookupOriginal(m.args)
+		err = call.Find(m.engine.plugins.table.LookupOriginal)
 	} else {
-		call.Command, err = m.engine.dispatcher.Lookup(m.args)
+		err = call.Find(m.engine.dispatcher.Lookup)
 	}
 	switch {
 	case call.Command == nil:

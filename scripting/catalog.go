@@ -57,14 +57,11 @@ func (c *catalog) sorted() []*library {
 	return slices.SortedFunc(maps.Values(c.libraries), func(a, b *library) int { return strings.Compare(a.name, b.name) })
 }
 
-// catalogKey names the slot whose lock a transaction takes to change the catalog.
-const catalogKey = "moonsett:functions"
-
 // The functionStore holds the catalog, and changes it as data is changed: inside
 // a transaction, with undo, and in the same commit. A library is one row, of its
 // name and source. Readers take no lock, so FCALLs do not queue on the catalog.
 type functionStore struct {
-	// draft includes the changes of whoever holds the lock, and is guarded by it.
+	// draft includes the changes of whoever holds txn.Functions, and is guarded by that.
 	draft     *catalog
 	committed atomic.Pointer[committedCatalog]
 }
@@ -79,32 +76,50 @@ func (s *functionStore) init() {
 	s.committed.Store(&committedCatalog{catalog: s.draft})
 }
 
-// view returns the catalog as tx sees it, which others' changes do not alter.
-func (s *functionStore) view(tx *txn.Tx) *catalog {
-	c, pinned := tx.Memo.(*committedCatalog)
-	if !pinned {
-		c = s.committed.Load()
-		tx.Memo = c
-	}
-	if tx.Observe(c.seq); tx.Holds(catalogKey) {
+// peek returns the catalog as tx sees it now, which may be otherwise at its commit.
+func (s *functionStore) peek(tx *txn.Tx) *catalog {
+	c := s.committed.Load()
+	tx.Observe(c.seq)
+	if tx.HoldsGuard(txn.Functions) {
 		return s.draft
 	}
 	return c.catalog
 }
 
+// view is peek for a transaction that relies on all of the catalog.
+func (s *functionStore) view(tx *txn.Tx) *catalog {
+	tx.Consult(txn.Functions, nil)
+	return s.peek(tx)
+}
+
+// find returns a function, or nil. Changes to other libraries do not affect tx.
+func (s *functionStore) find(tx *txn.Tx, name string) *function {
+	name = strings.ToLower(name)
+	f := s.peek(tx).functions[name]
+	if f == nil {
+		return s.view(tx).functions[name]
+	}
+	tx.Consult(txn.Functions, f.library)
+	return f
+}
+
 // update has change alter a copy of the catalog, and keeps that unless it fails.
 func (s *functionStore) update(tx *txn.Tx, change func(*catalog) error) error {
-	tx.Lock(catalogKey)
-	old := s.view(tx)
+	tx.LockGuard(txn.Functions)
+	old := s.peek(tx)
 	next := &catalog{libraries: maps.Clone(old.libraries), functions: maps.Clone(old.functions)}
 	if err := change(next); err != nil {
 		return err
 	}
 	s.draft = next
 	rows := tx.Outside(func() { s.draft = old })
-	for name := range old.libraries {
+	var removed []*library
+	for name, lib := range old.libraries {
 		if next.libraries[name] == nil {
 			rows.Delete(store.Functions, name)
+		}
+		if next.libraries[name] != lib {
+			removed = append(removed, lib)
 		}
 	}
 	for name, lib := range next.libraries {
@@ -112,6 +127,12 @@ func (s *functionStore) update(tx *txn.Tx, change func(*catalog) error) error {
 			rows.Put(store.Functions, store.Row{Name: name, Value: []byte(lib.source)})
 		}
 	}
-	tx.OnCommit(func(seq store.Seq) { s.committed.Store(&committedCatalog{s.draft, seq}) })
+	tx.AlterAtCommit(txn.Functions, nil)
+	tx.OnCommit(func(seq store.Seq) {
+		s.committed.Store(&committedCatalog{s.draft, seq})
+		for _, lib := range removed {
+			lib.removed.Store(true)
+		}
+	})
 	return nil
 }

@@ -29,6 +29,7 @@ type Engine struct {
 
 	scripts   scriptCache
 	visiting  scriptCache // on a replica, its own clients' scripts
+	newcomers newcomers
 	replica   atomic.Bool
 	functions functionStore
 	plugins   pluginSet

@@ -64,7 +64,7 @@ func (e *Engine) functionCommands() []*command.Command {
 
 // called returns the function that an FCALL names, or nil.
 func (e *Engine) called(call *command.Call) *function {
-	return e.functions.view(call.Tx).functions[strings.ToLower(call.Args[1])]
+	return e.functions.find(call.Tx, call.Args[1])
 }
 
 func (e *Engine) fcallFlags(call *command.Call) command.Flags {
@@ -250,7 +250,7 @@ func (f *function) describe(w resp.Writer) {
 }
 
 func (e *Engine) functionStats(call *command.Call) error {
-	w, c := call.Reply, e.functions.view(call.Tx)
+	w, c := call.Reply, e.functions.peek(call.Tx)
 	w.Map(2)
 	w.Bulk("running_script")
 	if running, ok := e.runs.oldest(functionKind); ok {

@@ -132,18 +132,10 @@ func (s *Stage) Install(tx *txn.Tx) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s.putScriptRowsLocked(tx.Outside(func() {}))
-	old, oldEvictable := maps.Clone(c.bySHA), c.evictable.Len()
+	tx.AlterAtCommit(txn.Scripts, nil)
 	tx.OnCommit(func(seq store.Seq) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		// No slot guards the cache, so it may have stored a change since, on either
-		// side of this commit.
-		if !maps.Equal(old, c.bySHA) || c.evictable.Len() != oldEvictable {
-			var again store.Changes
-			if s.putScriptRowsLocked(&again); again.Len() > 0 {
-				seq = tx.CommitAside(&again)
-			}
-		}
 		s.fillCacheLocked(seq)
 	})
 	return nil

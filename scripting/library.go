@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	lua "github.com/yuin/gopher-lua"
@@ -24,7 +25,11 @@ type library struct {
 	source    string
 	chunk     *lua51.Chunk
 	functions []*function // in the order they were registered
+	removed   atomic.Bool // from the catalog
 }
+
+// Holds makes a library a txn.Fact: that it is still in the catalog.
+func (lib *library) Holds() bool { return !lib.removed.Load() }
 
 // A function is one that FCALL can call, or the callback of a plugin's command.
 type function struct {

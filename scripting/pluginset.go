@@ -21,8 +21,7 @@ const (
 )
 
 // The pluginSet holds the Lua plugins, and keeps them in the store: one row each, of
-// name and source. Like the script cache it stands outside transactions. A call that
-// has found its command runs that version to the end.
+// name and source. As with the script cache, no undo reaches it.
 type pluginSet struct {
 	mu     sync.Mutex
 	table  *command.Table // nil until the server has one
@@ -99,6 +98,7 @@ func (e *Engine) PluginLoad(call *command.Call, share PluginSharer) error {
 	if err != nil {
 		return err
 	}
+	call.Tx.LockGuard(txn.Plugins) // what is shared must not run again
 	if share == nil {
 		err = e.addPlugin(call.Tx, p, replace)
 	} else if err = e.plugins.check(p, replace); err == nil {
@@ -155,6 +155,7 @@ func (e *Engine) LoadPluginFile(tx *txn.Tx, cfg *config.Config, source string) e
 	if err != nil {
 		return err
 	}
+	tx.LockGuard(txn.Plugins)
 	s := &e.plugins
 	s.mu.Lock()
 	s.fromFiles = append(s.fromFiles, p)
@@ -185,6 +186,7 @@ func (s *pluginSet) checkLocked(p *plugin, replace bool) error {
 }
 
 func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
+	tx.Alter(txn.Plugins)
 	s := &e.plugins
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -201,6 +203,7 @@ func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
 
 // PluginUnload runs PLUGIN UNLOAD.
 func (e *Engine) PluginUnload(call *command.Call, share PluginSharer) error {
+	call.Tx.LockGuard(txn.Plugins)
 	switch name := call.Args[2]; {
 	case share != nil && e.plugins.source(name) != "":
 		if err := share(call.Tx, name, ""); err != nil {
@@ -213,6 +216,7 @@ func (e *Engine) PluginUnload(call *command.Call, share PluginSharer) error {
 }
 
 func (e *Engine) removePlugin(tx *txn.Tx, name string) bool {
+	tx.Alter(txn.Plugins)
 	s := &e.plugins
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -256,6 +260,7 @@ func (e *Engine) installPlugins(tx *txn.Tx, staged map[string]*plugin) {
 			staged[p.name] = p
 		}
 	}
+	tx.AlterAtCommit(txn.Plugins, nil)
 	rows := tx.Outside(func() {})
 	for name := range s.byName {
 		rows.Delete(store.Plugins, name)

@@ -14,26 +14,17 @@ import (
 func (e *Engine) SetReplica(tx *txn.Tx, replica bool) {
 	if e.replica.Swap(replica) && !replica {
 		for s, pinned := range e.visiting.drain() {
-			_, _ = e.scripts.add(tx, s.source, pinned) // it has compiled before
+			e.scripts.add(tx, s, pinned)
 		}
 	}
 }
 
-// findScript returns the script with a SHA-1, or nil.
-func (e *Engine) findScript(tx *txn.Tx, sha string) *script {
-	s := e.scripts.find(tx, sha)
-	if s == nil && !tx.Replaying() {
-		return e.visiting.find(tx, sha)
-	}
-	return s
-}
-
-// addScript is scriptCache.add, for the cache that the caller may change.
-func (e *Engine) addScript(tx *txn.Tx, source string, pin bool) (*script, error) {
+// ownCache returns the cache that a transaction may change.
+func (e *Engine) ownCache(tx *txn.Tx) *scriptCache {
 	if e.replica.Load() && !tx.Replaying() {
-		return e.visiting.add(tx, source, pin)
+		return &e.visiting
 	}
-	return e.scripts.add(tx, source, pin)
+	return &e.scripts
 }
 
 // followCache applies what the primary has done to its cache, and reports whether

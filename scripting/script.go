@@ -10,6 +10,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // runsScript are the flags of EVAL, FCALL and their kin.
@@ -172,6 +173,9 @@ func (e *Engine) scriptFlush(call *command.Call) error {
 	if !command.IsFlushMode(call.Args[2:]) {
 		return errors.New("ERR SCRIPT FLUSH only support SYNC|ASYNC option")
 	}
+	call.Tx.Alter(txn.Scripts)
+	call.Tx.DropAlterations(txn.Scripts)
+	call.Tx.Memo = nil
 	e.visiting.flush(call.Tx)
 	e.scripts.flush(call.Tx)
 	return call.OK()
@@ -197,10 +201,14 @@ func (e *Engine) killCommand(of kind) *command.Command {
 
 func (e *Engine) scriptStats(call *command.Call) error {
 	var all []report
-	for _, p := range append(e.scripts.programs(), e.visiting.programs()...) {
-		all = append(all, p.report())
+	listed := map[*program]bool{} // a newcomer may join a cache meanwhile
+	for _, p := range slices.Concat(e.newcomers.programs(), e.scripts.programs(), e.visiting.programs()) {
+		if !listed[p] {
+			listed[p] = true
+			all = append(all, p.report())
+		}
 	}
-	for _, f := range e.functions.view(call.Tx).functions {
+	for _, f := range e.functions.peek(call.Tx).functions {
 		all = append(all, f.report())
 	}
 	for _, f := range e.plugins.functions() {

@@ -12,6 +12,7 @@ import (
 	"github.com/moonsett/moonsett/internal/acl"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn"
 )
 
 func (s *Server) accessCommands() []*command.Command {
@@ -25,23 +26,23 @@ func (s *Server) accessCommands() []*command.Command {
 		Name: "acl", Arity: -2, Summary: "Manages users and their rights.",
 		Subcommands: []*command.Command{
 			{
-				Name: "setuser", Arity: -3, Flags: changesUsers, Run: onConn((*conn).aclSetUser), Redact: redactFrom(2),
+				Name: "setuser", Arity: -3, Flags: changesUsers, Run: command.Altering(txn.Admission, onConn((*conn).aclSetUser)), Redact: redactFrom(2),
 				Syntax: "username [rule ...]", Summary: "Creates or changes a user, by all of the rules or none.",
 			},
 			{
-				Name: "getuser", Arity: 3, Flags: admin, Run: a.getUser,
+				Name: "getuser", Arity: 3, Flags: admin, Run: command.Consulting(txn.Admission, a.getUser),
 				Syntax: "username", Summary: "Returns a user's flags, password hashes and rights.",
 			},
 			{
-				Name: "deluser", Arity: -3, Flags: changesUsers, Run: onConn((*conn).aclDelUser),
+				Name: "deluser", Arity: -3, Flags: changesUsers, Run: command.Altering(txn.Admission, onConn((*conn).aclDelUser)),
 				Syntax: "username [username ...]", Summary: "Deletes users, and closes their connections.",
 			},
 			{
-				Name: "list", Arity: 2, Flags: admin, Run: a.list((*acl.User).String),
+				Name: "list", Arity: 2, Flags: admin, Run: command.Consulting(txn.Admission, a.list((*acl.User).String)),
 				Summary: "Returns each user as a line of an ACL file.",
 			},
 			{
-				Name: "users", Arity: 2, Flags: admin, Run: a.list((*acl.User).Name),
+				Name: "users", Arity: 2, Flags: admin, Run: command.Consulting(txn.Admission, a.list((*acl.User).Name)),
 				Summary: "Returns the users' names.",
 			},
 			{
@@ -58,7 +59,7 @@ func (s *Server) accessCommands() []*command.Command {
 				Syntax: "[bits]", Summary: "Returns a random password, of 256 bits unless told otherwise.",
 			},
 			{
-				Name: "dryrun", Arity: -4, Flags: admin, Run: s.aclDryRun,
+				Name: "dryrun", Arity: -4, Flags: admin, Run: command.Consulting(txn.Admission, s.aclDryRun),
 				Syntax: "username command [arg ...]", Summary: "Says whether a user may run a command.",
 			},
 			{
@@ -66,7 +67,7 @@ func (s *Server) accessCommands() []*command.Command {
 				Syntax: "[count | RESET]", Summary: "Returns the latest denials, 10 unless told otherwise, or forgets them all.",
 			},
 			{
-				Name: "load", Arity: 2, Flags: changesUsers, Run: onConn((*conn).aclLoad),
+				Name: "load", Arity: 2, Flags: changesUsers, Run: command.Altering(txn.Admission, onConn((*conn).aclLoad)),
 				Summary: "Replaces the users with those in aclfile, and closes the connections of all but the default user.",
 			},
 			{

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
@@ -48,7 +47,7 @@ func lolwut(call *command.Call) error {
 }
 
 func serverTime(call *command.Call) error {
-	now := time.Now()
+	now := call.Tx.Time()
 	return call.Strings([]string{strconv.FormatInt(now.Unix(), 10), strconv.Itoa(now.Nanosecond() / 1000)})
 }
 

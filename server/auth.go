@@ -17,6 +17,8 @@ var errNoAuth = errors.New("NOAUTH Authentication required.")
 type login struct {
 	account       atomic.Pointer[acl.Account] // any goroutine may read it
 	authenticated bool
+	// admitted is the user as it was when the present request came.
+	admitted *acl.User
 	// keysHidden is set if the latest call to be authorized may not read every key.
 	keysHidden bool
 	// logged are the denials that the present request has put in the log.

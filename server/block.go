@@ -3,6 +3,7 @@ package server
 import (
 	"time"
 
+	"github.com/moonsett/moonsett/internal/acl"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
@@ -28,14 +29,17 @@ func (c *conn) block(call *command.Call) {
 		if c.killed.Load() {
 			return false // what it took would be lost
 		}
+		tx.Consult(txn.Admission, (*alive)(c))
 		if c.heldBy(&resumed) != nil {
-			tx.Abort(errPaused)
+			tx.Abort(errReadmit)
 			return false
 		}
 		start := time.Now()
 		resumed.Tx = tx
 		served, err := false, errDemoted
-		if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
+		if reason := c.user().Check(resumed.Command, resumed.Args).Reason; reason != acl.Allowed {
+			err = denialError(&resumed, reason)
+		} else if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
 			err = c.srv.resumeRouted(b.route, &resumed, func() (err error) {
 				served, err = b.resume(&resumed, key)
 				return err

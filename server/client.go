@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // The flags of the subcommands of CLIENT.
@@ -240,6 +241,7 @@ func (c *conn) clientKill(call *command.Call) error {
 	if err != nil {
 		return err
 	}
+	call.Tx.Alter(txn.Admission)
 	c.publishStatus()
 	killed := 0
 	for _, other := range c.srv.clients.all() {
@@ -264,6 +266,7 @@ func (c *conn) disconnect(other *conn) {
 		c.quitting = true
 	} else {
 		other.kill()
+		other.stopDeliveries()
 	}
 }
 

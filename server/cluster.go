@@ -85,8 +85,8 @@ func (s *Server) safeWaiter() func(store.Seq) error {
 // clusterHost is a Server as its cluster.Node sees it.
 type clusterHost struct{ replicationHost }
 
-func (h clusterHost) Deliver(m pubsub.Message) { h.hub.Publish(m) }
-func (h clusterHost) InterruptScripts()        { h.scripts.Interrupt(errNewRole) }
+func (h clusterHost) Deliver(messages ...pubsub.Message) { h.hub.Publish(messages...) }
+func (h clusterHost) InterruptScripts()                  { h.scripts.Interrupt(errNewRole) }
 
 // DismissClients lets each send the replies that it owes, and spares those that use the
 // server as their sentinel.

@@ -8,31 +8,32 @@ import (
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // describingCommands are those that describe the command table.
 func (s *Server) describingCommands() []*command.Command {
 	const category = command.CatConnection
 	return []*command.Command{{
-		Name: "command", Arity: -1, Flags: always, Categories: category, Run: s.describeCommands,
+		Name: "command", Arity: -1, Flags: always, Categories: category, Run: command.Consulting(txn.Plugins, s.describeCommands),
 		Summary: "Describes every command.",
 		Subcommands: []*command.Command{
 			{
 				Name: "count", Arity: 2, Flags: always, Categories: category,
-				Run:     func(call *command.Call) error { return call.Int(len(s.commands.Commands())) },
+				Run:     command.Consulting(txn.Plugins, func(call *command.Call) error { return call.Int(len(s.commands.Commands())) }),
 				Summary: "Counts the commands.",
 			},
 			{
-				Name: "list", Arity: -2, Flags: always, Categories: category, Run: s.commandList,
+				Name: "list", Arity: -2, Flags: always, Categories: category, Run: command.Consulting(txn.Plugins, s.commandList),
 				Syntax:  "[FILTERBY MODULE name | ACLCAT category | PATTERN pattern]",
 				Summary: "Returns the names of commands and subcommands.",
 			},
 			{
-				Name: "info", Arity: -2, Flags: always, Categories: category, Run: s.describeCommands,
+				Name: "info", Arity: -2, Flags: always, Categories: category, Run: command.Consulting(txn.Plugins, s.describeCommands),
 				Syntax: "[command ...]", Summary: "Returns the arity, flags, keys and categories of commands.",
 			},
 			{
-				Name: "docs", Arity: -2, Flags: always, Categories: category, Run: s.commandDocs,
+				Name: "docs", Arity: -2, Flags: always, Categories: category, Run: command.Consulting(txn.Plugins, s.commandDocs),
 				Syntax: "[command ...]", Summary: "Returns the summary and arguments of commands.",
 			},
 			{

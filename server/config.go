@@ -32,6 +32,7 @@ func (s *Server) useConfig(cfg *config.Config) {
 	if s.keyspace == nil {
 		return
 	}
+	s.txns.AnnounceEdits(cfg.KeyspaceEvents != 0)
 	if strings.HasSuffix(cfg.MaxMemoryPolicy, "-lfu") {
 		s.keyspace.CountUses(&keyspace.LFU{LogFactor: cfg.LFULogFactor, DecayMinutes: cfg.LFUDecayTime})
 	} else {

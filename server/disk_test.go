@@ -215,8 +215,10 @@ func TestDiskThatAnotherProgramFills(t *testing.T) {
 	if status := srv.Terminate(); status != 0 {
 		t.Errorf("it stopped with status %d:\n%s", status, srv.Log())
 	}
-	srv.Restart()
-	srv.Dial().Expect(`["v" "v"]`, "MGET", "kept", "later")
+	srv.Respawn()
+	if status := srv.Wait(); status != 1 || !strings.Contains(srv.Log(), "the disk is too full: 1 MB must be free, and 0 MB are") {
+		t.Errorf("a start ended with status %d:\n%s", status, srv.Log())
+	}
 
 	disk.Release()
 	srv.Restart()

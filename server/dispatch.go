@@ -34,9 +34,9 @@ func (c *conn) handle(args []string) {
 	}
 	c.replyStart = c.reply.Len()
 	call := &c.call
-	err := errPaused
-	for errors.Is(err, errPaused) {
-		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load()}
+	err := errReadmit
+	for errors.Is(err, errReadmit) {
+		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load(), Killed: call.Killed}
 		if err = c.dispatch(call); c.waiting != nil {
 			err = c.finishWaiting()
 		}
@@ -60,26 +60,32 @@ func (c *conn) finishWaiting() error {
 	wait := c.waiting
 	c.waiting = nil
 	err := wait()
-	if err != nil && !errors.Is(err, errPaused) {
+	if err != nil && !errors.Is(err, errReadmit) {
 		c.srv.stats.countFailure(c.call.Command, err)
 	}
 	return err
 }
 
 func (c *conn) dispatch(call *command.Call) (err error) {
-	d := dispatcher{c.srv}
+	d, version := dispatcher{c.srv}, c.srv.txns.Version()
+	c.login.admitted = c.user()
 	if call.Command, err = d.Lookup(call.Args); err == nil {
 		c.lastCommand = call.Command.Name
 		err = d.Admit(call)
 	}
 	switch {
+	case c.killed.Load():
+		return nil
+	// These are answered without a transaction, which would check what they have read.
+	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.txns.Overtaken(version):
+		return errReadmit
 	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)
 	case err != nil || c.heldBy(call) != nil:
 		if c.waitOutPause(call); c.quitting {
 			return nil
 		}
-		return errPaused // much may have changed since it was admitted
+		return errReadmit // much may have changed since it was admitted
 	case call.Command.Is(command.Control):
 		return d.Execute(call)
 	case c.multi != nil:
@@ -135,8 +141,12 @@ func (c *conn) transact(fn func() error) error {
 	}
 	err := c.tx.Run(func() error {
 		restart()
-		if locked = true; c.heldBy(&c.call) != nil {
-			return errPaused // it began while this waited for its locks
+		locked = true
+		if !(*admission)(c).Holds() {
+			return errReadmit
+		}
+		if !worksWhileBusy(&c.call) {
+			c.tx.Consult(txn.Admission, (*admission)(c))
 		}
 		footprint := c.tx.Footprint()
 		err := c.runRouted(fn)
@@ -222,7 +232,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	} else {
 		err = call.Run()
 	}
-	if call.Tx.Aborted() != nil || errors.Is(err, errPaused) {
+	if call.Tx.Aborted() != nil || errors.Is(err, errReadmit) {
 		return err
 	}
 	took := time.Since(d.started) - start

@@ -8,37 +8,67 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/pubsub"
-	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
 
 // observe is told of every commit, while its locks are still held. It is all that
 // stands behind keyspace notifications and client-side caching: no handler has a
 // part in either.
-func (s *Server) observe(tx *txn.Tx, edits []keyspace.Edit, seq store.Seq) {
-	s.stats.countEdits(edits)
-	author, _ := tx.Owner.(*conn)
-	if !tx.Replaying() && s.replication.IsReplica() {
-		s.localDeadlines.note(edits)
+func (s *Server) observe(tx *txn.Tx, commit txn.Commit) {
+	if edits := commit.Edits; len(edits) > 0 {
+		s.stats.countEdits(edits)
+		author, _ := tx.Owner.(*conn)
+		if !tx.Replaying() && s.replication.IsReplica() {
+			s.localDeadlines.note(edits)
+		}
+		s.tracker.invalidate(edits, author, commit.Seq)
 	}
-	s.tracker.invalidate(edits, author, seq)
-	if wanted := s.config.Load().KeyspaceEvents; wanted != 0 {
-		s.notifyEdits(wanted, edits, seq)
+	if cfg := s.config.Load(); cfg.KeyspaceEvents != 0 || len(commit.Messages) > 0 {
+		s.announce(cfg, commit)
 	}
 }
 
-func (s *Server) notifyEdits(wanted config.EventClasses, edits []keyspace.Edit, after store.Seq) {
-	for len(edits) > 0 {
+// An announcement gathers a commit's messages and notifications, which subscribers get together.
+type announcement struct {
+	wanted   config.EventClasses
+	messages []pubsub.Message
+}
+
+func (s *Server) announce(cfg *config.Config, commit txn.Commit) {
+	a, noted := announcement{wanted: cfg.KeyspaceEvents}, 0
+	var forCluster []pubsub.Message
+	for _, m := range commit.Messages {
+		a.addEdits(commit.Edits[noted:m.Edits])
+		noted, m.After = m.Edits, commit.Seq
+		a.messages = append(a.messages, m.Message)
+		if cfg.ClusterEnabled && !m.Local {
+			forCluster = append(forCluster, m.Message)
+		}
+	}
+	a.addEdits(commit.Edits[noted:])
+	for i := range a.messages {
+		a.messages[i].After = commit.Seq
+	}
+	if len(a.messages) > 0 {
+		s.hub.Publish(a.messages...)
+	}
+	if len(forCluster) > 0 {
+		s.group.Publish(forCluster)
+	}
+}
+
+func (a *announcement) addEdits(edits []keyspace.Edit) {
+	for a.wanted != 0 && len(edits) > 0 {
 		// A move is two edits, and Redis announces its new key before either.
 		step := edits[:1]
 		if edits[0].Kind == keyspace.Moved {
 			step = edits[:min(2, len(edits))]
 		}
 		if last := step[len(step)-1]; last.Kind == keyspace.Created || last.Kind == keyspace.Replaced && isTransfer(last) {
-			s.notify(wanted, event{"new", 'n'}, last.DB, last.Key, after)
+			a.add(event{"new", 'n'}, last.DB, last.Key)
 		}
 		for _, edit := range step {
-			s.notify(wanted, eventOf(edit), edit.DB, edit.Key, after)
+			a.add(eventOf(edit), edit.DB, edit.Key)
 		}
 		edits = edits[len(step):]
 	}
@@ -85,27 +115,29 @@ func eventOf(edit keyspace.Edit) event {
 	return event{}
 }
 
-func (s *Server) notify(wanted config.EventClasses, e event, db int, key string, after store.Seq) {
-	if !wanted.Has(e.class) {
+func (a *announcement) add(e event, db int, key string) {
+	if !a.wanted.Has(e.class) {
 		return
 	}
 	at := "@" + strconv.Itoa(db) + "__:"
-	if wanted.Has('K') {
-		s.hub.Publish(pubsub.Message{Channel: "__keyspace" + at + key, Payload: e.name, After: after})
+	if a.wanted.Has('K') {
+		a.messages = append(a.messages, pubsub.Message{Channel: "__keyspace" + at + key, Payload: e.name, Local: true})
 	}
-	if wanted.Has('E') {
-		s.hub.Publish(pubsub.Message{Channel: "__keyevent" + at + e.name, Payload: key, After: after})
+	if a.wanted.Has('E') {
+		a.messages = append(a.messages, pubsub.Message{Channel: "__keyevent" + at + e.name, Payload: key, Local: true})
 	}
 }
 
 // notifyMisses announces the keys that a reading command did not find.
 func (s *Server) notifyMisses(call *command.Call) {
-	wanted, db := call.Config.KeyspaceEvents, call.Session.DB
+	a := announcement{wanted: call.Config.KeyspaceEvents}
 	call.Tx.Intend(keyspace.Intent{Peek: true})
 	call.Command.EachKey(call.Args, func(key string, _ command.KeyUse) {
 		if call.Tx.Holds(key) && !call.DB().Exists(key) {
-			call.Tx.Retain(len(key))
-			call.Tx.OnCommit(func(seq store.Seq) { s.notify(wanted, event{"keymiss", 'm'}, db, key, seq) })
+			a.add(event{"keymiss", 'm'}, call.Session.DB, key)
 		}
 	})
+	for _, m := range a.messages {
+		call.Tx.Publish(m)
+	}
 }

@@ -90,7 +90,7 @@ func (h replicationHost) RoleChanged(tx *txn.Tx) {
 	}
 	for _, c := range h.clients.all() {
 		if clustered {
-			c.unblock(errPaused) // it is routed anew
+			c.unblock(errReadmit) // it is routed anew
 		} else {
 			c.unblock(errDemoted)
 		}
@@ -167,7 +167,7 @@ func (f *follower) try(db int, finish func(db int) error) (ran bool, err error) 
 	}
 	err = f.tx.Run(func() error {
 		if ran = f.srv.pauser.current.Load() == nil; !ran {
-			return errPaused
+			return errReadmit
 		}
 		f.session.DB = db
 		for i := range f.calls {

@@ -51,7 +51,10 @@ func (s *Server) hasSection(title string) bool {
 	return !sentinel.Only || slices.Contains([]string{"Server", "Clients", "Stats", "CPU"}, title)
 }
 
-type infoText struct{ strings.Builder }
+type infoText struct {
+	strings.Builder
+	call *command.Call // nil while the data loads
+}
 
 // add writes a field. A bool is shown as 0 or 1.
 func (t *infoText) add(name string, value any) {
@@ -81,7 +84,7 @@ func (s *Server) info(call *command.Call) error {
 		wanted[command.Keyword(arg)] = true
 	}
 	connOf(call).publishStatus()
-	var text infoText
+	text := infoText{call: call}
 	for _, section := range infoSections {
 		if !s.hasSection(section.title) {
 			continue
@@ -226,9 +229,12 @@ func (s *Server) errorInfo(t *infoText) {
 	}
 }
 
-func (s *Server) keyspaceInfo(t *infoText) {
-	for db := range s.keyspace.Databases() {
-		if totals := s.keyspace.Totals(db); totals.Keys > 0 {
+func (*Server) keyspaceInfo(t *infoText) {
+	if t.call.Source != command.FromClient {
+		t.call.Tx.LockAll() // as for DBSIZE
+	}
+	for db, totals := range t.call.Tx.Totals() {
+		if totals.Keys > 0 {
 			t.add("db"+strconv.Itoa(db), fmt.Sprintf("keys=%d,expires=%d,avg_ttl=%d",
 				totals.Keys, totals.Volatile, totals.MeanTTL(time.Now().UnixMilli())))
 		}

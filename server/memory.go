@@ -58,13 +58,29 @@ func (s *Server) admitMemory(c *conn, call *command.Call) error {
 	return nil
 }
 
+// evictionOf returns how keys are evicted, and whether any are.
+func evictionOf(cfg *config.Config) (how txn.Eviction, evicts bool) {
+	scope, order, evicts := strings.Cut(cfg.MaxMemoryPolicy, "-")
+	return txn.Eviction{Policy: keyspace.EvictionPolicy{Volatile: scope == "volatile", Order: order}, Samples: cfg.MaxMemorySamples}, evicts
+}
+
+func (s *Server) overMaxMemory(cfg *config.Config) bool {
+	return cfg.MaxMemory > 0 && s.usedMemory() > cfg.MaxMemory
+}
+
+// evictionDue is what the holder of a busy slot goes by.
+func (s *Server) evictionDue() (how txn.Eviction, due bool) {
+	cfg := s.config.Load()
+	how, evicts := evictionOf(cfg)
+	return how, evicts && s.overMaxMemory(cfg)
+}
+
 // makeRoom evicts keys until the memory is within maxmemory, and reports false
 // if there is nothing left that may go.
 func (s *Server) makeRoom(tx *txn.Tx, cfg *config.Config) bool {
-	scope, order, evicts := strings.Cut(cfg.MaxMemoryPolicy, "-")
-	policy := keyspace.EvictionPolicy{Volatile: scope == "volatile", Order: order}
-	for start := time.Now(); cfg.MaxMemory > 0 && s.usedMemory() > cfg.MaxMemory && time.Since(start) < evictionTime; {
-		if !evicts || !tx.Evict(policy, cfg.MaxMemorySamples) {
+	how, evicts := evictionOf(cfg)
+	for start := time.Now(); s.overMaxMemory(cfg) && time.Since(start) < evictionTime; {
+		if !evicts || !tx.Evict(how) {
 			return s.paused() || s.replication.IsReplica() // its keys must stay as they are
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
 )
 
 func transactionFamily() command.Family {
@@ -118,7 +119,7 @@ func (c *conn) exec(*command.Call) error {
 		m.queue[i].Declare()
 	}
 	err := c.transact(func() error { return c.runQueue(m) })
-	if errors.Is(err, errPaused) {
+	if errors.Is(err, errReadmit) {
 		return err
 	}
 	if c.endMulti(); err != nil && !isDetour(err) {
@@ -160,8 +161,14 @@ func (c *conn) runQueue(m *multi) error {
 }
 
 func (c *conn) runQueued(call *command.Call) error {
-	// The client's rights may have changed since the command was queued.
+	// The plugins and the client's rights may have changed since the command was queued.
 	d := dispatcher{c.srv}
+	if queued := call.Command; !queued.Holds() {
+		if err := call.Find(d.Lookup); err != nil {
+			call.Command = queued
+			return d.Reject(call, err)
+		}
+	}
 	if err := d.Admit(call); err != nil {
 		return d.Reject(call, err)
 	}
@@ -178,15 +185,27 @@ func (c *conn) watchKeys(call *command.Call) error {
 		return errors.New("ERR WATCH inside MULTI is not allowed")
 	}
 	call.Declare()
-	return c.transact(func() error {
+	err := c.transact(func() error {
 		for _, key := range call.Args[1:] {
 			c.tx.Watch(&c.watch, c.session.DB, key)
-			if call.Config.ClusterEnabled {
-				c.routing.watch(key)
-			}
 		}
-		return call.OK()
+		return nil
 	})
+	switch {
+	case txn.IsOverdue(err):
+		// A client that sends on without a look at the reply must not be left unguarded.
+		for _, key := range call.Args[1:] {
+			c.srv.txns.WatchUnseen(&c.watch, c.session.DB, key)
+		}
+	case err != nil:
+		return err
+	}
+	if call.Config.ClusterEnabled {
+		for _, key := range call.Args[1:] {
+			c.routing.watch(key)
+		}
+	}
+	return call.OK()
 }
 
 func (c *conn) unwatch(call *command.Call) error {

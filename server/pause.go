@@ -9,6 +9,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // A pause holds back commands for a time. It does not change: a longer or a
@@ -86,9 +87,6 @@ func (c *conn) heldBy(call *command.Call) *pause {
 	return nil
 }
 
-// errPaused makes a request wait, and start again.
-var errPaused = errors.New("paused")
-
 // waitOutPause returns when no pause holds back the call, or the client has gone.
 func (c *conn) waitOutPause(call *command.Call) {
 	for p := c.heldBy(call); p != nil && !c.quitting; p = c.heldBy(call) {
@@ -112,6 +110,7 @@ func (s *Server) clientPause(call *command.Call) error {
 	if err != nil {
 		return err
 	}
+	call.Tx.AlterAtCommit(txn.Admission, nil)
 	call.Tx.OnCommit(func(store.Seq) { s.pauser.start(time.Now().Add(length), mode == "ALL") })
 	return call.OK()
 }

@@ -6,7 +6,6 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting"
@@ -28,7 +27,7 @@ func (s *Server) pluginFamily() command.Family {
 					Syntax: "name", Summary: "Removes a Lua plugin.",
 				},
 				{
-					Name: "list", Arity: 2, Flags: admin, Run: s.pluginList,
+					Name: "list", Arity: 2, Flags: admin, Run: command.Consulting(txn.Plugins, s.pluginList),
 					Summary: "Returns the name, language and commands of each plugin.",
 				},
 			},
@@ -36,7 +35,10 @@ func (s *Server) pluginFamily() command.Family {
 		{
 			Name: "module", Arity: -2, Summary: "Shows plugins as Redis shows modules.",
 			Subcommands: []*command.Command{
-				{Name: "list", Arity: 2, Flags: command.Admin | command.NoScript, Run: s.moduleList, Summary: "Returns the name of each plugin."},
+				{
+					Name: "list", Arity: 2, Flags: command.Admin | command.NoScript, Run: command.Consulting(txn.Plugins, s.moduleList),
+					Summary: "Returns the name of each plugin.",
+				},
 			},
 		},
 	}}
@@ -127,13 +129,13 @@ type pluginServer struct{ dispatcher }
 func (p pluginServer) WaitSafe(seq store.Seq) error { return p.txns.WaitSafe(seq) }
 
 // observeForPlugins is a txn.Observer that also tells the plugins.
-func (s *Server) observeForPlugins(tx *txn.Tx, edits []keyspace.Edit, seq store.Seq) {
-	s.observe(tx, edits, seq)
-	for _, edit := range edits {
+func (s *Server) observeForPlugins(tx *txn.Tx, commit txn.Commit) {
+	s.observe(tx, commit)
+	for _, edit := range commit.Edits {
 		if edit.OfDatabase() {
-			s.plugins.Publish(plugins.Event{DB: edit.DB, Name: "flush"}, seq)
+			s.plugins.Publish(plugins.Event{DB: edit.DB, Name: "flush"}, commit.Seq)
 		} else if name := eventOf(edit).name; name != "" {
-			s.plugins.Publish(plugins.Event{DB: edit.DB, Key: edit.Key, Name: name}, seq)
+			s.plugins.Publish(plugins.Event{DB: edit.DB, Key: edit.Key, Name: name}, commit.Seq)
 		}
 	}
 }

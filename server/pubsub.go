@@ -12,7 +12,7 @@ import (
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
 )
 
 func (s *Server) pubsubFamily() command.Family {
@@ -77,7 +77,7 @@ func (s *Server) pubsubFamily() command.Family {
 				},
 				{
 					Name: "numpat", Arity: 2, Flags: looks,
-					Run:     func(call *command.Call) error { return call.Int(s.hub.Len(pubsub.Pattern)) },
+					Run:     s.countPatterns,
 					Summary: "Counts the patterns that have subscribers.",
 				},
 			},
@@ -109,36 +109,42 @@ func (s *Server) publish(kind pubsub.Kind) command.Handler {
 		if m.Channel == cluster.SwitchChannel && s.inGroup() && !call.Config.ClusterEnabled && !call.Tx.Replaying() {
 			return errors.New("ERR Only the Sentinel group may publish on that channel")
 		}
-		clustered := call.Config.ClusterEnabled // then replicas get it as all nodes do
-		call.Tx.Retain(len(m.Channel) + len(m.Payload))
-		call.Tx.OnCommit(func(seq store.Seq) {
-			m.After = seq
-			if s.hub.Publish(m); clustered {
-				s.group.Publish(m)
-			}
-		})
-		if !clustered {
+		call.Tx.Publish(m)
+		if !call.Config.ClusterEnabled { // or else replicas get it as all nodes do
 			call.Propagate(call.Args...)
 		}
-		return call.Int(s.hub.Audience(m))
+		a := audience{&s.hub, pubsub.Message{Kind: kind, Channel: m.Channel}, s.hub.Audience(m)}
+		call.Tx.Consult(txn.Subscriptions, a)
+		return call.Int(a.size)
 	}
 }
+
+// An audience is the txn.Fact that so many would get a message.
+type audience struct {
+	hub     *pubsub.Hub
+	message pubsub.Message
+	size    int
+}
+
+func (a audience) Holds() bool { return a.hub.Audience(a.message) == a.size }
 
 // subscriber is a conn as the hub sees it.
 type subscriber conn
 
-func (sub *subscriber) Deliver(m pubsub.Message) {
-	(*conn)(sub).push(m.After, func(b *resp.Buffer) {
-		if m.Kind == pubsub.Pattern {
-			b.Push(4)
-			b.Bulk("pmessage")
-			b.Bulk(m.Pattern)
-		} else {
-			b.Push(3)
-			b.Bulk(kindPrefixes[m.Kind] + "message")
+func (sub *subscriber) Deliver(messages []pubsub.Message) {
+	(*conn)(sub).push(messages[0].After, func(b *resp.Buffer) {
+		for _, m := range messages {
+			if m.Kind == pubsub.Pattern {
+				b.Push(4)
+				b.Bulk("pmessage")
+				b.Bulk(m.Pattern)
+			} else {
+				b.Push(3)
+				b.Bulk(kindPrefixes[m.Kind] + "message")
+			}
+			b.Bulk(m.Channel)
+			b.Bulk(m.Payload)
 		}
-		b.Bulk(m.Channel)
-		b.Bulk(m.Payload)
 	})
 }
 
@@ -147,6 +153,7 @@ func subscribe(kind pubsub.Kind) command.Handler {
 		if kind == pubsub.Shard && call.Source == command.FromMulti {
 			return errors.New("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")
 		}
+		call.Tx.Alter(txn.Subscriptions)
 		for _, name := range call.Args[1:] {
 			c.changeSubscriptions(func(s *subscriptions) {
 				if s[kind] == nil {
@@ -157,18 +164,13 @@ func subscribe(kind pubsub.Kind) command.Handler {
 			c.srv.hub.Subscribe((*subscriber)(c), kind, name)
 			c.confirm(call, kind, &name)
 		}
-		// A change of rules since the admission has missed these subscriptions.
-		if account := c.login.account.Load(); slices.ContainsFunc(call.Args[1:], func(name string) bool {
-			return !account.User().MayListen(name, kind == pubsub.Pattern)
-		}) {
-			c.kill()
-		}
 		return nil
 	})
 }
 
 func unsubscribe(kind pubsub.Kind) command.Handler {
 	return onConn(func(c *conn, call *command.Call) error {
+		call.Tx.Alter(txn.Subscriptions)
 		names := call.Args[1:]
 		if len(names) == 0 {
 			names = slices.Sorted(maps.Keys(c.subscriptions[kind]))
@@ -192,10 +194,36 @@ func (c *conn) leave(kind pubsub.Kind, name string) {
 	c.changeSubscriptions(func(s *subscriptions) { delete(s[kind], name) })
 }
 
+// leaveAll is for a client that is in no transaction.
 func (c *conn) leaveAll() {
+	if !c.subscriptions.any() {
+		return
+	}
+	leave := func() {
+		c.stopDeliveries()
+		c.changeSubscriptions(func(s *subscriptions) { *s = subscriptions{} })
+	}
+	err := c.tx.Run(func() error {
+		c.tx.Alter(txn.Subscriptions)
+		leave()
+		return nil
+	})
+	if err != nil {
+		leave() // an overdue script cannot keep it
+	}
+}
+
+// stopDeliveries takes the client out of the hub. Any goroutine may call it.
+func (c *conn) stopDeliveries() {
+	c.mu.Lock()
+	var all [pubsub.Kinds][]string
 	for kind, names := range c.subscriptions {
-		for name := range names {
-			c.leave(pubsub.Kind(kind), name)
+		all[kind] = slices.Collect(maps.Keys(names))
+	}
+	c.mu.Unlock()
+	for kind, names := range all {
+		for _, name := range names {
+			c.srv.hub.Unsubscribe((*subscriber)(c), pubsub.Kind(kind), name)
 		}
 	}
 }
@@ -234,6 +262,7 @@ func admitListener(cmd *command.Command) error {
 
 func (s *Server) listChannels(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
+		call.Tx.Consult(txn.Subscriptions, nil)
 		names := s.hub.Names(kind)
 		switch len(call.Args) {
 		case 2:
@@ -247,6 +276,7 @@ func (s *Server) listChannels(kind pubsub.Kind) command.Handler {
 
 func (s *Server) countSubscribers(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
+		call.Tx.Consult(txn.Subscriptions, nil)
 		call.Reply.Array(2 * len(call.Args[2:]))
 		for _, name := range call.Args[2:] {
 			call.Reply.Bulk(name)
@@ -254,4 +284,9 @@ func (s *Server) countSubscribers(kind pubsub.Kind) command.Handler {
 		}
 		return nil
 	}
+}
+
+func (s *Server) countPatterns(call *command.Call) error {
+	call.Tx.Consult(txn.Subscriptions, nil)
+	return call.Int(s.hub.Len(pubsub.Pattern))
 }

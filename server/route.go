@@ -105,11 +105,11 @@ func (c *conn) runRouted(fn func() error) error {
 		return fn()
 	}
 	if !c.routing.routed || c.routing.dismissed.Load() {
-		return errPaused // the server has been enrolled, or demoted, since the admission
+		return errReadmit // the server has been enrolled, or demoted, since the admission
 	}
 	err := g.Route(&c.routing.request, route, new(c.tx.DB(0)))
 	if detour, ok := errors.AsType[*cluster.Detour](err); ok && detour.Settled != nil {
-		return errPaused
+		return errReadmit
 	} else if err != nil {
 		// A key that was found expired must stay gone, since the client now creates it elsewhere.
 		return txn.Keep(err)

@@ -166,6 +166,7 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	s.scripts.UseTable(s.commands)
 	s.useConfig(cfg)
 	s.txns.Observe(s.observe)
+	s.txns.SetEviction(s.evictionDue)
 	s.tracker.init(s.clients.find)
 	s.pauser.changed, s.handover.changed = s.updateExpiry, s.updateExpiry
 	if s.replication, err = replication.NewNode(replicationHost{s}, s.txns, s.store, s.log); err != nil {

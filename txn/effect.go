@@ -121,8 +121,7 @@ func (tx *Tx) CommitAside(changes *store.Changes, commands ...[]string) store.Se
 }
 
 // store hands the transaction to the journal, through a stream if need be.
-func (tx *Tx) store(edits []keyspace.Edit) store.Seq {
-	rows := tx.editor.Rows()
+func (tx *Tx) store(rows *store.Changes, edits []keyspace.Edit) store.Seq {
 	if tx.Replaying() {
 		return tx.appended(tx.replay.Append(rows, nil))
 	}

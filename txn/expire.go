@@ -9,12 +9,12 @@ import (
 
 const (
 	expireInterval = 100 * time.Millisecond
-	// expireBatch bounds how long one transaction of the expirer holds its slot.
-	expireBatch = 256
+	// maxExpired bounds how long one transaction of the expirer holds its slot.
+	maxExpired = 256
 )
 
-// ExpireKeys deletes keys as they expire, until ctx is done. It passes over
-// slots that are in use, whose keys are deleted when they are read or later.
+// ExpireKeys deletes keys as they expire, until ctx is done. It leaves a slot
+// that is in use to its holder.
 func (m *Manager) ExpireKeys(ctx context.Context) {
 	tx := m.NewTx()
 	ticker := time.NewTicker(expireInterval)
@@ -37,14 +37,28 @@ func (m *Manager) ExpireKeys(ctx context.Context) {
 func (tx *Tx) expireRound() (more bool) {
 	now := time.Now().UnixMilli()
 	for s := range slot.Slot(slot.Count) {
-		if !tx.m.keyspace.Due(s, now) || !tx.m.locks.try(tx, s) {
-			continue
+		switch {
+		case !tx.m.keyspace.Due(s, now):
+		case tx.m.locks.try(tx, s):
+			more = tx.expireBatch(s) || more
+			tx.finish()
+		default:
+			tx.m.locks.leaveChores(s)
 		}
-		tx.editor.Begin(now)
-		more = tx.editor.ExpireDue(s, expireBatch) == expireBatch || more
-		tx.commit()
-		tx.finish()
 	}
+	return more
+}
+
+// expireBatch commits the expiry of some keys of a slot that tx holds, and reports whether
+// there may be more.
+func (tx *Tx) expireBatch(s slot.Slot) (more bool) {
+	now := time.Now()
+	if !tx.m.keyspace.Due(s, now.UnixMilli()) {
+		return false
+	}
+	tx.startClock(now.UnixMicro())
+	more = tx.editor.ExpireDue(s, maxExpired) == maxExpired
+	tx.commit()
 	return more
 }
 
@@ -55,7 +69,7 @@ func (tx *Tx) Reap(db int, key string) (settled bool) {
 	if !tx.m.locks.try(tx, slot.Of(key)) {
 		return false
 	}
-	tx.editor.Begin(time.Now().UnixMilli())
+	tx.startClock(time.Now().UnixMicro())
 	settled = tx.DB(db).Reap(key)
 	tx.commit()
 	return settled

@@ -13,7 +13,7 @@ import (
 // others.
 const patience = time.Millisecond
 
-// The lockTable has one exclusive lock for each slot.
+// The lockTable has one exclusive lock for each slot, and after those one for each Guard.
 //
 // A transaction takes the slots that it declared in ascending order. If one is
 // not free within its patience, it lets go of all the others, waits for that one
@@ -32,19 +32,21 @@ const patience = time.Millisecond
 // Plain mutexes taken in order would be simpler, but MSET a b behind a slow
 // script on b would then hold up a too, and nobody could be told BUSY.
 type lockTable struct {
-	locks [slot.Count]lock
+	locks [lockCount]lock
 	// alarm is closed, and replaced, whenever a holder becomes overdue.
 	alarm atomic.Pointer[chan struct{}]
 	// Only a transaction that finds a slot taken counts anything.
 	waits, waited, restarts atomic.Int64
 }
 
+const lockCount = slot.Count + guards
+
 // LockStats counts how transactions have got in each other's way.
 type LockStats struct {
 	// Waits counts the runs that found a declared slot taken, once their wait is over.
 	Waits    int64
 	WaitTime time.Duration
-	// Restarts counts the runs that were undone for a slot they had not declared.
+	// Restarts counts the runs that were undone, to run again.
 	Restarts int64
 }
 
@@ -59,9 +61,11 @@ type lock struct {
 	waiting  atomic.Int32
 	starving atomic.Int32  // the waiters that have run out of patience
 	freed    chan struct{} // gets a token when the lock is released with waiters
+	chores   atomic.Bool   // see leaveChores
 
-	// written is the last commit to the slot. It is guarded by the lock.
-	written store.Seq
+	// These are guarded by the lock.
+	written           store.Seq // the last commit to the slot
+	writtenAt, usedAt int64     // the latest time that its writers have seen, and any of its users
 }
 
 func newLockTable() *lockTable {
@@ -103,6 +107,8 @@ func (t *lockTable) contend(tx *Tx, slots []slot.Slot) error {
 		}
 	}
 }
+
+func (t *lockTable) holds(tx *Tx, s slot.Slot) bool { return t.locks[s].holder.Load() == tx }
 
 // try reports whether tx holds s, or could take it at once.
 func (t *lockTable) try(tx *Tx, s slot.Slot) bool {
@@ -173,8 +179,11 @@ func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 }
 
 // release lets go of all that tx holds.
-func (t *lockTable) release(tx *Tx) {
-	for _, s := range tx.held {
+func (t *lockTable) release(tx *Tx) { t.releaseFrom(tx, 0) }
+
+// releaseFrom lets go of all but the first so many slots that tx has taken.
+func (t *lockTable) releaseFrom(tx *Tx, kept int) {
+	for _, s := range tx.held[kept:] {
 		l := &t.locks[s]
 		l.holder.Store(nil)
 		if l.waiting.Load() > 0 {
@@ -184,15 +193,15 @@ func (t *lockTable) release(tx *Tx) {
 			}
 		}
 	}
-	tx.held = tx.held[:0]
+	tx.held = tx.held[:kept]
 }
 
 // soundAlarm makes every waiter look again at whether its holder is overdue.
 func (t *lockTable) soundAlarm() { close(*t.alarm.Swap(new(make(chan struct{})))) }
 
-// allSlots lists every slot in order.
+// allSlots lists every slot and guard in order.
 var allSlots = func() []slot.Slot {
-	slots := make([]slot.Slot, slot.Count)
+	slots := make([]slot.Slot, lockCount)
 	for i := range slots {
 		slots[i] = slot.Slot(i)
 	}
@@ -202,24 +211,38 @@ var allSlots = func() []slot.Slot {
 // editorLocks is a Tx as its keyspace.Editor sees it.
 type editorLocks Tx
 
-func (l *editorLocks) TryLock(s slot.Slot) bool { return l.m.locks.try((*Tx)(l), s) }
-func (l *editorLocks) HoldsAll() bool           { return len(l.held) == slot.Count }
-func (l *editorLocks) Survey()                  { l.surveyed = true }
+func (l *editorLocks) HoldsAll() bool { return len(l.held) == lockCount }
+func (l *editorLocks) Survey()        { l.surveyed = true }
+func (l *editorLocks) Restart()       { (*Tx)(l).restart() }
+
+// TryLock takes a slot only if it agrees with all that the run has seen.
+func (l *editorLocks) TryLock(s slot.Slot) bool {
+	tx, locks := (*Tx)(l), l.m.locks
+	if locks.holds(tx, s) {
+		return true
+	}
+	if !locks.try(tx, s) {
+		return false
+	}
+	if !tx.catchUp(s) || !tx.factsHold() {
+		locks.releaseFrom(tx, len(tx.held)-1)
+		return false
+	}
+	return true
+}
 
 // Lock may not wait, since other slots are held, in no order, and changed. If
-// the slot is taken the transaction starts again, with the slot declared.
+// the slot cannot be had the transaction starts again, with the slot declared.
 func (l *editorLocks) Lock(s slot.Slot) {
 	if !l.TryLock(s) {
 		l.declared = append(l.declared, s)
-		l.m.locks.restarts.Add(1)
-		(*Tx)(l).restart()
+		l.Restart()
 	}
 }
 
 func (l *editorLocks) LockAll() {
 	if !l.HoldsAll() {
 		l.declaredAll = true
-		l.m.locks.restarts.Add(1)
-		(*Tx)(l).restart()
+		l.Restart()
 	}
 }

@@ -112,7 +112,7 @@ func TestUnluckyTransactionTakesEverythingAfterThreeTries(t *testing.T) {
 		m := newManager()
 		var heldAll []bool
 		run(t, m, func(tx *Tx) {
-			heldAll = append(heldAll, len(tx.held) == slot.Count)
+			heldAll = append(heldAll, tx.HoldsAll())
 			if key := strconv.Itoa(len(heldAll)); len(heldAll) < 10 && isFree(m, key) {
 				go run(t, m, func(*Tx) { time.Sleep(time.Second) }, key)
 				synctest.Wait()

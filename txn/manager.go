@@ -41,7 +41,14 @@ type Manager struct {
 	waiters  waitList
 	alarms   alarms
 	sequence sequence
+	versions versions
+
 	observer Observer
+	// announcing keeps the commits that subscribers hear of in one order.
+	announcing     sync.Mutex
+	editsAnnounced atomic.Bool
+
+	eviction func() (Eviction, bool)
 	evicting sync.Mutex
 
 	stream    Stream
@@ -58,11 +65,14 @@ func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
 	return m
 }
 
-// An Observer is told of each commit that edits keys, as OnCommit would be.
-type Observer func(tx *Tx, edits []keyspace.Edit, seq store.Seq)
+// An Observer is told of each commit that edits keys or has messages, as OnCommit would be.
+type Observer func(*Tx, Commit)
 
 // Observe sets the Observer. It must come before any transaction.
 func (m *Manager) Observe(observer Observer) { m.observer = observer }
+
+// AnnounceEdits says whether the Observer makes messages of edits.
+func (m *Manager) AnnounceEdits(announced bool) { m.editsAnnounced.Store(announced) }
 
 // SetGate sets the Gate. It must come before any transaction.
 func (m *Manager) SetGate(gate Gate) { m.gate = gate }

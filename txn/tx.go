@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime/debug"
@@ -13,8 +14,7 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// maxTries is how often a transaction may meet a taken slot that it did not
-// declare, before it takes every slot.
+// maxTries is how often a transaction may have to start again, before it takes every slot.
 const maxTries = 3
 
 var errRestart = errors.New("the transaction must start again")
@@ -36,9 +36,14 @@ type Tx struct {
 	declaredAll bool
 	held        []slot.Slot
 	surveyed    bool
+	hasChores   bool
 	overdue     atomic.Pointer[error]
 
+	clock      clock
+	reliance   reliance
+	overtaken  int // how many runs have relied on a fact that changed
 	aborted    error
+	messages   []Message
 	onCommit   []func(store.Seq)
 	onSafe     []func()
 	effects    []Effect
@@ -61,22 +66,26 @@ func (tx *Tx) DeclareAll() { tx.declaredAll = true }
 // Run runs fn as a transaction, and commits whatever fn has not rolled back. It
 // returns before the commit is safe: see Seen.
 //
-// If fn meets an undeclared key that another transaction holds, it is undone
-// and run again. So fn must keep what it shows the outside for OnCommit, and
-// must discard any output of its own when it is called anew.
+// If fn meets an undeclared key that another transaction holds or has used since
+// it began, or relies on a fact that changes, it is undone and run again. So fn
+// must keep what it shows the outside for OnCommit, and must discard any output
+// of its own when it is called anew.
 func (tx *Tx) Run(fn func() error) error {
 	defer tx.finish()
 	for try := 1; ; try++ {
 		if err := tx.lock(); err != nil {
 			return err
 		}
-		tx.editor.Begin(time.Now().UnixMilli())
-		tx.Memo = nil
+		tx.beginRun(time.Now().UnixMicro())
 		err := tx.Try(fn)
 		if !errors.Is(tx.aborted, errRestart) {
-			tx.commit()
+			err = cmp.Or(tx.conclude(), err)
+		}
+		tx.endReliance()
+		if !errors.Is(tx.aborted, errRestart) {
 			return err
 		}
+		tx.m.locks.restarts.Add(1)
 		tx.aborted = nil
 		tx.declared = append(tx.declared, tx.held...)
 		tx.declaredAll = tx.declaredAll || try == maxTries
@@ -84,11 +93,43 @@ func (tx *Tx) Run(fn func() error) error {
 	}
 }
 
+// beginRun follows the taking of the declared slots. endReliance must follow the run.
+func (tx *Tx) beginRun(now int64) {
+	tx.startClock(now)
+	tx.Memo = nil
+	// Nothing can overtake a transaction that holds everything, and nothing may stop a primary's.
+	tx.reliance.open = !tx.HoldsAll() && !tx.Replaying()
+	tx.reliance.checked = tx.m.versions.count.Load()
+}
+
+// conclude commits, or else undoes and aborts the run, and returns why.
+func (tx *Tx) conclude() error {
+	refusal := tx.commitIfCurrent()
+	if refusal != nil {
+		tx.rollback(mark{})
+		tx.Abort(refusal)
+	}
+	return refusal
+}
+
+// A mark is how far a transaction has got. The zero value is its start.
+type mark struct {
+	savepoint                keyspace.Savepoint
+	hooks, effects, messages int
+}
+
+func (tx *Tx) rollback(to mark) {
+	tx.editor.Rollback(to.savepoint)
+	tx.onCommit = slices.Delete(tx.onCommit, to.hooks, len(tx.onCommit))
+	tx.effects = slices.Delete(tx.effects, to.effects, len(tx.effects))
+	tx.messages = slices.Delete(tx.messages, to.messages, len(tx.messages))
+}
+
 // Try runs fn as a part of the transaction. If fn panics, or fails with an error
 // that is not wrapped by Keep, its changes are undone. Once the transaction has
 // been aborted, Try undoes everything and returns the reason.
 func (tx *Tx) Try(fn func() error) (err error) {
-	savepoint, hooks, effects := tx.editor.Savepoint(), len(tx.onCommit), len(tx.effects)
+	start := mark{tx.editor.Savepoint(), len(tx.onCommit), len(tx.effects), len(tx.messages)}
 	defer func() {
 		if p := recover(); p != nil && p != (restarting{}) {
 			err = &PanicError{Value: p, Stack: debug.Stack()}
@@ -100,9 +141,7 @@ func (tx *Tx) Try(fn func() error) (err error) {
 			return
 		}
 		if err != nil {
-			tx.editor.Rollback(savepoint)
-			tx.onCommit = slices.Delete(tx.onCommit, hooks, len(tx.onCommit))
-			tx.effects = slices.Delete(tx.effects, effects, len(tx.effects))
+			tx.rollback(start)
 		}
 	}()
 	return fn()
@@ -146,14 +185,12 @@ func (tx *Tx) restart() {
 // DB returns a database, whose index must be below Databases.
 func (tx *Tx) DB(index int) keyspace.DB { return tx.editor.DB(index) }
 
+// Totals describes each database as of one moment. A transaction that holds every slot sees
+// its own changes there.
+func (tx *Tx) Totals() []keyspace.Totals { return tx.editor.Totals() }
+
 // Databases returns the number of databases.
 func (tx *Tx) Databases() int { return tx.m.keyspace.Databases() }
-
-// Now returns the time at which the transaction started, in Unix milliseconds.
-func (tx *Tx) Now() int64 { return tx.editor.Now() }
-
-// HasPassed reports whether a key that expires at a time would have expired.
-func (tx *Tx) HasPassed(at int64) bool { return tx.editor.HasPassed(at) }
 
 // LockAll makes sure that the transaction holds every slot, if need be by
 // starting it again. From then on it does not run again.
@@ -168,12 +205,14 @@ func (tx *Tx) LockSlot(s slot.Slot) { (*editorLocks)(tx).Lock(s) }
 // AwaitSafe waits, with the locks held, until all that other transactions have left in
 // their slots is safe. It is for data that is about to leave by another way than a reply.
 func (tx *Tx) AwaitSafe() error {
-	tx.observeHeld()
+	for _, s := range tx.held {
+		tx.Observe(tx.m.locks.locks[s].written)
+	}
 	return tx.m.WaitSafe(tx.seen)
 }
 
 // Holds reports whether the transaction holds the slot of key.
-func (tx *Tx) Holds(key string) bool { return tx.m.locks.locks[slot.Of(key)].holder.Load() == tx }
+func (tx *Tx) Holds(key string) bool { return tx.m.locks.holds(tx, slot.Of(key)) }
 
 // Outside makes a change to state outside the keyspace a part of the transaction.
 // The caller holds a lock that guards that state, gives a function that reverts
@@ -214,8 +253,18 @@ func (tx *Tx) SetOverdue(busy error) {
 		tx.overdue.Store(nil)
 		return
 	}
-	tx.overdue.Store(new(busy))
+	tx.overdue.Store(new(error(overdueError{busy})))
 	tx.m.locks.soundAlarm()
+}
+
+type overdueError struct{ error }
+
+func (e overdueError) Unwrap() error { return e.error }
+
+// IsOverdue reports whether a transaction has failed for having to wait for an overdue one.
+func IsOverdue(err error) bool {
+	_, ok := errors.AsType[overdueError](err)
+	return ok
 }
 
 func (tx *Tx) lock() error {
@@ -225,48 +274,6 @@ func (tx *Tx) lock() error {
 	slices.Sort(tx.declared)
 	tx.declared = slices.Compact(tx.declared)
 	return tx.m.locks.acquire(tx, tx.declared)
-}
-
-// commit hands the changes to the journal. The locks are held throughout.
-func (tx *Tx) commit() {
-	m, edits := tx.m, tx.editor.Edits()
-	if seq := tx.store(edits); seq != 0 {
-		tx.markWritten(edits, seq)
-	}
-	if tx.observeHeld(); tx.surveyed {
-		tx.Observe(max(m.journal.Latest(), m.gate.Latest()))
-	}
-	m.watches.touch(edits, tx.Now())
-	tx.ready = m.waiters.ready(tx.ready, edits)
-	for _, fn := range tx.onCommit {
-		fn(tx.seen)
-	}
-	if len(edits) > 0 && m.observer != nil {
-		m.observer(tx, edits, tx.seen)
-	}
-	tx.editor.Publish()
-	tx.onCommit, tx.effects, tx.effectArgs = recycle(tx.onCommit), recycle(tx.effects), recycle(tx.effectArgs)
-}
-
-// A read is safe once the last write to its slots is, whether or not the key that it
-// read is still there.
-func (tx *Tx) observeHeld() {
-	for _, s := range tx.held {
-		tx.Observe(tx.m.locks.locks[s].written)
-	}
-}
-
-func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
-	locks := &tx.m.locks.locks
-	if slices.ContainsFunc(edits, keyspace.Edit.OfDatabase) {
-		for i := range locks {
-			locks[i].written = seq
-		}
-		return
-	}
-	for _, edit := range edits {
-		locks[edit.Slot()].written = seq
-	}
 }
 
 // recycle empties s, and lets go of its memory if it has grown large.
@@ -283,7 +290,11 @@ func recycle[T any](s []T) []T {
 func (tx *Tx) finish() {
 	tx.aborted, tx.Memo = nil, nil
 	tx.serveWaiters()
+	if tx.hasChores && !tx.Replaying() {
+		tx.doChores()
+	}
 	tx.m.locks.release(tx)
+	tx.hasChores, tx.overtaken = false, 0
 	tx.held, tx.declared, tx.declaredAll, tx.surveyed = recycle(tx.held), recycle(tx.declared), false, false
 	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
 		for _, fn := range tx.onSafe {

@@ -228,7 +228,7 @@ func TestKeysExpireUnreadExceptInASlotThatIsHeld(t *testing.T) {
 		m := newManager()
 		go m.ExpireKeys(t.Context())
 		run(t, m, func(tx *Tx) {
-			for i := range 3 * expireBatch {
+			for i := range 3 * maxExpired {
 				tx.DB(i%2).SetString("{tag}"+strconv.Itoa(i), "v", tx.Now()+10)
 			}
 			tx.DB(0).SetString("held", "v", tx.Now()+10)

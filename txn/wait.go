@@ -133,7 +133,7 @@ func (tx *Tx) serveWaiters() {
 // serveQueue gives k's waiters a turn each, and reports whether any was served.
 func (tx *Tx) serveQueue(k dbKey) (progress bool) {
 	// All see the same time, or a key that expired meanwhile would go to a latecomer.
-	now := time.Now().UnixMilli()
+	now := time.Now().UnixMicro()
 	for w, more := tx.m.waiters.after(k, nil), true; w != nil && more; {
 		next := tx.m.waiters.after(k, w)
 		var served bool
@@ -154,7 +154,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 	defer func(owner any) { tx.Owner = owner }(tx.Owner)
 	tx.Owner = w.owner
 	declared := len(tx.declared)
-	tx.editor.Begin(now)
+	// An earlier waiter's turn may have moved the clock on.
+	tx.beginRun(max(now, tx.clock.latest))
+	defer tx.endReliance()
 	err := tx.Try(func() error {
 		existed := tx.DB(k.db).Exists(k.key)
 		if !w.serve(tx, k.key) {
@@ -163,6 +165,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 		more = !existed || tx.DB(k.db).Exists(k.key)
 		return nil
 	})
+	if err == nil {
+		err = tx.conclude()
+	}
 	switch {
 	case tx.aborted != nil:
 		tx.aborted, more = nil, false
@@ -171,7 +176,6 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 		w.owed, w.needs = false, nil
 		return false, true
 	default:
-		tx.commit()
 		tx.m.waiters.remove(w)
 		w.served, w.owed, w.seen = true, false, tx.seen
 	}

@@ -18,24 +18,46 @@ type dbKey struct {
 // none. It belongs to the goroutine that runs the client's transactions.
 type Watch struct {
 	// keys says whether each key existed when it was added.
-	keys    map[dbKey]bool
+	keys    map[dbKey]presence
 	touched atomic.Bool
+}
+
+type presence uint8
+
+const (
+	absent presence = iota
+	present
+	unknown
+)
+
+func (tx *Tx) presence(k dbKey) presence {
+	if tx.DB(k.db).Exists(k.key) {
+		return present
+	}
+	return absent
 }
 
 // Watch adds a key to w.
 func (tx *Tx) Watch(w *Watch, db int, key string) {
 	// A key that has expired goes now, so that its going is no change.
-	k, exists := dbKey{db, key}, tx.DB(db).Exists(key)
-	tx.OnCommit(func(store.Seq) {
-		if _, ok := w.keys[k]; ok {
-			return
-		}
-		if w.keys == nil {
-			w.keys = map[dbKey]bool{}
-		}
-		w.keys[k] = exists
-		tx.m.watches.add(k, w)
-	})
+	k := dbKey{db, key}
+	found := tx.presence(k)
+	tx.OnCommit(func(store.Seq) { tx.m.watch(w, k, found) })
+}
+
+// WatchUnseen adds a key whose slot an overdue script holds. If that script changes the key,
+// it does so after this.
+func (m *Manager) WatchUnseen(w *Watch, db int, key string) { m.watch(w, dbKey{db, key}, unknown) }
+
+func (m *Manager) watch(w *Watch, k dbKey, found presence) {
+	if _, ok := w.keys[k]; ok {
+		return
+	}
+	if w.keys == nil {
+		w.keys = map[dbKey]presence{}
+	}
+	w.keys[k] = found
+	m.watches.add(k, w)
 }
 
 // DeclareWatched declares the keys of w, for a transaction that calls Intact.
@@ -48,8 +70,10 @@ func (tx *Tx) DeclareWatched(w *Watch) {
 // Intact reports whether no key of w has been changed, or has expired, since it
 // was added.
 func (tx *Tx) Intact(w *Watch) bool {
-	for k, existed := range w.keys {
-		if tx.DB(k.db).Exists(k.key) != existed {
+	for k, was := range w.keys {
+		edits := len(tx.editor.Edits())
+		is := tx.presence(k)
+		if expired := len(tx.editor.Edits()) > edits; expired || is != was && was != unknown {
 			return false
 		}
 	}
@@ -65,8 +89,8 @@ func (m *Manager) Unwatch(w *Watch) {
 	w.touched.Store(false)
 }
 
-// A watchList finds the watches on a key. A watch is added under its key's lock,
-// so a commit to the key that sees size at zero has truly none to touch.
+// A watchList finds the watches on a key. A commit that sees size at zero comes
+// before any that is being added.
 type watchList struct {
 	size atomic.Int64
 

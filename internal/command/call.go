@@ -109,6 +109,35 @@ func (c *Call) Flags() Flags {
 	return c.Command.Flags
 }
 
+// Find gives a call that a script or plugin makes its command. If there is none, that holds
+// for the rest of the transaction.
+func (c *Call) Find(lookup func(args []string) (*Command, error)) (err error) {
+	if c.Command, err = lookup(c.Args); err == nil {
+		return nil
+	}
+	return c.Tx.Try(func() (err error) {
+		c.Tx.Consult(txn.Plugins, nil)
+		c.Command, err = lookup(c.Args)
+		return err
+	})
+}
+
+// Consulting makes a handler that reads all of a guard's state see one version of it.
+func Consulting(g txn.Guard, run Handler) Handler {
+	return func(c *Call) error {
+		c.Tx.Consult(g, nil)
+		return run(c)
+	}
+}
+
+// Altering is for the handler of an Irreversible command that changes a guard's state.
+func Altering(g txn.Guard, run Handler) Handler {
+	return func(c *Call) error {
+		c.Tx.Alter(g)
+		return run(c)
+	}
+}
+
 // Run runs the handler, and undoes its changes if it fails.
 func (c *Call) Run() error { return c.run(c.Command.Run) }
 
@@ -116,6 +145,12 @@ func (c *Call) run(handler Handler) error {
 	return c.Tx.Try(func() error {
 		if c.needsAll() {
 			c.Tx.LockAll()
+		}
+		if c.Command.loaded {
+			c.Tx.Consult(txn.Plugins, c.Command)
+		}
+		if c.Command.Is(Irreversible) {
+			c.Tx.Settle()
 		}
 		if c.Parent != nil && c.Config.ClusterEnabled && !c.Tx.Replaying() {
 			if err := c.Session.Reach(c); err != nil {

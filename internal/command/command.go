@@ -5,6 +5,8 @@
 // command means.
 package command
 
+import "sync/atomic"
+
 // A Command is an entry in the command table.
 type Command struct {
 	// Name is in lower case. The table turns a subcommand's into "parent|name".
@@ -31,9 +33,14 @@ type Command struct {
 	Redact func(args []string)
 
 	// These are set by the table. IDs count from zero, subcommands included.
-	Family string
-	ID     int
+	Family   string
+	ID       int
+	loaded   bool // it comes and goes while the server runs
+	unloaded atomic.Bool
 }
+
+// Holds makes a command a txn.Fact: that it is still in the table.
+func (c *Command) Holds() bool { return !c.unloaded.Load() }
 
 // A Handler runs a command. It either writes one reply and returns nil, or
 // returns an error worded as Redis words it, code first. What it had written or

@@ -128,10 +128,14 @@ func (t *Table) SetLoaded(families ...Family) {
 		for _, cmd := range family.Commands {
 			if cmd.Family == "" { // or else it is complete, and in use
 				cmd.complete(family, t.idLocked(cmd.Name, next))
+				cmd.loaded = true
 			}
+			cmd.unloaded.Store(false)
 		}
 	}
-	t.loaded.Store(next)
+	for _, cmd := range t.loaded.Swap(next).commands {
+		cmd.unloaded.Store(next.byName[cmd.Name] != cmd)
+	}
 }
 
 // idLocked takes the ID of a command that has gone, once there is no other.

@@ -18,15 +18,19 @@ type Locks interface {
 	HoldsAll() bool
 	// Survey notes that the transaction has read about slots it does not hold.
 	Survey()
+	// Restart does not return. The transaction runs again.
+	Restart()
 }
 
 // An Editor reads and changes a Keyspace for one transaction at a time. Changes
 // are made in place. A transaction goes Begin, any number of changes and
-// rollbacks, Rows, Publish.
+// rollbacks, Rows, Publish, End.
 type Editor struct {
 	ks    *Keyspace
 	locks Locks
 	now   int64
+	// horizon is the last time at which all that has been seen so far would be the same.
+	horizon int64
 	// timeless is set if no key expires, whatever the time.
 	timeless     bool
 	intent       Intent
@@ -62,17 +66,34 @@ type undo struct {
 // NewEditor returns an Editor that works under locks.
 func (ks *Keyspace) NewEditor(locks Locks) *Editor { return &Editor{ks: ks, locks: locks} }
 
-// Begin starts a transaction, throughout which the time is now, in Unix
-// milliseconds.
-func (e *Editor) Begin(now int64) { e.now, e.intent = now, Intent{Peek: true} }
+// Begin starts a transaction, whose time is now, in Unix milliseconds.
+func (e *Editor) Begin(now int64) {
+	e.now, e.horizon, e.intent = now, math.MaxInt64, Intent{Peek: true}
+}
+
+// Advance makes the time a later one, and reports false if what has been seen so far rules that out.
+func (e *Editor) Advance(now int64) bool {
+	if now > e.horizon {
+		return false
+	}
+	e.now = now
+	return true
+}
 
 // IgnoreExpiry makes the Editor see keys that have expired like any others.
 func (e *Editor) IgnoreExpiry() { e.timeless = true }
 
 // HasPassed reports whether a key that expires at a time would have expired.
-func (e *Editor) HasPassed(at int64) bool { return at <= 0 || at <= e.now && !e.timeless }
+func (e *Editor) HasPassed(at int64) bool { return at <= 0 || e.isAfter(at-1) }
 
-func (e *Editor) expired(held *entry) bool { return !e.timeless && held.expired(e.now) }
+func (e *Editor) expired(held *entry) bool { return held.expireAt != 0 && e.isAfter(held.expireAt) }
+
+func (e *Editor) isAfter(deadline int64) bool {
+	if deadline >= e.now {
+		e.horizon = min(e.horizon, deadline)
+	}
+	return deadline < e.now && !e.timeless
+}
 
 // An Intent is what the command that is running means to do.
 type Intent struct {
@@ -85,12 +106,15 @@ type Intent struct {
 func (e *Editor) Intend(intent Intent) { e.intent = intent }
 
 // Now returns the transaction's time.
-func (e *Editor) Now() int64 { return e.now }
+func (e *Editor) Now() int64 {
+	e.horizon = e.now
+	return e.now
+}
 
 // DB returns a database, whose index must be in range.
 func (e *Editor) DB(index int) DB { return DB{e, index} }
 
-// Edits returns the edits so far, in order. The slice is valid until Publish.
+// Edits returns the edits so far, in order. The slice is valid until End.
 func (e *Editor) Edits() []Edit { return e.edits }
 
 // Outside records a change outside the keyspace, and returns where its rows go.
@@ -148,7 +172,7 @@ func (e *Editor) Rollback(sp Savepoint) {
 	e.rows.Truncate(sp.rows)
 }
 
-// Rows returns the transaction's row changes, valid until Publish. Nothing can
+// Rows returns the transaction's row changes, valid until End. Nothing can
 // be rolled back afterwards.
 func (e *Editor) Rows() *store.Changes {
 	if e.stored() {
@@ -157,22 +181,38 @@ func (e *Editor) Rows() *store.Changes {
 	return &e.rows
 }
 
-// Publish ends the transaction, and shows it to those who hold no lock.
+// Publish shows the transaction, all at once, to those who hold no lock.
 func (e *Editor) Publish() {
+	counts := false
 	for _, edit := range e.edits {
 		if edit.OfDatabase() {
-			e.ks.committed[edit.DB].Store(e.ks.dbs[edit.DB])
+			counts = true
 			continue
 		}
 		i := slices.IndexFunc(e.tallies, func(t tally) bool { return t.db == edit.db })
 		if i < 0 {
 			i, e.tallies = len(e.tallies), append(e.tallies, tally{db: edit.db})
 		}
-		e.tallies[i].add(edit.slot)
+		t := &e.tallies[i]
+		t.add(edit.slot)
+		counts = counts || t.delta.Keys != 0 || t.delta.Volatile != 0
+	}
+	if counts {
+		e.ks.counting.Lock()
+		defer e.ks.counting.Unlock()
 	}
 	for i := range e.tallies {
 		e.tallies[i].publish()
 	}
+	for _, edit := range e.edits {
+		if edit.OfDatabase() {
+			e.ks.committed[edit.DB].Store(e.ks.dbs[edit.DB])
+		}
+	}
+}
+
+// End readies the Editor for another transaction.
+func (e *Editor) End() {
 	if e.hits > 0 {
 		e.ks.hits.Add(e.hits)
 	}

@@ -8,6 +8,7 @@ package keyspace
 
 import (
 	"math"
+	"sync"
 	"sync/atomic"
 
 	"github.com/tidwall/btree"
@@ -22,6 +23,8 @@ type Keyspace struct {
 	dbs []*database
 	// committed is dbs as of the last commit, for those who hold no lock.
 	committed []atomic.Pointer[database]
+	// counting is held while a commit changes that, or the numbers of keys.
+	counting sync.Mutex
 	// due holds, for each slot, a time before which none of its keys expires.
 	// It is changed under the slot's lock.
 	due [slot.Count]atomic.Int64
@@ -49,7 +52,7 @@ func New(databases int) *Keyspace {
 // Databases returns the number of databases.
 func (ks *Keyspace) Databases() int { return len(ks.dbs) }
 
-// Totals describes a database as of the last commit. It needs no lock.
+// Totals estimates the size of a database. It takes no lock, and may show a part of a commit.
 func (ks *Keyspace) Totals(db int) Totals {
 	d := ks.committed[db].Load()
 	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load(), expiryTicks: d.expiryTicks.Load()}
@@ -74,6 +77,13 @@ type Totals struct {
 	expiryTicks int64 // the sum of the expiry times
 }
 
+func (t *Totals) add(more Totals) {
+	t.Keys += more.Keys
+	t.Volatile += more.Volatile
+	t.Bytes += more.Bytes
+	t.expiryTicks += more.expiryTicks
+}
+
 // MeanTTL returns roughly the mean time left to the volatile keys, in milliseconds.
 func (t Totals) MeanTTL(now int64) int64 {
 	return max(t.expiryTicks/max(t.Volatile, 1)*tickMillis-now, 0)
@@ -90,12 +100,12 @@ type database struct {
 	// request a cache miss. Each shard is guarded by its slot's lock.
 	shards [slot.Count / shardBlock]atomic.Pointer[[shardBlock]shard]
 
-	// The rest may be read without a lock, and never shows half a transaction.
+	// The rest may be read without a slot's lock.
 	// occupied has a bit for each slot, set at least while the slot holds keys.
 	occupied                           [slot.Count / 64]atomic.Uint64
 	keys, volatile, bytes, expiryTicks atomic.Int64
 
-	// These need no lock either, but change slot by slot during a commit.
+	// These change slot by slot during a commit.
 	keysBySlot, volatileBySlot census
 }
 

@@ -21,6 +21,7 @@ func (alone) TryLock(slot.Slot) bool { return true }
 func (alone) LockAll()               {}
 func (alone) HoldsAll() bool         { return true }
 func (alone) Survey()                {}
+func (alone) Restart()               { panic("nothing can overtake it") }
 
 // A bench is an Editor on a keyspace that is stored on disk.
 type bench struct {
@@ -66,6 +67,7 @@ func (b *bench) commit() (written int) {
 		b.store.Append(rows)
 	}
 	b.Publish()
+	b.End()
 	return written
 }
 
@@ -282,6 +284,7 @@ func TestScanMissesNoKeyWhileDataChanges(t *testing.T) {
 					db.Delete(prefix + strconv.Itoa(others-1))
 				}
 				e.Publish()
+				e.End()
 
 				const count = 50
 				keys, next := db.Scan(cursor, count)
@@ -315,6 +318,7 @@ func TestExpiredKeyIsNeverSeen(t *testing.T) {
 			e := New(1).NewEditor(alone{})
 			e.DB(0).SetString("key", "v", 100)
 			e.Publish()
+			e.End()
 			if e.Begin(now); sees(e.DB(0)) != want {
 				t.Errorf("%s at %d: want %v", name, now, want)
 			}

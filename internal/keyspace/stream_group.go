@@ -166,7 +166,7 @@ func (s *Stream) SetProgress(g *Group, progress GroupProgress) {
 
 // CreateConsumer adds a consumer with a new name, as seen just now.
 func (s *Stream) CreateConsumer(g *Group, name string) *Consumer {
-	c := g.newConsumer(name, s.nextSerial(), s.in.e.now)
+	c := g.newConsumer(name, s.nextSerial(), s.in.e.Now())
 	g.consumers.Set(name, c)
 	s.putElement(s.data, c.rowName(), c.rowValue())
 	s.changed(s.data, c.size(), func() { g.consumers.Delete(name) })
@@ -186,7 +186,7 @@ func (s *Stream) DeleteConsumer(c *Consumer) {
 // See notes that a consumer was seen just now.
 func (s *Stream) See(c *Consumer) {
 	old := c.SeenAt
-	if c.SeenAt = s.in.e.now; c.SeenAt != old {
+	if c.SeenAt = s.in.e.Now(); c.SeenAt != old {
 		s.putElement(s.data, c.rowName(), c.rowValue())
 		s.changed(s.data, 0, func() { c.SeenAt = old })
 	}

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"math/bits"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/moonsett/moonsett/internal/slot"
 )
@@ -29,15 +30,38 @@ func (db DB) shard(s slot.Slot) *shard {
 
 // Len returns the number of keys, including expired ones that are yet to go.
 func (db DB) Len() int64 {
-	d := db.surveyed()
-	if !db.e.locks.HoldsAll() {
-		return d.keys.Load()
+	db.e.locks.Survey()
+	if db.e.locks.HoldsAll() {
+		return db.e.ks.dbs[db.index].count().Keys
 	}
-	var n int64
+	db.e.ks.counting.Lock()
+	defer db.e.ks.counting.Unlock()
+	return db.e.ks.Totals(db.index).Keys
+}
+
+// Totals describes every database, as of one commit or of this transaction.
+func (e *Editor) Totals() []Totals {
+	all := make([]Totals, len(e.ks.committed))
+	if e.locks.HoldsAll() {
+		for index, d := range e.ks.dbs {
+			all[index] = d.count()
+		}
+		return all
+	}
+	e.ks.counting.Lock()
+	defer e.ks.counting.Unlock()
+	for index := range all {
+		all[index] = e.ks.Totals(index)
+	}
+	return all
+}
+
+// count adds up the slots, which must all be held.
+func (d *database) count() (sum Totals) {
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		n += int64(d.shard(s).keys.len())
+		sum.add(d.shard(s).totals())
 	}
-	return n
+	return sum
 }
 
 // Scan returns about count keys, starting at cursor, and the cursor to go on
@@ -47,6 +71,19 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 	// A cursor is a slot, and a cursor into that slot's table.
 	first, hash := int(cursor>>32%slot.Count), uint32(cursor)
 	d := db.surveyed()
+	var visited []slot.Slot
+	// A slot that was passed over as empty may have been given keys since.
+	confirm := func(end int) {
+		for s, ok := d.nextOccupied(first); ok && int(s) < end; s, ok = d.nextOccupied(int(s) + 1) {
+			if _, found := slices.BinarySearch(visited, s); !found {
+				db.e.locks.Lock(s)
+				db.e.locks.Restart()
+			}
+		}
+		if d != db.surveyed() {
+			db.e.locks.Restart()
+		}
+	}
 	seen := 0
 	for s, ok := d.nextOccupied(first); ok; s, ok = d.nextOccupied(int(s) + 1) {
 		if int(s) != first {
@@ -54,15 +91,17 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 		}
 		// A short page is better than waiting with slots held.
 		if seen >= count || seen > 0 && !db.e.locks.TryLock(s) {
+			confirm(int(s))
 			return keys, uint64(s) << 32
 		}
+		visited = append(visited, s)
 		sh := db.shard(s)
 		if sh == nil {
 			continue
 		}
 		var expired []string
 		hash = sh.keys.scan(hash, count-seen, func(it *item[entry]) {
-			if seen++; it.value.expired(db.e.now) {
+			if seen++; db.e.expired(&it.value) {
 				expired = append(expired, it.key)
 			} else {
 				keys = append(keys, it.key)
@@ -72,9 +111,11 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 			db.ref(key).live()
 		}
 		if hash != 0 {
+			confirm(int(s))
 			return keys, uint64(s)<<32 | uint64(hash)
 		}
 	}
+	confirm(slot.Count)
 	return keys, 0
 }
 
@@ -129,6 +170,10 @@ func (db DB) RandomKey() (key string, ok bool) {
 				at = at%before + 1
 			}
 		}
+	}
+	// Keys may have moved to slots that were passed over.
+	if db.Len() > 0 {
+		db.e.locks.LockAll()
 	}
 	return "", false
 }

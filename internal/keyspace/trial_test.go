@@ -30,6 +30,7 @@ func (uncontended) TryLock(slot.Slot) bool { return true }
 func (uncontended) LockAll()               {}
 func (uncontended) HoldsAll() bool         { return true }
 func (uncontended) Survey()                {}
+func (uncontended) Restart()               { panic("nothing can overtake it") }
 
 func newTrial[T comparable](t *testing.T, read func(DB) []T) *trial[T] {
 	t.Helper()
@@ -66,6 +67,7 @@ func (tr *trial[T]) commit() (written int) {
 		tr.store.Append(rows)
 	}
 	tr.editor.Publish()
+	tr.editor.End()
 	return written
 }
 

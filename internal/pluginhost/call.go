@@ -97,16 +97,14 @@ func (c *call) Do(args ...string) (plugins.Reply, error) {
 	if len(args) == 0 {
 		return plugins.Reply{}, errors.New("ERR Do needs a command")
 	}
-	cmd, err := c.host.server.Lookup(args)
-	if err != nil {
-		return plugins.Reply{}, err
-	}
 	c.builder = replyBuilder{}
 	c.inner = command.Call{
-		Command: cmd, Args: args, Source: command.FromScript, Parent: outer, Private: outer.Private, AnySlot: outer.AnySlot,
+		Args: args, Source: command.FromScript, Parent: outer, Private: outer.Private, AnySlot: outer.AnySlot,
 		Reply: &c.builder, Tx: outer.Tx, Session: &c.session, Config: outer.Config,
 	}
-	switch {
+	err := c.inner.Find(c.host.server.Lookup)
+	switch cmd := c.inner.Command; {
+	case err != nil:
 	case cmd.Is(command.NoScript):
 		err = fmt.Errorf("ERR a plugin may not call %s", strings.ToUpper(cmd.Name))
 	case cmd.Is(command.Write|command.MayReplicate) && !outer.Command.Is(command.Write):

@@ -29,13 +29,15 @@ type Message struct {
 	Pattern string // the one that matched, if Kind is Pattern
 	Channel string
 	Payload string
+	// Local is set for a notification, which the other nodes of a cluster do not get.
+	Local bool
 	// After is the commit that must be safe before the message is shown.
 	After store.Seq
 }
 
-// A Subscriber takes messages. Deliver must neither wait nor call the Hub.
+// A Subscriber takes messages. Deliver must neither wait, nor call the Hub, nor keep the slice.
 type Subscriber interface {
-	Deliver(Message)
+	Deliver([]Message)
 }
 
 // A Hub is safe for concurrent use. All subscribers get its messages in the same
@@ -43,6 +45,7 @@ type Subscriber interface {
 type Hub struct {
 	mu          sync.Mutex
 	subscribers [Kinds]map[string]map[Subscriber]struct{}
+	single      [1]Message // spares an allocation
 }
 
 // Subscribe adds a subscription, unless it exists.
@@ -67,18 +70,36 @@ func (h *Hub) Unsubscribe(s Subscriber, kind Kind, name string) {
 	}
 }
 
-// Publish delivers a message whose Kind is Channel or Shard.
-func (h *Hub) Publish(m Message) { h.route(m, Subscriber.Deliver) }
+// Publish delivers messages whose Kind is Channel or Shard. A subscriber gets its share at once.
+func (h *Hub) Publish(messages ...Message) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(messages) == 1 {
+		h.routeLocked(messages[0], func(s Subscriber, m Message) {
+			h.single[0] = m
+			s.Deliver(h.single[:])
+		})
+		h.single[0] = Message{}
+		return
+	}
+	shares := map[Subscriber][]Message{}
+	for _, m := range messages {
+		h.routeLocked(m, func(s Subscriber, m Message) { shares[s] = append(shares[s], m) })
+	}
+	for s, share := range shares {
+		s.Deliver(share)
+	}
+}
 
 // Audience returns how many deliveries Publish would make.
 func (h *Hub) Audience(m Message) (n int) {
-	h.route(m, func(Subscriber, Message) { n++ })
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.routeLocked(m, func(Subscriber, Message) { n++ })
 	return n
 }
 
-func (h *Hub) route(m Message, deliver func(Subscriber, Message)) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func (h *Hub) routeLocked(m Message, deliver func(Subscriber, Message)) {
 	for s := range h.subscribers[m.Kind][m.Channel] {
 		deliver(s, m)
 	}

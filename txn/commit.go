@@ -1,0 +1,95 @@
+package txn
+
+import (
+	"slices"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// A Commit is what the Observer is told of. It may not keep the slices.
+type Commit struct {
+	Edits    []keyspace.Edit
+	Messages []Message
+	// Seq must be safe before anything of the commit is shown.
+	Seq store.Seq
+}
+
+// A Message is one that a transaction publishes, after so many of its edits.
+type Message struct {
+	pubsub.Message
+	Edits int
+}
+
+// Publish gives a message to the Observer, unless this part of the transaction is undone.
+func (tx *Tx) Publish(m pubsub.Message) {
+	tx.Retain(hookSize + len(m.Channel) + len(m.Payload))
+	tx.messages = append(tx.messages, Message{m, len(tx.editor.Edits())})
+}
+
+func (tx *Tx) hasEffects() bool {
+	return len(tx.editor.Edits())+len(tx.messages)+len(tx.onCommit) > 0
+}
+
+// commit hands the changes to the journal, and shows them to those who hold no lock. The locks
+// are held throughout.
+func (tx *Tx) commit() {
+	m, edits, rows := tx.m, tx.editor.Edits(), tx.editor.Rows()
+	if len(tx.messages) > 0 || len(edits) > 0 && m.editsAnnounced.Load() {
+		m.announcing.Lock()
+		defer m.announcing.Unlock()
+	}
+	tx.markWritten(edits, tx.store(rows, edits))
+	tx.markUsed()
+	if tx.surveyed {
+		tx.Observe(max(m.journal.Latest(), m.gate.Latest()))
+	}
+	tx.editor.Publish()
+	m.watches.touch(edits, tx.clock.moment/1000)
+	tx.ready = m.waiters.ready(tx.ready, edits)
+	for _, fn := range tx.onCommit {
+		fn(tx.seen)
+	}
+	if len(edits)+len(tx.messages) > 0 && m.observer != nil {
+		m.observer(tx, Commit{edits, tx.messages, tx.seen})
+	}
+	tx.editor.End()
+	tx.onCommit, tx.messages = recycle(tx.onCommit), recycle(tx.messages)
+	tx.effects, tx.effectArgs = recycle(tx.effects), recycle(tx.effectArgs)
+}
+
+// markUsed leaves the run's time in its slots. A read is safe once the last write to its slots
+// is, whether or not the key that it read is still there.
+func (tx *Tx) markUsed() {
+	for _, s := range tx.held {
+		l := &tx.m.locks.locks[s]
+		tx.Observe(l.written)
+		if tx.clock.behind {
+			l.usedAt = max(l.usedAt, tx.clock.latest)
+		} else {
+			l.usedAt = tx.clock.latest // which is earlier only if the system's clock was set back
+		}
+		tx.hasChores = tx.hasChores || l.chores.Load()
+	}
+}
+
+// markWritten is given a zero seq if there is nothing to wait for.
+func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
+	locks := &tx.m.locks.locks
+	note := func(l *lock) {
+		l.writtenAt = tx.clock.latest
+		if seq != 0 {
+			l.written = seq
+		}
+	}
+	if slices.ContainsFunc(edits, keyspace.Edit.OfDatabase) {
+		for i := range locks {
+			note(&locks[i])
+		}
+		return
+	}
+	for _, edit := range edits {
+		note(&locks[edit.Slot()])
+	}
+}
