@@ -2,6 +2,9 @@ package server
 
 import (
 	"cmp"
+	"fmt"
+	"io"
+	"log"
 	"net"
 	"os"
 	"os/signal"
@@ -9,6 +12,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/moonsett/moonsett/internal/store"
 )
 
 // loadReportInterval is how often a start says that it is still loading.
@@ -27,6 +32,7 @@ func runService(setup setup, w watcher) error {
 	if err != nil {
 		return err
 	}
+	log.SetOutput(lastWordsRelay{s, log.Writer()})
 	_, isDaemon := w.(*parent)
 	defer s.reopenLogOn(hangups, isDaemon)()
 	s.workers.Start(func() { s.tendHeap(s.draining) })
@@ -40,6 +46,25 @@ func runService(setup setup, w watcher) error {
 		s.log.Error("stopped", "error", err)
 	}
 	return err
+}
+
+// A lastWordsRelay takes Go's standard log. If the store is about to end the process through
+// that, it tells the cause as any other stop does.
+type lastWordsRelay struct {
+	srv *Server
+	io.Writer
+}
+
+func (r lastWordsRelay) Write(message []byte) (int, error) {
+	cause, ok := store.LastWords(string(message))
+	if !ok {
+		return r.Writer.Write(message)
+	}
+	if r.srv.config.Load().LogFile != "" {
+		r.srv.log.Error("stopped", "error", "store-dir: "+cause)
+	}
+	_, err := fmt.Fprintln(os.Stderr, "moonsett: store-dir:", cause)
+	return len(message), err
 }
 
 func (s *Server) serveAsService(w watcher, signals <-chan os.Signal) error {

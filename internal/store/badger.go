@@ -21,6 +21,8 @@ const (
 	tableBlockSize = 63 << 10
 	// itemOverhead is what a table adds to a key and a value, at most.
 	itemOverhead = 24
+
+	discardFile = "DISCARD"
 )
 
 // badgerOptions leaves Badger nothing to do in the background.
@@ -45,13 +47,30 @@ func createDatabase(dir string, tableSize int64, log *slog.Logger) (*badger.DB, 
 	if err := os.Mkdir(dir, privateDir); err != nil {
 		return nil, err
 	}
-	// Badger ends the process if it cannot open its file DISCARD.
+	// See LastWords.
 	if err := checkDescriptors(); err != nil {
 		return nil, err
 	}
 	opts := badgerOptions(dir, log).WithBlockSize(tableBlockSize).WithBaseTableSize(tableSize)
 	opts.TableSizeMultiplier = 1
 	return badger.OpenManaged(opts)
+}
+
+// LastWords returns the cause, if a message to Go's standard logger is Badger's as it ends the
+// process. It does that if it cannot make its file DISCARD, and nothing can prevent it. The run
+// is not yet listed, so nothing is lost.
+func LastWords(message string) (cause string, ok bool) {
+	_, cause, ok = strings.Cut(message, "while opening file: "+discardFile)
+	return "make the file " + discardFile + " of a new run: " + strings.TrimPrefix(strings.Join(strings.Fields(cause), " "), "err: "), ok
+}
+
+// openReadOnly tries twice, since Badger takes a failed read of the manifest for damage.
+func openReadOnly(opts badger.Options) (*badger.DB, error) {
+	if db, err := badger.OpenManaged(opts.WithReadOnly(true)); err == nil || !strings.Contains(err.Error(), "bad magic") {
+		return db, asShortage(err)
+	}
+	db, err := badger.OpenManaged(opts.WithReadOnly(true))
+	return db, asShortage(err)
 }
 
 // checkDescriptors fails unless there are enough to create a database.

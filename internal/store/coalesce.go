@@ -33,6 +33,9 @@ func coalesce(entries []entry) (*changeSet, error) {
 		count += uint64(e.changes.count())
 	}
 	set := &changeSet{dropped: map[Group]bool{}, slots: make([]uint32, 1<<bits.Len64(count+count/2)), seed: maphash.MakeSeed()}
+	// To let these grow would leave several times as much garbage.
+	const usualKey = 32
+	set.rows, set.keys = make([]changedRow, 0, count), make([]byte, 0, count*usualKey)
 	for _, e := range entries {
 		for _, part := range e.changes {
 			if err := set.addAll(part); err != nil {

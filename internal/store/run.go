@@ -120,9 +120,9 @@ func (r *run) open(log *slog.Logger) error {
 	if _, err := verifyTables(r.dir, manifest); err != nil {
 		return err
 	}
-	db, err := badger.OpenManaged(badgerOptions(r.dir, log).WithReadOnly(true))
+	db, err := openReadOnly(badgerOptions(r.dir, log))
 	if err != nil {
-		return asShortage(err)
+		return fmt.Errorf("open %s: %w", r.dir, err)
 	}
 	if r.groups, err = readDirectory(db); err != nil {
 		return errors.Join(damaged(r.dir, err), db.Close())

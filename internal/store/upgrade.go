@@ -103,9 +103,9 @@ func readOldDatabase(dir string, known manifestEnd, log *slog.Logger, read func(
 	if err := prepareOldDatabase(dir, known); err != nil {
 		return err
 	}
-	db, err := badger.OpenManaged(badgerOptions(dir, log).WithReadOnly(true).WithMemTableSize(oldMemTableSize))
+	db, err := openReadOnly(badgerOptions(dir, log).WithMemTableSize(oldMemTableSize))
 	if err != nil {
-		return fmt.Errorf("%s cannot be opened, and may be damaged: %w", filepath.Base(dir), err)
+		return fmt.Errorf("open %s: %w", dir, err)
 	}
 	txn := db.NewTransactionAt(math.MaxUint64, false)
 	err = read(txn)
@@ -130,7 +130,7 @@ func removeOldDatabase(dir string) error {
 	files, err := os.ReadDir(dir)
 	for _, file := range files {
 		if slices.Contains([]string{logExt, tableExt, valueLogExt}, filepath.Ext(file.Name())) ||
-			slices.Contains([]string{badger.ManifestFilename, badger.KeyRegistryFileName, "DISCARD", lockFile}, file.Name()) {
+			slices.Contains([]string{badger.ManifestFilename, badger.KeyRegistryFileName, discardFile, lockFile}, file.Name()) {
 			err = errors.Join(err, os.Remove(filepath.Join(dir, file.Name())))
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -65,6 +66,11 @@ func readManifest(dir string) (m badger.Manifest, end manifestEnd, err error) {
 		return m, end, err
 	}
 	m, size, err := badger.ReplayManifestFile(f, 0, badger.Options{})
+	if err != nil { // as in openReadOnly
+		if _, err = f.Seek(0, io.SeekStart); err == nil {
+			m, size, err = badger.ReplayManifestFile(f, 0, badger.Options{})
+		}
+	}
 	if err == nil && size == magicSize {
 		err = errors.New("it lists nothing")
 	}
