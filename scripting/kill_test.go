@@ -294,7 +294,7 @@ func TestKillSparesQuickScripts(t *testing.T) {
 		awaitPings(c, i+1)
 		answer, reply := c.Do("SCRIPT", "KILL"), runner.Receive()
 		// On a slow machine the script may not be quick.
-		if took := time.Since(start); took < quick && !(answer.Fits("-NOTBUSY …") && reply.Fits(":1")) {
+		if took := time.Since(start); took < quick && (!answer.Fits("-NOTBUSY …") || !reply.Fits(":1")) {
 			t.Fatalf("SCRIPT KILL got %s, and a script of %v got %s", answer, took, reply)
 		}
 	}
