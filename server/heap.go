@@ -5,6 +5,7 @@ import (
 	"os"
 	"runtime/debug"
 	"runtime/metrics"
+	"slices"
 	"time"
 )
 
@@ -16,9 +17,8 @@ func (s *Server) tendHeap(ctx context.Context) {
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
 	keeper, tuned, limited := new(heapKeeper), os.Getenv("GOGC") == "", os.Getenv("GOMEMLIMIT") == ""
 	for {
-		metrics.Read(samples)
 		if limited {
-			debug.SetMemoryLimit(min(heapRoom(), heapTarget(s.config.Load().MaxMemory, int64(samples[0].Value.Uint64()))))
+			debug.SetMemoryLimit(min(heapRoom(), heapTarget(s.config.Load().MaxMemory, keeper.lasting())))
 		}
 		select {
 		case <-ticker.C:
@@ -56,8 +56,12 @@ type heapKeeper struct {
 	percent int
 	// These are the bytes that had ever been allocated, a second ago and at the last trim.
 	allocated, trimmed uint64
-	quiet              int // seconds
+	quiet              int       // seconds
+	recent             [5]uint64 // the live bytes in the last seconds
 }
+
+// lasting returns the live bytes, without those of a passing burst.
+func (k *heapKeeper) lasting() int64 { return int64(slices.Min(k.recent[:])) }
 
 // step returns a new value for GOGC or zero, and whether to collect and give memory back now.
 func (k *heapKeeper) step(live, allocated uint64) (percent int, trim bool) {
@@ -71,6 +75,8 @@ func (k *heapKeeper) step(live, allocated uint64) (percent int, trim bool) {
 		// By then Badger has let go of its own buffers.
 		lateSeconds = 15
 	)
+	copy(k.recent[1:], k.recent[:])
+	k.recent[0] = live
 	if wanted := int(min(max(100*slack/max(live, 1), leastPercent), 100)) / 10 * 10; wanted != k.percent {
 		k.percent, percent = wanted, wanted
 	}

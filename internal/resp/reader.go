@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"strings"
+	"unsafe"
 )
 
 // ReadBufferSize is the most that a Reader asks for at once, but for a long argument.
@@ -215,23 +215,20 @@ func (r *Reader) readBulk(size int) (string, error) {
 	return arg, err
 }
 
-// readLargeBulk reads in pieces, each no larger than what has already arrived.
+// readLargeBulk takes no more memory than four times what has already arrived.
 func (r *Reader) readLargeBulk(size int) (string, error) {
-	var pieces [][]byte
-	for got := 0; got < size; {
-		piece := make([]byte, min(size-got, max(got, ReadBufferSize)))
-		if _, err := io.ReadFull(r.in, piece); err != nil {
+	var data []byte
+	for got := 0; got < size; got = len(data) {
+		next := size
+		for next > max(4*got, ReadBufferSize) {
+			next = (next + 3) / 4
+		}
+		data = append(make([]byte, 0, next), data...)[:next]
+		if _, err := io.ReadFull(r.in, data[got:]); err != nil {
 			return "", err
 		}
-		pieces = append(pieces, piece)
-		got += len(piece)
 	}
-	var whole strings.Builder
-	whole.Grow(size)
-	for _, piece := range pieces {
-		whole.Write(piece)
-	}
-	return whole.String(), nil
+	return unsafe.String(&data[0], size), nil // nothing else has the bytes
 }
 
 // readLine returns a line without its ending. It is valid until the next read.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"slices"
 )
 
 // A Group is a set of rows that is read, or dropped, as a whole: a database,
@@ -40,6 +41,7 @@ type Row struct {
 // zero value is empty.
 type Changes struct {
 	data []byte
+	lent bool // the committer has the bytes, so they must not be overwritten
 }
 
 // A change is encoded as its op, then uvarints and length-prefixed strings:
@@ -80,14 +82,26 @@ func (c *Changes) Drop(g Group) { c.start(opDrop, g) }
 func (c *Changes) Len() int { return len(c.data) }
 
 // Truncate takes back the changes made since Len returned n.
-func (c *Changes) Truncate(n int) { c.data = c.data[:n] }
+func (c *Changes) Truncate(n int) {
+	c.data = c.data[:n]
+	if c.lent {
+		c.data, c.lent = slices.Clone(c.data), false
+	}
+}
 
 // Reset empties the list, and lets go of its memory if it has grown large.
 func (c *Changes) Reset() {
 	const kept = 16 << 10
-	if c.data = c.data[:0]; cap(c.data) > kept {
+	c.Truncate(0)
+	if cap(c.data) > kept {
 		c.data = nil
 	}
+}
+
+// lend returns the bytes for parts.add, which does not copy so many as would not fit into a part.
+func (c *Changes) lend() []byte {
+	c.lent = c.lent || len(c.data) > partSize
+	return c.data
 }
 
 func (c *Changes) start(op byte, g Group) {
@@ -106,6 +120,9 @@ type parts [][]byte
 const partSize = 256 << 10
 
 func (p parts) add(changes []byte) parts {
+	if len(changes) > partSize {
+		return append(p, changes)
+	}
 	if last := len(p) - 1; last >= 0 && len(p[last])+len(changes) <= partSize {
 		p[last] = append(p[last], changes...)
 		return p

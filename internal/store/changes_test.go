@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"strconv"
 	"testing"
 )
 
@@ -41,4 +42,19 @@ func FuzzChanges(f *testing.F) {
 			data = rest
 		}
 	})
+}
+
+func TestChangesMayBeUsedAgainBeforeTheyAreWritten(t *testing.T) {
+	f := newFixture(t)
+	f.SetPolicy(No)
+	want := map[string]string{}
+	var c Changes
+	for i, size := range []int{2 * partSize, 2*partSize - 1, 10, partSize + 1, partSize / 2, partSize / 2} {
+		name := strconv.Itoa(i)
+		want[name] = noise(size)
+		c.Truncate(0)
+		c.PutString(Scripts, name, want[name])
+		f.Append(&c)
+	}
+	f.expect(Scripts, want)
 }

@@ -259,7 +259,7 @@ func (c *committer) flush() {
 	var b *batch
 	rider := c.rider.Load()
 	if rider != nil {
-		(*rider).Board(func(more *Changes) { b = c.seal(more.data) })
+		(*rider).Board(func(more *Changes) { b = c.seal(more.lend()) })
 	} else {
 		b = c.seal(nil)
 	}
@@ -308,7 +308,7 @@ func (c *committer) release(b *batch) bool {
 		c.synced.Store(uint64(b.seq))
 	}
 	c.writing, c.released = nil, b.waiters
-	if len(b.changes) == 1 && cap(b.changes[0]) <= 2*partSize {
+	if len(b.changes) == 1 && b.size <= partSize {
 		c.spare = append(b.changes[:0], b.changes[0][:0])
 	}
 	b.changes = nil

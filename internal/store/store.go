@@ -116,7 +116,7 @@ func (s *Store) SetPolicy(p Policy) { s.committer.policy.Store(int32(p)) }
 // WaitSynced, after releasing its locks, before it appends more.
 func (s *Store) Append(changes *Changes) (seq Seq, behind bool) {
 	s.budget.allowance.Add(-unwrittenGrowth * int64(len(changes.data)))
-	return s.committer.append(changes.data)
+	return s.committer.append(changes.lend())
 }
 
 // SetRider sets the Rider of every batch from now on.
