@@ -92,11 +92,11 @@ func TestEachPrefixOfAKeyIsTold(t *testing.T) {
 			clients[prefix] = tracking(dial, "BCAST", "PREFIX", prefix)
 		}
 		tracking(dial, "BCAST", "PREFIX", "ab").Expect("+OK", "CLIENT", "TRACKING", "OFF")
-		writer := dial()
-		writer.Expect("+OK", "SET", "abc", "v")
+		writer, key := dial(), "abc"
+		writer.Expect("+OK", "SET", key, "v")
 		writer.Expect(`…tracking_total_prefixes:9\r…`, "INFO")
 		for prefix, c := range clients {
-			if strings.HasPrefix("abc", prefix) {
+			if strings.HasPrefix(key, prefix) {
 				c.ExpectNext(`>["invalidate" ["abc"]]`)
 			}
 			c.Expect("+PONG", "PING")
