@@ -3,24 +3,31 @@ package scripting
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"sync/atomic"
+
+	"github.com/tidwall/btree"
 
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 )
 
 // A catalog is a set of libraries. Once shared it does not change: a change is
-// made to a copy.
+// made to a copy, which shares all that it leaves alone.
 type catalog struct {
-	libraries map[string]*library
-	functions map[string]*function // by name in lower case
+	libraries *btree.Map[string, *library]
+	functions *btree.Map[string, *function] // by name in lower case
+	bytes     int64                         // of source
+	changed   []string                      // the libraries added or removed since it was made
 }
 
 func newCatalog() *catalog {
-	return &catalog{libraries: map[string]*library{}, functions: map[string]*function{}}
+	return &catalog{libraries: new(btree.Map[string, *library]), functions: new(btree.Map[string, *function])}
+}
+
+func (c *catalog) clone() *catalog {
+	return &catalog{libraries: c.libraries.Copy(), functions: c.functions.Copy(), bytes: c.bytes}
 }
 
 var (
@@ -28,34 +35,52 @@ var (
 	errNoFunction = errors.New("ERR Function not found")
 )
 
+// library returns nil if there is none of that name.
+func (c *catalog) library(name string) *library {
+	lib, _ := c.libraries.Get(name)
+	return lib
+}
+
+// function takes a name in any case, and returns nil if there is no such function.
+func (c *catalog) function(name string) *function {
+	f, _ := c.functions.Get(strings.ToLower(name))
+	return f
+}
+
+// add takes a library whose name is free.
 func (c *catalog) add(lib *library) error {
 	for _, f := range lib.functions {
-		name := strings.ToLower(f.name)
-		if c.functions[name] != nil {
+		if c.function(f.name) != nil {
 			return fmt.Errorf("ERR Function %s already exists", f.name)
 		}
-		c.functions[name] = f
+		c.functions.Set(strings.ToLower(f.name), f)
 	}
-	c.libraries[lib.name] = lib
+	c.libraries.Set(lib.name, lib)
+	c.bytes, c.changed = c.bytes+int64(len(lib.source)), append(c.changed, lib.name)
 	return nil
 }
 
 // remove reports whether there was such a library.
 func (c *catalog) remove(name string) bool {
-	lib := c.libraries[name]
-	if lib == nil {
+	lib, found := c.libraries.Delete(name)
+	if !found {
 		return false
 	}
 	for _, f := range lib.functions {
-		delete(c.functions, strings.ToLower(f.name))
+		c.functions.Delete(strings.ToLower(f.name))
 	}
-	delete(c.libraries, name)
+	c.bytes, c.changed = c.bytes-int64(len(lib.source)), append(c.changed, name)
 	return true
 }
 
-func (c *catalog) sorted() []*library {
-	return slices.SortedFunc(maps.Values(c.libraries), func(a, b *library) int { return strings.Compare(a.name, b.name) })
+// replace drops all libraries, and takes those of other.
+func (c *catalog) replace(other *catalog) {
+	changed := slices.Concat(c.changed, c.libraries.Keys(), other.libraries.Keys())
+	*c = *other.clone()
+	c.changed = changed
 }
+
+func (c *catalog) sorted() []*library { return c.libraries.Values() }
 
 // The functionStore holds the catalog, and changes it as data is changed: inside
 // a transaction, with undo, and in the same commit. A library is one row, of its
@@ -94,10 +119,9 @@ func (s *functionStore) view(tx *txn.Tx) *catalog {
 
 // find returns a function, or nil. Changes to other libraries do not affect tx.
 func (s *functionStore) find(tx *txn.Tx, name string) *function {
-	name = strings.ToLower(name)
-	f := s.peek(tx).functions[name]
+	f := s.peek(tx).function(name)
 	if f == nil {
-		return s.view(tx).functions[name]
+		return s.view(tx).function(name)
 	}
 	tx.Consult(txn.Functions, f.library)
 	return f
@@ -107,24 +131,23 @@ func (s *functionStore) find(tx *txn.Tx, name string) *function {
 func (s *functionStore) update(tx *txn.Tx, change func(*catalog) error) error {
 	tx.LockGuard(txn.Functions)
 	old := s.peek(tx)
-	next := &catalog{libraries: maps.Clone(old.libraries), functions: maps.Clone(old.functions)}
+	next := old.clone()
 	if err := change(next); err != nil {
 		return err
 	}
 	s.draft = next
 	rows := tx.Outside(func() { s.draft = old })
 	var removed []*library
-	for name, lib := range old.libraries {
-		if next.libraries[name] == nil {
-			rows.Delete(store.Functions, name)
+	slices.Sort(next.changed)
+	for _, name := range slices.Compact(next.changed) {
+		lib := next.library(name)
+		if was := old.library(name); was != nil && was != lib {
+			removed = append(removed, was)
 		}
-		if next.libraries[name] != lib {
-			removed = append(removed, lib)
-		}
-	}
-	for name, lib := range next.libraries {
-		if old.libraries[name] != lib {
+		if lib != nil {
 			rows.Put(store.Functions, store.Row{Name: name, Value: []byte(lib.source)})
+		} else {
+			rows.Delete(store.Functions, name)
 		}
 	}
 	tx.AlterAtCommit(txn.Functions, nil)

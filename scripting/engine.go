@@ -115,13 +115,10 @@ type Totals struct {
 // Totals returns the totals as of the last commit.
 func (e *Engine) Totals() Totals {
 	c := e.functions.committed.Load()
-	t := Totals{Libraries: len(c.libraries), Functions: len(c.functions)}
+	t := Totals{Libraries: c.libraries.Len(), Functions: c.functions.Len(), Bytes: c.bytes}
 	for _, cache := range []*scriptCache{&e.scripts, &e.visiting} {
 		scripts, bytes := cache.totals()
 		t.Scripts, t.Bytes = t.Scripts+scripts, t.Bytes+bytes
-	}
-	for _, lib := range c.libraries {
-		t.Bytes += int64(len(lib.source))
 	}
 	return t
 }

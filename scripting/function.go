@@ -128,7 +128,7 @@ func (e *Engine) functionFlush(call *command.Call) error {
 		return errors.New("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")
 	}
 	return e.functions.update(call.Tx, func(c *catalog) error {
-		*c = *newCatalog()
+		c.replace(newCatalog())
 		return call.OK()
 	})
 }
@@ -165,7 +165,7 @@ func (e *Engine) functionRestore(call *command.Call) error {
 	}
 	return e.functions.update(call.Tx, func(c *catalog) error {
 		if policy == "FLUSH" {
-			*c = *newCatalog()
+			c.replace(newCatalog())
 		}
 		for _, lib := range restored {
 			if c.remove(lib.name) && policy == "APPEND" {
@@ -173,7 +173,7 @@ func (e *Engine) functionRestore(call *command.Call) error {
 			}
 		}
 		for _, lib := range restored {
-			if c.libraries[lib.name] != nil {
+			if c.library(lib.name) != nil {
 				return fmt.Errorf("ERR Library '%s' already exists", lib.name)
 			}
 			if err := c.add(lib); err != nil {
@@ -269,8 +269,8 @@ func (e *Engine) functionStats(call *command.Call) error {
 	w.Bulk("LUA")
 	w.Map(2)
 	w.Bulk("libraries_count")
-	w.Int(int64(len(c.libraries)))
+	w.Int(int64(c.libraries.Len()))
 	w.Bulk("functions_count")
-	w.Int(int64(len(c.functions)))
+	w.Int(int64(c.functions.Len()))
 	return nil
 }

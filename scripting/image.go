@@ -91,7 +91,7 @@ func (s *Stage) AddLibrary(source string) error {
 	if err != nil {
 		return err
 	}
-	if s.catalog.libraries[lib.name] != nil {
+	if s.catalog.library(lib.name) != nil {
 		return fmt.Errorf("library %s comes twice", lib.name)
 	}
 	return s.catalog.add(lib)
@@ -119,7 +119,7 @@ func (s *Stage) AddAux(aux rdb.Aux) (taken bool, err error) {
 // Install replaces the Engine's scripts and functions, in the commit of tx.
 func (s *Stage) Install(tx *txn.Tx) error {
 	err := s.e.functions.update(tx, func(c *catalog) error {
-		*c = *s.catalog
+		c.replace(s.catalog)
 		return nil
 	})
 	if err != nil {

@@ -26,6 +26,8 @@ type pluginSet struct {
 	mu     sync.Mutex
 	table  *command.Table // nil until the server has one
 	byName map[string]*plugin
+	// refused says why each plugin that the table lacks was left out.
+	refused map[string]error
 	// fromFiles are those of plugin-load, which outlast a full sync.
 	fromFiles []*plugin
 }
@@ -73,15 +75,32 @@ func (s *pluginSet) sortedLocked() []*plugin {
 // publishPluginsLocked leaves out a plugin whose names are taken. A stored one may
 // be, by a later release or another build, and must not keep the data from opening.
 func (e *Engine) publishPluginsLocked() {
+	s := &e.plugins
 	var families []command.Family
-	for _, p := range e.plugins.sortedLocked() {
-		if err := e.plugins.table.CheckLoaded(append(families, p.family())...); err != nil {
-			e.log.Warn("a Lua plugin is kept, but has no effect", "plugin", p.name, "reason", err)
-		} else {
-			families = append(families, p.family())
+	for _, p := range s.sortedLocked() {
+		families = append(families, p.family())
+	}
+	known := s.refused
+	s.refused = s.table.SetLoaded(families...)
+	for name, err := range s.refused {
+		if known[name] == nil {
+			e.log.Warn("a Lua plugin is kept, but has no effect", "plugin", name, "reason", err)
 		}
 	}
-	e.plugins.table.SetLoaded(families...)
+}
+
+// publishPluginLocked is publishPluginsLocked after a change to only one. That may
+// make room for another that was left out.
+func (e *Engine) publishPluginLocked(name string) {
+	s := &e.plugins
+	switch p := s.byName[name]; {
+	case len(s.refused) > 0:
+		e.publishPluginsLocked()
+	case p == nil:
+		s.table.Unload(name)
+	case s.table.Load(p.family()) != nil:
+		e.publishPluginsLocked()
+	}
 }
 
 // A PluginSharer makes a change to the plugins on every node of a cluster, with SetPlugin.
@@ -178,8 +197,7 @@ func (s *pluginSet) checkLocked(p *plugin, replace bool) error {
 	if s.byName[p.name] != nil && !replace {
 		return fmt.Errorf("ERR Plugin '%s' already exists", p.name)
 	}
-	others := slices.DeleteFunc(s.table.Loaded(), func(f command.Family) bool { return f.Plugin == p.name })
-	if err := s.table.CheckLoaded(append(others, p.family())...); err != nil {
+	if err := s.table.CheckLoad(p.family()); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
 	return nil
@@ -197,7 +215,7 @@ func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
 	changes.Put(store.Plugins, store.Row{Name: p.name, Value: []byte(p.source)})
 	tx.CommitAside(&changes, txn.Mark(loadedPluginMark, p.source))
 	s.byName[p.name] = p
-	e.publishPluginsLocked()
+	e.publishPluginLocked(p.name)
 	return nil
 }
 
@@ -228,7 +246,7 @@ func (e *Engine) removePlugin(tx *txn.Tx, name string) bool {
 	tx.CommitAside(&changes, txn.Mark(unloadedPluginMark, name))
 	delete(s.byName, name)
 	s.fromFiles = slices.DeleteFunc(s.fromFiles, func(p *plugin) bool { return p.name == name })
-	e.publishPluginsLocked()
+	e.publishPluginLocked(name)
 	return true
 }
 

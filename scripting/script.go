@@ -208,7 +208,7 @@ func (e *Engine) scriptStats(call *command.Call) error {
 			all = append(all, p.report())
 		}
 	}
-	for _, f := range e.functions.peek(call.Tx).functions {
+	for _, f := range e.functions.peek(call.Tx).functions.Values() {
 		all = append(all, f.report())
 	}
 	for _, f := range e.plugins.functions() {

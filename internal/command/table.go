@@ -12,12 +12,13 @@ import (
 
 // A Table finds commands by name. It is safe for concurrent use.
 type Table struct {
-	fixed  index
-	loaded atomic.Pointer[loadedCommands]
+	fixed     index
+	goPlugins map[string]bool // those that have commands
+	loaded    atomic.Pointer[loadedCommands]
 	// renamed holds the names that clients must use instead. "" is none at all.
 	renamed map[*Command]string
 
-	mu  sync.Mutex     // serializes SetLoaded
+	mu  sync.Mutex     // serializes changes to loaded
 	ids map[string]int // of commands that are or were loaded
 }
 
@@ -28,25 +29,17 @@ type index struct {
 	owners   map[string]string   // which plugin has each name
 }
 
-// loadedCommands are those that come and go while the server runs.
-type loadedCommands struct {
-	index
-	families []Family
-}
-
-// maxLoaded is the most commands that may be loaded at once.
-const maxLoaded = 1024
-
 // NewTable completes the families' commands and indexes them. A command with
 // subcommands also gets HELP.
 func NewTable(families ...Family) (*Table, error) {
-	t := &Table{ids: map[string]int{}}
-	t.loaded.Store(new(loadedCommands))
+	t := &Table{goPlugins: map[string]bool{}, ids: map[string]int{}}
+	t.loaded.Store(newLoadedCommands())
 	for _, family := range families {
 		for _, cmd := range family.Commands {
 			if err := t.fixed.refuse(family, cmd); err != nil {
 				return nil, err
 			}
+			t.goPlugins[family.Plugin] = true
 			t.fixed.add(family, cmd, func(cmd *Command) { cmd.complete(family, len(t.fixed.byName)) })
 		}
 	}
@@ -69,15 +62,18 @@ func (c *Command) complete(family Family, id int) {
 
 // refuse returns an error if a command's name is taken.
 func (x *index) refuse(family Family, cmd *Command) error {
-	name := strings.ToUpper(cmd.Name)
-	switch owner, taken := x.owners[cmd.Name]; {
-	case !taken:
-		return nil
-	case owner == "":
-		return fmt.Errorf("command %s of plugin %s has the name of a built-in command", name, family.Plugin)
-	default:
-		return fmt.Errorf("command %s of plugin %s has the name of one of plugin %s", name, family.Plugin, owner)
+	if owner, taken := x.owners[cmd.Name]; taken {
+		return nameTaken(family, cmd, owner)
 	}
+	return nil
+}
+
+func nameTaken(family Family, cmd *Command, owner string) error {
+	name := strings.ToUpper(cmd.Name)
+	if owner == "" {
+		return fmt.Errorf("command %s of plugin %s has the name of a built-in command", name, family.Plugin)
+	}
+	return fmt.Errorf("command %s of plugin %s has the name of one of plugin %s", name, family.Plugin, owner)
 }
 
 // add calls prepare for a command and for each subcommand, and adds them.
@@ -93,85 +89,18 @@ func (x *index) add(family Family, cmd *Command, prepare func(*Command)) {
 	}
 }
 
-// CheckLoaded returns an error unless SetLoaded may be given the families.
-func (t *Table) CheckLoaded(families ...Family) error {
-	var loaded index
-	for _, family := range families {
-		for _, cmd := range family.Commands {
-			if err := cmp.Or(t.fixed.refuse(family, cmd), loaded.refuse(family, cmd)); err != nil {
-				return err
-			}
-			loaded.add(family, cmd, func(*Command) {})
-		}
-		if slices.Contains(slices.Collect(maps.Values(t.fixed.owners)), family.Plugin) {
-			return fmt.Errorf("a plugin in Go is named %s", family.Plugin)
-		}
-	}
-	if len(loaded.commands) > maxLoaded {
-		return fmt.Errorf("plugins may load at most %d commands", maxLoaded)
-	}
-	return nil
-}
-
-// SetLoaded replaces, all at once, the commands that come and go. They have no
-// subcommands. One that takes the place of another of its name gets the same ID.
-func (t *Table) SetLoaded(families ...Family) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	next := &loadedCommands{families: families}
-	for _, family := range families {
-		for _, cmd := range family.Commands {
-			next.add(family, cmd, func(*Command) {})
-		}
-	}
-	for _, family := range families {
-		for _, cmd := range family.Commands {
-			if cmd.Family == "" { // or else it is complete, and in use
-				cmd.complete(family, t.idLocked(cmd.Name, next))
-				cmd.loaded = true
-			}
-			cmd.unloaded.Store(false)
-		}
-	}
-	for _, cmd := range t.loaded.Swap(next).commands {
-		cmd.unloaded.Store(next.byName[cmd.Name] != cmd)
-	}
-}
-
-// idLocked takes the ID of a command that has gone, once there is no other.
-func (t *Table) idLocked(name string, loaded *loadedCommands) int {
-	id, known := t.ids[name]
-	if !known {
-		id = len(t.fixed.byName) + len(t.ids)
-	}
-	for old, oldID := range t.ids {
-		if id < t.IDs() {
-			break
-		}
-		if loaded.byName[old] == nil {
-			delete(t.ids, old)
-			id = oldID
-		}
-	}
-	t.ids[name] = id
-	return id
-}
-
-// Loaded returns what SetLoaded was last given.
-func (t *Table) Loaded() []Family { return slices.Clone(t.loaded.Load().families) }
-
 // IDs returns a number above the ID of every command that there can be.
 func (t *Table) IDs() int { return len(t.fixed.byName) + maxLoaded }
 
 // Commands returns the commands that clients can call, but not subcommands, family
 // by family.
 func (t *Table) Commands() []*Command {
-	return slices.DeleteFunc(slices.Concat(t.fixed.commands, t.loaded.Load().commands), t.disabled)
+	return slices.DeleteFunc(slices.Concat(t.fixed.commands, t.loaded.Load().commands()), t.disabled)
 }
 
 // All returns the commands and the subcommands, in the order of their IDs.
 func (t *Table) All() []*Command {
-	all := slices.AppendSeq(slices.Clone(t.loaded.Load().commands), maps.Values(t.fixed.byName))
+	all := slices.AppendSeq(t.loaded.Load().commands(), maps.Values(t.fixed.byName))
 	slices.SortFunc(all, func(a, b *Command) int { return a.ID - b.ID })
 	return all
 }
