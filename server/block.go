@@ -60,7 +60,7 @@ func (c *conn) block(call *command.Call) {
 		tx.OnCommit(func(store.Seq) { c.answered.Store(true) })
 		return true
 	})
-	b.waiter.Custom = call.Wait.Custom
+	b.waiter.Custom, b.waiter.Want = call.Wait.Custom, call.Wait.Want
 	call.Tx.Await(b.waiter)
 	c.waiting = func() error { return c.awaitKeys(b) }
 }

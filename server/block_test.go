@@ -271,3 +271,41 @@ func TestNoElementIsLostOrDoubled(t *testing.T) {
 	}
 	srv.Dial().Expect(":0", "DBSIZE")
 }
+
+func TestAnEntryDoesNoWorkForTheRestOfAGroup(t *testing.T) {
+	srv := testbed.Start(t, unsynced)
+	c := srv.Dial()
+	c.Expect("+OK", "XGROUP", "CREATE", "s", "g", "$", "MKSTREAM")
+	allocsBeside := func(more, all int64) float64 {
+		for range more {
+			srv.Dial().Send("XREADGROUP", "GROUP", "g", "c", "BLOCK", "0", "STREAMS", "s", ">")
+		}
+		awaitFigure(c, "blocked_clients", all)
+		return testing.AllocsPerRun(20, func() { c.Expect(`"…"`, "XADD", "s", "*", "f", "v") })
+	}
+	// Each round serves 21.
+	if few, many := allocsBeside(22, 22), allocsBeside(300, 301); many > few+100 {
+		t.Errorf("XADD allocates %v times beside few consumers, and %v beside 300", few, many)
+	}
+}
+
+func TestWaitersBehindThoseWhoFindNothingAreServed(t *testing.T) {
+	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c := dial()
+		blockOn(dial, "BLPOP", "z", "0")
+		scored := blockOn(dial, "BZPOPMIN", "z", "0")
+		c.Expect(":1", "ZADD", "z", "1", "a")
+		scored.ExpectNext(`["z" "a" "1"]`)
+
+		consumer := func(group string) waiter {
+			c.Do("XGROUP", "CREATE", "s", group, "$", "MKSTREAM")
+			return blockOn(dial, "XREADGROUP", "GROUP", group, "c", "BLOCK", "0", "STREAMS", "s", ">")
+		}
+		first, _, _, other := consumer("g"), consumer("g"), consumer("g"), consumer("other")
+		reader := blockOn(dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$")
+		c.Expect(`"1-1"`, "XADD", "s", "1-1", "f", "v")
+		for _, served := range []waiter{first, other, reader} {
+			served.ExpectNext(`…"1-1"…`)
+		}
+	})
+}

@@ -22,6 +22,8 @@ type Waiter struct {
 	// Custom is set, before Await, if any change at all may be what it waits for.
 	// Other waiters want elements, so those that have been served leave them no hope.
 	Custom bool
+	// Want may be set, before Await, if many are likely to wait for the same.
+	Want *Want
 
 	db    int
 	keys  []string
@@ -54,6 +56,9 @@ func (w *Waiter) Woken() <-chan struct{} { return w.woken }
 // Await starts w's wait at the commit. The transaction must hold its keys.
 func (tx *Tx) Await(w *Waiter) {
 	w.owner = tx.Owner
+	if w.Want == nil {
+		w.Want = new(Want)
+	}
 	tx.OnCommit(func(store.Seq) { tx.m.waiters.add(w) })
 }
 
@@ -123,28 +128,34 @@ func (tx *Tx) serveWaiters() {
 	for i := 0; i < len(tx.ready); i++ { //nolint:intrange // it grows meanwhile
 		k := tx.ready[i]
 		// What one custom waiter did may be what another, ahead of it, waits for.
-		for tx.serveQueue(k) && tx.m.waiters.custom(k) > 0 {
-			continue
+		for again := true; again; {
+			custom := tx.m.waiters.custom(k) > 0
+			again = tx.serveQueue(k) && custom
 		}
+		tx.m.waiters.served(k)
 	}
 	tx.ready = recycle(tx.ready)
 }
 
-// serveQueue gives k's waiters a turn each, and reports whether any was served.
+// serveQueue gives a turn to each of k's waiters that may need one, and reports
+// whether any was served.
 func (tx *Tx) serveQueue(k dbKey) (progress bool) {
 	// All see the same time, or a key that expired meanwhile would go to a latecomer.
 	now := time.Now().UnixMicro()
+	spared := map[string]bool{} // the kinds of Want that the key has nothing for
 	for w, more := tx.m.waiters.after(k, nil), true; w != nil && more; {
 		next := tx.m.waiters.after(k, w)
 		var served bool
-		served, more = tx.serve(w, k, now)
+		if !spared[w.Want.Kind] {
+			served, more = tx.serve(w, k, now, spared)
+		}
 		w, progress = next, progress || served
 	}
 	return progress
 }
 
 // serve gives w its turn. more tells whether the next waiter should get one.
-func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
+func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (served, more bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.served || w.gone {
@@ -153,6 +164,7 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 	// The changes are the waiter's, whoever makes them.
 	defer func(owner any) { tx.Owner = owner }(tx.Owner)
 	tx.Owner = w.owner
+	w.Want.missed = false
 	declared := len(tx.declared)
 	// An earlier waiter's turn may have moved the clock on.
 	tx.beginRun(max(now, tx.clock.latest))
@@ -174,7 +186,7 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64) (served, more bool) {
 		w.owed, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
 	case err != nil:
 		w.owed, w.needs = false, nil
-		return false, true
+		return false, !w.Want.missed || !tx.m.waiters.spare(k, spared, w.Want.Kind, w.Want.found)
 	default:
 		tx.m.waiters.remove(w)
 		w.served, w.owed, w.seen = true, false, tx.seen

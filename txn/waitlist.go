@@ -21,10 +21,14 @@ type waitList struct {
 type waitQueue struct {
 	list.List     // of *Waiter
 	custom    int // how many of them are
+	wants     wantCount
+	// ready is set while the transaction that holds the key has yet to finish serving it.
+	ready bool
 }
 
-// count adds n to custom, if w is.
+// count adds n to the counts that w is in.
 func (q *waitQueue) count(w *Waiter, n int) {
+	q.wants.add(w.Want, n)
 	if w.Custom {
 		q.custom += n
 	}
@@ -52,7 +56,7 @@ func (l *waitList) add(w *Waiter) {
 	for _, key := range w.keys {
 		k := dbKey{w.db, key}
 		if l.queues[k] == nil {
-			l.queues[k] = &waitQueue{}
+			l.queues[k] = &waitQueue{wants: wantCount{}}
 		}
 		l.queues[k].count(w, 1)
 		w.places = append(w.places, l.queues[k].PushBack(w))
@@ -93,22 +97,49 @@ func (l *waitList) after(k dbKey, w *Waiter) *Waiter {
 	return next
 }
 
-// ready appends the edited keys that have waiters.
+// spare adds a kind to spared, unless a waiter of it for k wants what was found. It
+// reports whether all of k's waiters are then spared their turns.
+func (l *waitList) spare(k dbKey, spared map[string]bool, kind, found string) (all bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	queue := l.queues[k]
+	if queue == nil || queue.wants[kind][found] > 0 {
+		return false
+	}
+	spared[kind] = true
+	return queue.wants.within(spared)
+}
+
+// served lets k be made ready again.
+func (l *waitList) served(k dbKey) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if queue := l.queues[k]; queue != nil {
+		queue.ready = false
+	}
+}
+
+// ready appends the edited keys that have waiters, and are not ready yet.
 func (l *waitList) ready(keys []dbKey, edits []keyspace.Edit) []dbKey {
 	if len(edits) == 0 || l.size.Load() == 0 {
 		return keys
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	add := func(k dbKey) {
+		if queue := l.queues[k]; queue != nil && !queue.ready {
+			keys, queue.ready = append(keys, k), true
+		}
+	}
 	for _, edit := range edits {
 		if edit.OfDatabase() {
 			for k := range l.queues {
 				if k.db == edit.DB {
-					keys = append(keys, k)
+					add(k)
 				}
 			}
-		} else if k := (dbKey{edit.DB, edit.Key}); l.queues[k] != nil && !edit.Quiet() && (len(keys) == 0 || keys[len(keys)-1] != k) {
-			keys = append(keys, k)
+		} else if !edit.Quiet() {
+			add(dbKey{edit.DB, edit.Key})
 		}
 	}
 	return keys

@@ -1,7 +1,6 @@
 package txn
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -95,23 +94,26 @@ type watchList struct {
 	size atomic.Int64
 
 	mu    sync.Mutex
-	byKey map[dbKey][]*Watch
+	byKey map[dbKey]map[*Watch]struct{} // those that the key has yet to touch
 }
 
 func (l *watchList) add(k dbKey, w *Watch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.byKey == nil {
-		l.byKey = map[dbKey][]*Watch{}
+		l.byKey = map[dbKey]map[*Watch]struct{}{}
 	}
-	l.byKey[k] = append(l.byKey[k], w)
+	if l.byKey[k] == nil {
+		l.byKey[k] = map[*Watch]struct{}{}
+	}
+	l.byKey[k][w] = struct{}{}
 	l.size.Add(1)
 }
 
 func (l *watchList) remove(k dbKey, w *Watch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.byKey[k] = slices.DeleteFunc(l.byKey[k], func(other *Watch) bool { return other == w })
+	delete(l.byKey[k], w)
 	if len(l.byKey[k]) == 0 {
 		delete(l.byKey, k)
 	}
@@ -142,7 +144,8 @@ func (l *watchList) touch(edits []keyspace.Edit, now int64) {
 }
 
 func (l *watchList) touchKeyLocked(k dbKey) {
-	for _, w := range l.byKey[k] {
+	for w := range l.byKey[k] {
 		w.touched.Store(true)
 	}
+	delete(l.byKey, k)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // A Wait is what a blocking command that has found nothing waits for.
@@ -15,6 +16,7 @@ type Wait struct {
 	Timeout time.Duration // zero for none
 	// Custom marks a plugin's wait: see txn.Waiter. Its timeout gives a plain null.
 	Custom bool
+	Want   *txn.Want // may be nil
 	// Serve is called with each key that changes, like a handler but with a Call
 	// of its own. It reports whether it has written the reply. That, or an error,
 	// ends the wait. At the timeout the reply is a null array.
@@ -136,8 +138,10 @@ func (pop popper) orBlock(c *Call, typeName string, keys []string, timeoutArg st
 	if popped, err := pop.first(c, keys); popped || err != nil {
 		return err
 	}
-	return c.Block(Wait{Keys: keys, Timeout: timeout, Serve: func(c *Call, key string) (bool, error) {
-		if c.DB().Type(key) != typeName {
+	want := &txn.Want{Kind: "type", Value: typeName}
+	return c.Block(Wait{Keys: keys, Timeout: timeout, Want: want, Serve: func(c *Call, key string) (bool, error) {
+		if found := c.DB().Type(key); found != typeName {
+			want.Miss(found)
 			return false, nil
 		}
 		return pop(c, key)

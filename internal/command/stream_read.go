@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/txn"
 )
 
 func streamReadCommands() []*Command {
@@ -109,7 +110,12 @@ func xread(c *Call) error {
 func (r *streamRead) wait(c *Call) error {
 	const usualCount = 1000 // so that one waiter leaves some of a burst to the next
 	r.keys, r.count = slices.Clone(r.keys), cmp.Or(r.count, usualCount)
-	return c.Block(Wait{Keys: r.keys, Timeout: r.timeout, Serve: func(c *Call, key string) (bool, error) {
+	// What one consumer finds of new entries, the rest of its group would.
+	var want *txn.Want
+	if r.grouped {
+		want = &txn.Want{Kind: "group " + r.group, Value: "entries"}
+	}
+	return c.Block(Wait{Keys: r.keys, Timeout: r.timeout, Want: want, Serve: func(c *Call, key string) (bool, error) {
 		s, _ := c.DB().Stream(key) // another type is as good as no key
 		switch {
 		case r.grouped && !s.Exists():
@@ -120,6 +126,8 @@ func (r *streamRead) wait(c *Call) error {
 		entries, ok := r.read(c, key, &s, r.after[slices.Index(r.keys, key)])
 		if ok {
 			writeBatches(c, batch{key, entries})
+		} else if r.grouped {
+			want.Miss("")
 		}
 		return ok, nil
 	}})

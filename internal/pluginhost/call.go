@@ -9,6 +9,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/plugins"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // A call is a plugins.Call.
@@ -30,6 +31,9 @@ type call struct {
 type block struct {
 	timeout time.Duration
 	keys    []string
+	// These are set by BlockBehind.
+	queues        bool
+	owner, holder string
 }
 
 func (*block) Error() string { return "the command blocks" }
@@ -60,13 +64,21 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 		for _, key := range b.keys {
 			outer.Tx.Heed(outer.Session.DB, key, true)
 		}
-		return outer.Block(command.Wait{Keys: b.keys, Timeout: b.timeout, Custom: true, Serve: func(c *command.Call, key string) (bool, error) {
+		var want *txn.Want
+		if b.queues {
+			want = &txn.Want{Kind: "holder for " + outer.Command.Name, Value: b.owner}
+		}
+		serve := func(c *command.Call, key string) (bool, error) {
 			again, err := attempt(c, true)
 			if again != nil {
 				c.Tx.Heed(c.Session.DB, key, false)
+				if b.queues && again.queues {
+					want.Miss(again.holder)
+				}
 			}
 			return again == nil && err == nil, err
-		}})
+		}
+		return outer.Block(command.Wait{Keys: b.keys, Timeout: b.timeout, Custom: true, Want: want, Serve: serve})
 	}
 }
 
@@ -122,7 +134,14 @@ func (c *call) Block(timeout time.Duration, keys ...string) error {
 	if timeout < 0 || len(keys) == 0 {
 		return errors.New("ERR Block needs a key, and a timeout that is not negative")
 	}
-	return &block{timeout, slices.Clone(keys)}
+	return &block{timeout: timeout, keys: slices.Clone(keys)}
+}
+
+func (c *call) BlockBehind(timeout time.Duration, key, owner, holder string) error {
+	if timeout < 0 {
+		return errors.New("ERR BlockBehind needs a timeout that is not negative")
+	}
+	return &block{timeout: timeout, keys: []string{key}, queues: true, owner: owner, holder: holder}
 }
 
 func (c *call) Waiting(key string) int {

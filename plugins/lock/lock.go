@@ -101,8 +101,10 @@ func acquire(c plugins.Call) (any, error) {
 		return held.token, err
 	case held == nil && c.Waiting(key) == 0: // one that has just expired goes to the queue
 		return take(c, key, owner, ttl)
+	case waits && held == nil:
+		return nil, c.BlockBehind(timeout, key, owner, "")
 	case waits:
-		return nil, c.Block(timeout, key)
+		return nil, c.BlockBehind(timeout, key, owner, held.owner)
 	}
 	return nil, nil
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/safefile"
 	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/plugins/lock"
 	"github.com/moonsett/moonsett/server"
 )
@@ -228,4 +229,37 @@ func TestAHeldLockSurvivesAKill(t *testing.T) {
 	c := srv.Dial()
 	c.Expect("$nil", "LOCK.ACQUIRE", "k", "b", hour)
 	c.Expect(token, "LOCK.ACQUIRE", "k", "a", hour)
+}
+
+func TestARetryInTheQueueSharesTheHold(t *testing.T) {
+	srv := start(t)
+	c, retry := srv.Dial(), srv.Dial()
+	c.Do("LOCK.ACQUIRE", "k", "first", hour)
+	waiters := queue(srv, hour, hour, hour)
+	retry.Send("LOCK.ACQUIRE", "k", "0", hour, "WAIT", "0")
+	c.Await(`…"waiters" :4]`, "LOCK.INFO", "k")
+	c.Expect(":1", "LOCK.RELEASE", "k", "first")
+	retry.ExpectNext(waiters[0].Receive().String())
+}
+
+func TestAHandoverGivesFewWaitersATurn(t *testing.T) {
+	var turns atomic.Int64
+	counting := lock.Plugin()
+	acquire := counting.Commands[0].Run
+	counting.Commands[0].Run = func(c plugins.Call) (any, error) {
+		turns.Add(1)
+		return acquire(c)
+	}
+	srv, tokens := testbed.Start(t, server.Plugins(counting), server.Set("appendfsync", "no")), fence{t: t}
+	c := srv.Dial()
+	tokens.pass(c.Do("LOCK.ACQUIRE", "k", "-1", hour))
+	waiters := queue(srv, slices.Repeat([]string{hour}, 100)...)
+	turns.Store(0)
+	for i, waiter := range waiters {
+		c.Expect(":1", "LOCK.RELEASE", "k", strconv.Itoa(i-1))
+		tokens.pass(waiter.Receive())
+	}
+	if n := turns.Load(); n > 300 {
+		t.Errorf("100 handovers took %d turns", n)
+	}
 }
