@@ -337,3 +337,23 @@ func TestAHashTagThatIsNeverIdleStarvesNobody(t *testing.T) {
 	s.c.Expect("+OK", "CONFIG", "SET", "maxmemory", "1mb")
 	testbed.Eventually(t, "the keys are evicted", func() bool { return s.c.Do("DBSIZE").Int() < 1000 })
 }
+
+func TestWatchJudgesASwapByWhatItMoved(t *testing.T) {
+	for _, c := range []struct{ before, meanwhile, want string }{
+		{"SELECT 1, SET b 1 PXAT 1", "SWAPDB 0 1, SELECT 0, GET b", "[+PONG]"},
+		{"SELECT 1", "MULTI, SWAPDB 0 1, SET b 1, EXEC", "[+PONG]"},
+		{"SELECT 1, SET b 1", "MULTI, SWAPDB 0 1, SWAPDB 0 1, DEL b, EXEC", "*nil"},
+		{"SET b 1", "MULTI ATOMIC, FLUSHDB, SELECT 99, EXEC", "[+PONG]"},
+	} {
+		s := newStage(t)
+		do := func(commands string) {
+			for command := range strings.SplitSeq(commands, ", ") {
+				s.c.Do(strings.Fields(command)...)
+			}
+		}
+		do(c.before)
+		s.slow.Expect("+OK", "WATCH", "b")
+		do(c.meanwhile)
+		execAll(s.slow, c.want, "PING")
+	}
+}

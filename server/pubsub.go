@@ -154,6 +154,9 @@ func subscribe(kind pubsub.Kind) command.Handler {
 			return errors.New("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")
 		}
 		call.Tx.Alter(txn.Subscriptions)
+		if call.Source == command.FromClient {
+			c.takePushes() // earlier messages come first
+		}
 		for _, name := range call.Args[1:] {
 			c.changeSubscriptions(func(s *subscriptions) {
 				if s[kind] == nil {

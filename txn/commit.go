@@ -46,7 +46,7 @@ func (tx *Tx) commit() {
 		tx.Observe(max(m.journal.Latest(), m.gate.Latest()))
 	}
 	tx.editor.Publish()
-	m.watches.touch(edits, tx.clock.moment/1000)
+	m.watches.touch(edits)
 	tx.ready = m.waiters.ready(tx.ready, edits)
 	for _, fn := range tx.onCommit {
 		fn(tx.seen)

@@ -19,6 +19,8 @@ type Watch struct {
 	// keys says whether each key existed when it was added.
 	keys    map[dbKey]presence
 	touched atomic.Bool
+	// blind is set if it has a key of unknown presence, and so must count what may be no change.
+	blind atomic.Bool
 }
 
 type presence uint8
@@ -46,7 +48,10 @@ func (tx *Tx) Watch(w *Watch, db int, key string) {
 
 // WatchUnseen adds a key whose slot an overdue script holds. If that script changes the key,
 // it does so after this.
-func (m *Manager) WatchUnseen(w *Watch, db int, key string) { m.watch(w, dbKey{db, key}, unknown) }
+func (m *Manager) WatchUnseen(w *Watch, db int, key string) {
+	w.blind.Store(true)
+	m.watch(w, dbKey{db, key}, unknown)
+}
 
 func (m *Manager) watch(w *Watch, k dbKey, found presence) {
 	if _, ok := w.keys[k]; ok {
@@ -72,7 +77,8 @@ func (tx *Tx) Intact(w *Watch) bool {
 	for k, was := range w.keys {
 		edits := len(tx.editor.Edits())
 		is := tx.presence(k)
-		if expired := len(tx.editor.Edits()) > edits; expired || is != was && was != unknown {
+		expired := len(tx.editor.Edits()) > edits
+		if was == unknown && expired || was != unknown && is != was {
 			return false
 		}
 	}
@@ -86,6 +92,7 @@ func (m *Manager) Unwatch(w *Watch) {
 	}
 	w.keys = nil
 	w.touched.Store(false)
+	w.blind.Store(false)
 }
 
 // A watchList finds the watches on a key. A commit that sees size at zero comes
@@ -120,25 +127,54 @@ func (l *watchList) remove(k dbKey, w *Watch) {
 	l.size.Add(-1)
 }
 
-// touch marks the watches that a commit's edits break.
-func (l *watchList) touch(edits []keyspace.Edit, now int64) {
+// Replacing finds the watched keys that a flush or swap changes. Later commands of the
+// transaction may hide that.
+func (l *editorLocks) Replacing(db int, changes func(key string) bool) {
+	watches := &l.m.watches
+	var changed []dbKey
+	watches.mu.Lock()
+	defer watches.mu.Unlock()
+	for k := range watches.byKey {
+		if k.db == db && changes(k.key) {
+			changed = append(changed, k)
+		}
+	}
+	(*Tx)(l).OnCommit(func(store.Seq) {
+		watches.mu.Lock()
+		defer watches.mu.Unlock()
+		for _, k := range changed {
+			watches.touchKeyLocked(k)
+		}
+		for k := range watches.byKey {
+			if k.db == db {
+				watches.touchBlindLocked(k)
+			}
+		}
+	})
+}
+
+// touch marks the watches that a commit's edits to keys break.
+func (l *watchList) touch(edits []keyspace.Edit) {
 	if len(edits) == 0 || l.size.Load() == 0 {
 		return
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, edit := range edits {
-		if edit.Quiet() {
-			continue
+		switch k := (dbKey{edit.DB, edit.Key}); {
+		case edit.Quiet() || edit.OfDatabase():
+		case edit.Kind == keyspace.Expired:
+			l.touchBlindLocked(k) // Intact tells the others whether they had seen the key
+		default:
+			l.touchKeyLocked(k)
 		}
-		if !edit.OfDatabase() {
-			l.touchKeyLocked(dbKey{edit.DB, edit.Key})
-			continue
-		}
-		for k := range l.byKey {
-			if k.db == edit.DB && edit.Affects(k.key, now) {
-				l.touchKeyLocked(k)
-			}
+	}
+}
+
+func (l *watchList) touchBlindLocked(k dbKey) {
+	for w := range l.byKey[k] {
+		if w.blind.Load() {
+			w.touched.Store(true)
 		}
 	}
 }

@@ -137,7 +137,12 @@ func (db DB) install(d *database, why EditKind) {
 	old := e.ks.dbs[db.index]
 	e.ks.dbs[db.index] = d
 	e.undo = append(e.undo, undo{revert: func() { e.ks.dbs[db.index] = old }})
-	e.edits = append(e.edits, Edit{Kind: why, DB: db.index, db: old, came: d})
+	e.edits = append(e.edits, Edit{Kind: why, DB: db.index})
+	e.locks.Replacing(db.index, func(key string) bool {
+		s := slot.Of(key)
+		before, after := place{old, s, key}.entry(), place{d, s, key}.entry()
+		return before != nil && !e.expired(before) || after != nil && !e.expired(after)
+	})
 	if e.stored() && d != old {
 		putDatabaseRow(&e.rows, db.index, d)
 	}

@@ -11,9 +11,8 @@ type Edit struct {
 	Event string
 
 	value kind
-	db    *database // the key's, or the one that went
+	db    *database // the key's
 	slot  slot.Slot
-	came  *database // the one that took its place
 }
 
 // An EditKind is one of the things that can happen to a key.
@@ -53,13 +52,5 @@ func (e Edit) Type() string { return kinds[e.value].typeName }
 
 // Slot returns the slot of the edited key.
 func (e Edit) Slot() slot.Slot { return e.slot }
-
-// Affects reports whether a Flushed or Swapped edit took key away or brought it
-// in. Every slot must be held.
-func (e Edit) Affects(key string, now int64) bool {
-	s := slot.Of(key)
-	before, after := place{e.db, s, key}.entry(), place{e.came, s, key}.entry()
-	return before != nil || after != nil && !after.expired(now)
-}
 
 func (e Edit) place() place { return place{e.db, e.slot, e.Key} }

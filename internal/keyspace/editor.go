@@ -18,6 +18,8 @@ type Locks interface {
 	HoldsAll() bool
 	// Survey notes that the transaction has read about slots it does not hold.
 	Survey()
+	// Replacing is told when a database is flushed or swapped, and which keys that changes.
+	Replacing(db int, changes func(key string) bool)
 	// Restart does not return. The transaction runs again.
 	Restart()
 }

@@ -16,12 +16,13 @@ import (
 // alone is the Locks of a transaction that has the keyspace to itself.
 type alone struct{}
 
-func (alone) Lock(slot.Slot)         {}
-func (alone) TryLock(slot.Slot) bool { return true }
-func (alone) LockAll()               {}
-func (alone) HoldsAll() bool         { return true }
-func (alone) Survey()                {}
-func (alone) Restart()               { panic("nothing can overtake it") }
+func (alone) Lock(slot.Slot)                   {}
+func (alone) TryLock(slot.Slot) bool           { return true }
+func (alone) LockAll()                         {}
+func (alone) HoldsAll() bool                   { return true }
+func (alone) Survey()                          {}
+func (alone) Replacing(int, func(string) bool) {}
+func (alone) Restart()                         { panic("nothing can overtake it") }
 
 // A bench is an Editor on a keyspace that is stored on disk.
 type bench struct {

@@ -25,12 +25,13 @@ const trialKey = "k"
 // uncontended is the locks of a transaction that has the keyspace to itself.
 type uncontended struct{}
 
-func (uncontended) Lock(slot.Slot)         {}
-func (uncontended) TryLock(slot.Slot) bool { return true }
-func (uncontended) LockAll()               {}
-func (uncontended) HoldsAll() bool         { return true }
-func (uncontended) Survey()                {}
-func (uncontended) Restart()               { panic("nothing can overtake it") }
+func (uncontended) Lock(slot.Slot)                   {}
+func (uncontended) TryLock(slot.Slot) bool           { return true }
+func (uncontended) LockAll()                         {}
+func (uncontended) HoldsAll() bool                   { return true }
+func (uncontended) Survey()                          {}
+func (uncontended) Replacing(int, func(string) bool) {}
+func (uncontended) Restart()                         { panic("nothing can overtake it") }
 
 func newTrial[T comparable](t *testing.T, read func(DB) []T) *trial[T] {
 	t.Helper()
