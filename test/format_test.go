@@ -70,16 +70,16 @@ func TestStoresOfEarlierVersionsOpen(t *testing.T) {
 	}
 }
 
-// writeKeptStore leaves data in tables, in the rows' log and in the journal alone.
+// writeKeptStore leaves data from before a stop, from before a fold, and in the journal alone.
 func writeKeptStore(t *testing.T, path string) {
 	t.Helper()
 	srv := testbed.Launch{Program: *storeWriter}.Start(t)
-	questions := storeEveryKind(t, srv.Dial(), "in tables")
+	questions := storeEveryKind(t, srv.Dial(), "before a stop")
 	srv.Terminate()
 	srv.Restart()
 	c := srv.Dial()
 	testbed.StartBinary(t).Dial().Follow(srv.Addr)
-	questions = append(questions, storeEveryKind(t, c, "in the log")...)
+	questions = append(questions, storeEveryKind(t, c, "before a fold")...)
 	c.Expect("+OK", "SAVE")
 	position := regexp.MustCompile(`(?s)master_replid:(\w+).*master_repl_offset:(\d+)`).FindStringSubmatch(c.Do("INFO", "replication").Text)
 	facts := storeFacts{ReplicationID: position[1], Offset: testbed.Reply{Text: position[2]}.Int() + 1}
@@ -150,7 +150,7 @@ func storeEveryKind(t *testing.T, c *testbed.Client, where string) (questions []
 	return questions
 }
 
-// packStore leaves out the zeros at the end of each file, which are most of a log.
+// packStore leaves out the zeros at the end of each file, which are all of the ballast.
 // The comment of a file is its size.
 func packStore(path, dir string, facts storeFacts) error {
 	var archive bytes.Buffer

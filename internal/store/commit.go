@@ -309,7 +309,8 @@ func (c *committer) release(b *batch) bool {
 	}
 	c.writing, c.released = nil, b.waiters
 	if len(b.changes) == 1 && b.size <= partSize {
-		c.spare = append(b.changes[:0], b.changes[0][:0])
+		b.changes[0] = b.changes[0][:0]
+		c.spare = b.changes
 	}
 	b.changes = nil
 	close(b.done)
