@@ -356,3 +356,40 @@ func TestFilesArePrivate(t *testing.T) {
 		}
 	}
 }
+
+func TestDeletingKeysWithALongPrefixGivesRoomBack(t *testing.T) {
+	srv, _ := startOnDisk(t, 16*mb)
+	c := srv.Dial()
+	const each = 1000
+	send := func(batch int, command string, value ...string) testbed.Reply {
+		args := []string{command}
+		for i := range each {
+			args = append(append(args, fmt.Sprintf("%0200d", batch*each+i)), value...)
+		}
+		return c.Do(args...)
+	}
+	batches := 0
+	for send(batches, "MSET", "1").Fits("+OK") {
+		batches++
+	}
+	for batch := range batches / 2 {
+		if reply := send(batch, "DEL"); reply.Int() != each {
+			t.Fatalf("DEL %d of %d: %v", batch, batches/2, reply)
+		}
+	}
+	testbed.Eventually(t, "it takes keys again", func() bool { return send(0, "MSET", "1").Fits("+OK") })
+}
+
+func TestAStoreKeepsWithinALowLimitOnOpenFiles(t *testing.T) {
+	launch := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), "--nofile=256:256"}}
+	srv := launch.Start(t, "--maxmemory", "200mb", "--maxmemory-policy", "allkeys-lru", "--appendfsync", "no")
+	c, idle := srv.Dial(), srv.Dial()
+	for i := range 700 * mb / len(bulky) {
+		c.Expect("+OK", "SET", fmt.Sprint(i), bulky)
+	}
+	idle.Expect("+PONG", "PING")
+	if status := srv.Terminate(); status != 0 || strings.Contains(srv.Log(), "too many open files") {
+		t.Errorf("it stopped with status %d:\n%s", status, srv.Log())
+	}
+	srv.Restart()
+}

@@ -19,8 +19,6 @@ const (
 	pieceSize = 60 << 10
 	// tableBlockSize has room for a piece and its key. A block that outgrows its size is copied.
 	tableBlockSize = 63 << 10
-	// itemOverhead is what a table adds to a key and a value, at most.
-	itemOverhead = 24
 
 	discardFile = "DISCARD"
 )

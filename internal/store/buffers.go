@@ -1,6 +1,9 @@
 package store
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+	"syscall"
+)
 
 // buffers sizes what the store holds in memory from the limit on the data, if there is one.
 type buffers struct{ maxMemory atomic.Int64 }
@@ -15,8 +18,23 @@ func (b *buffers) batchSize() int64 { return b.share(64, 1<<20, 16<<20) }
 // out, and the more a restart must fold.
 func (b *buffers) foldSize() int64 { return b.share(8, 4<<20, 32<<20) }
 
-// tableSize is the most that goes into a table. To write a run takes up to six times as much memory.
-func (b *buffers) tableSize() int64 { return b.share(64, 2<<20, 32<<20) }
+// tableSize is the most that goes into a table of a run, given the sizes of that and of all
+// runs. To write the run takes up to six times as much memory. But to read one takes a
+// descriptor for each table, and too few of those would be worse.
+func (b *buffers) tableSize(run, all int64) int64 {
+	const usual, largest = 8 << 20, 128 << 20
+	size := min(max(run/8, usual), b.share(64, 2<<20, 32<<20))
+	return max(size, min(3*all/maxTables(), largest))
+}
+
+// maxTables is about how many tables the store should have, given the limit on open files.
+func maxTables() int64 {
+	var files syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) != nil {
+		return boundless
+	}
+	return int64(min(max(files.Cur/4, 16), boundless))
+}
 
 func (b *buffers) share(divisor, least, most int64) int64 {
 	if limit := b.maxMemory.Load(); limit > 0 {

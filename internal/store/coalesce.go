@@ -47,14 +47,10 @@ func coalesce(entries []entry) (*changeSet, error) {
 }
 
 // plan ends the set, and returns the plan of its run.
-func (s *changeSet) plan() runPlan {
+func (s *changeSet) plan() (runPlan, error) {
 	s.slots = nil
 	slices.SortFunc(s.rows, func(a, b changedRow) int { return bytes.Compare(s.key(a), s.key(b)) })
-	var size int64
-	for _, row := range s.rows {
-		size += itemSize(s.key(row), len(row.change))
-	}
-	return runPlan{size, s.write}
+	return planRun(s.write)
 }
 
 func (s *changeSet) key(row changedRow) []byte { return s.keys[row.keyStart:row.keyEnd] }

@@ -31,6 +31,8 @@ type compactor struct {
 	mu sync.Mutex
 	// These were the sizes of the live rows and of the data, at the last pass.
 	live, data int64
+	passed     Seq       // the last batch before that pass
+	rested     time.Time // when another may be made on a mere doubt
 }
 
 // SetDataSize says how much memory the data takes now, which tells when to look for garbage.
@@ -72,12 +74,12 @@ func (s *Store) compactIfDue(ctx context.Context) error {
 	if err := s.rows.removeRetired(); err != nil {
 		return err
 	}
-	if s.compactor.suspectsGarbage(total(s.rows.current().runs).size) {
+	if s.suspectsGarbage() {
 		return s.collect(ctx, 0.25)
 	}
 	s.compactor.mu.Lock()
 	defer s.compactor.mu.Unlock()
-	switch first, ok := chooseRuns(s.rows.current().runs, s.buffers.foldSize()); {
+	switch first, ok := chooseRuns(s.rows.current().runs, s.buffers.foldSize(), maxTables()); {
 	case !ok:
 		return nil
 	case first == 0:
@@ -88,7 +90,8 @@ func (s *Store) compactIfDue(ctx context.Context) error {
 	}
 }
 
-func (c *compactor) suspectsGarbage(size int64) bool {
+func (s *Store) suspectsGarbage() bool {
+	c, size := &s.compactor, total(s.rows.current().runs).size
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	data := c.dataSize.Load()
@@ -96,31 +99,36 @@ func (c *compactor) suspectsGarbage(size int64) bool {
 	if data < c.data {
 		live = int64(float64(c.live) * float64(data) / float64(c.data))
 	}
-	return data >= 0 && size > 2*live+minGarbage
+	// Rows that are no part of the data, such as those of a full sync, can go without its shrinking.
+	doubt := size > 4*data+minGarbage && s.Latest() != c.passed && time.Now().After(c.rested)
+	return data >= 0 && (size > 2*live+minGarbage || doubt)
 }
 
 // collect folds the journal, and merges all runs if at least a share of them is garbage.
 func (s *Store) collect(ctx context.Context, share float64) error {
 	c := &s.compactor
-	data := c.dataSize.Load()
+	data, latest := c.dataSize.Load(), s.Latest()
 	if err := s.foldAll(ctx); err != nil {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	start := time.Now()
 	live, err := s.mergeAllLocked(ctx, share, 0)
 	if err == nil {
 		c.live, c.data = live, max(data, 0)
+		c.passed, c.rested = latest, time.Now().Add(15*time.Since(start))
 	}
 	return err
 }
 
 // chooseRuns returns from which run on to merge them, if that is due.
-func chooseRuns(runs []*run, foldSize int64) (first int, ok bool) {
+func chooseRuns(runs []*run, foldSize, maxTables int64) (first int, ok bool) {
 	if first := mergeable(runs, foldSize); len(runs)-first >= maxSmallRuns {
 		return first, true
 	}
-	return min(mergeable(runs, boundless), len(runs)-2), len(runs) > maxRuns
+	due := len(runs) > maxRuns || len(runs) > 2 && total(runs[1:]).tables > maxTables/2
+	return min(mergeable(runs, boundless), len(runs)-2), due
 }
 
 // mergeable returns where the longest tail of runs starts that is within a size, and whose
@@ -165,11 +173,9 @@ func (s *Store) mergeAllLocked(ctx context.Context, share float64, least int64) 
 	scanAll := func(visit func([]byte, *runIterator) error) error {
 		return eachGroup(ctx, groups, func(g Group) error { return v.scanLive(g, visit) })
 	}
-	err = scanAll(func(_ []byte, row *runIterator) error {
-		size, err := row.size()
-		live += size
-		return err
-	})
+	var rest sizer
+	err = scanAll(func(_ []byte, row *runIterator) error { return row.addTo(&rest) })
+	live = rest.total
 	size := total(v.runs).size
 	if garbage := max(size-live, 0); err != nil || size == 0 || garbage < max(int64(share*float64(size)), least) {
 		return live, err
@@ -192,7 +198,7 @@ func (s *Store) merge(ctx context.Context, v *view, plan runPlan) error {
 }
 
 func (w *runWriter) copyRow(key []byte, row *runIterator) error {
-	return row.eachPiece(func(piece []byte, left uint64) error { return w.putPiece(key, piece, left) })
+	return row.eachPiece(func(piece []byte, left uint64) error { return w.putPiece(key, nil, piece, left) })
 }
 
 func eachGroup(ctx context.Context, groups []Group, visit func(Group) error) error {

@@ -50,12 +50,47 @@ func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
 	g := f.NewGroup()
 	f.put(g, "row", noise(2*minGarbage))
 	f.SetDataSize(2 * minGarbage)
-	if f.snapshot().Close(); f.compactor.suspectsGarbage(total(f.rows.current().runs).size) {
+	if f.snapshot().Close(); f.suspectsGarbage() {
 		t.Error("new data is taken for garbage")
 	}
 	f.commit(func(c *Changes) { c.Drop(g) })
 	f.SetDataSize(0)
 	f.await("the rows have gone", func() bool { return f.Stats().DiskUsed < 1<<20 })
+}
+
+func TestRowsThatWereNeverDataGoByThemselvesToo(t *testing.T) {
+	f := newFixture(t)
+	g := f.NewGroup()
+	f.SetDataSize(0)
+	f.put(g, "row", noise(2*minGarbage))
+	check(t, f.collect(t.Context(), 1))
+	f.commit(func(c *Changes) { c.Drop(g) })
+	f.await("the rows have gone", func() bool { return f.Stats().DiskUsed < 1<<20 })
+}
+
+func TestARunTakesWhatWasPlanned(t *testing.T) {
+	for name, row := range map[string]func(i int) (name, value string){
+		"a long prefix": func(i int) (string, string) { return fmt.Sprintf("%0400d", i), "1" },
+		"many prefixes": func(i int) (string, string) { return noise(400 + i%97)[:400] + fmt.Sprint(i), "" },
+		"long values":   func(i int) (string, string) { return fmt.Sprint(i % 100), noise(i % 100 * 3000) },
+	} {
+		f := newFixture(t)
+		f.pauseFolder()
+		var c Changes
+		for i := 0; c.Len() < 20<<20; i++ {
+			name, value := row(i)
+			c.PutString(Scripts, name, value)
+		}
+		set, err := coalesce([]entry{{changes: parts{c.data}}})
+		check(t, err)
+		plan, err := set.plan()
+		check(t, err)
+		f.SetMaxMemory(1)
+		check(t, f.rows.add(plan, 0, firstFreeGroup))
+		if taken := total(f.rows.current().runs).onDisk; max(taken-plan.size, plan.size-taken) > plan.size/64+slack/8 {
+			t.Errorf("with %s, a run of %d bytes takes %d", name, plan.size, taken)
+		}
+	}
 }
 
 func TestRunsAtRestHoldNoDescriptors(t *testing.T) {
@@ -103,7 +138,7 @@ func TestRunsStayFewAndRowsAreRarelyRewritten(t *testing.T) {
 		for i := range folds {
 			runs = append(runs, &run{runInfo: runInfo{size: sizeOf(i)}})
 			folded += max(sizeOf(i), 64<<10)
-			if first, ok := chooseRuns(runs, foldSize); ok {
+			if first, ok := chooseRuns(runs, foldSize, boundless); ok {
 				merged := &run{runInfo: total(runs[first:])}
 				runs = append(runs[:first], merged)
 				rewritten += merged.size

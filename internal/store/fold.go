@@ -151,7 +151,11 @@ func (s *Store) fold(entries []entry) error {
 	if err != nil {
 		return err
 	}
-	plan, last := set.plan(), entries[len(entries)-1]
+	plan, err := set.plan()
+	if err != nil {
+		return err
+	}
+	last := entries[len(entries)-1]
 	if err := s.rows.add(plan, last.seq, last.nextGroup); err != nil {
 		return err
 	}

@@ -32,11 +32,11 @@ func (s *Store) reclaim(ctx context.Context) error {
 	if err := unlessShortage(folding); err != nil {
 		return err
 	}
-	shrinking := s.shrinkRows(ctx)
+	waited, shrinking := s.shrinkRows(ctx)
 	if unlessShortage(shrinking) != nil && ctx.Err() == nil {
 		s.log.Error("cannot compact the store", "error", shrinking)
 	}
-	took := time.Since(start)
+	took := time.Since(start) - waited
 	s.disk.written.Store(0)
 	s.budget.reclaimed = errors.Join(folding, shrinking) == nil && s.counters.unfoldedBatches.Load() == 0
 	s.budget.reclaimDue = time.Now().Add(max(8*took, 2*reviewInterval))
@@ -44,16 +44,18 @@ func (s *Store) reclaim(ctx context.Context) error {
 	return nil
 }
 
-func (s *Store) shrinkRows(ctx context.Context) error {
+// shrinkRows also returns how long it has waited for another compaction.
+func (s *Store) shrinkRows(ctx context.Context) (waited time.Duration, err error) {
 	// A snapshot would keep the old runs on disk, beside the new one.
 	if s.counters.openSnapshots.Load() > 0 {
-		return ErrNoRoom
+		return 0, ErrNoRoom
 	}
+	start := time.Now()
 	s.compactor.mu.Lock()
 	defer s.compactor.mu.Unlock()
-	if err := s.rows.removeRetired(); err != nil {
-		return err
+	waited = time.Since(start)
+	if err = s.rows.removeRetired(); err == nil {
+		_, err = s.mergeAllLocked(ctx, 1.0/32, slack)
 	}
-	_, err := s.mergeAllLocked(ctx, 1.0/32, slack)
-	return err
+	return waited, err
 }

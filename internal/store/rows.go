@@ -111,7 +111,8 @@ func (r *rows) replace(ctx context.Context, old []*run, plan runPlan) error {
 // commit writes a run, and then the index that change makes of the present one.
 func (r *rows) commit(ctx context.Context, plan runPlan, change func(x index, fresh *run) index) error {
 	fresh := newRun(r.dir, runInfo{number: r.lastNumber.Add(1)})
-	err := fresh.write(ctx, plan, r.disk, r.buffers.tableSize(), r.log)
+	tableSize := r.buffers.tableSize(plan.size, max(plan.size, total(r.current().runs).size))
+	err := fresh.write(ctx, plan, r.disk, tableSize, r.log)
 	defer r.disk.drafted.Add(-fresh.size)
 
 	r.saving.Lock()

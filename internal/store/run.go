@@ -42,7 +42,7 @@ type run struct {
 type runInfo struct {
 	number        int64
 	tables, items int64
-	size          int64 // the sum of itemSize
+	size          int64 // as a sizer has it
 	onDisk        int64
 }
 
@@ -74,11 +74,6 @@ func appendRowKey(key []byte, g Group, name []byte) []byte {
 		return append(append(key, hashedName), sum[:]...)
 	}
 	return append(append(key, plainName), name...)
-}
-
-// itemSize bounds what a key with a value of some length takes in a table.
-func itemSize(key []byte, length int) int64 {
-	return int64(length + pieceCount(length)*(len(key)+itemOverhead))
 }
 
 func pieceCount(length int) int { return max(length-1, 0)/pieceSize + 1 }

@@ -79,13 +79,12 @@ func (r *runIterator) eachItem(visit func(*badger.Item) error) error {
 	}
 }
 
-// size reads the row, for what it takes in a run.
-func (r *runIterator) size() (size int64, err error) {
-	err = r.eachItem(func(item *badger.Item) error {
-		size += itemSize(item.Key(), int(item.ValueSize()))
+// addTo reads the row, for what it takes in a run.
+func (r *runIterator) addTo(size *sizer) error {
+	return r.eachItem(func(item *badger.Item) error {
+		size.add(item.Key(), item.Version(), int(item.ValueSize()))
 		return nil
 	})
-	return size, err
 }
 
 // eachPiece reads the row's value. left includes the piece itself.

@@ -34,10 +34,10 @@ type runWriter struct {
 	expected  int64 // a bound on the run's size
 	tableSize int64
 
-	db      *badger.DB
+	db      *badger.DB // nil for planRun
 	streams *badger.StreamWriter
 	pending *z.Buffer
-	filled  int64 // of the table that is being built
+	table   sizer // the one that is being built
 	last    int64 // the size of the one before, which may not yet be written
 	claimed int64 // room on the disk for those two
 
@@ -49,14 +49,14 @@ type runWriter struct {
 
 // A runPlan says what is to go into a run.
 type runPlan struct {
-	size int64 // the sum of itemSize, or more
+	size int64 // as a sizer has it, or more
 	fill func(*runWriter) error
 }
 
 // write makes the run's folder and syncs it. After an error the folder may hold anything.
 func (r *run) write(ctx context.Context, plan runPlan, disk *disk, maxTableSize int64, log *slog.Logger) error {
 	w := &runWriter{ctx: ctx, disk: disk, run: r, expected: plan.size + plan.size/64}
-	w.tableSize = min(max(plan.size/4, minTableSize), maxTableSize)
+	w.tableSize = min(w.expected/7*8+minTableSize, maxTableSize)
 	err := disk.whenFree(w.expected, func() (err error) {
 		w.db, err = createDatabase(r.dir, w.tableSize, log)
 		return err
@@ -130,14 +130,13 @@ func (w *runWriter) putRow(key []byte, owns Group, name, value []byte) error {
 	return w.put(key, head, value)
 }
 
-func (w *runWriter) deleteRow(key []byte) error { return w.putPiece(key, nil, 1) }
+func (w *runWriter) deleteRow(key []byte) error { return w.putPiece(key, nil, nil, 1) }
 
 // put adds a value that is made of a short head and the rest.
 func (w *runWriter) put(key, head, rest []byte) error {
 	for left := pieceCount(len(head) + len(rest)); left > 0; left-- {
 		n := min(pieceSize-len(head), len(rest))
-		w.scratch = append(append(w.scratch[:0], head...), rest[:n]...)
-		if err := w.putPiece(key, w.scratch, uint64(left)); err != nil {
+		if err := w.putPiece(key, head, rest[:n], uint64(left)); err != nil {
 			return err
 		}
 		head, rest = nil, rest[n:]
@@ -146,8 +145,16 @@ func (w *runWriter) put(key, head, rest []byte) error {
 }
 
 // putPiece adds a piece of a value, of which so many are left, counting this one.
-func (w *runWriter) putPiece(key, piece []byte, left uint64) error {
-	if w.filled == 0 {
+func (w *runWriter) putPiece(key, head, piece []byte, left uint64) error {
+	if w.db == nil {
+		w.table.add(key, left, len(head)+len(piece))
+		return nil
+	}
+	if len(head) > 0 {
+		w.scratch = append(append(w.scratch[:0], head...), piece...)
+		piece = w.scratch
+	}
+	if w.table.total == 0 {
 		if err := w.startTable(); err != nil {
 			return err
 		}
@@ -159,9 +166,9 @@ func (w *runWriter) putPiece(key, piece []byte, left uint64) error {
 	w.kv.Key, w.kv.Value, w.kv.Version, w.kv.StreamId = key, piece, left, uint32(w.run.tables)
 	badger.KVToBuffer(&w.kv, w.pending)
 	w.run.items++
-	w.filled += itemSize(key, len(piece))
+	w.table.add(key, left, len(piece))
 	switch {
-	case w.filled >= w.tableSize/8*7:
+	case w.table.total >= w.tableSize/8*7:
 		return w.endTable()
 	case w.pending.LenNoPadding() >= handoverSize:
 		return w.handOver()
@@ -196,14 +203,14 @@ func (w *runWriter) awaitTables(n int64) {
 }
 
 func (w *runWriter) endTable() error {
-	if w.filled == 0 {
+	if w.table.total == 0 {
 		return nil
 	}
 	badger.KVToBuffer(&pb.KV{StreamId: uint32(w.run.tables), StreamDone: true}, w.pending)
 	w.run.tables++
-	w.run.size += w.filled
-	w.disk.drafted.Add(w.filled)
-	w.last, w.filled = w.filled, 0
+	w.run.size += w.table.total
+	w.disk.drafted.Add(w.table.total)
+	w.last, w.table = w.table.total, sizer{}
 	return w.handOver()
 }
 

@@ -81,9 +81,10 @@ func (s *Store) Stats() Stats {
 // compaction removes them, and misses those that are not yet folded.
 func (s *Store) Items() int64 { return total(s.rows.current().runs).items }
 
-// Descriptors returns how many files the store may soon have open at once: each table, as
-// many again for a compaction, and those of the next few folds.
+// Descriptors returns how many files the store may soon have open at once: each table, those
+// that a compaction would make of them, and those of the next few folds.
 func (s *Store) Descriptors() int {
-	const forFolds = 48
-	return forFolds + 2*int(total(s.rows.all()).tables)
+	const forFolds = 32
+	all := total(s.rows.all())
+	return int(forFolds + all.tables + all.size/7*8/s.buffers.tableSize(all.size, all.size))
 }

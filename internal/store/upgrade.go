@@ -30,13 +30,8 @@ const (
 // until the new version is written, the store is still a whole one of the old.
 func (s *Store) upgradeRows(known marks) error {
 	return readOldDatabase(s.rows.dir, known.RowsManifest, s.log, func(txn *badger.Txn) error {
-		var size int64
 		x := index{nextGroup: firstFreeGroup}
-		err := eachItem(txn, "", nil, func(item *badger.Item) error {
-			size += itemSize(item.Key(), int(item.ValueSize()))
-			if string(item.Key()) != oldFoldedKey {
-				return nil
-			}
+		err := eachItem(txn, oldFoldedKey, nil, func(item *badger.Item) error {
 			return item.Value(func(value []byte) error {
 				d := decoder{data: value}
 				x.folded, x.nextGroup = Seq(d.uvarint()), Group(d.uvarint())
@@ -46,7 +41,10 @@ func (s *Store) upgradeRows(known marks) error {
 		if err != nil {
 			return fmt.Errorf("the rows are damaged: %w", err)
 		}
-		plan := runPlan{size, func(w *runWriter) error { return copyOldRows(txn, w) }}
+		plan, err := planRun(func(w *runWriter) error { return copyOldRows(txn, w) })
+		if err != nil {
+			return err
+		}
 		return s.urgently(func() error { return s.rows.add(plan, x.folded, x.nextGroup) })
 	})
 }
