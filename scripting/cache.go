@@ -34,15 +34,16 @@ type script struct {
 	// chunk compiles at its first call, so that a start need not.
 	chunk func() (*lua51.Chunk, error)
 
-	cached atomic.Bool
+	flushed atomic.Bool
 
 	// Guarded by the cache's mutex.
 	stored    store.Seq
 	evictable *list.Element // nil once SCRIPT LOAD has pinned the script
 }
 
-// Holds makes a script a txn.Fact: that it is in a cache.
-func (s *script) Holds() bool { return s.cached.Load() }
+// Holds makes a script a txn.Fact: that it has not been flushed. Its eviction, which nobody has
+// asked for, is no reason to undo a run.
+func (s *script) Holds() bool { return !s.flushed.Load() }
 
 func newScript(sha, source string) (*script, error) {
 	declared, code, err := parseScript(source)
@@ -176,7 +177,6 @@ func (c *scriptCache) unpin(tx *txn.Tx, sha string) {
 
 // evict removes a script, if it is there.
 func (c *scriptCache) evict(tx *txn.Tx, sha string) {
-	tx.Alter(txn.Scripts)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if s := c.bySHA[sha]; s != nil {
@@ -208,6 +208,7 @@ func (c *scriptCache) drainLocked() map[*script]bool {
 	pinned := map[*script]bool{}
 	for _, s := range c.bySHA {
 		pinned[s] = s.evictable == nil
+		s.flushed.Store(true)
 		c.removeLocked(s)
 	}
 	return pinned
@@ -231,7 +232,7 @@ func (c *scriptCache) programs() []*program {
 
 func (c *scriptCache) insertLocked(s *script, pin bool) {
 	c.bySHA[s.name] = s
-	s.cached.Store(true)
+	s.flushed.Store(false)
 	c.bytes += int64(len(s.source))
 	if !pin {
 		s.evictable = c.evictable.PushFront(s)
@@ -241,7 +242,6 @@ func (c *scriptCache) insertLocked(s *script, pin bool) {
 
 func (c *scriptCache) removeLocked(s *script) {
 	delete(c.bySHA, s.name)
-	s.cached.Store(false)
 	c.bytes -= int64(len(s.source))
 	if s.evictable != nil {
 		c.evictable.Remove(s.evictable)

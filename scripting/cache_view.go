@@ -22,12 +22,18 @@ func (e *Engine) findScript(tx *txn.Tx, sha string) *script {
 	if s == nil && !tx.Replaying() {
 		s = e.visiting.find(tx, sha)
 	}
-	if s == nil {
-		tx.Consult(txn.Scripts, missingScript{e, strings.ToLower(sha)})
-	} else {
+	if s != nil {
 		tx.Consult(txn.Scripts, s)
+		return s
 	}
-	return s
+	sha = strings.ToLower(sha)
+	for fact := range tx.Consulted(txn.Scripts) {
+		if evicted, ok := fact.(*script); ok && evicted.name == sha && evicted.Holds() {
+			return evicted // it was there when the transaction first looked
+		}
+	}
+	tx.Consult(txn.Scripts, missingScript{e, sha})
+	return nil
 }
 
 // A missingScript is the txn.Fact that no cache has a SHA-1.

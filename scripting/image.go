@@ -157,6 +157,7 @@ func (s *Stage) putScriptRowsLocked(rows *store.Changes) {
 func (s *Stage) fillCacheLocked(seq store.Seq) {
 	c := &s.e.scripts
 	for _, old := range c.bySHA {
+		old.flushed.Store(true)
 		c.removeLocked(old)
 	}
 	for sha, script := range s.scripts {

@@ -175,6 +175,7 @@ func (e *Engine) scriptFlush(call *command.Call) error {
 	}
 	call.Tx.Alter(txn.Scripts)
 	call.Tx.DropAlterations(txn.Scripts)
+	call.Tx.ReplicateEffects() // replicas get the flush first
 	call.Tx.Memo = nil
 	e.visiting.flush(call.Tx)
 	e.scripts.flush(call.Tx)

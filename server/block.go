@@ -29,7 +29,6 @@ func (c *conn) block(call *command.Call) {
 		if c.killed.Load() {
 			return false // what it took would be lost
 		}
-		tx.Consult(txn.Admission, (*alive)(c))
 		if c.heldBy(&resumed) != nil {
 			tx.Abort(errReadmit)
 			return false

@@ -357,3 +357,71 @@ func TestWatchJudgesASwapByWhatItMoved(t *testing.T) {
 		execAll(s.slow, c.want, "PING")
 	}
 }
+
+func TestAPauseHoldsBackACachedScriptThatIsRunning(t *testing.T) {
+	s := newStage(t)
+	s.send("EVALSHA", s.c.Do("SCRIPT", "LOAD", pause+"return redis.call('incr', 'n')").Text, "0")
+	s.c.Expect("+OK", "CLIENT", "PAUSE", "1000000", "WRITE")
+	s.resume()
+	s.c.Await("…blocked_clients:1…", "INFO", "clients")
+	s.c.Expect("+OK", "CLIENT", "UNPAUSE")
+	s.slow.ExpectNext(":1")
+}
+
+func TestEvictionFromTheScriptCacheUndoesNoRun(t *testing.T) {
+	s := newStage(t)
+	const counter = "return redis.call('incr', KEYS[1])"
+	s.c.Expect(":1", "EVAL", counter, "1", "a")
+	count := []string{"EVALSHA", s.c.Do("EVAL", "return redis.sha1hex(ARGV[1])", "0", counter).Text, "1", "a"}
+	s.queue(count, []string{"EVAL", pause, "0"}, count)
+	s.send("EXEC")
+	for i := range 1001 {
+		s.c.Do("EVAL", fmt.Sprint("return ", i), "0")
+	}
+	s.c.Expect("[:0]", "SCRIPT", "EXISTS", count[1])
+	s.resume()
+	s.slow.ExpectNext("[:2 $nil :3]")
+}
+
+func TestASlowTransactionThatSubscribesLetsOthersPing(t *testing.T) {
+	s := newStage(t)
+	s.queue([]string{"SUBSCRIBE", "news"}, []string{"EVAL", pause, "0"})
+	s.send("EXEC")
+	s.c.Expect("+PONG", "PING")
+	s.c.Expect("-ERR unknown command …", "NONSENSE")
+	s.resume()
+	s.c.Expect(":1", "PUBLISH", "news", "m")
+}
+
+func TestKillsAndUnblocksDoNotDeadlockWithAWaiterThatIsServed(t *testing.T) {
+	s := newStage(t)
+	s.c.Expect("+OK", "ACL", "SETUSER", "nobody")
+	for range 200 {
+		s.Dial().Expect("+PONG", "PING") // a kill looks at each
+	}
+	var id atomic.Int64
+	for _, request := range []func(c *testbed.Conn){
+		func(c *testbed.Conn) {
+			reply, _ := c.Do("CLIENT", "ID")
+			id.Store(reply.Int())
+			_, _ = c.Do("BLPOP", "q", "0.05")
+		},
+		func(c *testbed.Conn) { _, _ = c.Do("RPUSH", "q", "1") },
+		func(c *testbed.Conn) { _, _ = c.Do("DEL", "q") },
+		func(c *testbed.Conn) { _, _ = c.Do("CLIENT", "UNBLOCK", fmt.Sprint(id.Load())) },
+	} {
+		keepSending(t, s.Embedded, 1, func(c *testbed.Conn, _ int) { request(c) })
+	}
+	for range 3000 {
+		s.c.Expect(":0", "CLIENT", "KILL", "USER", "nobody")
+	}
+}
+
+func TestAReplicaFlushesAScriptThatRanBeforeTheFlush(t *testing.T) {
+	s, replica := newStage(t), testbed.Start(t, unsynced).Dial()
+	replica.Follow(s.Addr)
+	s.queue([]string{"EVAL", "for i = 1, 30 do redis.call('incr', KEYS[1]) end", "1", "a"}, []string{"SCRIPT", "FLUSH"})
+	s.slow.Expect("[$nil +OK]", "EXEC")
+	replica.Await(`"30"`, "GET", "a")
+	replica.Expect("[]", "SCRIPT", "STATS")
+}

@@ -17,11 +17,6 @@ func (a *admission) Holds() bool {
 	return c.user() == c.login.admitted && !c.killed.Load() && c.call.Command.Holds() && c.heldBy(&c.call) == nil
 }
 
-// alive is a conn as the txn.Fact that it has not been killed.
-type alive conn
-
-func (a *alive) Holds() bool { return !a.killed.Load() }
-
 // worksWhileBusy reports whether a request must not wait for a script. One that has been refused may have no command.
 func worksWhileBusy(call *command.Call) bool {
 	return call.Command != nil && call.Command.Is(command.AllowBusy)

@@ -90,6 +90,15 @@ func (tx *Tx) PropagateScript(since Step, db int, args []string, run ScriptRun) 
 	}
 }
 
+// ReplicateEffects keeps the scripts that have run so far from being replayed, which would cache them.
+func (tx *Tx) ReplicateEffects() {
+	for _, effect := range tx.effects {
+		if effect.Script != nil {
+			effect.Script.Replayable = false
+		}
+	}
+}
+
 // A Step is where a command began within its transaction. The zero value is the
 // transaction's start.
 type Step struct {

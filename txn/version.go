@@ -1,6 +1,7 @@
 package txn
 
 import (
+	"iter"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -49,7 +50,7 @@ type Fact interface {
 // then wait for every slow script, and all others behind it.
 type versions struct {
 	mu sync.RWMutex
-	// count rises as an alteration begins, and as it ends. So do those of its guards.
+	// These rise with each step of an alteration, and are odd while it is under way.
 	count   atomic.Uint64
 	byGuard [guards]atomic.Uint64
 	current atomic.Pointer[alteration] // nil unless mu is held
@@ -110,12 +111,25 @@ func (tx *Tx) Consult(g Guard, fact Fact) {
 	}
 }
 
+// Consulted yields the facts about a guard's state that the run has noted.
+func (tx *Tx) Consulted(g Guard) iter.Seq[Fact] {
+	return func(yield func(Fact) bool) {
+		for _, f := range tx.reliance.facts {
+			if f.guard == g && !yield(f.Fact) {
+				return
+			}
+		}
+	}
+}
+
 // factsHold checks the facts, if anything has been altered since that was last done.
 func (tx *Tx) factsHold() bool {
 	r, count := &tx.reliance, tx.m.versions.count.Load()
 	if !r.open || count == r.checked {
 		return true
 	}
+	r.open = false // a fact may consult others as it checks itself
+	defer func() { r.open = true }()
 	for _, f := range r.facts {
 		if !f.Holds() {
 			if tx.overtaken++; tx.overtaken > 1 {
@@ -194,6 +208,7 @@ func (tx *Tx) beginAltering(g Guard) bool {
 	if !slices.Contains(r.altering.guards, g) {
 		r.altering.guards = append(r.altering.guards, g)
 		v.byGuard[g].Add(1)
+		v.count.Add(2)
 	}
 	return true
 }
@@ -202,10 +217,10 @@ func (tx *Tx) beginAltering(g Guard) bool {
 func (tx *Tx) endReliance() {
 	r, v := &tx.reliance, &tx.m.versions
 	if a := r.altering; a != nil {
+		v.count.Add(1) // first, so that no reader takes what it read meanwhile for settled
 		for _, g := range a.guards {
 			v.byGuard[g].Add(1)
 		}
-		v.count.Add(1)
 		v.current.Store(nil)
 		v.mu.Unlock()
 		close(a.done)
@@ -222,7 +237,7 @@ func (tx *Tx) commitIfCurrent() error {
 	case len(r.atCommit) > 0:
 		return tx.commitAltering()
 	case !r.open || len(r.facts) == 0:
-	case !tx.hasEffects() && r.checked%2 == 0 && r.checked == v.count.Load():
+	case !tx.hasEffects() && tx.undisturbed():
 	default:
 		if err := tx.m.awaitAlteration(); err != nil {
 			return err
@@ -235,6 +250,17 @@ func (tx *Tx) commitIfCurrent() error {
 	}
 	tx.commit()
 	return nil
+}
+
+// undisturbed reports whether the facts hold, and none of their state is being altered.
+func (tx *Tx) undisturbed() bool {
+	r, v := &tx.reliance, &tx.m.versions
+	count := v.count.Load()
+	if count%2 == 0 {
+		return count == r.checked
+	}
+	altered := func(f guardedFact) bool { return v.byGuard[f.guard].Load()%2 != 0 }
+	return !slices.ContainsFunc(r.facts, altered) && count == r.checked && count == v.count.Load()
 }
 
 func (tx *Tx) commitAltering() error {
@@ -270,14 +296,16 @@ func (m *Manager) awaitAlteration() error {
 	return nil
 }
 
-// A Version is a moment in the history of the guards' state.
-type Version uint64
+// A Version is a moment in the history of the state that admission reads: rights and plugins.
+type Version [2]uint64
 
 // Version returns the present one, for a reader that runs in no transaction.
-func (m *Manager) Version() Version { return Version(m.versions.count.Load()) }
+func (m *Manager) Version() Version {
+	return Version{m.versions.byGuard[Admission].Load(), m.versions.byGuard[Plugins].Load()}
+}
 
 // Overtaken reports whether what has been read since v may show half an alteration. If so, it
 // has waited until that is over, and the reader should try again.
 func (m *Manager) Overtaken(v Version) bool {
-	return (v%2 != 0 || v != m.Version()) && m.awaitAlteration() == nil
+	return ((v[0]|v[1])%2 != 0 || v != m.Version()) && m.awaitAlteration() == nil
 }

@@ -156,6 +156,9 @@ func (tx *Tx) serveQueue(k dbKey) (progress bool) {
 
 // serve gives w its turn. more tells whether the next waiter should get one.
 func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (served, more bool) {
+	// Nothing is altered during a turn, which thus has no facts to check, and never waits with w.mu.
+	tx.m.versions.mu.RLock()
+	defer tx.m.versions.mu.RUnlock()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.served || w.gone {
@@ -169,6 +172,7 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 	// An earlier waiter's turn may have moved the clock on.
 	tx.beginRun(max(now, tx.clock.latest))
 	defer tx.endReliance()
+	tx.Settle()
 	err := tx.Try(func() error {
 		existed := tx.DB(k.db).Exists(k.key)
 		if !w.serve(tx, k.key) {
