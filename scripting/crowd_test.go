@@ -95,7 +95,7 @@ func TestACrowdKeepsTheMemoryLimit(t *testing.T) {
 	slow := crowd(srv.Dial, 500, hold+untilGo+"return redis.call('get', KEYS[1])")
 	awaitReruns(t, c, 400)
 	c.Expect(":100000", "EVAL", "return #string.rep('x', 1e5)", "1", "small")
-	srv.Dial().Do("SUBSCRIBE", "go")
+	c.Do("ECHO", "go")
 	expectAll(slow, `"1"`)
 	expectAll(crowd(srv.Dial, 500, hold+"return redis.call('get', KEYS[1])"), `"2"`)
 }
