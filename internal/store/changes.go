@@ -1,10 +1,10 @@
 package store
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"slices"
+	"sync"
 )
 
 // A Group is a set of rows that is read, or dropped, as a whole: a database,
@@ -127,7 +127,19 @@ func (p parts) add(changes []byte) parts {
 		p[last] = append(p[last], changes...)
 		return p
 	}
-	return append(p, bytes.Clone(changes))
+	return append(p, append(spareParts.Get().(*[partSize]byte)[:0], changes...))
+}
+
+// spareParts keeps the journal from making garbage at several times the rate at which it is written.
+var spareParts = sync.Pool{New: func() any { return new([partSize]byte) }}
+
+// recycle ends the use of parts that add has made.
+func (p parts) recycle() {
+	for _, part := range p {
+		if len(part) <= partSize {
+			spareParts.Put((*[partSize]byte)(part[:partSize]))
+		}
+	}
 }
 
 func (p parts) size() (n int64) {

@@ -91,7 +91,6 @@ type committer struct {
 	mu      sync.Mutex
 	open    *batch
 	writing *batch // nil between writes
-	spare   parts  // for the changes of the next batch
 	err     error
 	// released is how many waited for the last batch, and expected how many the open one waits for.
 	released, expected int
@@ -289,8 +288,7 @@ func (c *committer) seal(last []byte) *batch {
 	b.add(last)
 	b.ridden = len(last)
 	c.writing = b
-	c.open = &batch{seq: b.seq + 1, changes: c.spare, done: make(chan struct{})}
-	c.spare = nil
+	c.open = &batch{seq: b.seq + 1, done: make(chan struct{})}
 	select {
 	case <-c.hurry: // it was meant for b
 	default:
@@ -308,10 +306,7 @@ func (c *committer) release(b *batch) bool {
 		c.synced.Store(uint64(b.seq))
 	}
 	c.writing, c.released = nil, b.waiters
-	if len(b.changes) == 1 && b.size <= partSize {
-		b.changes[0] = b.changes[0][:0]
-		c.spare = b.changes
-	}
+	b.changes.recycle()
 	b.changes = nil
 	close(b.done)
 	return c.err == nil

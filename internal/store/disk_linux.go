@@ -6,6 +6,9 @@ import (
 	"syscall"
 )
 
+// mapAhead maps all pages of a file at once, which is cheaper than a fault for every few.
+const mapAhead = syscall.MAP_POPULATE
+
 // allocate gives f its blocks, without the cost of writing them.
 func allocate(f *os.File, size int64) error {
 	return os.NewSyscallError("fallocate", syscall.Fallocate(int(f.Fd()), 0, 0, size))

@@ -8,6 +8,8 @@ import (
 	"syscall"
 )
 
+const mapAhead = 0
+
 func allocate(*os.File, int64) error { return errors.ErrUnsupported }
 
 func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Bsize, 1)) }
