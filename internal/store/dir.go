@@ -119,7 +119,7 @@ func mapFile(path string, use func([]byte) error) error {
 	} else if info.Size() == 0 {
 		return use(nil)
 	}
-	data, err := syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED|mapAhead)
+	data, err := syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED|mapAhead(info))
 	if err != nil {
 		return &os.PathError{Op: "mmap", Path: path, Err: err}
 	}

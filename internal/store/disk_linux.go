@@ -6,8 +6,14 @@ import (
 	"syscall"
 )
 
-// mapAhead maps all pages of a file at once, which is cheaper than a fault for every few.
-const mapAhead = syscall.MAP_POPULATE
+// mapAhead returns the flag that maps all pages of a file at once, which is cheaper than a fault
+// for every few. It is not for a file with holes, which that would fill in memory.
+func mapAhead(info os.FileInfo) int {
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok && stat.Blocks*512 >= info.Size() {
+		return syscall.MAP_POPULATE
+	}
+	return 0
+}
 
 // allocate gives f its blocks, without the cost of writing them.
 func allocate(f *os.File, size int64) error {

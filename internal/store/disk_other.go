@@ -8,7 +8,7 @@ import (
 	"syscall"
 )
 
-const mapAhead = 0
+func mapAhead(os.FileInfo) int { return 0 }
 
 func allocate(*os.File, int64) error { return errors.ErrUnsupported }
 
