@@ -16,7 +16,7 @@ func (b *buffers) batchSize() int64 { return b.share(64, 1<<20, 16<<20) }
 
 // foldSize is the weight at which a segment is folded. The more it is, the more changes cancel
 // out, and the more a restart must fold.
-func (b *buffers) foldSize() int64 { return b.share(8, 4<<20, 32<<20) }
+func (b *buffers) foldSize() int64 { return b.share(16, 4<<20, 32<<20) }
 
 // tableSize is the most that goes into a table of a run, given the sizes of that and of all
 // runs. To write the run takes up to six times as much memory. But to read one takes a

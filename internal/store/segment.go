@@ -17,10 +17,11 @@ type entry struct {
 	ridden    int // how much of them is a Rider's; it is not stored
 }
 
-// weight is how much work it is to fold e, in bytes. A Rider's rows are soon deleted.
+// weight is how much work it is to fold e, in bytes. A Rider's rows are soon deleted, and a
+// change is some work however short.
 func (e entry) weight() int64 {
-	const perChange = 64
-	return entryHeaderSize + e.changes.size() - int64(e.ridden)*3/4 + perChange*e.changes.count()
+	const leastPerChange = 32
+	return entryHeaderSize + max(e.changes.size()-int64(e.ridden)*3/4, leastPerChange*e.changes.count())
 }
 
 // A segment is a file of the journal, named after its first entry. It holds a series of

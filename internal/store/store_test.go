@@ -328,7 +328,7 @@ func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
 	f.SetMaxMemory(1)
 	f.pauseFolder()
 	var c Changes
-	for i := 0; int64(c.Len()) < f.buffers.foldSize()/4; i++ {
+	for i := 0; int64(c.Len()) < f.buffers.foldSize()/3; i++ {
 		c.Put(Scripts, Row{Name: fmt.Sprint(i)})
 	}
 	seq, _ := f.Append(&c)
