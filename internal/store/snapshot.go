@@ -6,8 +6,8 @@ import (
 	"sync"
 )
 
-// A Snapshot is the rows as they stood after one commit, whatever is written later. It
-// belongs to one goroutine at a time, and must be closed before the store is.
+// A Snapshot is the rows as they stood after one commit, whatever is written later. Several
+// goroutines may scan it at once. It must be closed after that, and before the store is.
 type Snapshot struct {
 	view     *view
 	counters *counters

@@ -7,14 +7,17 @@ import (
 	"log/slog"
 	"runtime"
 	"slices"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 )
 
 // A view reads some runs as one, the newest version of each row winning. They stay on disk
-// until it is closed. It belongs to one goroutine at a time.
+// until it is closed. Several goroutines may scan it at once.
 type view struct {
-	runs []*run           // oldest first
+	runs []*run // oldest first
+
+	mu   sync.Mutex
 	idle [][]*runIterator // for each run; they are costly to make
 }
 
@@ -62,7 +65,7 @@ func (v *view) scan(g Group, visit func(key []byte, row *runIterator) error) err
 	for i, r := range v.runs {
 		if r.has(g) {
 			it := v.borrow(i)
-			defer func() { v.idle[i] = append(v.idle[i], it) }()
+			defer v.giveBack(i, it)
 			if it.seek(g); !it.within(g) {
 				return damaged(r.dir, errMalformed)
 			}
@@ -98,6 +101,8 @@ func (v *view) scanLive(g Group, visit func(key []byte, row *runIterator) error)
 }
 
 func (v *view) borrow(i int) (it *runIterator) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
 	if n := len(v.idle[i]); n > 0 {
 		it, v.idle[i] = v.idle[i][n-1], v.idle[i][:n-1]
 		return it
@@ -105,6 +110,12 @@ func (v *view) borrow(i int) (it *runIterator) {
 	it = newRunIterator(v.runs[i].db)
 	it.age = len(v.runs) - 1 - i
 	return it
+}
+
+func (v *view) giveBack(i int, it *runIterator) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.idle[i] = append(v.idle[i], it)
 }
 
 // An iteratorHeap has the least key on top, and of equal ones the newest.
