@@ -181,9 +181,10 @@ func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 // release lets go of all that tx holds.
 func (t *lockTable) release(tx *Tx) { t.releaseFrom(tx, 0) }
 
-// releaseFrom lets go of all but the first so many slots that tx has taken.
+// releaseFrom lets go of all but the first so many slots that tx has taken. It goes backwards,
+// or a waiter that wants the same slots would get the first, and have to wait again.
 func (t *lockTable) releaseFrom(tx *Tx, kept int) {
-	for _, s := range tx.held[kept:] {
+	for _, s := range slices.Backward(tx.held[kept:]) {
 		l := &t.locks[s]
 		l.holder.Store(nil)
 		if l.waiting.Load() > 0 {
