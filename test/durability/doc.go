@@ -3,7 +3,7 @@
 //
 // For longer runs, to repeat the choices of one, or to test another build:
 //
-//	go test ./test/durability -run FailedCall -rounds 5 -timeout 0
+//	go test ./test/durability -run FailedCall -rounds 2 -timeout 0
 //	go test ./test/durability -run PowerCut -cuts 200 -timeout 0
 //	go test ./test/durability -seed 42 -program /usr/local/bin/moonsett
 package durability
