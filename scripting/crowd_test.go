@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -153,12 +154,29 @@ func TestACrowdOnOneUndeclaredKeyGetsNoError(t *testing.T) {
 	srv.Dial().Expect(fmt.Sprintf(`"%d"`, clients*calls), "GET", "hot")
 }
 
-// A new VM is over a thousand objects. Under the race detector the pool drops one VM in four.
+// A new VM is over a thousand objects. The race detector would have the pool drop VMs at random.
 func TestARerunNeedsNoNewVM(t *testing.T) {
-	c := testbed.Start(t).Dial()
-	objects := testing.AllocsPerRun(200, func() { c.Expect("[]", "EVAL", "return redis.call('keys', '*')", "0") })
-	c.Expect(`…"reruns" :201 …`, "SCRIPT", "STATS")
-	if objects > 600 {
+	const calls = 200
+	port := testbed.SparePort(t)
+	c := testbed.Launch{NoRace: true}.Start(t, "--metrics-port", port).Dial()
+	before := allocatedObjects(t, port)
+	for range calls {
+		c.Expect("[]", "EVAL", "return redis.call('keys', '*')", "0")
+	}
+	objects := (allocatedObjects(t, port) - before) / calls
+	c.Expect(fmt.Sprintf(`…"reruns" :%d …`, calls), "SCRIPT", "STATS")
+	if objects > 300 {
 		t.Errorf("a script that is rerun allocates %v objects", objects)
 	}
+}
+
+// allocatedObjects returns how many a server has allocated so far, by its metrics.
+func allocatedObjects(t *testing.T, port string) (count float64) {
+	t.Helper()
+	_, text := testbed.Get(t, port, "/metrics")
+	_, rest, _ := strings.Cut(text, "\ngo_memstats_mallocs_total ")
+	if _, err := fmt.Sscan(rest, &count); err != nil {
+		t.Fatal(err)
+	}
+	return count
 }
