@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"net"
-	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/command"
@@ -196,8 +195,7 @@ func (n *Node) forget(call *command.Call) error {
 	case v.shard.Primary:
 		return errors.New("ERR Can't forget my master!")
 	}
-	// Its sequence cannot be asked. It began at the clock, and has leapt some seconds with each term.
-	return n.change(call, topology.Forget{Node: id, Floor: time.Now().Add(time.Hour).UnixMicro()})
+	return n.change(call, topology.Forget{Node: id, Floor: floorOfLost()})
 }
 
 func (n *Node) resetCommand(call *command.Call) error {

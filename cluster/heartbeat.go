@@ -94,7 +94,7 @@ func (g *group) beat() error {
 	a, err := ask(ctx, g, beatMethod, func() beat {
 		v := g.view() // before the position, which is then as of standby or later
 		b := beat{stamp: g.stamp(), Confirm: !v.confirmed}
-		b.Report = topology.Report{Boot: n.boot, Standby: v.standby, Resigned: v.resigned, Diskless: n.host.Settings().StartedDiskless}
+		b.Report = topology.Report{Boot: n.boot, Level: topology.Latest, Standby: v.standby, Resigned: v.resigned, Diskless: n.host.Settings().StartedDiskless}
 		b.Report.Stream, b.Report.Offset = n.replication.Position()
 		sent = time.Now()
 		return b
@@ -144,6 +144,9 @@ var errFailed = errors.New("ERR The server is stopping after a failure of its di
 // propose has a change made, and returns once this node's view shows it. An error that is
 // not a refusal leaves the outcome open.
 func (g *group) propose(ctx context.Context, change topology.Change) error {
+	if err := g.view().Allows(change); err != nil {
+		return refusal(err.Error()) // a leader of an older release could not even read it
+	}
 	ctx, cancel := context.WithTimeout(ctx, proposalTime)
 	defer cancel()
 	defer context.AfterFunc(g.ctx, cancel)()
@@ -311,4 +314,16 @@ func (g *group) poll(ctx context.Context, nodes []string) iter.Seq2[string, stat
 			}
 		}
 	}
+}
+
+// liveVoters returns how many of the voters answer now, and are able to vote.
+func (g *group) liveVoters() (live int) {
+	ctx, cancel := context.WithTimeout(g.ctx, g.n.fraction(4, time.Second))
+	defer cancel()
+	for _, s := range g.poll(ctx, g.view().Voters) {
+		if s.Generation == g.origin.Generation {
+			live++
+		}
+	}
+	return live
 }

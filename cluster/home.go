@@ -37,7 +37,7 @@ type record struct {
 }
 
 const (
-	recordFormat = 1
+	recordFormat = 2
 	recordFile   = "member.json"
 	raftPrefix   = "raft-"
 )

@@ -27,28 +27,6 @@ func (n *Node) guestMethods() methods {
 	return all
 }
 
-// A greeting is what a server says of itself. Node and Group are empty if it is in none.
-type greeting struct {
-	Node, Group, Shard string
-	Sentinel, Lone     bool
-	// Primary is the address of the one that it replicates, and Strangers are those of its
-	// own replicas that are not members.
-	Primary   string
-	Strangers []string
-	// Stream and Offset are how far its replication has got.
-	Stream string
-	Offset int64
-}
-
-func (n *Node) greet(context.Context, none) (greeting, error) {
-	hello := greeting{Primary: n.replication.Primary(), Strangers: n.replication.Strangers()}
-	hello.Stream, hello.Offset = n.replication.Position()
-	if v := n.view.Load(); v != nil {
-		hello.Node, hello.Group, hello.Shard, hello.Sentinel, hello.Lone = v.self.ID, v.ID, v.shard.ID, v.Sentinel, v.isLone()
-	}
-	return hello, nil
-}
-
 var errBusyJoining = refusal("TRYAGAIN That node is joining another")
 
 // meetTime is how long two nodes may take to become one cluster.
@@ -124,6 +102,7 @@ func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topo
 		return fmt.Errorf("ERR %w", err)
 	}
 	request.Node.Profile, request.Node.Failed = n.profile(v), false
+	request.Level = topology.Latest
 	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
 		request.Node.Timeout = request.Shard.Watch.DownAfter
 	}
@@ -167,16 +146,26 @@ type invitation struct {
 	Address string
 	// The rest is for a Sentinel group, whose sponsor the server may have no password for.
 	Token string `json:",omitempty"`
-	Shard string `json:",omitempty"`
-	// Watch is set if the server is to be the shard's first primary.
-	Watch *topology.Watch `json:",omitempty"`
+	enrolment
+}
+
+// invite asks a server to join this node's Sentinel group.
+func (n *Node) invite(ctx context.Context, server *link, as enrolment) error {
+	v := n.view.Load()
+	_, err := inviteMethod.call(ctx, server, invitation{n.profile(v).Address(), token(v.Topology, callLink, v.self.ID), as})
+	return err
 }
 
 func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (none, error) {
 	ctx, cancel := context.WithTimeout(ctx, meetTime)
 	defer cancel()
 	if inv.Token != "" {
-		return none{}, n.enrol(ctx, inv)
+		nc, err := n.dial(ctx, inv.Address, credentials{}, "GROUPLINK", callLink, inv.Token)
+		if err != nil {
+			return none{}, fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
+		}
+		defer nc.Close()
+		return none{}, n.enrol(ctx, newLink(nc), inv.enrolment)
 	}
 	sponsor, err := n.dialGuest(ctx, inv.Address, n.ownCredentials())
 	if err != nil {

@@ -104,6 +104,7 @@ type Node struct {
 	keepingRole sync.Once
 	whereabouts whereabouts
 	moves       moveGuard
+	sentinel    sentinel
 	complaints  complaints
 }
 
@@ -184,9 +185,7 @@ func (n *Node) Start() error {
 	if err := n.takePart(v); err != nil {
 		return err
 	}
-	if len(n.host.Settings().Sentinel.Monitors) > 0 {
-		n.workers.Start(n.watchPrimaries)
-	}
+	n.sentinel.start(n)
 	return nil
 }
 

@@ -78,7 +78,7 @@ func (n *Node) profile(v *view) topology.Profile {
 	p := topology.Profile{BusPort: cmp.Or(cfg.ClusterAnnounceBusPort, busPort), Timeout: n.timeout(v), SyncAck: cfg.SyncAck()}
 	if !cfg.ClusterEnabled {
 		p.Host, p.Port = cmp.Or(cfg.Sentinel.AnnounceIP, cfg.ReplicaAnnounceIP, host), cmp.Or(cfg.Sentinel.AnnouncePort, cfg.ReplicaAnnouncePort, port)
-		p.Priority, p.Watches = cfg.ReplicaPriority, len(cfg.Sentinel.Monitors) > 0
+		p.Priority, p.Watches = cfg.ReplicaPriority, len(n.monitors()) > 0
 		return p
 	}
 	if cfg.TLSCluster {
@@ -98,8 +98,8 @@ func (n *Node) timeout(v *view) time.Duration {
 	switch {
 	case v != nil && v.shard.Watch.DownAfter > 0:
 		return v.shard.Watch.DownAfter
-	case len(cfg.Sentinel.Monitors) > 0:
-		return millis(slices.MinFunc(cfg.Sentinel.Monitors, func(a, b config.Monitor) int { return a.DownAfter - b.DownAfter }).DownAfter)
+	case len(n.monitors()) > 0:
+		return millis(slices.MinFunc(n.monitors(), func(a, b config.Monitor) int { return a.DownAfter - b.DownAfter }).DownAfter)
 	}
 	return millis(cfg.ClusterNodeTimeout)
 }

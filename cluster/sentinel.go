@@ -24,6 +24,18 @@ const (
 	watchTime = 3 * time.Second
 )
 
+// sentinel is a node's state as one.
+type sentinel struct{}
+
+// monitors returns the primaries that the node has been told to watch.
+func (n *Node) monitors() []config.Monitor { return n.host.Settings().Sentinel.Monitors }
+
+func (*sentinel) start(n *Node) {
+	if len(n.monitors()) > 0 {
+		n.workers.Start(n.watchPrimaries)
+	}
+}
+
 // watchPrimaries goes through the monitors in the order of their names, so that sentinels
 // which start together compete for the same primary, and end up in one group.
 func (n *Node) watchPrimaries() {
@@ -120,11 +132,12 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 			// It serves only once it has a quorum: it may have lost its disk, and a group with it.
 			node := v.self
 			node.Shard = m.Name
-			return n.propose(ctx, topology.Join{Node: node, Shard: &topology.Shard{ID: m.Name, Primary: node.ID, Vacant: true, Watch: watchOf(m)}})
+			shard := &topology.Shard{ID: m.Name, Primary: node.ID, Vacant: true, Watch: watchOf(m)}
+			return n.propose(ctx, topology.Join{Node: node, Shard: shard, Level: topology.Latest})
 		case hello.Group == "" && hello.Primary != "" && mayRefer:
 			return n.adopt(ctx, m, hello.Primary, false)
 		case hello.Group == "":
-			return n.invite(ctx, server, invitation{Shard: m.Name, Watch: new(watchOf(m))})
+			return n.invite(ctx, server, enrolment{Shard: m.Name, Watch: new(watchOf(m))})
 		case !hello.Sentinel:
 			return fmt.Errorf("%s is a node of a cluster, which fails over by itself", address)
 		case hello.Group == v.ID && hello.Shard != m.Name && hello.Shard != "":
@@ -144,7 +157,7 @@ func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) err
 	}
 	node := v.self
 	node.Shard = m.Name
-	return n.propose(ctx, topology.Join{Node: node})
+	return n.propose(ctx, topology.Join{Node: node, Level: topology.Latest})
 }
 
 // recruit enrols the primary's plain replicas, and whatever has come back empty at the
@@ -175,28 +188,23 @@ func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address 
 		if hello.Group == n.view.Load().ID {
 			return nil
 		}
-		if err := n.invite(ctx, server, invitation{Shard: shard}); !errors.Is(err, errBusyJoining) {
+		if err := n.invite(ctx, server, enrolment{Shard: shard}); !errors.Is(err, errBusyJoining) {
 			return err
 		}
 		return nil // another sentinel was first
 	})
 }
 
-func (n *Node) invite(ctx context.Context, server *link, inv invitation) error {
-	v := n.view.Load()
-	inv.Address, inv.Token = n.profile(v).Address(), token(v.Topology, callLink, v.self.ID)
-	_, err := inviteMethod.call(ctx, server, inv)
-	return err
+// An enrolment is the part of an invitation that says what a server is to be in a Sentinel group.
+type enrolment struct {
+	Shard string `json:",omitempty"`
+	// Watch is set if the server is to be the shard's first primary.
+	Watch *topology.Watch `json:",omitempty"`
 }
 
 // enrol is the invited server's side.
-func (n *Node) enrol(ctx context.Context, inv invitation) error {
-	nc, err := n.dial(ctx, inv.Address, credentials{}, "GROUPLINK", callLink, inv.Token)
-	if err != nil {
-		return fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
-	}
-	defer nc.Close()
-	return n.join(ctx, newLink(nc), func(v *view) (join topology.Join, err error) {
+func (n *Node) enrol(ctx context.Context, sponsor callee, inv enrolment) error {
+	return n.join(ctx, sponsor, func(v *view) (join topology.Join, err error) {
 		join.Node = topology.Node{ID: newID(), Shard: inv.Shard}
 		switch cfg := n.host.Settings(); {
 		case cfg.ClusterEnabled || cfg.Sentinel.Only:

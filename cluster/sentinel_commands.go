@@ -188,10 +188,10 @@ func (*Node) describeSentinels(call *command.Call, v *view, _ topology.Shard) er
 	return nil
 }
 
-func (*Node) checkSentinels(call *command.Call, v *view, shard topology.Shard) error {
+func (n *Node) checkSentinels(call *command.Call, v *view, shard topology.Shard) error {
 	usable := len(slices.DeleteFunc(v.Sentinels(), func(node topology.Node) bool { return node.Failed }))
-	switch {
-	case !v.inTouch():
+	switch g := n.group.Load(); {
+	case !v.inTouch() || g == nil || 2*g.liveVoters() <= len(v.Voters):
 		return errors.New("NOQUORUM Not enough available Sentinels to reach the majority and authorize a failover")
 	case usable < shard.Watch.Quorum:
 		return fmt.Errorf("NOQUORUM %d usable Sentinels. Not enough available Sentinels to reach the specified quorum for this master", usable)

@@ -205,14 +205,6 @@ func (s *Server) prepare() error {
 	return nil
 }
 
-// updateExpiry lets keys be deleted as they expire, unless writes are held back or
-// a primary decides that.
-func (s *Server) updateExpiry() {
-	s.expiryMu.Lock()
-	defer s.expiryMu.Unlock()
-	s.keyspace.HoldExpiry(s.paused() || s.replication.IsReplica() || s.diskRoom() == store.Exhausted)
-}
-
 // Shutdown stops the server in good order: it reads no more requests, answers
 // those that it has read, and closes the data. If ctx ends first, the rest goes
 // as in Close, and the error says so.

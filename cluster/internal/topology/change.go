@@ -1,10 +1,8 @@
 package topology
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
-	"reflect"
 )
 
 // A Change is an entry in Raft's log.
@@ -23,6 +21,9 @@ var errStale = errors.New("TRYAGAIN The shard has changed meanwhile")
 // Apply returns the topology after a change. That is t itself if the change is refused,
 // or is in effect already.
 func (t *Topology) Apply(c Change) (*Topology, error) {
+	if err := t.Allows(c); err != nil {
+		return t, err
+	}
 	next := t.clone()
 	next.Version++
 	switch err := c.apply(next); {
@@ -32,38 +33,6 @@ func (t *Topology) Apply(c Change) (*Topology, error) {
 		return t, err
 	}
 	return next, nil
-}
-
-// kinds has one change of each type. The type's name is stored with a change.
-var kinds = []Change{
-	Join{}, Update{}, Forget{}, Replicate{}, SetFailed{}, SetVoters{}, SetPlugin{},
-	Nominate{}, Vacate{}, Promote{}, SetStuck{}, SetInSync{}, SetEpoch{}, SetWatch{},
-	Assign{}, Release{}, Import{}, Migrate{}, Stabilize{},
-}
-
-// An Entry is a Change that can be written and read as JSON: {"Vacate": {…}}.
-type Entry struct{ Change }
-
-// MarshalJSON implements json.Marshaler.
-func (e Entry) MarshalJSON() ([]byte, error) {
-	return json.Marshal(map[string]Change{reflect.TypeOf(e.Change).Name(): e.Change})
-}
-
-// UnmarshalJSON implements json.Unmarshaler.
-func (e *Entry) UnmarshalJSON(data []byte) error {
-	var named map[string]json.RawMessage
-	if err := json.Unmarshal(data, &named); err != nil {
-		return err
-	}
-	for _, kind := range kinds {
-		if fields, ok := named[reflect.TypeOf(kind).Name()]; ok {
-			change := reflect.New(reflect.TypeOf(kind))
-			err := json.Unmarshal(fields, change.Interface())
-			e.Change, _ = reflect.TypeAssert[Change](change.Elem())
-			return err
-		}
-	}
-	return fmt.Errorf("unknown change %.80s", data)
 }
 
 func (t *Topology) node(id string) (Node, error) {

@@ -22,7 +22,8 @@ type Sighting struct {
 // A Report is what a node says in a heartbeat.
 type Report struct {
 	// Boot names the run of its process.
-	Boot string
+	Boot  string
+	Level Level `json:",omitempty"`
 	// Standby is the Version at which it stopped serving and replicating, or zero if it
 	// does either. While it stands by, Stream and Offset do not change.
 	Standby  uint64 `json:",omitempty"`
@@ -53,6 +54,9 @@ func Decide(t *Topology, seen Sightings) (changes []Change) {
 		case t.Sentinel && node.Failed && t.Shards[node.Shard].Primary != node.ID && t.isReplaced(node):
 			changes = append(changes, Forget{Node: node.ID})
 		}
+	}
+	if change := t.decideLevel(seen); change != nil {
+		changes = append(changes, change)
 	}
 	return changes
 }

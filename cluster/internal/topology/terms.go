@@ -153,19 +153,3 @@ func (t *Topology) bump(shard *Shard) {
 func (t *Topology) epochTaken(shard Shard) bool {
 	return slices.ContainsFunc(t.SortedShards(), func(other Shard) bool { return other.Epoch == shard.Epoch })
 }
-
-// SetWatch changes how a Sentinel group treats a shard.
-type SetWatch struct {
-	Shard string
-	Watch
-}
-
-func (c SetWatch) apply(t *Topology) error {
-	shard, ok := t.Shards[c.Shard]
-	if !ok {
-		return errStale
-	}
-	shard.Watch = c.Watch
-	t.Shards[c.Shard] = shard
-	return nil
-}

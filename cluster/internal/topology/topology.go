@@ -2,7 +2,7 @@
 // changes that can be made to it, and the leader's reasons for making them. It has no
 // I/O, no clock and no chance.
 //
-// Its types are stored as JSON, so a field may be added but not renamed.
+// Its types are stored as JSON, so a field may be added, at a new Level, but not renamed.
 package topology
 
 import (
@@ -23,7 +23,8 @@ type Topology struct {
 	ID  string
 	Key []byte
 	// Sentinel is set if shards have names in place of slots.
-	Sentinel bool `json:",omitempty"`
+	Sentinel bool  `json:",omitempty"`
+	Level    Level `json:",omitempty"`
 	// Version rises with every change, and Generation with every recovery.
 	Version, Generation uint64
 	// Epoch is the highest that a shard has had.
@@ -109,12 +110,6 @@ type Shard struct {
 type Era struct {
 	Stream, Node string
 	Start        int64
-}
-
-// A Watch is how a Sentinel group treats a shard.
-type Watch struct {
-	Quorum                     int
-	DownAfter, FailoverTimeout time.Duration
 }
 
 // Stream returns the id of the present term's stream, or "" before the first.

@@ -1,0 +1,31 @@
+package cluster
+
+import (
+	"fmt"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/pubsub"
+)
+
+// SwitchChannel is where a sentinel publishes that a primary has a new address.
+const SwitchChannel = "+switch-master"
+
+// announce tells the log, and the clients of a sentinel, what has become of the shards.
+func (n *Node) announce(old, t *topology.Topology) {
+	if old == t || old.ID != t.ID {
+		return
+	}
+	for id, shard := range t.Shards {
+		was, known := old.Shards[id]
+		from, to := old.PrimaryOf(id), t.PrimaryOf(id)
+		switch {
+		case shard.Stuck != was.Stuck && shard.Stuck != "":
+			n.log.Warn("a shard has no primary", "shard", id, "was", to.Address(), "reason", shard.Stuck)
+		case known && from.ID != to.ID:
+			n.log.Info("a shard has a new primary", "shard", id, "was", from.Address(), "is", to.Address())
+		}
+		if t.Sentinel && known && from.Address() != to.Address() {
+			n.host.Deliver(pubsub.Message{Channel: SwitchChannel, Payload: fmt.Sprint(id, " ", from.Host, " ", from.Port, " ", to.Host, " ", to.Port)})
+		}
+	}
+}

@@ -1,0 +1,63 @@
+package topology
+
+import (
+	"errors"
+	"maps"
+	"slices"
+)
+
+// A Level says which changes and fields a release knows, and which a group may use.
+//
+// Every member applies each change for itself, and all must get the same topology. An older
+// release would drop a field that it does not know, and skip such a change. So whatever is
+// new, be it a kind of change, a field or a rule, takes effect only from some level on. A
+// group starts at level 0, and rises once all its members have said that they can.
+type Level int
+
+// Latest is this release's level.
+const Latest Level = 1
+
+// ErrMixed refuses what a member of an older release would not understand.
+var ErrMixed = errors.New("ERR That needs every member of the group to be upgraded first, or forgotten")
+
+// Allows fails if a kind of change is above the group's level.
+func (t *Topology) Allows(c Change) error {
+	if kindOf(c).level > t.Level {
+		return ErrMixed
+	}
+	return nil
+}
+
+// Upgrade raises the group's level.
+type Upgrade struct {
+	Level Level
+	// Members are those that have said that they know it.
+	Members []string
+}
+
+func (c Upgrade) apply(t *Topology) error {
+	switch {
+	case c.Level <= t.Level:
+		return errDone
+	case !slices.Equal(c.Members, slices.Sorted(maps.Keys(t.Nodes))):
+		return errStale
+	}
+	t.Level = c.Level
+	return nil
+}
+
+// decideLevel returns nil unless the group can rise. A lone node does not, so that one of
+// an older release can still meet it.
+func (t *Topology) decideLevel(seen Sightings) Change {
+	level := Latest
+	for id := range t.Nodes {
+		if seen[id].Report == nil {
+			return nil
+		}
+		level = min(level, seen[id].Report.Level)
+	}
+	if level <= t.Level || len(t.Nodes) == 1 {
+		return nil
+	}
+	return Upgrade{level, slices.Sorted(maps.Keys(t.Nodes))}
+}
