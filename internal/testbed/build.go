@@ -30,33 +30,48 @@ func build(race bool) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	dir, unlock, err := lockCache(fmt.Sprintf("build-%.8x", sha256.Sum256(fmt.Append(nil, root, race))))
+	if err != nil {
+		return "", err
+	}
+	defer unlock()
+	path := filepath.Join(dir, "moonsett")
+	return path, compile(root, path, race)
+}
+
+// lockCache holds a folder of the user's cache, since the tests of other packages run at the same time.
+func lockCache(name string) (dir string, unlock func(), err error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		cache = os.TempDir()
 	}
-	dir := filepath.Join(cache, "moonsett", fmt.Sprintf("build-%.8x", sha256.Sum256(fmt.Append(nil, root, race))))
+	dir = filepath.Join(cache, "moonsett", name)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return "", err
+		return "", nil, err
 	}
-	// The tests of other packages run at the same time.
 	lock, err := os.Open(dir)
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
-	defer func() { _ = lock.Close() }() // it was only read
+	unlock = func() { _ = lock.Close() } // it was only read
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
-		return "", fmt.Errorf("lock %s: %w", dir, err)
+		unlock()
+		return "", nil, fmt.Errorf("lock %s: %w", dir, err)
 	}
+	return dir, unlock, nil
+}
 
-	path := filepath.Join(dir, "moonsett")
+// compile builds the moonsett command of the module in root.
+func compile(root, path string, race bool) error {
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-race="+strconv.FormatBool(race), "-o", path, "./cmd/moonsett")
-	if cmd.Dir = root; race {
+	cmd.Dir = root
+	if race {
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=1")
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("build moonsett: %w\n%s", err, out)
+		return fmt.Errorf("build moonsett: %w\n%s", err, out)
 	}
-	return path, nil
+	return nil
 }
 
 // ModuleRoot returns the folder of go.mod, for a test that runs the go command

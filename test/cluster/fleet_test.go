@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -29,6 +30,8 @@ func TestMain(m *testing.M) {
 	if os.Getenv(inNamespace) != "" {
 		os.Exit(m.Run())
 	}
+	// Its modules may have to be downloaded. The tests that need it tell of a failure.
+	_, _ = testbed.BuildReleased()
 	enter := []string{"--net", "--map-root-user", "sh", "-c", `ip link set lo up && exec "$@"`, "sh"}
 	if unshare, err := exec.LookPath("unshare"); err == nil && exec.Command(unshare, append(enter, "true")...).Run() == nil {
 		err := syscall.Exec(unshare, slices.Concat([]string{unshare}, enter, os.Args), append(os.Environ(), inNamespace+"=1"))
@@ -49,6 +52,7 @@ type fleet struct {
 	prefix string // of its addresses
 	nodes  []*node
 	cuts   bool
+	moves  int
 	// tls, if set, is how do connects.
 	tls *tls.Config
 }
@@ -166,6 +170,40 @@ func (n *node) kill() {
 func (n *node) wipe() {
 	n.kill()
 	n.dir = n.f.t.TempDir()
+}
+
+// stop asks the node to shut down, and waits until it has.
+func (n *node) stop() {
+	n.f.t.Helper()
+	n.Signal(syscall.SIGTERM)
+	status, err := n.Wait()
+	n.kill()
+	if err != nil || status != 0 {
+		n.f.t.Fatalf("%s after SIGTERM: exit status %d, %v", n.ip, status, err)
+	}
+}
+
+// move kills the node, and gives it a new address for its next start. An address comes round
+// again only after all the others.
+func (n *node) move() {
+	const first, count = 101, 150
+	n.kill()
+	f, ip := n.f, n.ip
+	for slices.ContainsFunc(f.nodes, func(other *node) bool { return other.ip == ip }) {
+		ip = fmt.Sprint(f.prefix, first+f.moves%count)
+		f.moves++
+	}
+	n.ip = ip
+}
+
+func (n *node) storeDir() string { return filepath.Join(n.dir, "moonsett-data") }
+
+// loseTail cuts the last writes off the journal of a node that was killed. A stop would have left none there.
+func (n *node) loseTail() {
+	n.f.t.Helper()
+	if testbed.CutJournal(n.f.t, n.storeDir()) == 0 {
+		n.f.t.Fatalf("%s has nothing in its journal to lose", n.ip)
+	}
 }
 
 func (n *node) awaitLog(text string) {
