@@ -121,10 +121,12 @@ func (c *conn) aclDelUser(call *command.Call) error {
 	return call.Int(deleted)
 }
 
+// disconnectIf follows every change to the users.
 func (c *conn) disconnectIf(unwanted func(*conn) bool) {
 	for _, other := range c.srv.clients.all() {
 		if unwanted(other) {
 			c.disconnect(other)
 		}
 	}
+	c.answerAfter(func(r *irreversible) bool { return r.client.user() != r.user })
 }

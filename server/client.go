@@ -191,6 +191,10 @@ type killFilter struct {
 	skipMe bool
 }
 
+func (f killFilter) matches(c *conn) bool {
+	return !slices.ContainsFunc(f.tests, func(test func(*conn) bool) bool { return !test(c) })
+}
+
 func (s *Server) parseKillFilter(args []string) (f killFilter, err error) {
 	f.skipMe = true
 	for pair := range slices.Chunk(args, 2) {
@@ -245,12 +249,12 @@ func (c *conn) clientKill(call *command.Call) error {
 	c.publishStatus()
 	killed := 0
 	for _, other := range c.srv.clients.all() {
-		fails := func(test func(*conn) bool) bool { return !test(other) }
-		if (other != c || !filter.skipMe) && !slices.ContainsFunc(filter.tests, fails) {
+		if (other != c || !filter.skipMe) && filter.matches(other) {
 			c.disconnect(other)
 			killed++
 		}
 	}
+	c.answerAfter(func(r *irreversible) bool { return r.client.killed.Load() && filter.matches(r.client) })
 	switch {
 	case !byAddress:
 		return call.Int(killed)

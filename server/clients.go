@@ -19,6 +19,9 @@ type clientList struct {
 	mu     sync.Mutex
 	lastID int64
 	byID   map[int64]*conn
+
+	// irreversibles includes those of clients that have been killed.
+	irreversibles irreversibleList
 }
 
 // add gives c its id, unless it has one.

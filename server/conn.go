@@ -72,6 +72,9 @@ type conn struct {
 	// waiting is set by a call whose reply must wait for something. It writes that reply.
 	waiting func() error
 	blocked bool
+	// irreversible is set while the present request is listed as one. Its reply waits for the forbidden.
+	irreversible *irreversible
+	forbidden    []*irreversible
 	// outOfMemory says how things stood when the present request came.
 	outOfMemory bool
 

@@ -142,6 +142,10 @@ func (c *conn) transact(fn func() error) error {
 	err := c.tx.Run(func() error {
 		restart()
 		locked = true
+		if c.call.Command.Is(command.Irreversible) {
+			c.beginIrreversible()
+			defer c.endIrreversibleIfAborted()
+		}
 		if !(*admission)(c).Holds() {
 			return errReadmit
 		}
@@ -160,6 +164,9 @@ func (c *conn) transact(fn func() error) error {
 		}
 		return err
 	})
+	if c.irreversible != nil || c.forbidden != nil {
+		c.awaitForbidden()
+	}
 	if err != nil {
 		restart()
 	}

@@ -24,6 +24,11 @@ type pause struct {
 	ending atomic.Bool
 }
 
+// holds reports whether the pause holds back a request with these flags.
+func (p *pause) holds(flags command.Flags) bool {
+	return p.all || flags&(command.Write|command.MayReplicate) != 0
+}
+
 // A pauser holds the pause that is in force.
 type pauser struct {
 	current atomic.Pointer[pause]
@@ -32,8 +37,8 @@ type pauser struct {
 	mu      sync.Mutex
 }
 
-// start makes the pause last at least until the given time, and be at least as strict.
-func (p *pauser) start(until time.Time, all bool) {
+// start makes the pause last at least until the given time, and be at least as strict. It returns the pause.
+func (p *pauser) start(until time.Time, all bool) *pause {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	next, old := &pause{until: until, all: all}, p.current.Load()
@@ -48,6 +53,7 @@ func (p *pauser) start(until time.Time, all bool) {
 	p.changed()
 	timer := time.AfterFunc(time.Until(next.until), func() { p.clear(next) })
 	context.AfterFunc(next.over, func() { timer.Stop() })
+	return next
 }
 
 func (p *pauser) stop() {
@@ -80,7 +86,7 @@ func (s *Server) paused() bool {
 // heldBy returns a pause that holds back a request, or nil.
 func (c *conn) heldBy(call *command.Call) *pause {
 	for _, p := range [...]*pause{c.srv.pauser.current.Load(), c.srv.handover.current.Load()} {
-		if p != nil && (p.all || c.flagsOf(call)&(command.Write|command.MayReplicate) != 0) {
+		if p != nil && p.holds(c.flagsOf(call)) {
 			return p
 		}
 	}
@@ -111,7 +117,10 @@ func (s *Server) clientPause(call *command.Call) error {
 		return err
 	}
 	call.Tx.AlterAtCommit(txn.Admission, nil)
-	call.Tx.OnCommit(func(store.Seq) { s.pauser.start(time.Now().Add(length), mode == "ALL") })
+	call.Tx.OnCommit(func(store.Seq) {
+		p := s.pauser.start(time.Now().Add(length), mode == "ALL")
+		connOf(call).answerAfter(func(r *irreversible) bool { return p.holds(r.flags) })
+	})
 	return call.OK()
 }
 
