@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
@@ -30,6 +31,8 @@ type pluginSet struct {
 	refused map[string]error
 	// fromFiles are those of plugin-load, which outlast a full sync.
 	fromFiles []*plugin
+	// offered is the plugin that is being shared, so that SetPlugin need not load it again.
+	offered atomic.Pointer[plugin]
 }
 
 // UseTable puts the commands of Lua plugins into table, from now on.
@@ -121,6 +124,8 @@ func (e *Engine) PluginLoad(call *command.Call, share PluginSharer) error {
 	if share == nil {
 		err = e.addPlugin(call.Tx, p, replace)
 	} else if err = e.plugins.check(p, replace); err == nil {
+		e.plugins.offered.Store(p)
+		defer e.plugins.offered.Store(nil)
 		err = share(call.Tx, p.name, p.source)
 	}
 	if err != nil {
@@ -136,6 +141,9 @@ func (e *Engine) SetPlugin(tx *txn.Tx, cfg *config.Config, name, source string) 
 	} else if source == "" {
 		e.removePlugin(tx, name)
 		return nil
+	}
+	if p := e.plugins.offered.Load(); p != nil && p.source == source {
+		return e.addPlugin(tx, p, true)
 	}
 	p, err := e.loadPlugin(source, &command.Call{Tx: tx, Session: new(command.Session), Config: cfg})
 	if err != nil {
