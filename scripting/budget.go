@@ -3,6 +3,9 @@ package scripting
 import (
 	"errors"
 	"sync"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // The budget divides lua-memory-limit among the scripts that run at once.
@@ -11,19 +14,22 @@ import (
 // undone, and waits with its slots until a larger share can be reserved for it.
 //
 // Invariants:
-//  1. The shares add up to no more than the limit, but for those of runs that
-//     cannot be repeated.
+//  1. The shares add up to no more than the limit, but for small loads and for
+//     replies that have begun. A run takes the largest share before it does
+//     what cannot be undone.
 //  2. Nobody waits while holding a share, so there is no deadlock.
 //  3. A reservation grows with each rerun, up to the largest share. That one is
 //     never outgrown: only the VM's own limit stops its run.
 //  4. While anybody waits no small share becomes large, so nobody starves. Some
 //     room is kept for small ones, so large scripts do not hold up the usual ones.
+//  5. Those who wait count as overdue while overdue runs keep the memory from them.
 //
 // Pausing a run would waste no work, but paused runs could hold all the memory.
 type budget struct {
 	mu      sync.Mutex
 	claimed int64
 	queue   []reservation // in order of arrival; a client has at most one
+	blocked int           // how many of the first have been made overdue
 }
 
 // A share is the part of the budget that a run has, along with those nested in it.
@@ -35,6 +41,7 @@ type share struct {
 type reservation struct {
 	bytes int64
 	limit memoryLimit
+	tx    *txn.Tx
 	done  chan error
 }
 
@@ -73,11 +80,37 @@ func (m *machine) grew(estimate int64, measure func() int64) (next int64) {
 	}
 	r.measured = measure()
 	if !m.claim(r.measured, limit) {
-		for ; r != nil; r = r.outer {
-			r.vm.Interrupt(errNoShare)
-		}
+		r.stopForMemory()
 	}
-	return m.run.needs
+	return r.needs
+}
+
+// stopForMemory ends a run that was refused a share, and those that have called it.
+func (r *run) stopForMemory() {
+	for ; r != nil; r = r.outer {
+		r.vm.Interrupt(errNoShare)
+	}
+}
+
+// Settle comes before a call that cannot be undone. If a script makes it, that can no longer
+// run again for lack of memory, and so takes all that it may come to need. If Settle fails,
+// the call must not be made.
+func (e *Engine) Settle(call *command.Call) error {
+	caller, limit := callerOf(call), memoryLimit(call.Config.LuaMemoryLimit)
+	if caller == nil || limit == 0 || !call.Tx.HoldsAll() { // without all slots it is about to run again
+		return nil
+	}
+	r := caller
+	for r.outer != nil {
+		r = r.outer
+	}
+	if !e.budget.resize(&r.share, limit.largestShare(), limit, false) {
+		r.refused = limit.largestShare()
+		caller.stopForMemory()
+		return errNoShare
+	}
+	r.share.reserved = r.share.bytes
+	return nil
 }
 
 // claim reports whether the run may hold so many bytes, and some more.
@@ -89,8 +122,8 @@ func (m *machine) claim(bytes int64, limit memoryLimit) bool {
 		r = r.outer
 		total += r.needs
 	}
-	// One that holds every slot may have done what cannot be undone. A load would fail.
-	force := r.replying || r.call.Tx.HoldsAll() || r.loading && total <= limit.leastReservation()
+	// A reply cannot be taken back, and a load would fail.
+	force := r.replying || r.loading && total <= limit.leastReservation()
 	granted := m.engine.budget.resize(&r.share, total, limit, force)
 	if !granted {
 		r.refused = total
@@ -115,11 +148,11 @@ func (b *budget) resize(s *share, bytes int64, limit memoryLimit, force bool) bo
 	return true
 }
 
-// reserve waits for a share.
-func (b *budget) reserve(bytes int64, limit memoryLimit) (share, error) {
+// reserve waits for a share, on behalf of tx.
+func (b *budget) reserve(tx *txn.Tx, bytes int64, limit memoryLimit) (share, error) {
 	done := make(chan error, 1)
 	b.mu.Lock()
-	b.queue = append(b.queue, reservation{bytes, limit, done})
+	b.queue = append(b.queue, reservation{bytes, limit, tx, done})
 	b.grantLocked()
 	b.mu.Unlock()
 	if err := <-done; err != nil {
@@ -144,16 +177,44 @@ func (b *budget) grantLocked() {
 		if b.claimed+first.bytes > first.limit.ceiling(first.bytes) {
 			return
 		}
+		b.unblockLocked()
 		b.claimed += first.bytes
 		b.queue = b.queue[1:]
 		first.done <- nil
 	}
 }
 
+// blame passes on the BUSY error of overdue runs to those who wait for memory, if they
+// cannot get it before one of these runs ends. Behind a mere crowd they are not overdue.
+func (b *budget) blame(overdue []*run) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var kept int64
+	for _, r := range overdue {
+		kept += r.share.bytes
+	}
+	if kept == 0 || len(b.queue) == 0 || kept+b.queue[0].bytes <= b.queue[0].limit.ceiling(b.queue[0].bytes) {
+		b.unblockLocked()
+		return
+	}
+	for _, waiting := range b.queue[b.blocked:] {
+		waiting.tx.SetOverdue(overdue[0].program.kind.busyError())
+	}
+	b.blocked = len(b.queue)
+}
+
+func (b *budget) unblockLocked() {
+	for _, waiting := range b.queue[:b.blocked] {
+		waiting.tx.SetOverdue(nil)
+	}
+	b.blocked = 0
+}
+
 // interrupt makes those who wait fail with why.
 func (b *budget) interrupt(why error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.unblockLocked()
 	for _, waiting := range b.queue {
 		waiting.done <- why
 	}

@@ -128,6 +128,44 @@ func TestAScriptThatWaitsForMemoryHoldsOnlyItsSlots(t *testing.T) {
 	}
 }
 
+func TestAScriptWithAllSlotsSharesTheMemoryLimit(t *testing.T) {
+	for name, work := range map[string]string{
+		"it grows":                      "local s = string.rep('x', 2e7)",
+		"it does what cannot be undone": "redis.pcall('slowlog', 'reset') local s = string.rep('x', 2e7)",
+	} {
+		t.Run(name, func(t *testing.T) {
+			srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
+			holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
+			sha := c.Do("SCRIPT", "LOAD", "redis.call('dbsize') "+work+" return #s").Text
+			holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+untilGo+"return #s", "0")
+			awaitPings(c, 1)
+			waiter.Send("EVALSHA", sha, "0")
+			c.Await(fmt.Sprintf(`…["script" "%s" "calls" :0 "errors" :0 "reruns" :2 …`, sha), "SCRIPT", "STATS")
+			letGo(srv)
+			expectAll([]*testbed.Client{holder, waiter}, ":20000000")
+			if stats := c.Do("INFO", "commandstats").Text; strings.Contains(stats, "reset:calls=2") {
+				t.Errorf("the command ran twice: %s", stats)
+			}
+		})
+	}
+}
+
+func TestAScriptThatWaitsForAnOverdueOnesMemoryIsBusyToo(t *testing.T) {
+	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
+	holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
+	holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+spin, "1", "a")
+	awaitPings(c, 1)
+	waiter.Send("EVAL", "return #string.rep('x', 2e7)", "1", "b")
+	c.Await(`…"reruns" :1 …`, "SCRIPT", "STATS")
+	c.Expect("+OK", "CONFIG", "SET", "lua-time-limit", "10")
+	c.Expect(busy, "GET", "b")
+	c.Expect("+OK", "CONFIG", "SET", "lua-time-limit", "0")
+	c.Expect("+OK", "SCRIPT", "KILL")
+	holder.ExpectNext(killed)
+	waiter.ExpectNext(":20000000")
+	c.Expect("$nil", "GET", "b")
+}
+
 func TestGarbageTakesNoShareOfTheMemoryLimit(t *testing.T) {
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
 	runner, c := srv.Dial(), srv.Dial()

@@ -47,6 +47,7 @@ func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
 	e.functions.init()
 	e.plugins.byName = map[string]*plugin{}
 	e.runs.init()
+	e.runs.afterCheck = e.budget.blame
 	e.machines.New = func() any { return newMachine(e) }
 	return e
 }

@@ -97,7 +97,7 @@ func (e *Engine) run(call *command.Call, p *program, keys int, fn body) error {
 		if !again || call.Tx.Aborted() != nil {
 			return txn.Keep(err) // Try has undone what should not stay
 		}
-		if why := e.await(&g, memoryLimit(call.Config.LuaMemoryLimit)); why != nil {
+		if why := e.await(call.Tx, &g, memoryLimit(call.Config.LuaMemoryLimit)); why != nil {
 			return endKilled(call, p, why)
 		}
 	}
@@ -111,9 +111,9 @@ type grant struct {
 }
 
 // await waits for a place, and before that for memory if some was refused.
-func (e *Engine) await(g *grant, limit memoryLimit) (err error) {
+func (e *Engine) await(tx *txn.Tx, g *grant, limit memoryLimit) (err error) {
 	if g.refused > 0 {
-		if g.share, err = e.budget.reserve(limit.nextReservation(g.refused), limit); err != nil {
+		if g.share, err = e.budget.reserve(tx, limit.nextReservation(g.refused), limit); err != nil {
 			return err
 		}
 	}

@@ -46,6 +46,8 @@ type runList struct {
 	wake chan struct{} // rouses the watcher
 	// blocker is the BUSY error of an overdue run that holds up every command.
 	blocker atomic.Pointer[error]
+	// afterCheck, if set, is given the overdue runs, with mu held.
+	afterCheck func(overdue []*run)
 
 	mu       sync.Mutex
 	timed    sync.Cond    // broadcast after each check, and at the stop
@@ -219,6 +221,9 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 			l.enforceLocked(r, cfg, log)
 		}
 	}
+	if l.afterCheck != nil {
+		l.afterCheck(l.overdueLocked())
+	}
 	l.places, l.checked, l.watching = placesPerCore*cores, at, len(l.runs) > 0
 	l.givePlacesLocked()
 	l.timed.Broadcast()
@@ -239,6 +244,15 @@ func (l *runList) enforceLocked(r *run, cfg *config.Config, log *slog.Logger) {
 			l.updateBlockerLocked()
 		}
 	}
+}
+
+func (l *runList) overdueLocked() (overdue []*run) {
+	for _, r := range l.runs {
+		if r.overdue {
+			overdue = append(overdue, r)
+		}
+	}
+	return overdue
 }
 
 func (l *runList) updateBlockerLocked() {
@@ -290,8 +304,7 @@ func (k kind) busyError() error {
 // one. If that may yet prove quick, it waits to see. Runs that begin meanwhile do not count.
 func (l *runList) targetsLocked(of kind) []*run {
 	for asked := now(); !l.stopped; l.timed.Wait() {
-		overdue := slices.DeleteFunc(slices.Clone(l.runs), func(r *run) bool { return !r.overdue })
-		if len(overdue) > 0 {
+		if overdue := l.overdueLocked(); len(overdue) > 0 {
 			return overdue
 		}
 		oldest := cmp.Or(

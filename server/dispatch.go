@@ -228,6 +228,11 @@ func (d dispatcher) Reject(call *command.Call, why error) error {
 
 func (d dispatcher) Execute(call *command.Call) (err error) {
 	c, cmd := connOf(call), call.Command
+	if cmd.Is(command.Irreversible) {
+		if err := d.scripts.Settle(call); err != nil {
+			return err
+		}
+	}
 	// A script is shown to monitors before the commands that it calls.
 	runsScript := cmd.FlagsOf != nil
 	if runsScript {
