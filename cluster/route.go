@@ -8,7 +8,6 @@ import (
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/command"
-	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/slot"
 )
@@ -89,20 +88,6 @@ func (n *Node) routeByRole(v *view, req *Request, route *command.Route) error {
 // follows reports whether the node is a replica, both in the topology and in fact.
 func (v *view) follows() bool { return v.demoted && v.shard.ID != "" && !v.isPrimary() }
 
-// unserved is the reply of a node that would need a lease.
-func (n *Node) unserved(v *view) *Detour {
-	d := *errDown
-	if v.Sentinel {
-		d = *errNoLease
-	}
-	if v.shard.Stuck != "" {
-		d.reply += ": " + v.shard.Stuck
-	} else if !v.isSettled() && v.isMember() && (v.inTouch() || time.Since(n.started) < SettleTime) {
-		d.Settled = v.changed // a term is about to begin
-	}
-	return &d
-}
-
 func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keyspace.DB) error {
 	cfg, s := n.host.Settings(), route.Slot
 	owner, move := v.Slots.Owner(s), v.Moves[s]
@@ -133,17 +118,6 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 		return n.unserved(v) // to send it to the old primary would only have it sent back
 	}
 	return n.redirect(v, "MOVED", s, owner)
-}
-
-func (n *Node) down(v *view, cfg *config.Config) error {
-	d := n.unserved(v)
-	if v.inTouch() && cfg.ClusterRequireFullCoverage && !v.covered {
-		d.Settled = nil
-	}
-	if cfg.ClusterReadsWhenDown {
-		d.reply = errReadsOnly.reply
-	}
-	return d
 }
 
 // routeByKeys is for a primary that owns or imports the slot. While keys move, each is served
@@ -262,24 +236,4 @@ func declares(call *command.Call, key string) (found bool) {
 func (n *Node) HasChannel(name string) bool {
 	v := n.view.Load()
 	return v.shard.ID != "" && v.Slots.Owner(slot.Of(name)) == v.shard.ID
-}
-
-// Ready returns why the node is not playing its part, if so.
-func (n *Node) Ready() error {
-	v := n.view.Load()
-	switch {
-	case v == nil:
-		return nil
-	case !v.isMember():
-		return errors.New("this node has been forgotten")
-	case !v.inTouch():
-		return errors.New("no leader answers, so most of the voters are out of reach")
-	case v.shard.Stuck != "":
-		return errors.New(v.shard.Stuck)
-	case v.isPrimary() && !v.serves():
-		return errors.New("this primary has no lease")
-	case !v.Sentinel && !v.covered && n.host.Settings().ClusterRequireFullCoverage:
-		return errors.New("not all slots are served")
-	}
-	return nil
 }
