@@ -93,13 +93,20 @@ func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*libra
 	if err != nil {
 		return nil, err
 	}
-	// Not one from the pool, which a late timeout could hit in its next run.
-	m := newMachine(e)
-	if call != nil {
+	var m *machine
+	if call == nil {
+		m = newMachine(e)
+	} else {
+		m, _ = e.machines.Get().(*machine)
 		m.begin(call, &program{kind: of, name: lib.name}).loading = true
-		defer m.end()
 		timeout := time.AfterFunc(loadTimeout, func() { m.vm.Interrupt(lib.timeoutError()) })
-		defer timeout.Stop()
+		defer func() {
+			// A late timeout must not hit the machine in its next run.
+			inTime := timeout.Stop()
+			if m.end() && inTime && len(lib.functions) > 0 {
+				e.machines.Put(m)
+			}
+		}()
 	}
 	registered, err := m.register(lib)
 	if raised, ok := errors.AsType[*lua51.Error](err); ok {
