@@ -5,10 +5,10 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
 	"net"
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/connlimit"
 	"github.com/moonsett/moonsett/internal/crew"
 )
 
@@ -109,8 +109,7 @@ func (all methods) exchange(ctx context.Context, method string, request, result 
 }
 
 // serveCalls answers the calls on nc in the background, until it fails or ctx is done.
-func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc *connlimit.Conn, all methods) {
-	n.whereabouts.notice(nc)
+func serveCalls(ctx context.Context, workers *crew.Crew, nc net.Conn, all methods, setBusy func(bool)) {
 	hangUp := func() { _ = nc.Close() } // it holds nothing that could be lost
 	started := workers.Start(func() {
 		defer hangUp()
@@ -120,15 +119,45 @@ func (n *Node) serveCalls(ctx context.Context, workers *crew.Crew, nc *connlimit
 			if l.receive(&call) != nil {
 				return
 			}
-			nc.SetBusy(true)
+			setBusy(true)
 			if l.out.Encode(all.answer(ctx, call)) != nil {
 				return
 			}
-			nc.SetBusy(false)
+			setBusy(false)
 		}
 	})
 	if !started {
 		hangUp()
+	}
+}
+
+// callAll yields the results of those members that give one before the deadline of ctx.
+func callAll[Result any](ctx context.Context, g *group, m method[none, Result], nodes []string) iter.Seq2[string, Result] {
+	type reply struct {
+		node   string
+		result Result
+		err    error
+	}
+	return func(yield func(string, Result) bool) {
+		replies, asked := make(chan reply, len(nodes)), 0
+		deadline, _ := ctx.Deadline()
+		for _, node := range nodes {
+			started := g.workers.Start(func() {
+				// A call that is cut short costs its link, so the slow ones are let finish.
+				ctx, cancel := context.WithDeadline(g.ctx, deadline)
+				defer cancel()
+				result, err := m.call(ctx, g.member(node), none{})
+				replies <- reply{node, result, err}
+			})
+			if started {
+				asked++
+			}
+		}
+		for range asked {
+			if r := <-replies; r.err == nil && !yield(r.node, r.result) {
+				return
+			}
+		}
 	}
 }
 

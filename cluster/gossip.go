@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -16,13 +17,16 @@ import (
 )
 
 // gossip is what serf has heard of the other nodes. It only ever hurries a decision, or
-// finds a node that has moved, so a group works without it.
+// finds a node of an older release that has moved, so a group works without it.
 type gossip struct {
 	rumours atomic.Pointer[map[string]rumour]
 
 	// Owned by keepGossiping.
 	serf *serf.Serf
-	as   topology.Profile // what it was started with
+	// These are what it was started with.
+	as   topology.Profile
+	name string
+	key  []byte
 }
 
 // A rumour is the zero value for a node that gossip knows nothing of.
@@ -48,20 +52,30 @@ func (g *group) keepGossiping() {
 	for ; g.ctx.Err() == nil; pause(g.ctx, g.n.fraction(10, time.Second), nil) {
 		v := g.view()
 		p := g.n.profile(v)
-		if !v.isMember() || p.Address() != s.as.Address() || p.BusPort != s.as.BusPort {
+		moved := p.Address() != s.as.Address() || p.BusPort != s.as.BusPort
+		if !v.isMember() || moved || gossipName(v, p) != s.name || !slices.Equal(v.Key, s.key) {
 			s.stop()
 		}
 		if s.serf == nil && v.isMember() && p.Host != "" {
-			g.n.complain("start gossip", g.startGossip(p))
+			g.n.complain("start gossip", g.startGossip(v, p))
 		}
 		if s.serf != nil {
-			s.collect()
+			s.collect(v)
 			s.rejoin(v)
 		}
 	}
 }
 
-func (g *group) startGossip(p topology.Profile) error {
+// gossipName has the node's address in it, since memberlist ignores the new address of a name
+// that it takes to be alive. Older releases know a node only by its id.
+func gossipName(v *view, p topology.Profile) string {
+	if v.Level == 0 {
+		return v.self.ID
+	}
+	return v.self.ID + "@" + p.Address()
+}
+
+func (g *group) startGossip(v *view, p topology.Profile) error {
 	bind, _, port := g.n.bindings()
 	advertised, err := net.ResolveIPAddr("ip", p.Host)
 	if err != nil {
@@ -75,12 +89,12 @@ func (g *group) startGossip(p topology.Profile) error {
 		return err
 	}
 	c := serf.DefaultConfig()
-	c.NodeName, c.Tags, c.LogOutput = g.self, map[string]string{addressTag: p.Address()}, debugWriter(g.n.log)
+	c.NodeName, c.Tags, c.LogOutput = gossipName(v, p), map[string]string{addressTag: p.Address()}, debugWriter(g.n.log)
 	c.DisableCoordinates, c.ReconnectTimeout = true, 10*time.Minute
 	c.EnableNameConflictResolution = false // a node that has moved is in conflict with itself, and would be shut down
 	m := c.MemberlistConfig
 	m.BindAddr, m.BindPort, m.AdvertiseAddr, m.AdvertisePort = bound.IP.String(), port, advertised.IP.String(), p.BusPort
-	m.SecretKey, m.LogOutput = g.origin.Key, c.LogOutput
+	m.SecretKey, m.LogOutput = v.Key, c.LogOutput
 	m.ProbeInterval = max(g.n.fraction(8, time.Second), 100*time.Millisecond)
 	m.ProbeTimeout, m.TCPTimeout, m.DeadNodeReclaimTime = m.ProbeInterval/2, 2*m.ProbeInterval, time.Millisecond
 	transport, err := listenForGossip(m)
@@ -94,17 +108,21 @@ func (g *group) startGossip(p topology.Profile) error {
 		g.n.whereabouts.change(func() { g.n.whereabouts.spareBusPort = m.BindPort })
 	}
 	p.BusPort = g.n.profile(g.view()).BusPort
-	g.gossip.as = p
+	g.gossip.as, g.gossip.name, g.gossip.key = p, c.NodeName, v.Key
 	return nil
 }
 
-func (s *gossip) collect() {
+func (s *gossip) collect(v *view) {
 	rumours := map[string]rumour{}
 	for _, member := range s.serf.Members() {
-		if member.Status == serf.StatusAlive {
-			rumours[member.Name] = rumour{address: member.Tags[addressTag]}
-		} else {
-			rumours[member.Name] = rumour{down: true}
+		id, address, named := strings.Cut(member.Name, "@")
+		switch {
+		case named != (v.Level > 0), named && address != v.Nodes[id].Address():
+			// That is the node as it once was.
+		case member.Status == serf.StatusAlive:
+			rumours[id] = rumour{address: member.Tags[addressTag]}
+		default:
+			rumours[id] = rumour{down: true}
 		}
 	}
 	s.rumours.Store(&rumours)

@@ -1,7 +1,6 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,10 +29,15 @@ type group struct {
 	gossip  gossip
 	methods methods
 	// leading is nil unless the node is the leader.
-	leading  atomic.Pointer[leader]
-	known    knownLeader
-	beatNow  chan struct{}
-	lastMail sync.Map // the ID, by node
+	leading atomic.Pointer[leader]
+	known   knownLeader
+	book    addressBook
+	conns   memberConns
+	// unique is closed once the node has found that it is no copy of another.
+	unique             chan struct{}
+	beatNow, locateNow chan struct{}
+	pledging           sync.Mutex
+	lastMail           sync.Map // the ID, by node
 	// last is the last view that was of this group.
 	last atomic.Pointer[view]
 
@@ -45,7 +49,10 @@ type group struct {
 // takePart starts on the group of a view. The caller holds joining.
 func (n *Node) takePart(v *view) (err error) {
 	g := &group{
-		n: n, self: v.self.ID, origin: v.Topology, methods: methods{}, beatNow: make(chan struct{}, 1),
+		n: n, self: v.self.ID, origin: v.Topology, methods: methods{},
+		book:   addressBook{contacts: map[string]contact{}, hints: map[string]string{}},
+		conns:  memberConns{open: map[*memberConn]bool{}},
+		unique: make(chan struct{}), beatNow: make(chan struct{}, 1), locateNow: make(chan struct{}, 1),
 		peers: map[string]*peer{}, outboxes: map[string]*outbox{},
 	}
 	g.ctx, g.cancel = context.WithCancel(n.running)
@@ -54,6 +61,8 @@ func (n *Node) takePart(v *view) (err error) {
 	helloMethod.handle(g.methods, n.greet)
 	statusMethod.handle(g.methods, g.status)
 	topologyMethod.handle(g.methods, g.topology)
+	locateMethod.handle(g.methods, g.locate)
+	pledgeMethod.handle(g.methods, g.givePledge)
 	beatMethod.handle(g.methods, asLeader(g, (*leader).beat))
 	newsMethod.handle(g.methods, asLeader(g, (*leader).news))
 	proposeMethod.handle(g.methods, asLeader(g, (*leader).propose))
@@ -65,6 +74,7 @@ func (n *Node) takePart(v *view) (err error) {
 		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)
 	}
 	n.group.Store(g)
+	g.workers.Start(g.keepConnsValid)
 	g.workers.Start(g.seekLeadership)
 	g.workers.Start(func() { paceElections(g.ctx, g.raft.Raft) })
 	g.workers.Start(func() {
@@ -73,8 +83,17 @@ func (n *Node) takePart(v *view) (err error) {
 			return
 		}
 		n.whereabouts.change(func() { n.whereabouts.port = port })
-		for _, work := range []func(){g.keepBeating, g.keepInformed, g.keepProfile, g.keepGossiping, g.keepFiles} {
+		if !v.confirmed && !g.checkUnique() {
+			return
+		}
+		close(g.unique)
+		for _, work := range []func(){
+			g.keepBeating, g.keepInformed, g.keepProfile, g.keepLocating, g.keepGossiping, g.keepFiles, g.regainFitness,
+		} {
 			g.workers.Start(work)
+		}
+		if v.Sentinel {
+			g.workers.Start(g.keepRecoverable)
 		}
 	})
 	if !n.host.Settings().Sentinel.Only {
@@ -109,7 +128,7 @@ func (n *Node) moveTo(self string, t *topology.Topology, confirmed bool) error {
 		return err
 	}
 	// After a failure the record may be of either group, so the node can take part in neither.
-	err := n.home.save(record{Self: self, Topology: t})
+	err := n.home.save(self, t)
 	if err == nil {
 		n.enter(self, t, confirmed)
 		err = n.takePart(n.view.Load())
@@ -143,18 +162,6 @@ func (g *group) member(id string) callee {
 	return g.peers[id]
 }
 
-// dial asks gossip first, which knows of a new address even while there is no leader.
-func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
-	address := g.gossip.rumour(id).address
-	if node, ok := g.view().Nodes[id]; ok {
-		address = cmp.Or(address, node.Address())
-	}
-	if address == "" {
-		return nil, topology.UnknownNode(id)
-	}
-	return g.n.dialMember(ctx, g.origin, kind, id, address)
-}
-
 // keepFiles writes down each topology that lasts for more than a moment. After a failure
 // it tries again, with a new file. The record is only older meanwhile, as it may be.
 func (g *group) keepFiles() {
@@ -179,7 +186,11 @@ func (g *group) keepProfile() {
 		if v.confirmed {
 			g.n.complain("update this node's entry", g.sendProfile(g.ctx))
 		}
-		pause(g.ctx, 2*tendInterval, nil)
+		var confirmed <-chan struct{}
+		if !v.confirmed {
+			confirmed = v.changed
+		}
+		pause(g.ctx, 2*tendInterval, confirmed)
 	}
 }
 

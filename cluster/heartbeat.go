@@ -3,10 +3,6 @@ package cluster
 import (
 	"context"
 	"errors"
-	"iter"
-	"math/rand/v2"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -56,6 +52,8 @@ type answer struct {
 	// silence that the leader will wait out.
 	Leased  string        `json:",omitempty"`
 	Timeout time.Duration `json:",omitempty"`
+	// Original is the address of another run of the node, which is alive.
+	Original string `json:",omitempty"`
 }
 
 // news brings a topology up to date: with the changes After a version, or else whole.
@@ -63,6 +61,8 @@ type news struct {
 	After    uint64             `json:",omitempty"`
 	Changes  []topology.Entry   `json:",omitempty"`
 	Topology *topology.Topology `json:",omitempty"`
+	// Forgotten is a version in which the node is no member. It is told no more than that.
+	Forgotten uint64 `json:",omitempty"`
 }
 
 const (
@@ -94,12 +94,13 @@ func (g *group) beat() error {
 	a, err := ask(ctx, g, beatMethod, func() beat {
 		v := g.view() // before the position, which is then as of standby or later
 		b := beat{stamp: g.stamp(), Confirm: !v.confirmed}
-		b.Report = topology.Report{Boot: n.boot, Level: topology.Latest, Standby: v.standby, Resigned: v.resigned, Diskless: n.host.Settings().StartedDiskless}
-		b.Report.Stream, b.Report.Offset = n.replication.Position()
+		b.Report = n.report(v)
 		sent = time.Now()
 		return b
 	})
-	if err == nil {
+	if err == nil && a.Original != "" {
+		n.giveWay(a.Original)
+	} else if err == nil {
 		n.update(g.origin, func(v *view) {
 			if v.confirmed, v.touchEnd = true, sent.Add(n.timeout(v)); a.Leased != "" {
 				v.leased, v.leaseStart, v.leaseLength = a.Leased, sent, leaseFor(min(a.Timeout, n.timeout(v)))
@@ -107,6 +108,18 @@ func (g *group) beat() error {
 		})
 	}
 	return err
+}
+
+func (n *Node) report(v *view) topology.Report {
+	r := topology.Report{
+		Boot: n.boot, Level: topology.Latest, PublicKey: n.home.publicKey(), Standby: v.standby, Resigned: v.resigned,
+		Diskless: n.host.Settings().StartedDiskless, Unfit: n.home.read().Unfit, Stopping: v.stopping,
+	}
+	r.Stream, r.Offset = n.replication.Position()
+	if t := n.term.Load(); t != nil {
+		r.Held = topology.Position{Stream: t.Stream, Offset: t.held.Load()}
+	}
+	return r
 }
 
 // keepInformed hears of each change soon after it is made. The pause lets many that come
@@ -150,13 +163,18 @@ func (g *group) propose(ctx context.Context, change topology.Change) error {
 	ctx, cancel := context.WithTimeout(ctx, proposalTime)
 	defer cancel()
 	defer context.AfterFunc(g.ctx, cancel)()
-	for ; ctx.Err() == nil; pause(ctx, retryPause, nil) {
+	forget, _ := change.(topology.Forget)
+	for again := false; ctx.Err() == nil; again = pause(ctx, retryPause, nil) {
 		a, err := ask(ctx, g, proposeMethod, func() proposal { return proposal{g.stamp(), topology.Entry{Change: change}} })
-		switch {
-		case err == nil && a.Refusal != "":
-			return refusal(a.Refusal)
-		case err == nil:
+		switch v := g.view(); {
+		case err == nil && a.Refusal == "", forget.Node == g.self && !v.isMember():
 			return nil
+		case err == nil && again && v.InEffect(change):
+			return nil // an earlier try has made it
+		case err == nil:
+			return refusal(a.Refusal)
+		case !v.isMember():
+			return refusal(errForgotten.Error())
 		case g.n.Err() != nil:
 			return errFailed
 		}
@@ -178,7 +196,8 @@ func ask[Request any](ctx context.Context, g *group, m method[Request, answer], 
 	a, err := m.call(call, g.member(id), request())
 	if err == nil {
 		err = g.learn(a.news)
-	} else if !errors.Is(ctx.Err(), context.Canceled) {
+	}
+	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		g.known.forget(deposed)
 	}
 	return a, err
@@ -188,6 +207,13 @@ func (g *group) learn(fresh news) (err error) {
 	if t := fresh.Topology; t != nil && t.Generation > g.origin.Generation {
 		g.n.workers.Start(func() { g.n.followRecovery(t) })
 		return errNoLeader
+	}
+	if !g.heeds(g.origin.Generation) {
+		return errNoLeader
+	}
+	if fresh.Forgotten > 0 {
+		g.learnForgotten(fresh.Forgotten)
+		return nil
 	}
 	if fresh.Topology == nil && fresh.After+uint64(len(fresh.Changes)) <= g.view().Version {
 		return nil
@@ -205,125 +231,11 @@ func (g *group) learn(fresh news) (err error) {
 	return err
 }
 
-// A knownLeader is the node that is taken for the leader, until a call to it fails.
-type knownLeader struct {
-	searching sync.Mutex
-
-	mu      sync.Mutex
-	id      string
-	deposed context.Context
-	depose  context.CancelFunc
-}
-
-// get returns "" if there is none. deposed ends the calls that still wait for it.
-func (k *knownLeader) get() (id string, deposed context.Context) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.id, k.deposed
-}
-
-func (k *knownLeader) set(id string) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.id = id
-	k.deposed, k.depose = context.WithCancel(context.Background())
-}
-
-func (k *knownLeader) forget(which context.Context) {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.deposed == which {
-		k.id = ""
-		k.depose()
-	}
-}
-
-const statusMethod method[none, status] = "status"
-
-// A status is what any node says of the leadership.
-type status struct {
-	Generation, Term uint64
-	Leads            bool `json:",omitempty"`
-	// Leader is the node that it last reached as such.
-	Leader string `json:",omitempty"`
-}
-
-func (g *group) status(context.Context, none) (status, error) {
-	id, _ := g.known.get()
-	return status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Leads: g.leading.Load() != nil, Leader: id}, nil
-}
-
-// findLeader asks all voters at once, and two other nodes in case the voters have changed.
-func (g *group) findLeader(ctx context.Context) (id string, deposed context.Context) {
-	g.known.searching.Lock()
-	defer g.known.searching.Unlock()
-	if id, deposed = g.known.get(); id != "" || ctx.Err() != nil {
-		return id, deposed
-	}
-	v := g.view()
-	asked := append(slices.Clone(v.Voters), g.self)
-	for nodes := v.SortedNodes(); len(asked) < len(v.Voters)+3 && len(nodes) > 0; {
-		asked = append(asked, nodes[rand.N(len(nodes))].ID)
-	}
-	slices.Sort(asked)
-	asked = slices.Compact(asked)
-
-	ctx, cancel := context.WithTimeout(ctx, g.n.fraction(8, time.Second))
-	defer cancel()
-	for node, s := range g.poll(ctx, asked) {
-		if s.Leads && s.Generation >= v.Generation {
-			id = node
-			break
+// learnForgotten takes a member's word that the node is none at a version.
+func (g *group) learnForgotten(version uint64) {
+	g.n.update(g.origin, func(v *view) {
+		if version >= v.Version && v.isMember() {
+			v.Topology, _ = v.Apply(topology.Forget{Node: g.self, Leaving: true}) // to leave is never refused
 		}
-		if s.Leader != "" && !slices.Contains(asked, s.Leader) {
-			// A node may have joined since this one last heard, and so be reached only by gossip.
-			id = s.Leader
-		}
-	}
-	if id != "" {
-		g.known.set(id)
-	}
-	return g.known.get()
-}
-
-// poll yields the status of those nodes that give it before ctx is done.
-func (g *group) poll(ctx context.Context, nodes []string) iter.Seq2[string, status] {
-	type reply struct {
-		node string
-		status
-		err error
-	}
-	return func(yield func(string, status) bool) {
-		replies, asked := make(chan reply, len(nodes)), 0
-		deadline, _ := ctx.Deadline()
-		for _, node := range nodes {
-			started := g.workers.Start(func() {
-				// A call that is cut short costs its link, so the slow ones are let finish.
-				ctx, cancel := context.WithDeadline(g.ctx, deadline)
-				defer cancel()
-				s, err := statusMethod.call(ctx, g.member(node), none{})
-				replies <- reply{node, s, err}
-			})
-			if started {
-				asked++
-			}
-		}
-		for range asked {
-			if r := <-replies; r.err == nil && !yield(r.node, r.status) {
-				return
-			}
-		}
-	}
-}
-
-// liveVoters returns how many of the voters answer now, and are able to vote.
-func (g *group) liveVoters() (live int) {
-	ctx, cancel := context.WithTimeout(g.ctx, g.n.fraction(4, time.Second))
-	defer cancel()
-	for _, s := range g.poll(ctx, g.view().Voters) {
-		if s.Generation == g.origin.Generation {
-			live++
-		}
-	}
-	return live
+	})
 }

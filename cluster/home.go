@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -24,7 +27,11 @@ import (
 //	member.json                a record
 //	raft-<group>-<generation>  Raft's log and snapshots, as JSON of topology.Entry and Topology
 type home struct {
-	dir  string
+	dir string
+	// saved is the record, with no Topology before the first is written. It is replaced under mu.
+	saved atomic.Pointer[record]
+
+	mu   sync.Mutex
 	lock *os.File // nil until the folder is used
 }
 
@@ -34,6 +41,14 @@ type record struct {
 	Format   int
 	Self     string
 	Topology *topology.Topology
+
+	// Format 1 has none of the rest.
+	PrivateKey ed25519.PrivateKey
+	// Unfit is set while the store may lack writes that it once had.
+	Unfit bool `json:",omitempty"`
+	// CopyOf is the address of the member that the node has been found to be a copy of.
+	CopyOf string `json:",omitempty"`
+	Pledge pledge `json:",omitzero"`
 }
 
 const (
@@ -52,6 +67,7 @@ func homeDir(cfg *config.Config) string {
 
 // load returns nil if the node has never been a member.
 func (h *home) load() (*record, error) {
+	h.saved.Store(&record{PrivateKey: ed25519.NewKeyFromSeed(newKey())})
 	path := filepath.Join(h.dir, recordFile)
 	text, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -67,12 +83,33 @@ func (h *home) load() (*record, error) {
 		return nil, fmt.Errorf("%s is damaged: %w", path, err)
 	case r.Self == "" || r.Topology == nil:
 		return nil, fmt.Errorf("%s is damaged: it names no node", path)
+	case r.Format == recordFormat && len(r.PrivateKey) != ed25519.PrivateKeySize:
+		return nil, fmt.Errorf("%s is damaged: it has no key", path)
+	case r.CopyOf != "":
+		return nil, h.copyError(r.CopyOf)
+	case r.Format < recordFormat:
+		r.PrivateKey = h.privateKey()
+		h.saved.Store(&r)
+		return &r, h.change(func(*record) {}) // no other node may learn a key that a crash could take back
 	}
+	h.saved.Store(&r)
 	return &r, h.claim()
 }
 
+func (h *home) read() *record { return h.saved.Load() }
+
+func (h *home) privateKey() ed25519.PrivateKey { return h.read().PrivateKey }
+
+func (h *home) publicKey() []byte { return h.privateKey()[ed25519.SeedSize:] }
+
 // claim locks the folder, and makes what it holds durable: an earlier run may not have.
 func (h *home) claim() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.claimLocked()
+}
+
+func (h *home) claimLocked() error {
 	if h.lock != nil {
 		return nil
 	}
@@ -99,12 +136,25 @@ func (h *home) claim() error {
 	return nil
 }
 
-func (h *home) save(r record) error {
-	if err := h.claim(); err != nil {
+func (h *home) save(self string, t *topology.Topology) error {
+	return h.change(func(r *record) { r.Self, r.Topology = self, t })
+}
+
+// change edits the record, on disk and then in memory.
+func (h *home) change(edit func(*record)) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if err := h.claimLocked(); err != nil {
 		return err
 	}
+	r := *h.read()
+	edit(&r)
 	r.Format = recordFormat
-	return safefile.Write(filepath.Join(h.dir, recordFile), func(w io.Writer) error { return json.NewEncoder(w).Encode(r) })
+	err := safefile.Write(filepath.Join(h.dir, recordFile), func(w io.Writer) error { return json.NewEncoder(w).Encode(r) })
+	if err == nil {
+		h.saved.Store(&r)
+	}
+	return err
 }
 
 // raftDir returns the folder for a group's Raft, and removes those of any before it.
@@ -149,7 +199,7 @@ func (n *Node) checkNodesFile() error {
 
 // writeDown brings the files up to date with a view.
 func (n *Node) writeDown(v *view) error {
-	if err := n.home.save(record{Self: v.self.ID, Topology: v.Topology}); err != nil || v.Sentinel {
+	if err := n.home.save(v.self.ID, v.Topology); err != nil || v.Sentinel {
 		return err
 	}
 	cfg := n.host.Settings()

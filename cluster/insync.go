@@ -54,11 +54,11 @@ type syncFacts struct {
 	patience time.Duration
 	sync     bool
 	least    int // min-replicas-to-write
-	// replicas are all of the shard's, and listed those that Raft has as in sync.
-	replicas, listed []string
-	written          int64
-	held             map[string]int64 // by those that are attached
-	unconfirmed      bool
+	// replicas are all of the shard's. Raft has the listed ones as in sync, and the failed ones as down.
+	replicas, listed, failed []string
+	written                  int64
+	held                     map[string]int64 // by those that are attached
+	unconfirmed              bool
 }
 
 // A syncStep is what to do about them.
@@ -82,7 +82,8 @@ func (s *inSyncSet) step(f syncFacts) (step syncStep) {
 			continue
 		}
 		step.required = append(step.required, id)
-		switch late := f.now.Sub(p.since) > f.patience; {
+		gone := slices.Contains(f.failed, id) && !hasKey(f.held, id)
+		switch late := gone || f.now.Sub(p.since) > f.patience; {
 		case late && listed:
 			stalled = append(stalled, id)
 		case late:
@@ -109,6 +110,18 @@ func (s *inSyncSet) step(f syncFacts) (step syncStep) {
 func (f syncFacts) holds(id string, offset int64) bool {
 	held, attached := f.held[id]
 	return attached && held >= offset
+}
+
+// heldByAll returns zero if there are none, or one of them is not attached.
+func (f syncFacts) heldByAll(replicas []string) int64 {
+	if len(replicas) == 0 {
+		return 0
+	}
+	least := f.written
+	for _, id := range replicas {
+		least = min(least, f.held[id])
+	}
+	return least
 }
 
 func (s *inSyncSet) track(f syncFacts) {

@@ -19,7 +19,8 @@ type leader struct {
 	g    *group
 	term uint64
 	ctx  context.Context
-	wake chan struct{}
+	// Each gets a token when there may be something to decide, to probe, or to change among the voters.
+	wake, probeNow, seatNow chan struct{}
 
 	// seating serializes changes to the voters.
 	seating sync.Mutex
@@ -28,8 +29,9 @@ type leader struct {
 	checked  time.Time
 
 	// mu makes a heartbeat either seen by a decision, or answered by the topology that it saw.
-	mu    sync.Mutex
-	heard map[string]heartbeat
+	mu     sync.Mutex
+	heard  map[string]heartbeat
+	probes map[string]probe
 }
 
 type heartbeat struct {
@@ -57,7 +59,10 @@ func (g *group) seekLeadership() {
 		}
 		if elected {
 			ctx, cancel := context.WithCancel(g.ctx)
-			l := &leader{g: g, term: g.raft.CurrentTerm(), ctx: ctx, wake: make(chan struct{}, 1), heard: map[string]heartbeat{}}
+			l := &leader{
+				g: g, term: g.raft.CurrentTerm(), ctx: ctx, heard: map[string]heartbeat{}, probes: map[string]probe{},
+				wake: make(chan struct{}, 1), probeNow: make(chan struct{}, 1), seatNow: make(chan struct{}, 1),
+			}
 			resign = cancel
 			leading.Go(l.run)
 		}
@@ -81,19 +86,27 @@ func (l *leader) run() {
 	// A voter that is slow to be added must not hold up a failover.
 	var seater sync.WaitGroup
 	defer seater.Wait()
+	seater.Go(l.keepProbing)
 	seater.Go(func() {
-		for pause(l.ctx, 2*decisionInterval, nil) {
+		for pause(l.ctx, 2*decisionInterval, l.seatNow) {
 			l.seating.Lock()
 			_ = l.seatVoters("") // it is tried again
 			l.seating.Unlock()
 		}
 	})
 	for ; l.ctx.Err() == nil; pause(l.ctx, decisionInterval, l.wake) {
-		if t, seen := l.survey(); l.inOffice() {
-			for _, change := range topology.Decide(t, seen) {
-				if l.commit(change) == nil {
-					signal(l.wake)
-				}
+		t, seen := l.survey()
+		if !l.inOffice() {
+			continue
+		}
+		changes := topology.Decide(t, seen)
+		if t.KeyExposed {
+			changes = append(changes, topology.Rekey{Key: newKey()})
+		}
+		for _, change := range changes {
+			if l.commit(change) == nil {
+				signal(l.wake)
+				signal(l.seatNow)
 			}
 		}
 	}
@@ -125,11 +138,15 @@ func (l *leader) survey() (*topology.Topology, topology.Sightings) {
 		if _, ok := l.heard[id]; !ok {
 			l.heard[id] = heartbeat{at: time.Now()}
 		}
-		seen[id] = topology.Sighting{Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.rumour(id).down, Report: l.heard[id].report}
+		seen[id] = topology.Sighting{
+			Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.rumour(id).down, Report: l.heard[id].report,
+			Reached: l.probes[id].reached, Unreachable: l.probes[id].failures >= maxProbeFailures,
+		}
 	}
 	for id := range l.heard {
 		if !t.Has(id) {
 			delete(l.heard, id)
+			delete(l.probes, id)
 		}
 	}
 	return t, seen
@@ -162,20 +179,30 @@ func asLeader[Request interface{ stamped() stamp }](
 		if from.Generation == g.origin.Generation {
 			a, err = handler(l, ctx, request)
 		}
-		a.news = g.raft.machine.since(from.Version)
+		a.news = g.raft.machine.newsFor(from.Node, from.Version)
 		return a, err
 	}
 }
 
-func (l *leader) beat(_ context.Context, b beat) (a answer, err error) {
+func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
+	if a.Original, err = l.vetRun(ctx, b); a.Original != "" || err != nil {
+		return a, err
+	}
 	l.mu.Lock()
 	came, before := time.Now(), l.heard[b.Node].report
+	if before != nil && b.Report.Held.Offset == 0 {
+		b.Report.Held = before.Held // it may have restarted with less
+	}
 	l.heard[b.Node] = heartbeat{came, &b.Report}
 	t, _ := l.g.raft.machine.state()
 	l.mu.Unlock()
 
 	shard := t.ShardOf(b.Node)
-	if before == nil || shard.Vacant || b.Report.Boot != before.Boot || b.Report.Resigned != before.Resigned {
+	restarted := before == nil || b.Report.Boot != before.Boot
+	if restarted {
+		signal(l.probeNow)
+	}
+	if restarted || shard.Vacant || b.Report.Stopping || b.Report.Resigned != before.Resigned {
 		signal(l.wake)
 	}
 	if shard.LedBy(b.Node, b.Report.Boot) {
@@ -203,7 +230,7 @@ func (l *leader) checkQuorum(since time.Time) error {
 	if !l.inOffice() {
 		return errNotLeader
 	}
-	for _, s := range l.g.poll(ctx, voters) {
+	for _, s := range callAll(ctx, l.g, statusMethod, voters) {
 		if s.Generation == l.g.origin.Generation && s.Term <= l.term {
 			loyal++
 		}
@@ -232,7 +259,7 @@ func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
 	} else if t.Has(p.Node) {
 		err = l.commit(p.Change.Change)
 	} else {
-		err = refusal("ERR This node has been forgotten; CLUSTER RESET makes it a cluster of its own")
+		err = refusal(errForgotten.Error())
 	}
 	if signal(l.wake); isRefusal(err) {
 		return answer{Refusal: err.Error()}, nil
@@ -247,6 +274,9 @@ func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 	}
 	l.seating.Lock()
 	defer l.seating.Unlock()
+	if slices.Equal(l.g.raft.voters(), []string{change.Node}) {
+		l.probeAll() // the only spare may have joined a moment ago
+	}
 	if err := l.seatVoters(change.Node); err != nil {
 		return err
 	}
@@ -254,28 +284,4 @@ func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 		return refusal("ERR Can't forget the only voter while no other node is up")
 	}
 	return l.commit(change)
-}
-
-// seatVoters makes the best nodes the voters, one change at a time. The caller holds seating.
-func (l *leader) seatVoters(leaving string) (err error) {
-	g, r := l.g, l.g.raft
-	for err == nil && l.ctx.Err() == nil {
-		t, seen := l.survey()
-		voters := r.voters()
-		if err := l.commit(topology.SetVoters{Voters: voters}); err != nil {
-			return err
-		}
-		switch add, remove := topology.NextVoter(t, seen, topology.Ballot{Voters: voters, Leader: g.self, Leaving: leaving}); {
-		case add != "":
-			err = r.await(r.AddVoter(raft.ServerID(add), raft.ServerAddress(add), 0, time.Second))
-		case remove == g.self:
-			// Its successor goes on from here.
-			return errors.Join(r.await(r.LeadershipTransfer()), errNotLeader)
-		case remove != "":
-			err = r.await(r.RemoveServer(raft.ServerID(remove), 0, time.Second))
-		default:
-			return nil
-		}
-	}
-	return errors.Join(err, l.ctx.Err())
 }

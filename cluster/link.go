@@ -1,40 +1,33 @@
 package cluster
 
 import (
-	"bufio"
-	"context"
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"io"
+	"maps"
 	"net"
 	"slices"
-	"strings"
+	"sync"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/resp"
 )
 
-// Nodes reach each other through the port for clients, so AUTH and TLS cover them too:
+// Nodes reach each other through the port for clients, so TLS covers them too. A member opens
+// a link of some kind with a handshake. The other ways in are:
 //
-//	MOONSETT LINK GUEST         for a node that may not be a member yet
-//	MOONSETT LINK CALLS token   for a member's calls
-//	MOONSETT LINK RAFT token    for Raft
+//	MOONSETT LINK GUEST             for a node that is no member yet, and has logged in
+//	MOONSETT GROUPLINK CALLS token  for one that a sentinel has invited, with that token
+//	MOONSETT LINK kind token        for a member of an older release, while the group is at level 0.
+//	                                In a Sentinel group that is GROUPLINK, which needs no password
 //
-// A token shows that the caller has the group's key, and names the node that it means to
-// reach. Sentinels and their primaries often have different passwords, so in a Sentinel
-// group the token is enough, with GROUPLINK in place of LINK.
-//
-// After the OK the connection is no longer a client's, so no pause, script or limit holds
-// it up. It then carries Raft's own protocol, or calls and their results as JSON.
+// From then on the connection is no longer a client's, so no pause, script or limit holds it
+// up. It carries Raft's own protocol, or calls and their results as JSON. But a replica's
+// stays a client's, with the rights to ask for the stream.
 const (
-	guestLink = "GUEST"
-	callLink  = "CALLS"
-	raftLink  = "RAFT"
+	guestLink   = "GUEST"
+	callLink    = "CALLS"
+	raftLink    = "RAFT"
+	replicaLink = "REPLICA"
 )
 
 // maxGuests bounds the links of guests, who need no key and are not counted as clients.
@@ -48,125 +41,6 @@ func (n *Node) Descriptors() int {
 		return files + maxGossipConns + max(links, usualLinks+linksPerNode*len(v.Nodes))
 	}
 	return links
-}
-
-func token(t *topology.Topology, kind, node string) string {
-	mac := hmac.New(sha256.New, t.Key)
-	mac.Write([]byte(kind + node))
-	if kind == raftLink {
-		mac.Write(fmt.Append(nil, t.Generation))
-	}
-	return hex.EncodeToString(mac.Sum(nil))
-}
-
-// credentials are the arguments of AUTH. There is no password if there is no need.
-type credentials struct {
-	user, password string
-	// needed is set if a server that would do without the password is not to be trusted.
-	needed bool
-}
-
-func (n *Node) ownCredentials() credentials {
-	cfg := n.host.Settings()
-	if cfg.MasterAuth == "" {
-		return credentials{password: cfg.RequirePass}
-	}
-	return credentials{user: cfg.MasterUser, password: cfg.MasterAuth}
-}
-
-// dialMember connects to a member of t, at the given address.
-func (n *Node) dialMember(ctx context.Context, t *topology.Topology, kind, node, address string) (net.Conn, error) {
-	if t.Sentinel {
-		return n.dial(ctx, address, credentials{}, "GROUPLINK", kind, token(t, kind, node))
-	}
-	return n.dial(ctx, address, n.ownCredentials(), "LINK", kind, token(t, kind, node))
-}
-
-func (n *Node) dialGuest(ctx context.Context, address string, as credentials) (*link, error) {
-	nc, err := n.dial(ctx, address, as, "LINK", guestLink)
-	if err != nil {
-		return nil, err
-	}
-	return newLink(nc), nil
-}
-
-func (n *Node) dial(ctx context.Context, address string, as credentials, args ...string) (net.Conn, error) {
-	nc, err := n.host.Dial(ctx, address)
-	if err != nil {
-		return nil, err
-	}
-	if err := during(ctx, nc, func() error { return introduce(nc, as, args) }); err != nil {
-		nc.Close()
-		return nil, fmt.Errorf("%s: %w", address, err)
-	}
-	n.whereabouts.notice(nc)
-	return n.links.Add(nc), nil
-}
-
-var errNotMoonsett = errors.New("it is not Moonsett, or too old a release")
-
-func introduce(nc net.Conn, as credentials, args []string) error {
-	var request resp.Buffer
-	commands := 1
-	if as.password != "" {
-		request.Command(slices.DeleteFunc([]string{"AUTH", as.user, as.password}, func(arg string) bool { return arg == "" })...)
-		commands++
-	}
-	request.Command(append([]string{"MOONSETT"}, args...)...)
-	if _, err := nc.Write(request.Bytes()); err != nil {
-		return err
-	}
-	// Only the last reply counts, since a node that needs no password may refuse one.
-	var replies []string
-	for in := bufio.NewReader(nc); len(replies) < commands; {
-		line, err := in.ReadSlice('\n')
-		if err != nil && len(replies) == 0 {
-			return err
-		}
-		replies = append(replies, strings.TrimSpace(string(line)))
-	}
-	switch last := replies[len(replies)-1]; {
-	case last == "+OK" && as.needed && replies[0] != last:
-		return errors.New("it does not have the password")
-	case last == "+OK":
-		return nil
-	case strings.HasPrefix(last, "-ERR unknown command"):
-		return errNotMoonsett
-	case last == "" || strings.HasPrefix(last, "-NOAUTH"):
-		code, _, _ := strings.Cut(replies[0], " ") // the rest may repeat the password
-		return fmt.Errorf("it answers %.20s", code)
-	default:
-		return fmt.Errorf("it answers %.200q", last)
-	}
-}
-
-// during runs fn, whose reads and writes on nc fail once ctx is done. If it is, nc is of
-// no further use.
-func during(ctx context.Context, nc net.Conn, fn func() error) error {
-	stop := context.AfterFunc(ctx, func() { _ = nc.SetDeadline(time.Now()) }) // it fails only if nc is closed
-	err := fn()
-	if !stop() {
-		return ctx.Err()
-	}
-	return err
-}
-
-// Accept checks the arguments of MOONSETT LINK, and returns what takes over the connection
-// after the OK. The client must have the right to that command, unless keyOnly is set.
-func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err error) {
-	kind := strings.ToUpper(args[0])
-	// A sentinel often has no password, and a guest could get the key from it.
-	if kind == guestLink && !keyOnly && !n.host.Settings().Sentinel.Only {
-		return func(nc net.Conn) { n.serveCalls(n.running, &n.workers, n.guests.Add(nc), n.guestMethods()) }, nil
-	}
-	g := n.group.Load()
-	if g == nil || keyOnly && !g.origin.Sentinel || len(args) != 2 || !hmac.Equal([]byte(args[1]), []byte(token(g.origin, kind, g.self))) {
-		return nil, errors.New("ERR This is not that node of that group")
-	}
-	if kind == raftLink {
-		return func(nc net.Conn) { g.raft.streams.accept(n.links.Add(nc)) }, nil
-	}
-	return func(nc net.Conn) { n.serveCalls(g.ctx, &g.workers, n.links.Add(nc), g.methods) }, nil
 }
 
 // A link carries one call at a time.
@@ -190,4 +64,71 @@ func newLink(nc net.Conn) *link {
 func (l *link) receive(message any) error {
 	l.room.N = maxMessage
 	return l.in.Decode(message)
+}
+
+// A memberConn is a connection with another member. It is closed when that is forgotten or has
+// restarted, since one to an address that is gone would otherwise only time out.
+type memberConn struct {
+	net.Conn
+	set *memberConns
+	// node and boot are empty if a member of an older release has not said them.
+	node, boot string
+	outgoing   bool
+	opened     time.Time
+	valid      validity
+}
+
+func (c *memberConn) Close() error {
+	c.set.mu.Lock()
+	delete(c.set.open, c)
+	c.set.mu.Unlock()
+	return c.Conn.Close()
+}
+
+// memberConns holds those of a group that are open. It is safe for concurrent use.
+type memberConns struct {
+	mu   sync.Mutex
+	open map[*memberConn]bool
+}
+
+// track counts a connection among the group's.
+func (g *group) track(c *memberConn) *memberConn {
+	c.set, c.opened = &g.conns, time.Now()
+	g.conns.mu.Lock()
+	g.conns.open[c] = true
+	g.conns.mu.Unlock()
+	if g.ctx.Err() != nil || !c.valid(g.view().Topology) {
+		c.Close() // keepConnsValid may have come just before it
+	}
+	return c
+}
+
+func (s *memberConns) all() []*memberConn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.open))
+}
+
+func (s *memberConns) closeIf(unwanted func(*memberConn) bool) {
+	for _, c := range s.all() {
+		if unwanted(c) {
+			c.Close()
+		}
+	}
+}
+
+// keepConnsValid closes the connections of nodes as they are forgotten, and all when the
+// group ends, which Raft would not do while it waits on one.
+func (g *group) keepConnsValid() {
+	defer g.conns.closeIf(func(*memberConn) bool { return true })
+	var checked *topology.Topology
+	for g.ctx.Err() == nil {
+		v := g.view()
+		if checked == nil || v.Level != checked.Level || !slices.Equal(v.Forgotten, checked.Forgotten) || !slices.Equal(v.Key, checked.Key) {
+			checked = v.Topology
+			g.conns.closeIf(func(c *memberConn) bool { return !c.valid(checked) })
+			g.n.replication.DropMembers(slices.DeleteFunc(slices.Clone(v.Forgotten), v.Has))
+		}
+		pause(g.ctx, time.Minute, v.changed)
+	}
 }

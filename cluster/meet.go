@@ -50,6 +50,13 @@ func (n *Node) meet(address string) error {
 }
 
 func (n *Node) tryToMeet(ctx context.Context, address string) error {
+	// For a member that has moved, it is enough that the two learn of each other.
+	g := n.group.Load()
+	if g != nil && !g.view().isLone() {
+		if _, err := g.reach(ctx, address); err == nil {
+			return nil
+		}
+	}
 	other, err := n.dialGuest(ctx, address, n.ownCredentials())
 	if err != nil {
 		return err
@@ -62,6 +69,9 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 	case hello.Group == "" || hello.Sentinel:
 		return errors.New("it does not have cluster-enabled")
 	case hello.Group == v.ID && v.Has(hello.Node) && v.isMember():
+		if g != nil {
+			g.book.addHints(map[string]string{hello.Node: address})
+		}
 		return nil
 	case hello.Group == v.ID || !v.isMember():
 		return errors.New("a node that has been forgotten needs CLUSTER RESET first")
@@ -102,7 +112,7 @@ func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topo
 		return fmt.Errorf("ERR %w", err)
 	}
 	request.Node.Profile, request.Node.Failed = n.profile(v), false
-	request.Level = topology.Latest
+	request.Level, request.Node.PublicKey = topology.Latest, n.home.publicKey()
 	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
 		request.Node.Timeout = request.Shard.Watch.DownAfter
 	}
@@ -130,6 +140,9 @@ func (n *Node) admit(ctx context.Context, request topology.Join) (*topology.Topo
 	case !config.IsHost(p.Host) || !config.IsHost(request.Node.ID) || p.Hostname != "" && !config.IsHost(p.Hostname):
 		return nil, errors.New("ERR The node does not know its own address; give it cluster-announce-ip")
 	}
+	if request.Node.Watches && !g.view().inTouch() {
+		n.edit(func(v *view) { v.petitioned = time.Now() })
+	}
 	// The newcomer must be able to find this node, which may only now have learnt its address.
 	if err := g.sendProfile(ctx); err != nil {
 		return nil, err
@@ -151,8 +164,10 @@ type invitation struct {
 
 // invite asks a server to join this node's Sentinel group.
 func (n *Node) invite(ctx context.Context, server *link, as enrolment) error {
-	v := n.view.Load()
-	_, err := inviteMethod.call(ctx, server, invitation{n.profile(v).Address(), token(v.Topology, callLink, v.self.ID), as})
+	token := newID()
+	n.invitations.Store(token, none{})
+	defer n.invitations.Delete(token)
+	_, err := inviteMethod.call(ctx, server, invitation{n.profile(n.view.Load()).Address(), token, as})
 	return err
 }
 
@@ -160,7 +175,7 @@ func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (none, erro
 	ctx, cancel := context.WithTimeout(ctx, meetTime)
 	defer cancel()
 	if inv.Token != "" {
-		nc, err := n.dial(ctx, inv.Address, credentials{}, "GROUPLINK", callLink, inv.Token)
+		nc, err := n.connect(ctx, inv.Address, func(s *session) error { return s.introduce(credentials{}, "GROUPLINK", callLink, inv.Token) })
 		if err != nil {
 			return none{}, fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
 		}

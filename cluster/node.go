@@ -4,7 +4,7 @@
 // Gossip suggests, the leader decides, Raft records. Up to five voters keep the topology
 // in Raft; no data goes through it. Every node sends heartbeats to their leader, whose
 // answers bring the topology's changes and, to a primary, the lease under which it serves.
-// Serf tells each node where the others are, and which of them seem to be down.
+// Serf tells each node which of the others seem to be down.
 //
 // The package is a part of the server, built from its internal types, and not an API for
 // other modules.
@@ -38,6 +38,8 @@ type Host interface {
 	// Dial connects to another node.
 	Dial(ctx context.Context, address string) (net.Conn, error)
 	HasKeys() bool
+	// Sync waits until all that has been committed is on disk.
+	Sync() error
 	// HoldWrites makes writing clients wait, or lets them go on.
 	HoldWrites(held bool)
 	// InterruptScripts stops and undoes the scripts that clients are running.
@@ -54,7 +56,8 @@ type Host interface {
 type Replication interface {
 	StandBy(*txn.Tx)
 	Lead(tx *txn.Tx, stream string, required []string)
-	FollowMember(tx *txn.Tx, self, address, stream string)
+	FollowMember(tx *txn.Tx, self, address, stream string, prove func(context.Context, net.Conn) (bool, error))
+	DropMembers(ids []string)
 	Yield(ctx context.Context, member string) error
 	Position() (stream string, offset int64)
 	Primary() string
@@ -80,6 +83,8 @@ type Node struct {
 	started time.Time
 	// wasReplica is set if the settings made it one when it started.
 	wasReplica bool
+	// firstPrimary is the address that they gave.
+	firstPrimary string
 
 	running context.Context
 	stop    context.CancelFunc
@@ -100,6 +105,8 @@ type Node struct {
 
 	// guests holds the links that guests have opened, and links all others.
 	guests, links connlimit.Set
+	// invitations holds the tokens of those that are under way.
+	invitations sync.Map
 
 	keepingRole sync.Once
 	whereabouts whereabouts
@@ -115,7 +122,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.host, n.replication, n.txns, n.log = host, replication, txns, log
 	n.boot, n.started, n.wasReplica, n.home.dir = newID(), time.Now(), cfg.ReplicaOf != "", homeDir(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
-	n.failed = make(chan struct{})
+	n.failed, n.firstPrimary = make(chan struct{}), cfg.ReplicaOf
 	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests
 
 	sentinel := cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
@@ -141,7 +148,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 			return err
 		}
 		t := n.newGroup(newID(), sentinel)
-		if err := n.home.save(record{Self: t.Voters[0], Topology: t}); err != nil {
+		if err := n.home.save(t.Voters[0], t); err != nil {
 			return err
 		}
 		n.enter(t.Voters[0], t, false)
@@ -158,9 +165,13 @@ func kindOf(t *topology.Topology) string {
 
 // newGroup returns a group whose one member is this node, with the given id.
 func (n *Node) newGroup(self string, sentinel bool) *topology.Topology {
+	return topology.New(newID(), newKey(), topology.Node{ID: self, Profile: n.profile(nil)}, sentinel)
+}
+
+func newKey() []byte {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // it never fails
-	return topology.New(newID(), key, topology.Node{ID: self, Profile: n.profile(nil)}, sentinel)
+	return key
 }
 
 // newID returns a random id of the kind that Redis gives to nodes.
@@ -201,7 +212,7 @@ func (n *Node) Close() error {
 	return errors.Join(n.leaveGroup(), n.home.close())
 }
 
-// Failed is closed once the node cannot trust its files. The server must then stop.
+// Failed is closed once the node cannot go on, as when its files fail. The server must then stop.
 func (n *Node) Failed() <-chan struct{} { return n.failed }
 
 // Err returns why the node has failed, if it has.
@@ -214,7 +225,7 @@ func (n *Node) Err() error {
 
 func (n *Node) fail(err error) {
 	if n.failure.CompareAndSwap(nil, &err) {
-		n.log.Error("stopping, because the files of the cluster or Sentinel group have failed", "error", err)
+		n.log.Error("stopping, because this member of a cluster or Sentinel group cannot go on", "error", err)
 		close(n.failed)
 	}
 }

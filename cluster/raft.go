@@ -1,17 +1,14 @@
 package cluster
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"net"
-	"os"
 	"path/filepath"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -40,7 +37,10 @@ func openRaft(g *group) (_ *raftNode, err error) {
 		return nil, err
 	}
 	settings := raftSettings(g)
-	r := &raftNode{machine: &machine{changed: make(chan struct{})}, streams: &streams{g: g, accepted: make(chan net.Conn)}, ended: g.ctx.Done()}
+	r := &raftNode{
+		machine: &machine{changed: make(chan struct{}), fail: g.n.fail},
+		streams: &streams{g: g, accepted: make(chan net.Conn)}, ended: g.ctx.Done(),
+	}
 	snapshots, err := openRaftSnapshots(dir, settings.Logger, g.n.complain)
 	if err != nil {
 		return nil, err
@@ -137,13 +137,34 @@ func (r *raftNode) await(future raft.Future) error {
 	}
 }
 
+func (r *raftNode) servers() []raft.Server { return r.GetConfiguration().Configuration().Servers }
+
 // voters returns their ids, in order.
 func (r *raftNode) voters() (ids []string) {
-	for _, server := range r.GetConfiguration().Configuration().Servers {
-		ids = append(ids, string(server.ID))
+	for _, server := range r.servers() {
+		if server.Suffrage == raft.Voter {
+			ids = append(ids, string(server.ID))
+		}
 	}
 	slices.Sort(ids)
 	return ids
+}
+
+// learner returns the node that is catching up to become a voter, or "". There is never more
+// than one, which older releases take for a voter: their majorities then still meet Raft's.
+func (r *raftNode) learner() string {
+	for _, server := range r.servers() {
+		if server.Suffrage != raft.Voter {
+			return string(server.ID)
+		}
+	}
+	return ""
+}
+
+// leads reports whether the node is the leader in a term, and sends its log to another.
+func (r *raftNode) leads(term uint64, id raft.ServerID) bool {
+	return r.State() == raft.Leader && r.CurrentTerm() == term &&
+		slices.ContainsFunc(r.servers(), func(server raft.Server) bool { return server.ID == id })
 }
 
 // A logEntry has one of its fields. The first of all is a whole topology.
@@ -167,137 +188,4 @@ func (r *raftNode) commit(entry logEntry) error {
 		return refusal(err.Error())
 	}
 	return nil
-}
-
-// The machine is Raft's state: the topology, and the changes that led up to it.
-type machine struct {
-	mu      sync.Mutex
-	current *topology.Topology // nil before the first entry
-	recent  []topology.Entry
-	changed chan struct{} // closed, and replaced, with each change
-}
-
-// maxRecent is how far behind a node may be, and be sent only what it has missed.
-const maxRecent = 512
-
-func (m *machine) state() (t *topology.Topology, changed <-chan struct{}) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.current, m.changed
-}
-
-// since returns what a node lacks that has the given version.
-func (m *machine) since(version uint64) news {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	missed := m.current.Version - min(version, m.current.Version)
-	if missed > uint64(len(m.recent)) {
-		return news{Topology: m.current}
-	}
-	return news{After: version, Changes: slices.Clone(m.recent[len(m.recent)-int(missed):])}
-}
-
-func (m *machine) Apply(log *raft.Log) any {
-	var entry logEntry
-	if err := json.Unmarshal(log.Data, &entry); err != nil {
-		return err
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	switch {
-	case m.current == nil:
-		m.setLocked(entry.Founded, nil)
-	case entry.Change != nil:
-		next, err := m.current.Apply(entry.Change.Change)
-		if err != nil {
-			return err
-		}
-		if next != m.current {
-			m.setLocked(next, append(m.recent[max(len(m.recent)-maxRecent+1, 0):], *entry.Change))
-		}
-	}
-	return nil
-}
-
-func (m *machine) setLocked(t *topology.Topology, recent []topology.Entry) {
-	close(m.changed)
-	m.current, m.recent, m.changed = t, recent, make(chan struct{})
-}
-
-func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
-	t, _ := m.state()
-	return snapshot{t}, nil
-}
-
-func (m *machine) Restore(r io.ReadCloser) error {
-	var t *topology.Topology
-	if err := json.NewDecoder(r).Decode(&t); err != nil {
-		return err
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.setLocked(t, nil)
-	return nil
-}
-
-type snapshot struct{ *topology.Topology }
-
-func (s snapshot) Persist(sink raft.SnapshotSink) error {
-	if err := json.NewEncoder(sink).Encode(s.Topology); err != nil {
-		return errors.Join(err, sink.Cancel())
-	}
-	return sink.Close()
-}
-
-func (snapshot) Release() {}
-
-// streams is Raft's network. A node's address there is its id, so it may move.
-type streams struct {
-	g        *group
-	accepted chan net.Conn
-}
-
-func (s *streams) accept(nc net.Conn) {
-	select {
-	case s.accepted <- s.tie(nc):
-	case <-s.g.ctx.Done():
-	}
-}
-
-func (s *streams) Accept() (net.Conn, error) {
-	select {
-	case nc := <-s.accepted:
-		return nc, nil
-	case <-s.g.ctx.Done():
-		return nil, os.ErrClosed
-	}
-}
-
-func (s *streams) Dial(id raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
-	ctx, cancel := context.WithTimeout(s.g.ctx, timeout)
-	defer cancel()
-	nc, err := s.g.dial(ctx, raftLink, string(id))
-	if err != nil {
-		return nil, err
-	}
-	return s.tie(nc), nil
-}
-
-// Close has nothing to do, since the group's end closes all.
-func (*streams) Close() error     { return nil }
-func (s *streams) Addr() net.Addr { return &net.UnixAddr{Name: s.g.self} }
-
-// tie has nc closed when the group ends, which Raft would not do while it waits on it.
-func (s *streams) tie(nc net.Conn) net.Conn {
-	return tiedConn{nc, context.AfterFunc(s.g.ctx, func() { nc.Close() })}
-}
-
-type tiedConn struct {
-	net.Conn
-	untie func() bool
-}
-
-func (c tiedConn) Close() error {
-	c.untie()
-	return c.Conn.Close()
 }

@@ -50,7 +50,7 @@ func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
 
 	for _, from := range []*machine{m, restored} {
 		for _, i := range []int{0, 9, 10, 11, len(versions) - 2, len(versions) - 1} {
-			got, fresh := versions[i], from.since(versions[i].Version)
+			got, fresh := versions[i], from.newsFor("a", versions[i].Version)
 			if fresh.Topology != nil {
 				got = fresh.Topology
 			}
@@ -60,6 +60,23 @@ func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
 			if asJSON(t, got) != want {
 				t.Errorf("from version %d it ends at %s", versions[i].Version, asJSON(t, got.Slots))
 			}
+		}
+	}
+}
+
+func TestAVoterStopsAtAnEntryThatItDoesNotKnow(t *testing.T) {
+	founded := topology.New("group", nil, topology.Node{ID: "a"}, false)
+	for _, entry := range []string{
+		`{"Change":{"MoveSlots":{}}}`, `{"Later":{}}`, `{"Change":{"Upgrade":{"Level":99}}}`, `{"Founded":{"Level":99}}`,
+	} {
+		var failure error
+		m := &machine{changed: make(chan struct{}), fail: func(err error) { failure = err }}
+		for _, text := range []string{asJSON(t, logEntry{Founded: founded}), entry, `{"Change":{"SetFailed":{"Node":"a","Failed":true}}}`} {
+			m.Apply(&raft.Log{Data: []byte(text)})
+		}
+		current, _ := m.state()
+		if _, err := m.Snapshot(); failure == nil || err == nil || current.Version != founded.Version {
+			t.Errorf("after %s it is at version %d, and has failed with %v", entry, current.Version, failure)
 		}
 	}
 }

@@ -18,33 +18,53 @@ func (g *group) topology(context.Context, none) (*topology.Topology, error) {
 	return g.view().Topology, nil
 }
 
+// pollTime is how long a recovery waits for a member's answer.
+const pollTime = 2 * time.Second
+
+// pollAll returns the status of each member that is up.
+func (g *group) pollAll() map[string]status {
+	ctx, cancel := context.WithTimeout(g.ctx, pollTime)
+	defer cancel()
+	return maps.Collect(callAll(ctx, g, statusMethod, slices.Collect(maps.Keys(g.view().Nodes))))
+}
+
+// lostMost reports whether too few of some voters are left to elect a leader.
+func (g *group) lostMost(voters []string, survivors map[string]status) bool {
+	left := slices.DeleteFunc(slices.Clone(voters), func(id string) bool {
+		return !hasKey(survivors, id) || !survivors[id].canVote(g.origin.Generation)
+	})
+	return len(voters) > 0 && 2*len(left) <= len(voters)
+}
+
 // recoverGroup founds the next generation of a group that has lost most of its voters, from
 // the latest topology that any survivor has. The others find it as they look for a leader.
 func (n *Node) recoverGroup(call *command.Call) error {
-	const pollTime = 2 * time.Second
 	n.joining.Lock()
 	defer n.joining.Unlock()
 	g, v := n.group.Load(), n.view.Load()
 	if g == nil || !v.isMember() {
 		return errors.New("ERR Only a member can recover its group")
 	}
-	ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-	defer cancel()
-	var survivors []string
-	for id, s := range g.poll(ctx, slices.Collect(maps.Keys(v.Nodes))) {
-		if survivors = append(survivors, id); s.Leads || s.Generation > v.Generation {
-			return errors.New("ERR There is a leader, so there is nothing to recover from")
-		}
-	}
-	latest := v.Topology
-	for _, id := range survivors {
+	survivors, latest := g.pollAll(), v.Topology
+	for id := range survivors {
 		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
 		if t, err := topologyMethod.call(ctx, g.member(id), none{}); err == nil && t.Version > latest.Version && t.Has(g.self) {
 			latest = t
 		}
 		cancel()
 	}
-	if lost := slices.DeleteFunc(slices.Clone(latest.Voters), func(id string) bool { return slices.Contains(survivors, id) }); 2*len(lost) < len(latest.Voters) {
+	// Voters that have lost their logs can elect a leader which knows less than this node, and is of no use.
+	disowned := !g.heeds(v.Generation)
+	for _, s := range survivors {
+		stale := s.Level > 0 && s.Version < v.Version
+		if s.Generation > v.Generation || s.Leads && !stale && g.heeds(s.Generation) {
+			return errors.New("ERR There is a leader, so there is nothing to recover from")
+		}
+		disowned = disowned || s.Leads
+	}
+	// Raft may have voters that no leader has been able to record.
+	unrecorded := slices.Contains(latest.Voters, g.self) && g.lostMost(g.raft.voters(), survivors)
+	if !disowned && !unrecorded && !g.lostMost(latest.Voters, survivors) {
 		return errors.New("ERR Most of the voters are up, so they will elect a leader by themselves")
 	}
 	n.log.Warn("recovering, as the only voter", "survivors", len(survivors), "nodes", len(latest.Nodes))

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"net"
 	"sync"
 	"time"
 
@@ -76,7 +77,8 @@ func (n *Node) take(r role, v *view, dismiss bool) bool {
 		case leads:
 			n.replication.Lead(tx, r.stream, v.shard.InSync)
 		case r.stream != "":
-			n.replication.FollowMember(tx, v.self.ID, r.primary, r.stream)
+			prove := func(ctx context.Context, nc net.Conn) (bool, error) { return n.proveReplica(ctx, nc, v.shard.Primary) }
+			n.replication.FollowMember(tx, v.self.ID, r.primary, r.stream, prove)
 		default:
 			n.replication.StandBy(tx)
 		}

@@ -22,6 +22,8 @@ type term struct {
 
 	// keepingUp counts the in-sync replicas that are not stalled.
 	keepingUp atomic.Int32
+	// held is how much of the stream all those that writes wait for have been seen to hold.
+	held atomic.Int64
 	// plugins is held while the Lua plugins are changed, here and in the topology.
 	plugins sync.Mutex
 }
@@ -86,9 +88,9 @@ func (t *term) keepInSync() {
 	n := t.n
 	tail, _ := n.replication.Holdings()
 	set := inSyncSet{tail: tail}
-	for ; t.ctx.Err() == nil; pause(t.ctx, tendInterval, nil) {
-		v, current := t.view()
-		if !current {
+	for v := n.view.Load(); t.ctx.Err() == nil; pause(t.ctx, tendInterval, v.changed) {
+		var current bool
+		if v, current = t.view(); !current {
 			continue
 		}
 		cfg := n.host.Settings()
@@ -98,10 +100,14 @@ func (t *term) keepInSync() {
 		}
 		for _, replica := range v.Replicas(t.Shard) {
 			facts.replicas = append(facts.replicas, replica.ID)
+			if replica.Failed {
+				facts.failed = append(facts.failed, replica.ID)
+			}
 		}
 		facts.written, facts.held = n.replication.Holdings()
 		step := set.step(facts)
 		n.replication.Require(t.Stream, step.required)
+		t.held.Store(max(t.held.Load(), facts.heldByAll(step.required)))
 		t.keepingUp.Store(int32(step.keepingUp))
 		if step.ready && v.ready != t.Stream {
 			n.edit(func(v *view) { v.ready = t.Stream })

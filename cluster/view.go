@@ -38,6 +38,10 @@ type view struct {
 	touchEnd  time.Time
 	// demoted is set from when the server follows a primary until it is one.
 	demoted bool
+	// stopping is set once the server is about to shut down.
+	stopping bool
+	// petitioned is when a sentinel last asked to join while there was no leader.
+	petitioned time.Time
 	// standby is the Version at which the node last stood by.
 	standby uint64
 	// These hold the stream of the last term that the node has taken up, become ready to

@@ -26,8 +26,9 @@ type Peer struct {
 	// Streams is set if it can take an RDB of unknown length, and Renames if it
 	// can take a new id as it resumes.
 	Streams, Renames bool
-	Moonsett         bool
 	RDBOnly          bool
+	// Dialect is what a Moonsett has said with its greeting.
+	Dialect string
 	// Member is its id, if it is in the node's group. It then wants no stream but Stream.
 	Member, Stream string
 }
@@ -68,8 +69,9 @@ const (
 	online    = "online"
 )
 
-// foreign reports whether the replica is a real Redis, or something like one.
-func (f *feed) foreign() bool { return f.peer.Port != 0 && !f.peer.Moonsett }
+// foreign reports whether the reader needs a script's effects: a real Redis, a tool, or
+// a release with another Lua.
+func (f *feed) foreign() bool { return f.peer.Dialect != Dialect && !f.peer.RDBOnly }
 
 func (f *feed) address() string { return net.JoinHostPort(f.peer.IP, strconv.Itoa(f.peer.Port)) }
 

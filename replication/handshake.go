@@ -3,6 +3,7 @@ package replication
 import (
 	"bufio"
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +18,9 @@ import (
 const (
 	// Greeting is answered by Introduce. A real Redis refuses it.
 	Greeting = "MOONSETT"
+	// Dialect goes with the greeting. It must change whenever a script could get another answer
+	// from Lua or from a command, since scripts are sent whole only to replicas of the same.
+	Dialect = "1"
 	// wantEffects says that a real Redis is further down the chain.
 	wantEffects = "EFFECTS"
 )
@@ -53,6 +57,13 @@ func (u *uplink) ask(args ...string) (string, error) {
 }
 
 func (u *uplink) logIn() error {
+	if u.prove != nil {
+		ctx, cancel := context.WithTimeout(u.ctx, u.n.timeout())
+		defer cancel()
+		if proved, err := u.prove(ctx, u.nc); proved || err != nil {
+			return err
+		}
+	}
 	cfg := u.n.host.Settings()
 	if cfg.MasterAuth == "" {
 		// Any member may become a replica, even one whose settings were written for a primary.
@@ -97,7 +108,7 @@ func (u *uplink) greet(port int) error {
 		}
 	}
 
-	reply, err := u.ask("REPLCONF", Greeting, "1")
+	reply, err := u.ask("REPLCONF", Greeting, Dialect)
 	if err != nil {
 		return err
 	}

@@ -41,8 +41,9 @@ type link struct {
 	tx      *txn.Tx
 	ack     chan struct{} // an acknowledgement is wanted now
 
-	// member and stream are set if a group has chosen the primary: see FollowMember.
+	// These are set if a group has chosen the primary: see FollowMember.
 	member, stream string
+	prove          func(context.Context, net.Conn) (bool, error)
 	// ordered is set until the first sync, if an operator has named this primary.
 	// Only then does the replica give up its data for nothing.
 	ordered bool
@@ -87,7 +88,7 @@ func (l *link) Append(rows *store.Changes, _ []txn.Effect) (seq store.Seq, behin
 }
 
 func (l *link) run() {
-	var lastErr string
+	lastErr, began := "", time.Now()
 	for pause := firstRetry; ; pause = min(2*pause, slowestRetry) {
 		err := l.connect()
 		if linkState(l.state.Swap(int32(disconnected))) == connected {
@@ -102,6 +103,10 @@ func (l *link) run() {
 			l.n.log.Warn("no link to the primary", "primary", l.address, "reason", err)
 		}
 		retry := time.After(pause)
+		if l.member != "" && time.Since(began) < slowestRetry {
+			retry = time.After(firstRetry / 5) // the primary is about to begin its term, and may need this replica for that
+			pause = firstRetry
+		}
 		if errors.Is(err, errEmptySnapshot) {
 			retry = nil // it would cost the primary a snapshot each time
 		}

@@ -3,6 +3,8 @@ package replication
 import (
 	"cmp"
 	"context"
+	"errors"
+	"net"
 	"slices"
 
 	"github.com/moonsett/moonsett/txn"
@@ -50,15 +52,27 @@ func (n *Node) Lead(tx *txn.Tx, stream string, required []string) {
 }
 
 // FollowMember makes the node, whose id in its group is self, a replica of the primary
-// at address for as long as that has the given stream.
-func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string) {
+// at address for as long as that has the given stream. prove is given each new connection,
+// and reports whether it has logged in.
+func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string, prove func(context.Context, net.Conn) (bool, error)) {
 	l := newLink(n, address, true)
-	l.member, l.stream = self, stream
+	l.member, l.stream, l.prove = self, stream, prove
 	n.mu.Lock()
 	n.managed = true
 	n.followLocked(l)
 	n.mu.Unlock()
 	n.host.RoleChanged(tx)
+}
+
+// DropMembers ends the feeds of replicas that are members no longer.
+func (n *Node) DropMembers(ids []string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, f := range n.feeds {
+		if slices.Contains(ids, f.peer.Member) {
+			f.end(errors.New("it has been forgotten"))
+		}
+	}
 }
 
 // Yield waits until a member has the whole stream and every write is confirmed, and then

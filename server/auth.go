@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/acl"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/pubsub"
@@ -21,6 +22,9 @@ type login struct {
 	admitted *acl.User
 	// keysHidden is set if the latest call to be authorized may not read every key.
 	keysHidden bool
+	// challenge is a member's handshake that is under way, and member the id that a replica has proved with one.
+	challenge *cluster.Challenge
+	member    string
 	// logged are the denials that the present request has put in the log.
 	logged map[acl.Denial]bool
 }
@@ -29,6 +33,7 @@ func (c *conn) resetLogin() {
 	account := c.srv.access.users.Default()
 	c.login.account.Store(account)
 	c.login.authenticated = account.User().Open()
+	c.login.challenge, c.login.member = nil, ""
 }
 
 func (c *conn) user() *acl.User { return c.login.account.Load().User() }

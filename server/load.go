@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
@@ -19,6 +20,11 @@ func (s *Server) openData(cfg *config.Config) (err error) {
 		return nil
 	}
 	dir := cfg.Path(cfg.StoreDir)
+	if !store.VouchesForTail(dir) {
+		if err := cluster.NoteLostTail(cfg); err != nil {
+			return err
+		}
+	}
 	start := time.Now()
 	if s.store, err = store.Open(dir, s.log); err == nil {
 		err = s.load(cfg)

@@ -215,6 +215,9 @@ func (c *conn) replConf(call *command.Call) (err error) {
 			c.peer.Streams = c.peer.Streams || command.Keyword(value) == "EOF"
 			c.peer.Renames = c.peer.Renames || command.Keyword(value) == "PSYNC2"
 		case replication.MemberOption:
+			if err := c.srv.group.CheckReplica(value, c.login.member); err != nil {
+				return err
+			}
 			c.peer.Member = value
 		case replication.StreamOption:
 			c.peer.Stream = value
@@ -223,7 +226,7 @@ func (c *conn) replConf(call *command.Call) (err error) {
 		case "ACK", "GETACK":
 			c.muted = true // these are never answered
 		case replication.Greeting:
-			c.peer.Moonsett = true
+			c.peer.Dialect = value
 			call.Reply.Status(c.srv.replication.Introduce())
 			return nil
 		default:

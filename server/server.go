@@ -73,16 +73,16 @@ type Server struct {
 	serving      chan struct{} // closed once there is a listener
 	startServing sync.Once
 
-	// A server stops in stages. While draining it reads no more, but answers
-	// what it has read. Once aborting, it cuts scripts and connections short.
+	// A server stops in stages. While stopping it hands over its roles in a group. While draining
+	// it reads no more, but answers what it has read. Once aborting, it cuts scripts and connections short.
 	// done is closed when all is over, and err set.
-	draining, aborting context.Context
-	drain, abort       context.CancelFunc
-	workers            crew.Crew
-	hurried            atomic.Bool            // replicas are not waited for
-	saveChoice         atomic.Pointer[string] // what SHUTDOWN was given
-	done               chan struct{}
-	err                error
+	stopping, draining, aborting context.Context
+	stop, drain, abort           context.CancelFunc
+	workers                      crew.Crew
+	hurried                      atomic.Bool            // replicas are not waited for
+	saveChoice                   atomic.Pointer[string] // what SHUTDOWN was given
+	done                         chan struct{}
+	err                          error
 }
 
 // New opens the data and returns a server, which must be closed. Options are
@@ -117,6 +117,7 @@ func newServer(setup setup) (_ *Server, err error) {
 	}
 	s.logSettings(setup.config)
 	s.draining, s.drain = context.WithCancel(context.Background())
+	s.stopping, s.stop = context.WithCancel(s.draining)
 	s.aborting, s.abort = context.WithCancel(context.Background())
 	if err := s.configure(setup.config, setup.plugins); err != nil {
 		return nil, s.end(err)
@@ -205,11 +206,11 @@ func (s *Server) prepare() error {
 	return nil
 }
 
-// Shutdown stops the server in good order: it reads no more requests, answers
-// those that it has read, and closes the data. If ctx ends first, the rest goes
-// as in Close, and the error says so.
+// Shutdown stops the server in good order: it hands over its roles in a cluster or
+// Sentinel group, reads no more requests, answers those that it has read, and closes
+// the data. If ctx ends first, the rest goes as in Close, and the error says so.
 func (s *Server) Shutdown(ctx context.Context) error {
-	s.drain()
+	s.beginStop()
 	select {
 	case <-s.done:
 		return s.err
@@ -228,9 +229,18 @@ func (s *Server) Close() error {
 
 // shutDownSoon starts a Shutdown with the configured timeout, and returns.
 func (s *Server) shutDownSoon() {
-	s.drain()
+	s.beginStop()
 	timeout := time.AfterFunc(time.Duration(s.config.Load().ShutdownTimeout)*time.Second, s.abort)
 	context.AfterFunc(s.aborting, func() { timeout.Stop() })
+}
+
+// beginStop drains at once unless there may be something to hand over.
+func (s *Server) beginStop() {
+	if s.inGroup() && !s.hurried.Load() && s.group.Err() == nil {
+		s.stop()
+	} else {
+		s.drain()
+	}
 }
 
 // supervise waits for a reason to stop, and sees the stop through.
@@ -244,7 +254,8 @@ func (s *Server) supervise() {
 		diskFailed = s.store.Failed()
 	}
 	select {
-	case <-s.draining.Done():
+	case <-s.stopping.Done():
+		s.stepDown()
 	case <-s.aborting.Done():
 	case <-diskFailed:
 		// Memory is now ahead of the disk, and only a restart can undo that.
@@ -269,6 +280,16 @@ func (s *Server) supervise() {
 	supervisor.Wait()
 	s.pauser.stop()
 	_ = s.end(errors.Join(s.group.Err(), s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())) // kept in s.err
+}
+
+// stepDown gives up once the server is told to drain or abort.
+func (s *Server) stepDown() {
+	ctx, cancel := context.WithCancel(s.draining)
+	defer cancel()
+	defer context.AfterFunc(s.aborting, cancel)()
+	if ctx.Err() == nil {
+		s.group.StepDown(ctx)
+	}
 }
 
 // end is the last step of a server that has stopped, or failed to start. It

@@ -32,7 +32,22 @@ func (t *Topology) Apply(c Change) (*Topology, error) {
 	case err != nil:
 		return t, err
 	}
+	if next.Level > 0 && len(next.Nodes) < len(t.Nodes) {
+		next.KeyExposed = true
+	}
 	return next, nil
+}
+
+// InEffect reports whether the topology is as a change would leave it, for the kinds
+// that refuse to be made twice.
+func (t *Topology) InEffect(c Change) bool {
+	switch c := c.(type) {
+	case Assign:
+		return t.checkOwner(c.Shard, c.Slots, "%d") == nil
+	case SetEpoch:
+		return !c.Bump && t.Shards[c.Shard].Epoch == c.Epoch
+	}
+	return false
 }
 
 func (t *Topology) node(id string) (Node, error) {

@@ -1,8 +1,6 @@
 package topology
 
 import (
-	"cmp"
-	"fmt"
 	"slices"
 	"time"
 )
@@ -15,6 +13,8 @@ type Sighting struct {
 	Silence time.Duration
 	// Suspect is set if gossip says that it is down.
 	Suspect bool
+	// Reached is set while the leader's own calls to it succeed, and Unreachable once they have failed for a while.
+	Reached, Unreachable bool
 	// Report is the last that it sent, or nil.
 	Report *Report
 }
@@ -22,8 +22,9 @@ type Sighting struct {
 // A Report is what a node says in a heartbeat.
 type Report struct {
 	// Boot names the run of its process.
-	Boot  string
-	Level Level `json:",omitempty"`
+	Boot      string
+	Level     Level  `json:",omitempty"`
+	PublicKey []byte `json:",omitempty"`
 	// Standby is the Version at which it stopped serving and replicating, or zero if it
 	// does either. While it stands by, Stream and Offset do not change.
 	Standby  uint64 `json:",omitempty"`
@@ -32,12 +33,28 @@ type Report struct {
 	Diskless bool `json:",omitempty"`
 	// Resigned is the stream of a term that it has given up.
 	Resigned string `json:",omitempty"`
+	// Held is how far, as a primary, it has seen its in-sync replicas get.
+	Held Position `json:",omitzero"`
+	// Unfit is set while it may lack writes that it once had.
+	Unfit bool `json:",omitempty"`
+	// Stopping is set once it has been told to shut down.
+	Stopping bool `json:",omitempty"`
+}
+
+// A Position is a point in a stream.
+type Position struct {
+	Stream string
+	Offset int64
 }
 
 // Sightings holds one for each node, by id.
 type Sightings map[string]Sighting
 
 func (seen Sightings) silent(node Node) bool { return seen[node.ID].Silence > node.Timeout }
+
+func (seen Sightings) stopping(id string) bool {
+	return seen[id].Report != nil && seen[id].Report.Stopping
+}
 
 // Decide returns the changes that the leader should make now. It holds no state, so it
 // may be called at any time, and a change that fails is simply decided again.
@@ -48,9 +65,9 @@ func Decide(t *Topology, seen Sightings) (changes []Change) {
 		}
 	}
 	for _, node := range t.SortedNodes() {
-		switch silent := seen.silent(node); {
-		case silent && !node.Failed, !silent && node.Failed && seen[node.ID].Report != nil:
-			changes = append(changes, SetFailed{node.ID, silent})
+		switch down := seen.silent(node) || seen.stopping(node.ID); {
+		case down && !node.Failed, !down && node.Failed && seen[node.ID].Report != nil:
+			changes = append(changes, SetFailed{node.ID, down})
 		case t.Sentinel && node.Failed && t.Shards[node.Shard].Primary != node.ID && t.isReplaced(node):
 			changes = append(changes, Forget{Node: node.ID})
 		}
@@ -67,7 +84,7 @@ func (t *Topology) isReplaced(node Node) bool {
 }
 
 func (t *Topology) decideShard(shard Shard, seen Sightings) Change {
-	if shard.Successor != "" && seen.silent(t.Nodes[shard.Successor]) {
+	if shard.Successor != "" && (seen.silent(t.Nodes[shard.Successor]) || seen.stopping(shard.Successor)) {
 		return Nominate{Shard: shard.ID}
 	}
 	if shard.Vacant {
@@ -75,119 +92,11 @@ func (t *Topology) decideShard(shard Shard, seen Sightings) Change {
 	}
 	report := seen[shard.Primary].Report
 	if seen.silent(t.Nodes[shard.Primary]) || report != nil && (report.Boot != shard.Boot || report.Resigned == shard.Stream()) {
-		return Vacate{shard.Term()}
+		vacate := Vacate{Term: shard.Term()}
+		if report != nil && report.Held.Stream == shard.Stream() {
+			vacate.Held = report.Held.Offset
+		}
+		return vacate
 	}
 	return nil
-}
-
-// A candidate is a node that has stood by since its shard fell vacant.
-type candidate struct {
-	Node
-	*Report
-	// has is how much of the shard's stream it holds, or -1.
-	has int64
-	// inSync is set if it has had all that the shard acknowledged.
-	inSync bool
-}
-
-// elect fills a vacancy, says why it cannot, or returns nil to wait.
-func (t *Topology) elect(shard Shard, seen Sightings) Change {
-	candidates, complete := t.candidates(shard, seen)
-	if !complete {
-		return nil
-	}
-	chosen, reason := t.choose(shard, candidates)
-	if chosen != nil && t.Sentinel && chosen.ID != shard.Successor && (chosen.ID != shard.Primary || len(shard.Lineage) == 0) {
-		quorum := shard.Watch.Quorum
-		if len(shard.Lineage) == 0 {
-			quorum = max(quorum, 2) // a primary alone may have lost its disk, and with it a group that lives on
-		}
-		if live := t.liveSentinels(seen); live < quorum {
-			chosen, reason = nil, fmt.Sprintf("the quorum is %d sentinels, and there are %d", quorum, live)
-		}
-	}
-	switch {
-	case chosen == nil && reason == shard.Stuck:
-		return nil
-	case chosen == nil:
-		return SetStuck{shard.ID, shard.Since, reason}
-	}
-	promote := Promote{Shard: shard.ID, Since: shard.Since, Node: chosen.ID, Boot: chosen.Boot, Stream: chosen.Stream, Offset: chosen.Offset}
-	for _, c := range candidates {
-		if c.inSync && c.has >= 0 && c.ID != chosen.ID {
-			promote.InSync = append(promote.InSync, c.ID)
-		}
-	}
-	return promote
-}
-
-// candidates reports false while a node is yet to be heard from that must be: the old
-// primary, whose lease may last until it is silent, or one that may be the best.
-func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, complete bool) {
-	for _, node := range append(t.Replicas(shard.ID), t.Nodes[shard.Primary]) {
-		sighting, primary := seen[node.ID], node.ID == shard.Primary
-		c := candidate{Node: node, Report: sighting.Report, inSync: primary || slices.Contains(shard.InSync, node.ID)}
-		switch {
-		case seen.silent(node):
-		case c.Report != nil && c.Standby >= shard.Since:
-			// A disk holds all that its primary wrote, even if there was no stream to name it by.
-			if c.has = shard.Shared(c.Stream, c.Offset); primary && (!c.Diskless || len(shard.Lineage) == 0) {
-				c.has = max(c.has, 0)
-			}
-			all = append(all, c)
-		case primary || node.ID == shard.Successor || !sighting.Suspect:
-			return nil, false
-		}
-	}
-	return all, true
-}
-
-// choose returns the candidate to promote, or else why there is none.
-func (t *Topology) choose(shard Shard, all []candidate) (chosen *candidate, reason string) {
-	find := func(id string) *candidate {
-		if i := slices.IndexFunc(all, func(c candidate) bool { return c.ID == id }); i >= 0 {
-			return &all[i]
-		}
-		return nil
-	}
-	successor, primary := find(shard.Successor), find(shard.Primary)
-	strict := t.Nodes[shard.Primary].SyncAck
-	fit := slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return strict && !c.inSync || c.has < 0 })
-	lacking := "no replica that has its data is up"
-	if strict {
-		lacking = "no replica that was in sync is up"
-	}
-	switch {
-	case successor != nil && shard.Forced:
-		return successor, ""
-	case len(fit) > 0:
-	case primary == nil:
-		return nil, "the primary is down, and " + lacking
-	case len(all) <= len(t.Replicas(shard.ID)) || slices.ContainsFunc(all, func(c candidate) bool { return c.has >= 0 }):
-		return nil, "the primary has come back empty, and " + lacking
-	default:
-		return primary, "" // nobody has anything to lose
-	}
-
-	most := slices.MaxFunc(fit, func(a, b candidate) int { return cmp.Compare(a.has, b.has) }).has
-	for _, c := range []*candidate{successor, primary} {
-		if c != nil && c.has >= most {
-			return c, ""
-		}
-	}
-	if fit = slices.DeleteFunc(fit, func(c candidate) bool { return c.Priority == 0 || c.ID == shard.Primary }); len(fit) == 0 {
-		return nil, "the settings of the replicas that are up rule out their promotion"
-	}
-	return new(slices.MinFunc(fit, func(a, b candidate) int {
-		return cmp.Or(cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.has, a.has))
-	})), ""
-}
-
-func (t *Topology) liveSentinels(seen Sightings) (live int) {
-	for _, node := range t.Sentinels() {
-		if seen[node.ID].Report != nil && !seen.silent(node) {
-			live++
-		}
-	}
-	return live
 }

@@ -35,6 +35,7 @@ var kinds = []kind{
 	{"Migrate", Migrate{}, 0},
 	{"Stabilize", Stabilize{}, 0},
 	{"Upgrade", Upgrade{}, 0}, // it is made only once all members know it
+	{"Rekey", Rekey{}, 1},
 }
 
 func kindOf(c Change) kind {

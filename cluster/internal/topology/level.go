@@ -1,10 +1,6 @@
 package topology
 
-import (
-	"errors"
-	"maps"
-	"slices"
-)
+import "errors"
 
 // A Level says which changes and fields a release knows, and which a group may use.
 //
@@ -31,33 +27,37 @@ func (t *Topology) Allows(c Change) error {
 // Upgrade raises the group's level.
 type Upgrade struct {
 	Level Level
-	// Members are those that have said that they know it.
-	Members []string
+	// Members are those that have said that they know it, with their public keys.
+	Members map[string][]byte
 }
 
 func (c Upgrade) apply(t *Topology) error {
-	switch {
-	case c.Level <= t.Level:
+	if c.Level <= t.Level {
 		return errDone
-	case !slices.Equal(c.Members, slices.Sorted(maps.Keys(t.Nodes))):
-		return errStale
 	}
-	t.Level = c.Level
+	for id, node := range t.Nodes {
+		if node.PublicKey = c.Members[id]; node.PublicKey == nil {
+			return errStale
+		}
+		t.Nodes[id] = node
+	}
+	t.Level, t.KeyExposed = c.Level, len(t.Forgotten) > 0
 	return nil
 }
 
 // decideLevel returns nil unless the group can rise. A lone node does not, so that one of
 // an older release can still meet it.
 func (t *Topology) decideLevel(seen Sightings) Change {
-	level := Latest
-	for id := range t.Nodes {
-		if seen[id].Report == nil {
-			return nil
-		}
-		level = min(level, seen[id].Report.Level)
-	}
-	if level <= t.Level || len(t.Nodes) == 1 {
+	if t.Level >= Latest || len(t.Nodes) == 1 {
 		return nil
 	}
-	return Upgrade{level, slices.Sorted(maps.Keys(t.Nodes))}
+	upgrade := Upgrade{Latest, map[string][]byte{}}
+	for id := range t.Nodes {
+		report := seen[id].Report
+		if report == nil || report.Level <= t.Level {
+			return nil
+		}
+		upgrade.Level, upgrade.Members[id] = min(upgrade.Level, report.Level), report.PublicKey
+	}
+	return upgrade
 }

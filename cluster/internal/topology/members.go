@@ -40,6 +40,9 @@ func (c Join) apply(t *Topology) error {
 		}
 		t.Shards[shard.ID] = shard
 	}
+	if t.Level == 0 {
+		c.Node.PublicKey = nil
+	}
 	t.Nodes[c.Node.ID] = c.Node
 	for name, source := range c.Plugins {
 		if _, known := t.Plugins[name]; !known && len(source) > 0 {
@@ -124,6 +127,21 @@ func (c SetVoters) apply(t *Topology) error {
 		return errDone
 	}
 	t.Voters = c.Voters
+	return nil
+}
+
+// Rekey gives the group a key that no former member knows.
+type Rekey struct{ Key []byte }
+
+// maxOldKeys is how many removals a node may sleep through, and still believe a member that it has never heard of.
+const maxOldKeys = 32
+
+func (c Rekey) apply(t *Topology) error {
+	if !t.KeyExposed {
+		return errDone
+	}
+	t.OldKeys = append(slices.Clip(t.OldKeys[max(len(t.OldKeys)-maxOldKeys+1, 0):]), t.Key)
+	t.Key, t.KeyExposed = c.Key, false
 	return nil
 }
 

@@ -17,9 +17,12 @@ import (
 //	shard a b c            a shard, named after its primary a, with all its replicas in sync
 //	sentinels s t          members without data
 //	set a priority=0 …     changes a node: priority, sync, host, quorum, unlisted
-//	beat a boot=2 …        a heartbeat: boot, standby, has, stream=old|none, diskless, resigned
+//	beat a boot=2 …        a heartbeat: boot, standby, has, stream=old|none, diskless, resigned,
+//	                       held, unfit, stopping, level
 //	wait 900 a b           so many milliseconds pass, in which only these nodes are heard
 //	suspect a              gossip says that it is down
+//	reach a no|lost        the leader has yet to reach it, or has long failed to
+//	level 1                sets the group's level
 //	elect                  a new leader, who has heard nothing
 //	nominate b [force]     an operator asks for a failover
 //	voters a b c           sets the voters; the first leads
@@ -82,6 +85,12 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 		sighting := s.seen[args[0]]
 		sighting.Suspect = true
 		s.seen[args[0]] = sighting
+	case "reach":
+		sighting := s.seen[args[0]]
+		sighting.Reached, sighting.Unreachable = false, args[1] == "lost"
+		s.seen[args[0]] = sighting
+	case "level":
+		s.t.Level = Level(number(args[0]))
 	case "elect":
 		for id := range s.seen {
 			s.seen[id] = Sighting{}
@@ -107,7 +116,7 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 func (s *scenario) add(like Node, ids []string) {
 	for _, id := range ids {
 		like.ID, like.Host, like.Timeout, like.Priority = id, id, timeout, 100
-		s.t.Nodes[id], s.seen[id] = like, Sighting{Report: &Report{Boot: "1"}}
+		s.t.Nodes[id], s.seen[id] = like, Sighting{Reached: true, Report: &Report{Boot: "1"}}
 	}
 }
 
@@ -161,7 +170,9 @@ func (s *scenario) beat(id string, o map[string]string) {
 	if o["resigned"] != "" {
 		r.Resigned = shard.Stream()
 	}
-	s.seen[id] = Sighting{Report: r}
+	r.Held, r.Unfit, r.Stopping = Position{shard.Stream(), int64(number(o["held"]))}, o["unfit"] != "", o["stopping"] != ""
+	r.Level, r.PublicKey = Level(number(o["level"])), []byte(id)
+	s.seen[id] = Sighting{Reached: true, Report: r}
 }
 
 // apply passes the change through JSON, as Raft's log does, and returns any refusal.
@@ -193,6 +204,8 @@ func describe(change Change) string {
 		return map[bool]string{true: "failed ", false: "back "}[c.Failed] + c.Node
 	case Nominate:
 		return "withdraw"
+	case Upgrade:
+		return fmt.Sprint("upgrade to ", c.Level)
 	case Forget:
 		return "forget " + c.Node
 	}

@@ -36,11 +36,17 @@ func (c Nominate) apply(t *Topology) error {
 
 // Vacate ends a term. No more leases are granted for it, and each node of the shard
 // stops replicating and reports how much it has.
-type Vacate struct{ Term }
+type Vacate struct {
+	Term
+	Held int64 `json:",omitempty"`
+}
 
 func (c Vacate) apply(t *Topology) error {
 	shard, err := t.during(c.Term)
 	shard.Vacant, shard.Since = true, t.Version
+	if t.Level > 0 {
+		shard.Held = c.Held
+	}
 	t.Shards[c.Shard] = shard
 	return err
 }
@@ -71,7 +77,8 @@ func (c Promote) apply(t *Topology) error {
 	}
 	shard.Lineage = append(slices.Clip(kept), Era{t.derive("stream", c.Shard), c.Node, start})
 	shard.Primary, shard.Boot, shard.Vacant, shard.Since = c.Node, c.Boot, false, t.Version
-	shard.Stuck, shard.Successor, shard.Forced = "", "", false
+	shard.Successor, shard.Forced = "", false
+	shard.Stuck, shard.Held = "", 0
 	t.setInSync(shard, c.InSync)
 	return SetFailed{Node: c.Node}.apply(t)
 }

@@ -19,9 +19,13 @@ import (
 // A Topology is a group at one moment. Once shared it is never changed: Apply makes
 // another, which shares what is the same.
 type Topology struct {
-	// ID names the group. Key encrypts its gossip, and admits its members to each other.
+	// ID names the group. Key encrypts its gossip, and vouches for a member whose own key is not known.
 	ID  string
 	Key []byte
+	// OldKeys are those before it, for members that have yet to hear of it.
+	OldKeys [][]byte `json:",omitempty"`
+	// KeyExposed is set while a node that has been forgotten knows Key.
+	KeyExposed bool `json:",omitempty"`
 	// Sentinel is set if shards have names in place of slots.
 	Sentinel bool  `json:",omitempty"`
 	Level    Level `json:",omitempty"`
@@ -49,9 +53,11 @@ type Topology struct {
 type Node struct {
 	ID string
 	Profile
+	// PublicKey verifies its signatures, from level 1 on.
+	PublicKey []byte `json:",omitempty"`
 	// Shard is empty for a sentinel that holds no data.
 	Shard string `json:",omitempty"`
-	// Failed is set while the leader has not heard from it for its timeout.
+	// Failed is set while the leader has not heard from it for its timeout, or once it has said that it stops.
 	Failed bool `json:",omitempty"`
 }
 
@@ -89,6 +95,8 @@ type Shard struct {
 	// be of the same node. Since is the Version at which either last happened.
 	Vacant bool `json:",omitempty"`
 	Since  uint64
+	// Held is how much of the stream the primary and its in-sync replicas were known to have, as it fell vacant.
+	Held int64 `json:",omitempty"`
 	// Stuck says why no node can be promoted.
 	Stuck string `json:",omitempty"`
 	// Successor is the node that an operator wants promoted, and Forced at any cost.
@@ -141,6 +149,12 @@ func (s Shard) Shared(stream string, offset int64) int64 {
 		offset = min(offset, later.Start)
 	}
 	return offset
+}
+
+// MissedAPrimary reports whether another node has been promoted since the term of a stream.
+func (s Shard) MissedAPrimary(stream string) bool {
+	i := slices.IndexFunc(s.Lineage, func(e Era) bool { return e.Stream == stream })
+	return i >= 0 && slices.ContainsFunc(s.Lineage[i+1:], func(later Era) bool { return later.Node != s.Lineage[i].Node })
 }
 
 // New returns a group whose one member is founder. In a cluster, that has a shard

@@ -73,11 +73,11 @@ var (
 )
 
 func TestADeposedPrimaryChangesNothing(t *testing.T) {
-	vacant := applyAll(t, twoShards(), Vacate{termOfA})
+	vacant := applyAll(t, twoShards(), Vacate{Term: termOfA})
 	filled := applyAll(t, vacant, Promote{Shard: "a", Since: vacant.Version, Node: "r", Stream: "a1"})
 	for _, topology := range []*Topology{vacant, filled} {
 		for _, change := range []Change{
-			Vacate{termOfA}, SetInSync{Term: termOfA, Revision: topology.Shards["a"].Revision}, Release{Term: termOfA, Slots: five, To: "b"},
+			Vacate{Term: termOfA}, SetInSync{Term: termOfA, Revision: topology.Shards["a"].Revision}, Release{Term: termOfA, Slots: five, To: "b"},
 			Migrate{Term: termOfA, Slot: 5, To: "b"}, Stabilize{Term: termOfA, Slot: 5}, Promote{Shard: "a", Node: "a"},
 		} {
 			if next, err := topology.Apply(change); !errors.Is(err, errStale) || next != topology {

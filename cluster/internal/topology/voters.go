@@ -21,7 +21,8 @@ type Ballot struct {
 
 // NextVoter returns one node to add to the voters, or else one to remove, on the way to
 // the best set. That has an odd size, and prefers nodes that are up, then sentinels,
-// then hosts with the fewest voters, and then those that vote already.
+// then hosts with the fewest voters, and then those that vote already. Only a node that
+// the leader has reached is added.
 func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 	nodes := slices.DeleteFunc(t.SortedNodes(), func(n Node) bool { return n.ID == b.Leaving })
 	wanted := maxVoters
@@ -29,8 +30,10 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 		wanted = min(max(len(t.Sentinels()), fewVoters), maxVoters)
 	}
 	nodes = slices.DeleteFunc(nodes, func(n Node) bool {
-		return !slices.Contains(b.Voters, n.ID) && (n.Failed || seen[n.ID].Suspect || seen[n.ID].Report == nil)
+		s := seen[n.ID]
+		return !slices.Contains(b.Voters, n.ID) && (n.Failed || s.Suspect || s.Report == nil || !s.Reached)
 	})
+	up := func(id string) bool { return !t.Nodes[id].Failed && !seen[id].Unreachable }
 	wanted = min(wanted, len(nodes))
 	wanted -= 1 - wanted%2
 
@@ -38,7 +41,7 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 	for hosts, shards := map[string]int{}, map[string]int{}; len(best) < wanted; {
 		next := slices.MinFunc(nodes, func(x, y Node) int {
 			return cmp.Or(
-				first(!x.Failed, !y.Failed),
+				first(up(x.ID), up(y.ID)),
 				first(x.Watches, y.Watches),
 				cmp.Compare(hosts[x.Host], hosts[y.Host]),
 				first(x.ID == b.Leader, y.ID == b.Leader),
@@ -59,7 +62,7 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 		return "", ""
 	}
 	return "", slices.MinFunc(surplus, func(x, y string) int {
-		return cmp.Or(first(t.Nodes[x].Failed, t.Nodes[y].Failed), first(x == b.Leaving, y == b.Leaving))
+		return cmp.Or(first(!up(x), !up(y)), first(x == b.Leaving, y == b.Leaving))
 	})
 }
 

@@ -1,0 +1,81 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+)
+
+// A copy of a node's store-dir has its id and its key. Only its boot differs, as it does after
+// a restart. So the two are told apart by who answers at the node's recorded address: the copy
+// asks before it speaks to anyone else, and the leader asks before it takes a new boot for the node.
+//
+// A copy stays refused, since it grows stale, and could later pass for the node itself.
+
+// checkUnique reports whether no other run of the node answers at its address.
+func (g *group) checkUnique() bool {
+	v := g.view()
+	if len(v.Nodes) == 1 || !v.isMember() {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(g.ctx, g.n.fraction(8, time.Second/2))
+	defer cancel()
+	there, err := g.reach(ctx, v.self.Address())
+	if err != nil || there.node != g.self || there.boot == g.n.boot {
+		return true
+	}
+	g.n.giveWay(v.self.Address())
+	return false
+}
+
+// giveWay stops a node of which another run is at address.
+func (n *Node) giveWay(address string) {
+	err := n.home.change(func(r *record) { r.CopyOf = address })
+	n.fail(errors.Join(n.home.copyError(address), err))
+}
+
+func (h *home) copyError(original string) error {
+	return fmt.Errorf("this store-dir is a copy of that of the member which ran at %s beside it, and is refused. "+
+		"To move a member, stop it before you copy it. To use the data as a new server, remove %s", original, h.dir)
+}
+
+var errIncumbent = errors.New("an earlier run of this node may still be serving")
+
+// vetRun decides on a heartbeat that may come from a new run of a node. It returns the address of
+// another run, if one is alive. It fails while one may be, and may have a lease.
+func (l *leader) vetRun(ctx context.Context, b beat) (original string, err error) {
+	t, _ := l.g.raft.machine.state()
+	l.mu.Lock()
+	last := l.heard[b.Node]
+	l.mu.Unlock()
+	node, shard, known := t.Nodes[b.Node], t.ShardOf(b.Node), ""
+	switch {
+	case last.report != nil:
+		known = last.report.Boot
+	case shard.Primary == b.Node:
+		known = shard.Boot
+	}
+	if known == "" || known == b.Report.Boot || b.Report.Level == 0 || len(t.Nodes) == 1 {
+		return "", nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, l.g.n.fraction(8, time.Second/2))
+	defer cancel()
+	there, err := l.g.reach(ctx, node.Address())
+	switch {
+	case err == nil && there.node == b.Node && there.boot != b.Report.Boot:
+		return node.Address(), nil
+	case err == nil, errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, errStranger):
+		return "", nil // the earlier run is not at its address, so it has ended
+	case mayHaveLease(shard, node, last):
+		return "", errIncumbent
+	}
+	return "", nil
+}
+
+func mayHaveLease(shard topology.Shard, node topology.Node, last heartbeat) bool {
+	return shard.Primary == node.ID && (last.at.IsZero() || time.Since(last.at) <= node.Timeout)
+}

@@ -1,0 +1,53 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+// NoteLostTail is for a server whose store cannot vouch that it still has its last writes. If
+// the server is a member, it is unfit to be promoted until it has caught up with a primary.
+// This must come before the store is opened, which would forget its doubt.
+func NoteLostTail(cfg *config.Config) error {
+	h := home{dir: homeDir(cfg)}
+	saved, err := h.load()
+	if saved != nil && err == nil {
+		err = h.change(func(r *record) { r.Unfit = true })
+	}
+	return errors.Join(err, h.close())
+}
+
+// regainFitness waits until the node has all that a primary had after this start, or is the primary.
+func (g *group) regainFitness() {
+	n := g.n
+	if !n.home.read().Unfit {
+		return
+	}
+	n.log.Warn("the store may have lost its last writes, so this node is not promoted before it has caught up with a primary")
+	var target greeting
+	for ; g.ctx.Err() == nil; pause(g.ctx, tendInterval, nil) {
+		v := g.view()
+		if !v.confirmed || v.shard.Vacant {
+			continue
+		}
+		if target.Stream != v.shard.Stream() && !v.isPrimary() {
+			ctx, cancel := context.WithTimeout(g.ctx, n.fraction(4, time.Second))
+			target, _ = helloMethod.call(ctx, g.member(v.shard.Primary), none{}) // it is tried again
+			cancel()
+		}
+		stream, offset := n.replication.Position()
+		caughtUp := stream == v.shard.Stream() && stream == target.Stream && offset >= target.Offset
+		if !caughtUp && !v.shard.LedBy(g.self, n.boot) || n.host.Sync() != nil {
+			continue
+		}
+		err := n.home.change(func(r *record) { r.Unfit = false })
+		if n.complain("write down that this node has caught up", err); err == nil {
+			n.log.Info("this node is fit to be promoted again")
+			n.beat()
+			return
+		}
+	}
+}
