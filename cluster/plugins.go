@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -23,7 +24,16 @@ func (n *Node) SharePlugin(tx *txn.Tx, name, source string) error {
 	if err := n.propose(t.ctx, topology.SetPlugin{Name: name, Source: []byte(source)}); err != nil {
 		return err
 	}
-	return n.host.SetPlugin(tx, name, string(n.view.Load().Plugins[name]))
+	return t.setPluginLocked(tx, name, n.view.Load().Plugins[name])
+}
+
+func (t *term) setPluginLocked(tx *txn.Tx, name string, source []byte) error {
+	delete(t.loaded, name)
+	err := t.n.host.SetPlugin(tx, name, string(source))
+	if err == nil {
+		t.loaded[name] = source
+	}
+	return err
 }
 
 func (t *term) keepPlugins() {
@@ -46,9 +56,13 @@ func (t *term) loadPlugins() (ok bool) {
 	return tx.Run(func() error {
 		t.plugins.Lock()
 		defer t.plugins.Unlock()
-		if v, current := t.view(); current {
-			for name, source := range v.Plugins {
-				t.n.complain("load the cluster's plugin "+name, t.n.host.SetPlugin(tx, name, string(source)))
+		v, current := t.view()
+		if !current {
+			return nil
+		}
+		for name, source := range v.Plugins {
+			if loaded, ok := t.loaded[name]; !ok || !bytes.Equal(loaded, source) {
+				t.n.complain("load the cluster's plugin "+name, t.setPluginLocked(tx, name, source))
 			}
 		}
 		return nil

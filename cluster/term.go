@@ -26,6 +26,8 @@ type term struct {
 	held atomic.Int64
 	// plugins is held while the Lua plugins are changed, here and in the topology.
 	plugins sync.Mutex
+	// loaded holds the sources that this term has given the host. It is guarded by plugins.
+	loaded map[string][]byte
 }
 
 const (
@@ -35,7 +37,7 @@ const (
 )
 
 func (n *Node) beginTerm(v *view) {
-	t := &term{n: n, Term: v.shard.Term()}
+	t := &term{n: n, Term: v.shard.Term(), loaded: map[string][]byte{}}
 	t.ctx, t.cancel = context.WithCancel(n.running)
 	n.moves.begin(v)
 	n.term.Store(t)
