@@ -278,6 +278,7 @@ func (s *Server) supervise() {
 	s.leaveRole()
 	s.abort()
 	supervisor.Wait()
+	s.localDeadlines.waiters.Wait() // which a primary's script may have held up until now
 	s.pauser.stop()
 	_ = s.end(errors.Join(s.group.Err(), s.plugins.Stop(), s.saveAtShutdown(choice), s.closeStore())) // kept in s.err
 }

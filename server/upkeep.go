@@ -26,9 +26,7 @@ func (s *Server) upkeep(ctx context.Context) {
 		}
 		s.watchDisk()
 		s.makeRoom(tx, s.config.Load())
-		if !s.paused() {
-			s.localDeadlines.expire(tx)
-		}
+		s.expireLocalKeys(tx)
 		if used := s.usedMemory(); used > s.stats.peakMemory.Load() {
 			s.stats.peakMemory.Store(used)
 		}

@@ -62,15 +62,5 @@ func (tx *Tx) expireBatch(s slot.Slot) (more bool) {
 	return more
 }
 
-// Reap deletes a key if it has expired, even while expiry is held, in a transaction
-// of its own. It reports whether the key is now known to have no expiry time.
-func (tx *Tx) Reap(db int, key string) (settled bool) {
-	defer tx.finish()
-	if !tx.m.locks.try(tx, slot.Of(key)) {
-		return false
-	}
-	tx.startClock(time.Now().UnixMicro())
-	settled = tx.DB(db).Reap(key)
-	tx.commit()
-	return settled
-}
+// TrySlot reports whether a slot was free. If so it is taken, and Run must follow.
+func (tx *Tx) TrySlot(s slot.Slot) bool { return tx.m.locks.try(tx, s) }
