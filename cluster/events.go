@@ -7,9 +7,6 @@ import (
 	"github.com/moonsett/moonsett/internal/pubsub"
 )
 
-// SwitchChannel is where a sentinel publishes that a primary has a new address.
-const SwitchChannel = "+switch-master"
-
 // announce tells the log, and the clients of a sentinel, what has become of the shards.
 func (n *Node) announce(old, t *topology.Topology) {
 	if old == t || old.ID != t.ID {

@@ -32,6 +32,7 @@ import (
 
 // A Host is the server that a Node belongs to.
 type Host interface {
+	sentinelHost
 	Settings() *config.Config
 	// Port returns the one that other nodes connect to, as soon as there is one.
 	Port(context.Context) (int, error)
@@ -153,7 +154,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 		}
 		n.enter(t.Voters[0], t, false)
 	}
-	return nil
+	return n.sentinel.open(n)
 }
 
 func kindOf(t *topology.Topology) string {

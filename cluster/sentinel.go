@@ -24,8 +24,21 @@ const (
 	watchTime = 3 * time.Second
 )
 
+// A sentinelHost is what a Sentinel group needs of the server, beyond what a cluster does.
+type sentinelHost interface {
+	RunID() string
+	// SetSentinel replaces that part of the settings.
+	SetSentinel(config.Sentinel)
+	// Holds names something that a full sync would erase, or returns "".
+	Holds() string
+	// PrimaryLink describes a replica's link. downSince is zero if it has never been up.
+	PrimaryLink() (up bool, downSince time.Time)
+}
+
 // sentinel is a node's state as one.
 type sentinel struct{}
+
+func (*sentinel) open(*Node) error { return nil }
 
 // monitors returns the primaries that the node has been told to watch.
 func (n *Node) monitors() []config.Monitor { return n.host.Settings().Sentinel.Monitors }

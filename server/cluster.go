@@ -86,6 +86,40 @@ type clusterHost struct{ replicationHost }
 
 func (h clusterHost) Deliver(messages ...pubsub.Message) { h.hub.Publish(messages...) }
 func (h clusterHost) InterruptScripts()                  { h.scripts.Interrupt(errNewRole) }
+func (h clusterHost) RunID() string                      { return h.runID }
+
+func (h clusterHost) SetSentinel(settings config.Sentinel) {
+	h.configMu.Lock()
+	defer h.configMu.Unlock()
+	cfg := *h.config.Load()
+	cfg.Sentinel = settings
+	h.config.Store(&cfg)
+}
+
+// Holds passes over cached scripts, which clients load again, and the plugins of plugin-load.
+func (h clusterHost) Holds() string {
+	switch {
+	case h.HasKeys():
+		return "keys"
+	case h.scripts.Totals().Libraries > 0:
+		return "function libraries"
+	case len(h.scripts.LuaPlugins()) > len(h.config.Load().PluginFiles):
+		return "Lua plugins"
+	}
+	return ""
+}
+
+func (h clusterHost) PrimaryLink() (up bool, downSince time.Time) {
+	if p := h.replication.Status().Primary; p != nil {
+		return p.State == "connected", p.DownSince
+	}
+	return false, time.Time{}
+}
+
+// reservesChannel reports whether only the server's Sentinel group may publish on a channel.
+func (s *Server) reservesChannel(name string) bool {
+	return cluster.IsEventChannel(name) && s.inGroup() && !s.config.Load().ClusterEnabled
+}
 
 // DismissClients lets each send the replies that it owes, and spares those that use the
 // server as their sentinel.

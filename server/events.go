@@ -38,6 +38,9 @@ func (s *Server) announce(cfg *config.Config, commit txn.Commit) {
 	a, noted := announcement{wanted: cfg.KeyspaceEvents}, 0
 	var forCluster []pubsub.Message
 	for _, m := range commit.Messages {
+		if s.reservesChannel(m.Channel) {
+			continue // it has come from a plugin, or from a primary that let it through
+		}
 		a.addEdits(commit.Edits[noted:m.Edits])
 		noted, m.After = m.Edits, commit.Seq
 		a.messages = append(a.messages, m.Message)

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/pubsub"
@@ -106,7 +105,7 @@ func (s *subscriptions) count(kind pubsub.Kind) int {
 func (s *Server) publish(kind pubsub.Kind) command.Handler {
 	return func(call *command.Call) error {
 		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
-		if m.Channel == cluster.SwitchChannel && s.inGroup() && !call.Config.ClusterEnabled && !call.Tx.Replaying() {
+		if s.reservesChannel(m.Channel) && !call.Tx.Replaying() {
 			return errors.New("ERR Only the Sentinel group may publish on that channel")
 		}
 		call.Tx.Publish(m)

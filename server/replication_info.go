@@ -62,7 +62,7 @@ func (s *Server) replicationInfo(t *infoText) {
 		primaryInfo(t, status)
 		t.add("slave_priority", cfg.ReplicaPriority)
 		t.add("slave_read_only", cfg.ReplicaReadOnly)
-		t.add("replica_announced", true)
+		t.add("replica_announced", cfg.ReplicaAnnounced)
 	}
 	t.add("connected_slaves", len(status.Replicas))
 	if cfg.MinReplicasToWrite > 0 && cfg.MinReplicasMaxLag > 0 {

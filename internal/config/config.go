@@ -64,6 +64,7 @@ type Config struct {
 	ReplicaReadOnly        bool
 	ReplicaServeStaleData  bool
 	ReplicaPriority        int
+	ReplicaAnnounced       bool
 	ReplicaAnnounceIP      string
 	ReplicaAnnouncePort    int
 	ReplBacklogSize        int64

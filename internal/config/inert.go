@@ -94,7 +94,6 @@ var tuningSettings = []inertSetting{
 	{"repl-disable-tcp-nodelay", "no", aFlag},
 	{"replica-lazy-flush", "no", aFlag},
 	{"replica-ignore-maxmemory", "yes", aFlag},
-	{"replica-announced", "yes", aFlag},
 	{"cluster-allow-replica-migration", "yes", aFlag},
 	{"cluster-migration-barrier", "1", aNumber},
 	{"cluster-link-sendbuf-limit", "0", aSize},
@@ -183,7 +182,7 @@ func inertSettings() (settings []*Setting) {
 // oldNames makes the aliases. A setting that is younger than its words has none.
 var (
 	oldNames = strings.NewReplacer("listpack", "ziplist", "replica-", "slave-")
-	noAlias  = []string{"replica-announced", "replica-ignore-disk-write-errors", "cluster-allow-replica-migration"}
+	noAlias  = []string{"replica-ignore-disk-write-errors", "cluster-allow-replica-migration"}
 )
 
 func (s inertSetting) setting(instead string, refuses func(string) bool) *Setting {

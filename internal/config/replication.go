@@ -40,6 +40,11 @@ var replicationSettings = []*Setting{
 		value:   func(c *Config) value { return integer{&c.ReplicaPriority, 0, math.MaxInt32} },
 	},
 	{
+		Name: "replica-announced", Default: "yes",
+		Summary: "Whether sentinels list the replica to their clients. It may be promoted either way.",
+		value:   func(c *Config) value { return boolean{&c.ReplicaAnnounced} },
+	},
+	{
 		Name: "replica-announce-ip", Alias: "slave-announce-ip",
 		Summary: "The address that a replica tells its primary it has.",
 		value:   func(c *Config) value { return text{&c.ReplicaAnnounceIP} },
