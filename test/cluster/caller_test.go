@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -13,9 +14,11 @@ import (
 type caller struct {
 	t      interface{ Errorf(string, ...any) }
 	random *rand.Rand
-	// seeds are the addresses of a cluster's nodes, or else of the sentinels.
-	seeds    []string
+	// seeds returns the addresses of a cluster's nodes, or else of the sentinels, as DNS would.
+	seeds    func() []string
 	sentinel bool
+	// midMove, if set, is called whenever move has sent some keys.
+	midMove func()
 
 	conns map[string]*testbed.Conn
 	at    map[string]string // which address serves each hash tag
@@ -25,7 +28,7 @@ type caller struct {
 const callTime = 700 * time.Millisecond
 
 // refusals start the errors which promise that a request has had no effect.
-var refusals = []string{"MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN", "READONLY", "NOREPLICAS", "LOADING"}
+var refusals = []string{"MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN", "READONLY", "NOREPLICAS", "LOADING", "UNBLOCKED"}
 
 // call makes one attempt, with its redirects. It reports false if that has surely had no effect.
 func (c *caller) call(tag string, args ...string) (reply testbed.Reply, attempted bool) {
@@ -62,12 +65,14 @@ func (c *caller) call(tag string, args ...string) (reply testbed.Reply, attempte
 
 // discover follows Sentinel's protocol for clients, which ends with a look at the role.
 func (c *caller) discover() string {
-	addr := c.seeds[c.random.IntN(len(c.seeds))]
+	seeds := c.seeds()
+	addr := seeds[c.random.IntN(len(seeds))]
 	if !c.sentinel {
 		return addr
 	}
 	found := c.exchange(addr, "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main").Strings()
-	if addr = strings.Join(found, ":"); len(found) == 2 && c.exchange(addr, "ROLE").Fits(`["master" …`) {
+	addr = strings.Join(found, ":")
+	if len(found) == 2 && c.exchange(addr, "ROLE").Fits(`["master" …`) {
 		return addr
 	}
 	c.hangUp(addr)
@@ -114,12 +119,12 @@ func (c *caller) close() {
 	}
 }
 
-// primaries returns the id and address of the primary that owns a key, and of another, as a
-// random node sees it. There are none if it cannot say.
+// primaries returns the id and address of the primary that owns a key, and of another that has
+// slots, as a random node sees it. There are none if it cannot say.
 func (c *caller) primaries(key string) (owner, other [2]string, ok bool) {
 	for line := range strings.Lines(c.exchange(c.discover(), "CLUSTER", "NODES").Text) {
 		words := strings.Fields(line)
-		if len(words) < 8 || !strings.Contains(words[2], "master") {
+		if len(words) < 9 || !strings.Contains(words[2], "master") {
 			continue
 		}
 		addr, _, _ := strings.Cut(words[1], "@")
@@ -148,13 +153,18 @@ func (c *caller) move(key string) bool {
 		return false
 	}
 	host, port, _ := strings.Cut(to[1], ":")
+	const steps = 8 // or so, however many keys a long run has left
+	batch := fmt.Sprint(3 + c.exchange(from[1], "CLUSTER", "COUNTKEYSINSLOT", s).Int()/steps)
 	for {
-		keys := c.exchange(from[1], "CLUSTER", "GETKEYSINSLOT", s, "3")
+		keys := c.exchange(from[1], "CLUSTER", "GETKEYSINSLOT", s, batch)
 		if keys.Type == '*' && len(keys.Items) == 0 {
 			return c.exchange(to[1], "CLUSTER", "SETSLOT", s, "NODE", to[0]).Fits("+OK")
 		}
 		if keys.Type != '*' || c.exchange(from[1], append([]string{"MIGRATE", host, port, "", "0", "300", "KEYS"}, keys.Strings()...)...).Type != '+' {
 			return false
+		}
+		if c.midMove != nil {
+			c.midMove()
 		}
 		time.Sleep(time.Duration(c.random.IntN(5)) * time.Millisecond)
 	}

@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
@@ -12,19 +13,18 @@ import (
 	"testing"
 	"time"
 
-	"github.com/anishathalye/porcupine"
-
 	"github.com/moonsett/moonsett/internal/testbed"
 )
 
 var (
-	faultCount = flag.Int("faults", 9, "how many faults each fault test injects")
+	faultCount = flag.Int("faults", 0, "how many faults each fault test injects; 0 for one of each kind")
 	faultSeed  = flag.Uint64("seed", 1, "the seed of the fault tests; 0 for a random one")
 )
 
 const (
 	faultTimeout = 800 // milliseconds
 	clients      = 5
+	shardSize    = 3
 	// faultsPerEra is how many faults each object lives through.
 	faultsPerEra = 2
 )
@@ -36,39 +36,52 @@ type trial struct {
 	random    *rand.Rand
 	data      []*node
 	sentinels []*node // nil in a cluster
-	history   history
+	history   *history
+	seeds     atomic.Pointer[[]string]
 	era       atomic.Int64
 	moved     atomic.Int64
+	// pauses takes a context from whoever wants reshard to wait in mid-move until that is done.
+	pauses chan context.Context
 }
 
 func newTrial(t *testing.T, sentinel bool, launch testbed.Launch, args ...string) *trial {
 	t.Helper()
-	tr := &trial{seed: *faultSeed, history: history{began: time.Now(), byObject: map[string][]porcupine.Operation{}}}
+	tr := &trial{seed: *faultSeed, history: newHistory(), pauses: make(chan context.Context)}
 	if tr.seed == 0 {
 		tr.seed = rand.Uint64()
 	}
 	t.Log("seed", tr.seed)
-	if tr.random = rand.New(rand.NewPCG(tr.seed, 0)); sentinel {
+	tr.random = rand.New(rand.NewPCG(tr.seed, 0))
+	if sentinel {
 		tr.fleet = newFleet(t, args...)
 		tr.launch = launch
 		tr.data, tr.sentinels = tr.classic(faultTimeout)
 	} else {
 		tr.fleet = newCluster(t, faultTimeout, append(args, "--cluster-require-full-coverage", "no")...)
 		tr.launch = launch
-		tr.data = slices.Concat(tr.form(2, 3)...)
+		tr.data = slices.Concat(tr.form(2, shardSize)...)
 	}
+	tr.announce()
 	return tr
 }
 
-func (tr *trial) newCaller(i int) *caller {
-	c := &caller{t: tr.t, random: rand.New(rand.NewPCG(tr.seed, uint64(1+i))), sentinel: tr.sentinels != nil}
-	c.conns, c.at = map[string]*testbed.Conn{}, map[string]string{}
+// announce tells the callers where the nodes are that they start from.
+func (tr *trial) announce() {
+	var seeds []string
 	for _, n := range tr.nodes {
-		if c.sentinel == slices.Contains(tr.sentinels, n) {
-			c.seeds = append(c.seeds, n.addr())
+		if tr.sentinels == nil || slices.Contains(tr.sentinels, n) {
+			seeds = append(seeds, n.addr())
 		}
 	}
-	return c
+	tr.seeds.Store(&seeds)
+}
+
+func (tr *trial) newCaller(i int) *caller {
+	return &caller{
+		t: tr.t, random: rand.New(rand.NewPCG(tr.seed, uint64(1+i))),
+		seeds: func() []string { return *tr.seeds.Load() }, sentinel: tr.sentinels != nil,
+		conns: map[string]*testbed.Conn{}, at: map[string]string{},
+	}
 }
 
 // perform reports whether the operation was answered.
@@ -97,6 +110,13 @@ func (tr *trial) work(ctx context.Context, i int) {
 func (tr *trial) reshard(ctx context.Context, _ int) {
 	c := tr.newCaller(clients)
 	defer c.close()
+	c.midMove = func() {
+		select {
+		case pause := <-tr.pauses:
+			<-pause.Done()
+		default:
+		}
+	}
 	for tags := slices.Sorted(maps.Keys(kinds)); ctx.Err() == nil; tr.moved.Add(1) {
 		for tag := tags[c.random.IntN(len(tags))]; !c.move(tag) && tr.t.Context().Err() == nil; {
 			time.Sleep(20 * time.Millisecond)
@@ -163,6 +183,8 @@ var faults = map[string]fault{
 	},
 }
 
+const forgetMidMove = "forget in mid-move"
+
 func (tr *trial) anyOf(nodes []*node) *node {
 	if len(nodes) == 0 {
 		nodes = tr.nodes
@@ -176,7 +198,17 @@ func (tr *trial) wait(least, most float64) {
 }
 
 func (tr *trial) primaries() []*node {
-	return slices.DeleteFunc(slices.Clone(tr.data), func(n *node) bool { return !n.do("ROLE").Fits(`["master" …`) })
+	return slices.DeleteFunc(slices.Clone(tr.data), func(n *node) bool { return !n.isPrimary() })
+}
+
+// leaders returns the nodes that take themselves for the leader.
+func (tr *trial) leaders() []*node {
+	return slices.DeleteFunc(slices.Clone(tr.nodes), func(n *node) bool {
+		if tr.sentinels != nil {
+			return !n.do("SENTINEL", "MASTER", "main").Fits(`…"leader" ` + n.do("SENTINEL", "MYID").String() + "…")
+		}
+		return n.field("cluster_leader", "CLUSTER", "INFO") != n.id()
+	})
 }
 
 // victim returns a primary half of the time, and otherwise the leader or any node.
@@ -185,12 +217,7 @@ func (tr *trial) victim() (victim *node, role string) {
 	case 0:
 		return tr.anyOf(tr.nodes), "any"
 	case 1:
-		return tr.anyOf(slices.DeleteFunc(slices.Clone(tr.nodes), func(n *node) bool {
-			if tr.sentinels != nil {
-				return !n.do("SENTINEL", "MASTER", "main").Fits(`…"leader" ` + n.do("SENTINEL", "MYID").String() + "…")
-			}
-			return n.field("cluster_leader", "CLUSTER", "INFO") != n.id()
-		})), "leader"
+		return tr.anyOf(tr.leaders()), "leader"
 	}
 	return tr.anyOf(tr.primaries()), "primary"
 }
@@ -198,7 +225,10 @@ func (tr *trial) victim() (victim *node, role string) {
 // inject lets a fault last for up to two and a half timeouts, which is well past a lease.
 func (tr *trial) inject(name string, victim *node) {
 	mend := faults[name](tr, victim)
-	if tr.wait(0.5, 2.5); mend != nil {
+	if mend != nil || tr.cuts {
+		tr.wait(0.5, 2.5)
+	}
+	if mend != nil {
 		mend()
 	}
 	tr.heal()
@@ -221,18 +251,38 @@ func (tr *trial) finish() {
 	}
 }
 
+// check judges all that the clients have done, once they have stopped.
+func (tr *trial) check() {
+	tr.t.Helper()
+	tr.finish()
+	for _, object := range tr.history.violations(tr.t) {
+		tr.t.Errorf("%s is not linearizable:\n%s", object, tr.history.describe(object))
+	}
+	for lock, holds := range tr.history.holds {
+		if err := checkHolds(holds); err != nil {
+			tr.t.Errorf("%s: %v", lock, err)
+		}
+	}
+}
+
+var layouts = map[string]bool{"cluster": false, "sentinel": true}
+
 // These servers have the race detector, and a short timeout. So each trial has the machine to
 // itself, or they would be starved into elections before the first fault.
 func TestSyncIsLinearizableUnderFaults(t *testing.T) {
-	for name, sentinel := range map[string]bool{"cluster": false, "sentinel": true} {
+	for name, sentinel := range layouts {
 		t.Run(name, func(t *testing.T) {
 			tr := newTrial(t, sentinel, testbed.Launch{}, syncAck...)
-			stopWork, stopMoves := background(t, clients, tr.work), func() {}
-			if !sentinel {
+			t.Log("times count from", tr.history.began.Format(time.StampMilli))
+			stopWork, stopHolds, stopMoves := background(t, clients, tr.work), background(t, holders, tr.holdLocks), func() {}
+			names, leaders := slices.Sorted(maps.Keys(faults)), 0
+			if sentinel {
+				names = slices.DeleteFunc(names, func(name string) bool { return name == forgetMidMove })
+			} else {
 				stopMoves = background(t, 1, tr.reshard)
 			}
-			names, leaders := slices.Sorted(maps.Keys(faults)), 0
-			for i := range *faultCount {
+			count := cmp.Or(*faultCount, len(names))
+			for i := range count {
 				if i%len(names) == 0 {
 					tr.random.Shuffle(len(names), func(a, b int) { names[a], names[b] = names[b], names[a] })
 				}
@@ -244,20 +294,24 @@ func TestSyncIsLinearizableUnderFaults(t *testing.T) {
 				tr.wait(0, 0.2)
 				victim, role := tr.victim()
 				t.Logf("%v: %s %s (%s)", time.Duration(tr.history.now()), names[i%len(names)], victim.ip, role)
-				if tr.inject(names[i%len(names)], victim); role == "leader" {
+				tr.inject(names[i%len(names)], victim)
+				if role == "leader" {
 					leaders++
 				}
 			}
 			tr.awaitProgress()
+			tr.awaitWhole()
 			stopMoves()
+			stopHolds()
 			stopWork()
-			tr.finish()
+			tr.check()
 
-			for _, object := range tr.history.violations(t) {
-				t.Errorf("%s is not linearizable:\n%s", object, tr.history.describe(object))
+			held, expired := tr.history.countHolds()
+			if expired == 0 {
+				t.Error("no lock has expired")
 			}
-			t.Logf("%d faults, %d aimed at the leader; %d operations answered and %d unknown; %d moves of a slot; %s",
-				*faultCount, leaders, tr.history.answered, tr.history.unknown, tr.moved.Load(), tr.promotions())
+			t.Logf("%d faults, %d aimed at the leader; %d operations answered and %d unknown; %d holds, of which %d expired; %d moves of a slot; %s",
+				count, leaders, tr.history.answered, tr.history.unknown, held, expired, tr.moved.Load(), tr.promotions())
 		})
 	}
 }

@@ -1,5 +1,6 @@
 // These tests run clusters and Sentinel groups as real processes. Each fleet has loopback
-// addresses of its own, in a network namespace where the system allows one.
+// addresses of its own, in a network namespace where the system allows one. With -artifacts,
+// the whole logs of a test that fails are kept.
 package cluster_test
 
 import (
@@ -99,6 +100,9 @@ func (f *fleet) prepare(args ...string) *node {
 			}
 		}
 		if f.t.Failed() {
+			if err := os.WriteFile(filepath.Join(f.t.ArtifactDir(), n.ip+".log"), []byte(log), 0o600); err != nil {
+				f.t.Error(err)
+			}
 			f.t.Logf("the end of the log of %s:\n%s", n.ip, log[max(len(log)-4000, 0):])
 		}
 	})

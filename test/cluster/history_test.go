@@ -47,7 +47,7 @@ func (o operation) command() []string {
 		"count":    {"INCR", key},
 		"transfer": {"EVAL", transferScript, "2", key + "x", key + "y", a},
 		"audit":    {"MGET", key + "x", key + "y"},
-		"acquire":  {"LOCK.ACQUIRE", key, a, "3600000"}, // so long that no lock expires
+		"acquire":  {"LOCK.ACQUIRE", key, a, "3600000"}, // so long that it never expires, as a hold may
 		"release":  {"LOCK.RELEASE", key, a},
 	}[o.verb]
 }
@@ -106,8 +106,13 @@ type history struct {
 
 	mu       sync.Mutex
 	byObject map[string][]porcupine.Operation
+	holds    map[string][]hold
 	answered int
 	unknown  int
+}
+
+func newHistory() *history {
+	return &history{began: time.Now(), byObject: map[string][]porcupine.Operation{}, holds: map[string][]hold{}}
 }
 
 func (h *history) now() int64 { return int64(time.Since(h.began)) }
@@ -205,7 +210,7 @@ func TestTheModelRefusesWhatMustNotHappen(t *testing.T) {
 		"two holders":          {{first, number(1)}, {second, number(2)}},
 		"a token that repeats": {{first, number(7)}, {operation{verb: "release", a: 1}, number(1)}, {second, number(7)}},
 	} {
-		h := &history{began: time.Now(), byObject: map[string][]porcupine.Operation{}}
+		h := newHistory()
 		for _, e := range events {
 			time.Sleep(time.Microsecond) // so that no two overlap
 			h.record(e.operation, h.now(), e.reply)
