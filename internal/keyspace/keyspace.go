@@ -98,7 +98,7 @@ type database struct {
 	group store.Group
 	// shards come in blocks, made as they are needed. A pointer to each would cost every
 	// request a cache miss. Each shard is guarded by its slot's lock.
-	shards [slot.Count / shardBlock]atomic.Pointer[[shardBlock]shard]
+	shards [slot.Count / shardBlock]atomic.Pointer[block]
 
 	// The rest may be read without a slot's lock.
 	// occupied has a bit for each slot, set at least while the slot holds keys.
@@ -111,10 +111,17 @@ type database struct {
 
 const shardBlock = 64
 
+// A block is padded so that each shard lies in two cache lines, and not three. Go's allocator
+// puts eight bytes of its own before it.
+type block struct {
+	_      [64 - 8]byte
+	shards [shardBlock]shard
+}
+
 // shard returns nil, or an empty shard, for a slot without keys.
 func (d *database) shard(s slot.Slot) *shard {
-	if block := d.shards[s/shardBlock].Load(); block != nil {
-		return &block[s%shardBlock]
+	if b := d.shards[s/shardBlock].Load(); b != nil {
+		return &b.shards[s%shardBlock]
 	}
 	return nil
 }
@@ -186,7 +193,7 @@ func (p place) entry() *entry {
 func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
 	sh := p.db.shard(p.slot)
 	if sh == nil {
-		p.db.shards[p.slot/shardBlock].CompareAndSwap(nil, new([shardBlock]shard)) // unless a neighbour was first
+		p.db.shards[p.slot/shardBlock].CompareAndSwap(nil, new(block)) // unless a neighbour was first
 		sh = p.db.shard(p.slot)
 	}
 	at := sh.keys.find(p.key)
