@@ -120,9 +120,12 @@ func (c *conn) publishStatus() {
 	if c.multi != nil {
 		s.queued, s.queuedSize = len(c.multi.queue), c.multi.size
 	}
-	c.usage.queued.Store(s.queuedSize)
-	c.usage.noEvict.Store(c.noEvict)
-	c.usage.monitoring.Store(c.monitoring)
+	// They seldom change, and each store costs as much as a lock.
+	if old := &c.status; old.queuedSize != s.queuedSize || old.noEvict != s.noEvict || old.monitoring != s.monitoring {
+		c.usage.queued.Store(s.queuedSize)
+		c.usage.noEvict.Store(c.noEvict)
+		c.usage.monitoring.Store(c.monitoring)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.status = s

@@ -159,7 +159,8 @@ func (c *conn) serve() {
 			return
 		}
 		c.handle(args)
-		if c.usage.request.Store(0); c.reply.Len() > maxUnsent || c.usage.reply.Load() > 0 {
+		c.usage.request.Store(0)
+		if c.reply.Len() > maxUnsent || c.usage.reply.Load() > 0 {
 			c.flushLater()
 		}
 	}
@@ -253,7 +254,9 @@ func (c *conn) flushLater() {
 
 // sent empties the reply. Reset lets go of any buffer so large that the outbox keeps it.
 func (c *conn) sent() {
-	c.usage.reply.Store(0)
+	if c.usage.reply.Load() != 0 {
+		c.usage.reply.Store(0)
+	}
 	c.srv.countTraffic(&c.srv.stats.outputBytes, c.reply.Len())
 	c.reply.Reset()
 }

@@ -34,12 +34,10 @@ func (c *conn) handle(args []string) {
 	}
 	c.replyStart = c.reply.Len()
 	call := &c.call
-	err := errReadmit
-	for errors.Is(err, errReadmit) {
-		*call = command.Call{Args: args, Reply: &c.reply, Tx: c.tx, Session: &c.session, Config: c.srv.config.Load(), Killed: call.Killed}
-		if err = c.dispatch(call); c.waiting != nil {
-			err = c.finishWaiting()
-		}
+	err := c.attempt(args)
+	for err != nil && errors.Is(err, errReadmit) {
+		*call = command.Call{Killed: call.Killed}
+		err = c.attempt(args)
 	}
 	if err != nil {
 		c.reply.Error(err.Error())
@@ -54,6 +52,17 @@ func (c *conn) handle(args []string) {
 	c.srv.tracker.limit(c.srv.config.Load().TrackingTableMaxKeys)
 	c.takePushes()
 	*call = command.Call{}
+}
+
+// attempt takes a request from its admission to its end. It fills in c.call, which must be blank.
+func (c *conn) attempt(args []string) error {
+	call := &c.call
+	call.Args, call.Reply, call.Tx, call.Session, call.Config = args, &c.reply, c.tx, &c.session, c.srv.config.Load()
+	err := c.dispatch(call)
+	if c.waiting != nil {
+		return c.finishWaiting()
+	}
+	return err
 }
 
 func (c *conn) finishWaiting() error {
@@ -244,7 +253,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	} else {
 		err = call.Run()
 	}
-	if call.Tx.Aborted() != nil || errors.Is(err, errReadmit) {
+	if call.Tx.Aborted() != nil || err != nil && errors.Is(err, errReadmit) {
 		return err
 	}
 	took := time.Since(d.started) - start

@@ -85,10 +85,11 @@ func (s *Server) paused() bool {
 
 // heldBy returns a pause that holds back a request, or nil.
 func (c *conn) heldBy(call *command.Call) *pause {
-	for _, p := range [...]*pause{c.srv.pauser.current.Load(), c.srv.handover.current.Load()} {
-		if p != nil && p.holds(c.flagsOf(call)) {
-			return p
-		}
+	if p := c.srv.pauser.current.Load(); p != nil && p.holds(c.flagsOf(call)) {
+		return p
+	}
+	if p := c.srv.handover.current.Load(); p != nil && p.holds(c.flagsOf(call)) {
+		return p
 	}
 	return nil
 }

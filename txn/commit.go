@@ -1,8 +1,6 @@
 package txn
 
 import (
-	"slices"
-
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
@@ -83,13 +81,13 @@ func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
 			l.written = seq
 		}
 	}
-	if slices.ContainsFunc(edits, keyspace.Edit.OfDatabase) {
-		for i := range locks {
-			note(&locks[i])
+	for i := range edits {
+		if edits[i].OfDatabase() {
+			for s := range locks {
+				note(&locks[s])
+			}
+			return
 		}
-		return
-	}
-	for _, edit := range edits {
-		note(&locks[edit.Slot()])
+		note(&locks[edits[i].Slot()])
 	}
 }

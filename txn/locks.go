@@ -56,6 +56,7 @@ func (m *Manager) LockStats() LockStats {
 	return LockStats{Waits: t.waits.Load(), WaitTime: time.Duration(t.waited.Load()), Restarts: t.restarts.Load()}
 }
 
+// A lock fills one cache line. Across two it would cost most requests another miss.
 type lock struct {
 	holder   atomic.Pointer[Tx]
 	waiting  atomic.Int32
@@ -66,6 +67,8 @@ type lock struct {
 	// These are guarded by the lock.
 	written           store.Seq // the last commit to the slot
 	writtenAt, usedAt int64     // the latest time that its writers have seen, and any of its users
+
+	_ [8]byte
 }
 
 func newLockTable() *lockTable {

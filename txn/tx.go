@@ -78,11 +78,11 @@ func (tx *Tx) Run(fn func() error) error {
 		}
 		tx.beginRun(time.Now().UnixMicro())
 		err := tx.Try(fn)
-		if !errors.Is(tx.aborted, errRestart) {
+		if !tx.mustRestart() {
 			err = cmp.Or(tx.conclude(), err)
 		}
 		tx.endReliance()
-		if !errors.Is(tx.aborted, errRestart) {
+		if !tx.mustRestart() {
 			return err
 		}
 		tx.m.locks.restarts.Add(1)
@@ -92,6 +92,8 @@ func (tx *Tx) Run(fn func() error) error {
 		tx.m.locks.release(tx)
 	}
 }
+
+func (tx *Tx) mustRestart() bool { return tx.aborted != nil && errors.Is(tx.aborted, errRestart) }
 
 // beginRun follows the taking of the declared slots. endReliance must follow the run.
 func (tx *Tx) beginRun(now int64) {
@@ -106,7 +108,7 @@ func (tx *Tx) beginRun(now int64) {
 func (tx *Tx) conclude() error {
 	refusal := tx.commitIfCurrent()
 	if refusal != nil {
-		tx.rollback(mark{})
+		tx.rollback(new(mark))
 		tx.Abort(refusal)
 	}
 	return refusal
@@ -118,7 +120,7 @@ type mark struct {
 	hooks, effects, messages int
 }
 
-func (tx *Tx) rollback(to mark) {
+func (tx *Tx) rollback(to *mark) {
 	tx.editor.Rollback(to.savepoint)
 	tx.onCommit = slices.Delete(tx.onCommit, to.hooks, len(tx.onCommit))
 	tx.effects = slices.Delete(tx.effects, to.effects, len(tx.effects))
@@ -129,7 +131,9 @@ func (tx *Tx) rollback(to mark) {
 // that is not wrapped by Keep, its changes are undone. Once the transaction has
 // been aborted, Try undoes everything and returns the reason.
 func (tx *Tx) Try(fn func() error) (err error) {
-	start := mark{tx.editor.Savepoint(), len(tx.onCommit), len(tx.effects), len(tx.messages)}
+	var start mark // filled in place, since the copy of a literal stalls the processor
+	start.savepoint = tx.editor.Savepoint()
+	start.hooks, start.effects, start.messages = len(tx.onCommit), len(tx.effects), len(tx.messages)
 	defer func() {
 		if p := recover(); p != nil && p != (restarting{}) {
 			err = &PanicError{Value: p, Stack: debug.Stack()}
@@ -141,7 +145,7 @@ func (tx *Tx) Try(fn func() error) (err error) {
 			return
 		}
 		if err != nil {
-			tx.rollback(start)
+			tx.rollback(&start)
 		}
 	}()
 	return fn()
@@ -271,8 +275,10 @@ func (tx *Tx) lock() error {
 	if tx.declaredAll {
 		return tx.m.locks.acquire(tx, allSlots)
 	}
-	slices.Sort(tx.declared)
-	tx.declared = slices.Compact(tx.declared)
+	if len(tx.declared) > 1 {
+		slices.Sort(tx.declared)
+		tx.declared = slices.Compact(tx.declared)
+	}
 	return tx.m.locks.acquire(tx, tx.declared)
 }
 

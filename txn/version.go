@@ -50,6 +50,7 @@ type Fact interface {
 // then wait for every slow script, and all others behind it.
 type versions struct {
 	mu sync.RWMutex
+	_  [64]byte // each commit writes mu, and would take the rest from the other processors' caches
 	// These rise with each step of an alteration, and are odd while it is under way.
 	count   atomic.Uint64
 	byGuard [guards]atomic.Uint64
@@ -103,8 +104,9 @@ func (tx *Tx) Consult(g Guard, fact Fact) {
 	if count := &tx.m.versions.byGuard[g]; fact == nil {
 		fact = unaltered{count, count.Load()}
 	}
-	if noted := (guardedFact{fact, g}); !slices.Contains(r.facts[max(len(r.facts)-recent, 0):], noted) {
-		r.facts = append(r.facts, noted)
+	same := func(f guardedFact) bool { return f.guard == g && f.Fact == fact }
+	if !slices.ContainsFunc(r.facts[max(len(r.facts)-recent, 0):], same) {
+		r.facts = append(r.facts, guardedFact{fact, g})
 	}
 	if !tx.factsHold() {
 		tx.restart()
@@ -124,10 +126,12 @@ func (tx *Tx) Consulted(g Guard) iter.Seq[Fact] {
 
 // factsHold checks the facts, if anything has been altered since that was last done.
 func (tx *Tx) factsHold() bool {
+	r := &tx.reliance
+	return !r.open || tx.m.versions.count.Load() == r.checked || tx.checkFacts()
+}
+
+func (tx *Tx) checkFacts() bool {
 	r, count := &tx.reliance, tx.m.versions.count.Load()
-	if !r.open || count == r.checked {
-		return true
-	}
 	r.open = false // a fact may consult others as it checks itself
 	defer func() { r.open = true }()
 	for _, f := range r.facts {
@@ -225,7 +229,7 @@ func (tx *Tx) endReliance() {
 		v.mu.Unlock()
 		close(a.done)
 	}
-	*r = reliance{facts: recycle(r.facts)}
+	r.facts, r.open, r.atCommit, r.altering = recycle(r.facts), false, nil, nil
 }
 
 // commitIfCurrent commits, unless the run must start again or has waited for an overdue script.

@@ -185,10 +185,14 @@ func (e *Editor) Rows() *store.Changes {
 
 // Publish shows the transaction, all at once, to those who hold no lock.
 func (e *Editor) Publish() {
-	counts := false
-	for _, edit := range e.edits {
+	if len(e.edits) == 0 {
+		return
+	}
+	counts, replaces := false, false
+	for n := range e.edits {
+		edit := &e.edits[n]
 		if edit.OfDatabase() {
-			counts = true
+			counts, replaces = true, true
 			continue
 		}
 		i := slices.IndexFunc(e.tallies, func(t tally) bool { return t.db == edit.db })
@@ -205,6 +209,9 @@ func (e *Editor) Publish() {
 	}
 	for i := range e.tallies {
 		e.tallies[i].publish()
+	}
+	if !replaces {
+		return
 	}
 	for _, edit := range e.edits {
 		if edit.OfDatabase() {
