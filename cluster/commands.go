@@ -195,7 +195,7 @@ func (n *Node) forget(call *command.Call) error {
 	case v.shard.Primary:
 		return errors.New("ERR Can't forget my master!")
 	}
-	return n.change(call, topology.Forget{Node: id, Floor: floorOfLost()})
+	return n.change(call, topology.Forget{Node: id, Floor: floorOfLost(n.view.Load().Topology)})
 }
 
 func (n *Node) resetCommand(call *command.Call) error {

@@ -155,12 +155,18 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 		return err
 	}
 	// A doubt is settled with the target, so it must be before there is another.
-	if target := n.view.Load().Moves[s].Target; target != "" && target != to {
+	target := n.view.Load().Moves[s].Target
+	if target != "" && target != to {
 		if err := n.stabilize(call, s); err != nil {
 			return err
 		}
 	}
-	return n.propose(t.ctx, topology.Migrate{Term: t.Term, Slot: s, To: to, Floor: call.Tx.SequenceFloor()})
+	floor := call.Tx.SequenceFloor()
+	err = n.propose(t.ctx, topology.Migrate{Term: t.Term, Slot: s, To: to, Floor: floor})
+	if err == nil && target != to {
+		t.floors.raise(to, floor) // the target hears of it together with the move
+	}
+	return err
 }
 
 func (n *Node) stabilize(call *command.Call, s slot.Slot) error {

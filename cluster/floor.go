@@ -1,7 +1,118 @@
 package cluster
 
-import "time"
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
 
-// floorOfLost returns a number above all that a lost node has drawn from its sequence, which
-// cannot be asked. It began at the clock, and has leapt some seconds with each term.
-func floorOfLost() int64 { return time.Now().Add(time.Hour).UnixMicro() }
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/slot"
+)
+
+// Each shard has a sequence of its own, and yet the numbers that are drawn for a key must rise
+// wherever the key goes.
+//
+// Invariant: no number is given out unless whoever may next draw for its key is bound to pass it.
+//
+//  1. A primary that gives up keys or a slot sends a floor with them.
+//  2. A primary may be lost without a word. So it draws only below the topology's Ceiling,
+//     which it raises first if need be. Every new term begins above that, and once a shard
+//     has been forgotten, every other passes it.
+//  3. A key of a migrating slot goes to the target by being deleted, with no message at all.
+//     So the source draws for such a slot only below a floor that the target has passed.
+//
+// At level 0 there is no Ceiling, and floorOfLost stands in for it.
+
+// floorOfLost returns a number above all that a lost node can have drawn without raising the
+// Ceiling. It began at the clock or at a floor, and has leapt some seconds with each term.
+func floorOfLost(t *topology.Topology) int64 {
+	return max(time.Now().UnixMicro(), t.HighestFloor()) + time.Hour.Microseconds()
+}
+
+// targetFloors holds the floor that each shard is known to have passed for this term's sake.
+type targetFloors struct {
+	mu      sync.Mutex
+	byShard map[string]int64
+}
+
+func (f *targetFloors) of(shard string) int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.byShard[shard]
+}
+
+func (f *targetFloors) raise(shard string, floor int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.byShard == nil {
+		f.byShard = map[string]int64{}
+	}
+	f.byShard[shard] = max(f.byShard[shard], floor)
+}
+
+var (
+	errNoCeiling = &Detour{reply: "TRYAGAIN The sequence cannot go on until a majority of the voters answers"}
+	errNoFloor   = &Detour{reply: "TRYAGAIN The sequence cannot go on in this slot until its move is over, or the target has caught up"}
+)
+
+// Vouch sees to it that a number which a call has drawn may be given out, or returns why not.
+// It seldom has to ask another node, so it does that with the call's locks held.
+func (n *Node) Vouch(call *command.Call, number int64) error {
+	t := n.term.Load()
+	if t == nil {
+		return nil // it is in no group, or is about to be fenced
+	}
+	if v := n.view.Load(); number >= v.Ceiling && v.Allows(topology.Reserve{}) == nil && t.reserve(call.Tx.SequenceFloor()) != nil {
+		return errNoCeiling
+	}
+	v, route := n.view.Load(), call.Session.Route
+	if route.Bound && !call.AnySlot {
+		return t.keepTargetAhead(call, v, route.Slot, number)
+	}
+	for s := range v.Moves {
+		if err := t.keepTargetAhead(call, v, s, number); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *term) reserve(ceiling int64) error {
+	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
+	defer cancel()
+	return t.n.propose(ctx, topology.Reserve{Ceiling: ceiling})
+}
+
+func (t *term) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number int64) error {
+	target, g := v.Moves[s].Target, t.n.group.Load()
+	if target == "" || v.Slots.Owner(s) != t.Shard || number < t.floors.of(target) {
+		return nil
+	}
+	// The Ceiling covers the floor, in case the target fails over and loses it.
+	floor := call.Tx.SequenceFloor()
+	if g == nil || v.Allows(topology.Reserve{}) == nil && t.reserve(floor) != nil {
+		return errNoCeiling
+	}
+	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
+	defer cancel()
+	if _, err := passMethod.call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
+		return errNoFloor
+	}
+	t.floors.raise(target, floor)
+	return nil
+}
+
+// passMethod has a primary pass a floor.
+const passMethod method[int64, none] = "pass"
+
+func (n *Node) passFloor(_ context.Context, floor int64) (none, error) {
+	t := n.term.Load()
+	if t == nil || !t.serves() {
+		return none{}, errDown
+	}
+	tx := n.txns.NewTx()
+	tx.PassSequence(floor)
+	return none{}, errors.Join(t.awaitSafe(tx), n.txns.WaitSynced(tx.Seen()))
+}

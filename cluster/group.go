@@ -68,6 +68,8 @@ func (n *Node) takePart(v *view) (err error) {
 	proposeMethod.handle(g.methods, asLeader(g, (*leader).propose))
 	releaseMethod.handle(g.methods, n.releaseForPeer)
 	settleMethod.handle(g.methods, n.answerSettle)
+	copiesMethod.handle(g.methods, n.answerCopies)
+	passMethod.handle(g.methods, n.passFloor)
 	publishMethod.handle(g.methods, g.deliver)
 	if g.raft, err = openRaft(g); err != nil {
 		g.cancel()

@@ -33,6 +33,7 @@ type moveGuard struct {
 type doubt struct {
 	all  bool
 	keys map[string]bool
+	wait Wait // may be nil
 }
 
 // A Ticket orders the transfers of a slot's keys, whichever node makes them.
@@ -100,8 +101,8 @@ func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
 	}, nil
 }
 
-func (m *moveGuard) doubt(s slot.Slot, keys []string) *doubt {
-	d := &doubt{keys: map[string]bool{}}
+func (m *moveGuard) doubt(s slot.Slot, keys []string, wait Wait) *doubt {
+	d := &doubt{keys: map[string]bool{}, wait: wait}
 	for _, key := range keys {
 		d.keys[key] = true
 	}

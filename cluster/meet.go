@@ -89,7 +89,9 @@ func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
 		if v == nil || v.Sentinel {
 			return topology.Join{}, errors.New("ERR That node does not have cluster-enabled")
 		}
-		return topology.Join{Node: v.self, Shard: &v.shard, Slots: v.Slots.Of(v.shard.ID), Plugins: v.Plugins}, nil
+		shard := v.shard
+		shard.Floor = max(shard.Floor, n.txns.SequenceCeiling()) // which no Ceiling has covered
+		return topology.Join{Node: v.self, Shard: &shard, Slots: v.Slots.Of(v.shard.ID), Plugins: v.Plugins}, nil
 	})
 }
 

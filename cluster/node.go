@@ -65,6 +65,7 @@ type Replication interface {
 	Strangers() []string
 
 	Holdings() (written int64, held map[string]int64)
+	AwaitHolders(ctx context.Context, members int) bool
 	Require(stream string, members []string)
 	Unconfirmed() bool
 	Abandon()

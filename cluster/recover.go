@@ -68,7 +68,9 @@ func (n *Node) recoverGroup(call *command.Call) error {
 		return errors.New("ERR Most of the voters are up, so they will elect a leader by themselves")
 	}
 	n.log.Warn("recovering, as the only voter", "survivors", len(survivors), "nodes", len(latest.Nodes))
-	if err := n.moveTo(g.self, latest.Recovered(g.self), false); err != nil {
+	next := latest.Recovered(g.self)
+	next.Floor = floorOfLost(latest) // floors may be among the changes that are lost
+	if err := n.moveTo(g.self, next, false); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
 	return call.OK()

@@ -142,7 +142,7 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 		return nil
 	case imports && slices.ContainsFunc(req.Keys, func(key string) bool { return key != req.Keys[0] }):
 		return errRehashing
-	case imports && move.Target != v.shard.ID, !imports && move.Scattered():
+	case imports && move.Target != v.shard.ID, move.Scattered():
 		return errScattered
 	case imports || move.Target == "":
 		return nil

@@ -28,6 +28,8 @@ type term struct {
 	plugins sync.Mutex
 	// loaded holds the sources that this term has given the host. It is guarded by plugins.
 	loaded map[string][]byte
+
+	floors targetFloors
 }
 
 const (
@@ -40,6 +42,7 @@ func (n *Node) beginTerm(v *view) {
 	t := &term{n: n, Term: v.shard.Term(), loaded: map[string][]byte{}}
 	t.ctx, t.cancel = context.WithCancel(n.running)
 	n.moves.begin(v)
+	n.txns.NewTx().PassSequence(v.Ceiling)
 	n.term.Store(t)
 	n.edit(func(v *view) { v.led = t.Stream })
 	t.workers.Start(func() {

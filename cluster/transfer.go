@@ -21,7 +21,7 @@ import (
 // So keys are in doubt from when they are sent until they are deleted, and the sender does
 // not serve them meanwhile. After a failure, or at the start of a term, it settles the
 // doubt: it has the receiver refuse whatever is still on its way, asks which of the keys
-// arrived, and deletes its own copies of those.
+// arrived, and deletes its own copies of those once they are safe there.
 
 // A Transfer is one MIGRATE's part in moving a slot.
 type Transfer struct {
@@ -31,8 +31,11 @@ type Transfer struct {
 	Ticket Ticket
 	Floor  int64
 
-	n    *Node
-	slot slot.Slot
+	n      *Node
+	term   *term
+	slot   slot.Slot
+	copies copyRequest
+	wait   Wait
 }
 
 // BeginTransfer readies a slot, which tx holds, for its keys to be sent to another node.
@@ -48,7 +51,22 @@ func (n *Node) BeginTransfer(tx *txn.Tx, s slot.Slot) (*Transfer, error) {
 	if err := t.awaitSafe(tx); err != nil {
 		return nil, err
 	}
-	return &Transfer{Context: t.ctx, Ticket: n.moves.issue(n.view.Load()), Floor: n.txns.SequenceCeiling(), n: n, slot: s}, nil
+	return &Transfer{Context: t.ctx, Ticket: n.moves.issue(n.view.Load()), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
+}
+
+// Prepare comes before keys are sent that are to be deleted here. It fails if the receiver's
+// replicas do not keep up, since the keys would then be in doubt until they did.
+func (t *Transfer) Prepare(timeout time.Duration, wait Wait) error {
+	const longest = 5 * time.Second
+	v := t.n.view.Load()
+	t.copies, t.wait = v.copiesFor(v.Receiver(t.slot, v.shard.ID)), wait
+	return t.Secure(min(timeout, longest))
+}
+
+// Secure returns nil once the receiver's shard holds the keys that were sent as safely as
+// this one does, or if they are only copied.
+func (t *Transfer) Secure(timeout time.Duration) error {
+	return t.term.awaitCopies(t.copies, timeout, t.wait)
 }
 
 // Sending puts keys in doubt. They stay so unless tx commits, and known then reports true.
@@ -56,7 +74,7 @@ func (t *Transfer) Sending(tx *txn.Tx, keys []string, known func() bool) {
 	if v := t.n.view.Load(); v.Receiver(t.slot, v.shard.ID) == "" {
 		return
 	}
-	d := t.n.moves.doubt(t.slot, keys)
+	d := t.n.moves.doubt(t.slot, keys, t.wait)
 	tx.OnCommit(func(store.Seq) {
 		if known() {
 			t.n.moves.resolve(t.slot, d)
@@ -138,6 +156,11 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 		arrived, err := settleMethod.call(ctx, g.member(receiver.ID), request)
 		if cancel(); err != nil {
 			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())
+		}
+		if len(arrived) > 0 {
+			if err := t.awaitCopies(v.copiesFor(receiver.Shard), n.fraction(4, time.Second/2), d.wait); err != nil {
+				return err
+			}
 		}
 		for _, key := range arrived {
 			if db.Delete(string(key)) {

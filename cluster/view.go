@@ -120,8 +120,8 @@ func (n *Node) publishLocked(v view) {
 	stream := v.shard.Stream()
 	leads := v.shard.LedBy(v.self.ID, n.boot) && v.led == stream && v.resigned != stream
 	v.serving = leads && v.ready == stream && v.leased == stream
-	if leads && v.shard.Floor > 0 {
-		n.txns.NewTx().PassSequence(v.shard.Floor) // before any request sees the slots that it is for
+	if floor := v.FloorOf(v.shard.ID); leads && floor > 0 {
+		n.txns.NewTx().PassSequence(floor) // before any request sees the slots that it is for
 	}
 	v.changed = make(chan struct{})
 	if n.view.Store(&v); old != nil {

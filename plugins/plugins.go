@@ -163,5 +163,16 @@ type Call interface {
 	// to this one's. Those who have just had their turn and blocked again have none.
 	Waiting(key string) int
 
+	// Hold says that the reply tells the client that key is its own for ttl from Now, as
+	// that of a lock does. It returns the time to live to give the key, which is longer
+	// only where commits are too slow for ttl.
+	//
+	// A reply is sent once its commit is safe, and that of a hold never once the hold has
+	// ended. If half of ttl has gone by then, the handler is run again, ahead of all who
+	// wait for key, and must make good what it did before. A hold of 5 s or more that was
+	// not waited for is not run again: if it has ended, the connection is closed. Inside
+	// MULTI or a script, Hold does nothing.
+	Hold(key string, ttl time.Duration) time.Duration
+
 	call()
 }

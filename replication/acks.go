@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"context"
 	"slices"
 	"time"
 )
@@ -32,6 +33,23 @@ func (n *Node) awaitWritesLocked(replicas int, synced bool) *AckWait {
 		}
 		return f.hasLoaded() && f.acked >= offset
 	})
+}
+
+// AwaitHolders reports whether so many members come to hold all writes so far, before ctx is
+// done. It first adds to the stream, so that one which has stalled with nothing to do is found out.
+func (n *Node) AwaitHolders(ctx context.Context, members int) bool {
+	n.mu.Lock()
+	if len(n.feeds) > 0 && !n.IsReplica() {
+		n.signalLocked(encode("PING"))
+	}
+	offset := n.position.offset
+	wait := n.awaitLocked(members, func(f *feed) bool { return f.peer.Member != "" && f.holds >= offset })
+	n.mu.Unlock()
+	select {
+	case <-wait.Done():
+	case <-ctx.Done():
+	}
+	return wait.Cancel() >= members
 }
 
 func (f *feed) hasLoaded() bool {

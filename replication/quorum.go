@@ -29,11 +29,15 @@ type quorum struct {
 	// last numbers the commits of a node that has no disk to do so.
 	last   atomic.Uint64
 	doubts atomic.Uint64
+	// stalled is set from when waits are abandoned until those commits are no longer pending.
+	stalled atomic.Bool
 
 	// Guarded by the node's mutex.
 	required  []string
 	pending   []unconfirmed
 	abandoned chan struct{} // closed, and replaced, to give up on those who wait
+	// abandonedAt is where the pending commits ended when that last happened.
+	abandonedAt int64
 }
 
 type unconfirmed struct {
@@ -41,6 +45,8 @@ type unconfirmed struct {
 	end  int64
 	done chan struct{}
 }
+
+const maxStalled = 1 << 10
 
 // ErrUnconfirmed means that a commit may or may not survive a failover.
 var ErrUnconfirmed = errors.New("the replicas have not confirmed a write")
@@ -66,8 +72,13 @@ func (n *Node) Unconfirmed() bool { return n.quorum.oldest.Load() != 0 }
 func (n *Node) Abandon() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	close(n.quorum.abandoned)
-	n.quorum.abandoned = make(chan struct{})
+	q := &n.quorum
+	if len(q.pending) > 0 {
+		q.abandonedAt = q.pending[len(q.pending)-1].end
+		q.stalled.Store(true)
+	}
+	close(q.abandoned)
+	q.abandoned = make(chan struct{})
 }
 
 // Doubts counts the times that the node has stopped being a primary with writes pending.
@@ -86,7 +97,8 @@ func (n *Node) expectLocked(seq store.Seq) store.Seq {
 	}
 	switch last := len(q.pending) - 1; {
 	case seq == 0: // it changed no data
-	case last >= 0 && q.pending[last].seq == seq:
+	// Keys go on expiring for as long as a stall lasts, so that must not make the list grow.
+	case last >= 0 && (q.pending[last].seq == seq || last >= maxStalled && q.stalled.Load()):
 		q.pending[last].end = n.position.offset
 	default:
 		q.pending = append(q.pending, unconfirmed{seq, n.position.offset, make(chan struct{})})
@@ -132,6 +144,9 @@ func (n *Node) releaseLocked(count int) {
 	} else {
 		q.oldest.Store(uint64(q.pending[0].seq))
 	}
+	if len(q.pending) == 0 || q.pending[0].end > q.abandonedAt && count > 0 {
+		q.stalled.Store(false)
+	}
 }
 
 // gate is a Node as a txn.Gate.
@@ -139,9 +154,16 @@ type gate Node
 
 func (g *gate) Latest() store.Seq { return store.Seq(g.quorum.last.Load()) }
 
+func (g *gate) Stalled() bool { return g.quorum.stalled.Load() }
+
+func (g *gate) Passed(seq store.Seq) bool {
+	oldest := store.Seq(g.quorum.oldest.Load())
+	return oldest == 0 || seq < oldest
+}
+
 func (g *gate) Wait(seq store.Seq) error {
 	n, q := (*Node)(g), &g.quorum
-	if oldest := store.Seq(q.oldest.Load()); oldest == 0 || seq < oldest {
+	if g.Passed(seq) {
 		return nil
 	}
 	// Nothing is sent before it is synced, whatever appendfsync says.

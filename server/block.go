@@ -17,6 +17,9 @@ type blockedCall struct {
 	timeout time.Duration
 	reply   resp.Buffer
 	route   *blockedRoute // nil outside a group
+	// hold and claim are set if the reply tells of a hold.
+	hold  *command.Hold
+	claim *txn.Claim
 }
 
 // block makes a call whose handler has blocked wait, from its commit on.
@@ -34,13 +37,13 @@ func (c *conn) block(call *command.Call) {
 			return false
 		}
 		start := time.Now()
-		resumed.Tx = tx
+		resumed.Tx, b.hold = tx, nil
 		served, err := false, errDemoted
 		if reason := c.user().Check(resumed.Command, resumed.Args).Reason; reason != acl.Allowed {
 			err = denialError(&resumed, reason)
 		} else if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
 			err = c.srv.resumeRouted(b.route, &resumed, func() (err error) {
-				served, err = b.resume(&resumed, key)
+				served, err = b.resume(c.srv, &resumed, key)
 				return err
 			})
 		}
@@ -48,6 +51,9 @@ func (c *conn) block(call *command.Call) {
 			b.reply.Reset()
 			b.reply.Error(err.Error())
 			c.srv.stats.countFailure(resumed.Command, dispatcher{c.srv}.logPanic(resumed.Command, err))
+		}
+		if served && err == nil && resumed.Hold != nil {
+			b.hold, b.claim = resumed.Hold, tx.Claim(session.DB, resumed.Hold.Key)
 		}
 		if served {
 			tx.OnCommit(func(store.Seq) { c.out.holdPushes() }) // the reply comes first
@@ -64,12 +70,16 @@ func (c *conn) block(call *command.Call) {
 	c.waiting = func() error { return c.awaitKeys(b) }
 }
 
-// resume gives the call its turn, and undoes it if the reply does not fit.
-func (b *blockedCall) resume(call *command.Call, key string) (served bool, err error) {
+// resume gives the call its turn, and undoes it if the reply does not fit. A plugin's turn
+// may come with no write that was admitted, so it is undone too if writes are refused.
+func (b *blockedCall) resume(s *Server, call *command.Call, key string) (served bool, err error) {
 	b.reply.Reset()
 	err = call.Tx.Try(func() (err error) {
 		if served, err = call.Resume(key); b.reply.Overflowed() {
 			return errReplyTooLarge
+		}
+		if err == nil && call.Wait.Custom && call.Tx.Changed(txn.Step{}) && !s.replication.IsReplica() {
+			return s.checkReplicas(s.config.Load())
 		}
 		return err
 	})
@@ -79,6 +89,7 @@ func (b *blockedCall) resume(call *command.Call, key string) (served bool, err e
 // awaitKeys waits until the call that has blocked is served, or gives up.
 func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	deadline := deadlineAfter(b.timeout)
+	c.endClaim(func() {})
 	c.setWaiter(b.waiter)
 	defer c.setWaiter(nil)
 	defer c.answered.Store(false)
@@ -97,6 +108,9 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	switch {
 	case c.tx.Leave(b.waiter):
 		c.reply.Append(b.reply.Bytes())
+		if b.hold != nil {
+			return c.awaitHold(b.hold, b.claim)
+		}
 	case err != nil:
 		return err
 	case !c.quitting && b.waiter.Custom:

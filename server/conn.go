@@ -82,6 +82,8 @@ type conn struct {
 	login        login
 	peer         replication.Peer
 	routing      routing
+	reads        reads
+	holds        holds
 	stopDraining func() bool
 	tracking     *trackingOptions
 	caching      bool // CLIENT CACHING applies to the present request
@@ -104,7 +106,7 @@ func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 
 func newConn(s *Server, nc net.Conn) *conn {
 	c := &conn{srv: s, nc: nc, opened: time.Now(), tx: s.txns.NewTx()}
-	c.out.init(nc, s.safeWaiter(), c.checkOutput)
+	c.out.init(nc, c.holds.checking(s.safeWaiter()), c.checkOutput)
 	c.session.Client, c.tx.Owner = c, c
 	c.setProtocol(2)
 	c.resetLogin()
@@ -227,6 +229,7 @@ func (c *conn) rest(flush func()) {
 
 // flush waits until the replies so far are safe, and sends them.
 func (c *conn) flush() {
+	c.confirmReads()
 	c.out.send(c.reply.Bytes(), c.tx.Seen())
 	c.sent()
 }
@@ -234,6 +237,7 @@ func (c *conn) flush() {
 // flushSoon is flush, but leaves a wait for the disk to a courier. A wait for replicas is
 // not left to one, since all who are in it must be able to give up at once.
 func (c *conn) flushSoon() {
+	c.confirmReads()
 	s, seen := c.srv, c.tx.Seen()
 	if c.reply.Len() == 0 || s.store == nil || s.config.Load().SyncAck() || !s.store.Expect(seen) {
 		c.flush()
@@ -246,6 +250,7 @@ func (c *conn) flushSoon() {
 
 // flushLater is flush without the wait.
 func (c *conn) flushLater() {
+	c.confirmReads()
 	c.publishStatus()
 	c.usage.reply.Store(0) // the outbox counts it from here on
 	c.out.post(c.reply.Bytes(), c.tx.Seen())

@@ -262,6 +262,9 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if !runsScript {
 		d.monitors.show(c, call)
 	}
+	if call.Hold != nil && err == nil {
+		c.confirmHold(call)
+	}
 	if call.Wait != nil {
 		c.block(call)
 	} else {

@@ -72,14 +72,18 @@ func (s *Server) overMaxMemory(cfg *config.Config) bool {
 func (s *Server) evictionDue() (how txn.Eviction, due bool) {
 	cfg := s.config.Load()
 	how, evicts := evictionOf(cfg)
-	return how, evicts && s.overMaxMemory(cfg)
+	return how, evicts && s.overMaxMemory(cfg) && !s.cannotConfirm(cfg)
 }
 
 // makeRoom evicts keys until the memory is within maxmemory, and reports false
 // if there is nothing left that may go.
 func (s *Server) makeRoom(tx *txn.Tx, cfg *config.Config) bool {
+	defer tx.Unsee(tx.Seen()) // no reply shows what is evicted
 	how, evicts := evictionOf(cfg)
 	for start := time.Now(); s.overMaxMemory(cfg) && time.Since(start) < evictionTime; {
+		if evicts && s.cannotConfirm(cfg) {
+			return true // writes are refused, and reads of a key that had gone would be too
+		}
 		if !evicts || !tx.Evict(how) {
 			return s.paused() || s.replication.IsReplica() // its keys must stay as they are
 		}

@@ -107,6 +107,7 @@ func (c *conn) runRouted(fn func() error) error {
 	if !c.routing.routed || c.routing.dismissed.Load() {
 		return errReadmit // the server has been enrolled, or demoted, since the admission
 	}
+	defer c.noteRun()
 	err := g.Route(&c.routing.request, route, new(c.tx.DB(0)))
 	if detour, ok := errors.AsType[*cluster.Detour](err); ok && detour.Settled != nil {
 		return errReadmit
@@ -142,6 +143,8 @@ func (c *conn) watchedAreHere() bool {
 
 // endRequest forgets what was only for the request that has run.
 func (c *conn) endRequest() {
+	c.noteReply()
+	c.tellOfHold()
 	r := &c.routing
 	if clear(r.request.Keys); cap(r.request.Keys) > 64 {
 		r.request.Keys = nil
@@ -154,3 +157,6 @@ func (c *conn) endRequest() {
 
 // Reach implements command.Client.
 func (c *conn) Reach(call *command.Call) error { return c.srv.group.Reach(call) }
+
+// Vouch implements command.Client.
+func (c *conn) Vouch(call *command.Call, number int64) error { return c.srv.group.Vouch(call, number) }

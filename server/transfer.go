@@ -123,6 +123,11 @@ func (s *Server) migrate(call *command.Call) error {
 		call.Reply.Status("NOKEY")
 		return nil
 	}
+	if transfer != nil && !m.keep {
+		if err := transfer.Prepare(m.timeout, s.waitOnTarget(m.address, m.auth)); err != nil {
+			return txn.Keep(err)
+		}
+	}
 	request, err := m.encode(call, transfer)
 	if err != nil {
 		return err
@@ -135,6 +140,9 @@ func (s *Server) migrate(call *command.Call) error {
 		}
 	}
 	replies, repeated, err := s.sendToTarget(ctx, m.address, m.timeout, request, sending)
+	if err == nil && transfer != nil {
+		err = transfer.Secure(m.timeout)
+	}
 	// After a refused AUTH or SELECT nothing is deleted, though the keys may have been taken.
 	certain = err == nil && !repeated && !slices.ContainsFunc(replies[:request.selectAt+1], func(reply string) bool { return reply != "+OK" })
 	if err == nil || transfer == nil {
@@ -146,11 +154,29 @@ func (s *Server) migrate(call *command.Call) error {
 	return call.OK()
 }
 
+func (s *Server) waitOnTarget(address string, auth []string) cluster.Wait {
+	return func(ctx context.Context, replicas int, timeout time.Duration) int {
+		r := &targetRequest{waits: true}
+		if auth != nil {
+			r.add(auth...)
+		}
+		r.add("WAIT", strconv.Itoa(replicas), strconv.FormatInt(max(timeout.Milliseconds(), 1), 10))
+		replies, _, err := s.sendToTarget(ctx, address, 2*timeout, r, func() {})
+		if err != nil {
+			return 0
+		}
+		count, _ := strconv.Atoi(strings.TrimPrefix(replies[len(replies)-1], ":")) // an error counts as none
+		return count
+	}
+}
+
 // A targetRequest is all that one MIGRATE sends: so many commands, a RESTORE for each key
 // among them.
 type targetRequest struct {
 	resp.Buffer
 	commands, selectAt, restoreAt int
+	// waits is set if it is a WAIT instead.
+	waits bool
 }
 
 func (r *targetRequest) add(args ...string) {

@@ -121,7 +121,7 @@ func (s *Server) converse(
 	}
 	for len(replies) < r.commands {
 		_ = t.SetDeadline(time.Now().Add(timeout))
-		reply, err := t.readReply()
+		reply, err := t.readReply(r.waits)
 		if err != nil {
 			return fail(err, errTargetRead)
 		}
@@ -133,14 +133,14 @@ func (s *Server) converse(
 	return replies, false, nil
 }
 
-// readReply takes a line, or WAITAOF's pair of numbers.
-func (t *migrateTarget) readReply() (string, error) {
+// readReply takes a line, or WAITAOF's pair of numbers. With counts, it takes WAIT's number too.
+func (t *migrateTarget) readReply(counts bool) (string, error) {
 	line, err := t.in.ReadSlice('\n')
 	reply := strings.TrimSpace(string(line))
 	for i := 0; reply == "*2" && i < 2 && err == nil; i++ {
 		_, err = t.in.ReadSlice('\n')
 	}
-	if err == nil && reply != "+OK" && reply != "*2" && !strings.HasPrefix(reply, "-") {
+	if err == nil && reply != "+OK" && reply != "*2" && !strings.HasPrefix(reply, "-") && (!counts || !strings.HasPrefix(reply, ":")) {
 		err = io.ErrUnexpectedEOF // whatever that is, it has not stored a key
 	}
 	return reply, err

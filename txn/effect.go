@@ -126,7 +126,9 @@ func (tx *Tx) CommitAside(changes *store.Changes, commands ...[]string) store.Se
 	for i, args := range commands {
 		effects[i] = Effect{DB: AnyDB, Args: args}
 	}
-	return tx.appended(tx.m.stream.Append(changes, effects))
+	seq := tx.appended(tx.m.stream.Append(changes, effects))
+	tx.m.noteAside(seq, commands[0])
+	return seq
 }
 
 // store hands the transaction to the journal, through a stream if need be.
@@ -136,7 +138,9 @@ func (tx *Tx) store(rows *store.Changes, edits []keyspace.Edit) store.Seq {
 	}
 	if tx.Streaming() {
 		if tx.addDeletions(edits); len(tx.effects) > 0 {
-			return tx.appended(tx.m.stream.Append(rows, tx.effects))
+			seq := tx.appended(tx.m.stream.Append(rows, tx.effects))
+			tx.m.noteCommit(seq, edits)
+			return seq
 		}
 	}
 	if rows.Len() == 0 {

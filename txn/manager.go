@@ -27,6 +27,10 @@ type Journal interface {
 type Gate interface {
 	// Wait is as Manager.WaitSafe.
 	Wait(store.Seq) error
+	// Passed reports whether Wait would return nil at once.
+	Passed(store.Seq) bool
+	// Stalled reports whether a Wait has been given up for commits that are still to pass.
+	Stalled() bool
 	// Latest returns the last Seq that it has given a commit, for want of a disk.
 	Latest() store.Seq
 }
@@ -42,6 +46,8 @@ type Manager struct {
 	alarms   alarms
 	sequence sequence
 	versions versions
+
+	unconfirmed unconfirmedLog
 
 	observer Observer
 	// announcing keeps the commits that subscribers hear of in one order.
@@ -90,7 +96,7 @@ func (m *Manager) WaitSafe(seq store.Seq) error {
 	if err := m.journal.WaitSafe(seq); err != nil {
 		return err
 	}
-	return m.gate.Wait(seq)
+	return m.passGate(seq, anyCommit)
 }
 
 // WaitSynced returns nil once seq is on this server's disk, if it has one.
@@ -100,6 +106,8 @@ type noJournal struct{}
 
 func (noJournal) Append(*store.Changes) (store.Seq, bool) { return 0, false }
 func (noJournal) Latest() store.Seq                       { return 0 }
+func (noJournal) Passed(store.Seq) bool                   { return true }
+func (noJournal) Stalled() bool                           { return false }
 func (noJournal) Wait(store.Seq) error                    { return nil }
 func (noJournal) WaitSafe(store.Seq) error                { return nil }
 func (noJournal) WaitSynced(store.Seq) error              { return nil }

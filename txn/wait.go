@@ -79,7 +79,7 @@ func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
 	w.mu.Unlock()
 	if owed {
 		tx.declared = append(tx.declared, needs...)
-		err = tx.nudge(w)
+		err = tx.nudge(w.db, w.keys)
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -98,29 +98,37 @@ func (tx *Tx) Leave(w *Waiter) (served bool) {
 	}
 	tx.m.waiters.remove(w)
 	// Those behind it are owed the turn that it did not take.
-	for skipped && tx.nudge(w) != nil {
-		time.Sleep(overdueRetry)
+	if skipped {
+		tx.passOn(w.db, w.keys)
 	}
 	return false
 }
 
-// overdueRetry is how often Leave tries again for a key that an overdue script holds.
-const overdueRetry = 10 * time.Millisecond
+// passOn nudges the queues of some keys, and tries again while an overdue script holds one.
+func (tx *Tx) passOn(db int, keys []string) {
+	const overdueRetry = 10 * time.Millisecond
+	for tx.nudge(db, keys) != nil {
+		time.Sleep(overdueRetry)
+	}
+}
 
-// nudge serves the queues that w is in, as if their keys had changed.
-func (tx *Tx) nudge(w *Waiter) error {
-	for _, key := range w.keys {
+// nudge serves the queues of some keys, as if those had changed.
+func (tx *Tx) nudge(db int, keys []string) error {
+	for _, key := range keys {
 		tx.Declare(key)
 	}
 	return tx.Run(func() error {
-		for _, key := range w.keys {
-			tx.ready = append(tx.ready, dbKey{w.db, key})
+		for _, key := range keys {
+			tx.ready = append(tx.ready, dbKey{db, key})
 		}
 		return nil
 	})
 }
 
-var errNotServed = errors.New("nothing for the waiter")
+var (
+	errNotServed = errors.New("nothing for the waiter")
+	errClaimed   = errors.New("the key is kept for another client")
+)
 
 // serveWaiters serves those who wait for what tx has committed. Serving one may
 // make further keys ready.
@@ -175,6 +183,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 	tx.Settle()
 	err := tx.Try(func() error {
 		existed := tx.DB(k.db).Exists(k.key)
+		if !existed && tx.m.waiters.claimed(k, true) > 0 {
+			return errClaimed
+		}
 		if !w.serve(tx, k.key) {
 			return errNotServed
 		}
@@ -188,6 +199,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 	case tx.aborted != nil:
 		tx.aborted, more = nil, false
 		w.owed, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
+	case errors.Is(err, errClaimed):
+		w.owed, w.needs = false, nil
+		return false, false
 	case err != nil:
 		w.owed, w.needs = false, nil
 		return false, !w.Want.missed || !tx.m.waiters.spare(k, spared, w.Want.Kind, w.Want.found)

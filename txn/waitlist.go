@@ -12,10 +12,11 @@ import (
 // A waitList holds a queue of waiters for each key. Like a watch, a waiter is
 // added under its keys' locks.
 type waitList struct {
-	size atomic.Int64
+	size, claimCount atomic.Int64
 
 	mu     sync.Mutex
 	queues map[dbKey]*waitQueue
+	claims map[dbKey]claims
 }
 
 type waitQueue struct {

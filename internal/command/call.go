@@ -33,6 +33,8 @@ type Call struct {
 	AnySlot bool
 	// Wait is set by a handler that has blocked.
 	Wait *Wait
+	// Hold is set by a client's handler whose reply is true only for a time.
+	Hold *Hold
 	// Killed is why the call's script was killed, if it was. It lasts through
 	// reruns of the transaction, in which the script fails without running.
 	Killed error
@@ -57,6 +59,7 @@ type Session struct {
 	DB int
 	Client
 	Route Route
+	Retry Retry
 }
 
 // A Route is what the present request has been admitted for, in a cluster or Sentinel group.
@@ -76,6 +79,8 @@ type Client interface {
 	ReadsAllKeys() bool
 	// Reach returns why a call that a script or plugin makes may not have its keys, if so.
 	Reach(*Call) error
+	// Vouch returns why a number that a call has drawn from the sequence may not be given out, if so.
+	Vouch(call *Call, number int64) error
 }
 
 // A Dispatcher is the path that every call takes, whatever its source.

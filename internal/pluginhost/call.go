@@ -20,6 +20,7 @@ type call struct {
 	outer *command.Call
 	// resumed is set when a client that has blocked gets its turn.
 	resumed bool
+	hold    *command.Hold
 
 	// For the commands that it calls.
 	session command.Session
@@ -42,12 +43,15 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 	// attempt replies, or else returns what the plugin wants to wait for.
 	attempt := func(outer *command.Call, resumed bool) (*block, error) {
 		outer.Propagate() // replicas get the commands that it calls
-		reply, err := run(&call{host: h, outer: outer, resumed: resumed, session: *outer.Session})
+		outer.Hold = nil
+		c := &call{host: h, outer: outer, resumed: resumed, session: *outer.Session}
+		reply, err := run(c)
 		if b, ok := errors.AsType[*block](err); ok {
 			return b, nil
 		} else if err != nil {
 			return nil, withCode(err)
 		}
+		outer.Hold = c.hold
 		return nil, writeReply(outer.Reply, reply, 0)
 	}
 	return func(outer *command.Call) error {
@@ -98,7 +102,24 @@ func (c *call) Next() (int64, error) {
 	if !c.outer.Command.Is(command.Write) {
 		return 0, errors.New("ERR only a command with the flag Write may draw from the sequence")
 	}
-	return c.outer.Tx.Next()
+	number, err := c.outer.Tx.Next()
+	if err != nil {
+		return 0, err
+	}
+	if err := c.session.Vouch(c.outer, number); err != nil {
+		c.outer.Tx.Abort(err)
+		return 0, err
+	}
+	return number, nil
+}
+
+func (c *call) Hold(key string, ttl time.Duration) time.Duration {
+	if c.outer.Source != command.FromClient || ttl <= 0 {
+		return ttl
+	}
+	c.outer.Tx.Lock(key)
+	c.hold = &command.Hold{Key: key, Since: c.Now(), TTL: ttl}
+	return max(ttl, ttl+c.session.Retry.Slack) // the sum may overflow
 }
 
 func (c *call) Do(args ...string) (plugins.Reply, error) {
@@ -145,8 +166,9 @@ func (c *call) BlockBehind(timeout time.Duration, key, owner, holder string) err
 }
 
 func (c *call) Waiting(key string) int {
-	if c.resumed {
+	if c.resumed || c.session.Retry.Claims {
 		return 0
 	}
-	return c.outer.Tx.Waiting(c.outer.Session.DB, key)
+	tx, db := c.outer.Tx, c.outer.Session.DB
+	return tx.Waiting(db, key) + tx.Claims(db, key)
 }

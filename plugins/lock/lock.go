@@ -68,10 +68,9 @@ func parseMillis(name, arg string, least int64) (time.Duration, error) {
 	return time.Duration(n) * time.Millisecond, nil
 }
 
-// parseTTL returns the argument as commands take it.
-func parseTTL(arg string) (string, error) {
-	ttl, err := parseMillis("ttl-ms", arg, 1)
-	return strconv.FormatInt(ttl.Milliseconds(), 10), err
+// holdFor says that the reply tells of a hold, and returns its time to live as commands take it.
+func holdFor(c plugins.Call, key string, ttl time.Duration) string {
+	return strconv.FormatInt(c.Hold(key, ttl).Milliseconds(), 10)
 }
 
 func acquire(c plugins.Call) (any, error) {
@@ -80,7 +79,7 @@ func acquire(c plugins.Call) (any, error) {
 	if waits && (len(args) != 6 || !strings.EqualFold(args[4], "WAIT")) {
 		return nil, errors.New("syntax error")
 	}
-	ttl, err := parseTTL(args[3])
+	ttl, err := parseMillis("ttl-ms", args[3], 1)
 	if err != nil {
 		return nil, err
 	}
@@ -97,10 +96,10 @@ func acquire(c plugins.Call) (any, error) {
 		return nil, err
 	case held.belongsTo(owner):
 		// The owner may never have seen its first reply.
-		_, err := c.Do("PEXPIRE", key, ttl)
+		_, err := c.Do("PEXPIRE", key, holdFor(c, key, ttl))
 		return held.token, err
 	case held == nil && c.Waiting(key) == 0: // one that has just expired goes to the queue
-		return take(c, key, owner, ttl)
+		return take(c, key, owner, holdFor(c, key, ttl))
 	case waits && held == nil:
 		return nil, c.BlockBehind(timeout, key, owner, "")
 	case waits:
@@ -116,24 +115,26 @@ func take(c plugins.Call, key, owner, ttl string) (token int64, err error) {
 	return token, err
 }
 
-func release(c plugins.Call) (any, error) { return ifOwned(c, "DEL", c.Args()[1]) }
+func release(c plugins.Call) (any, error) {
+	key, owner := c.Args()[1], c.Args()[2]
+	held, err := holdOf(c, key)
+	if !held.belongsTo(owner) {
+		return 0, err
+	}
+	return c.Do("DEL", key)
+}
 
 func extend(c plugins.Call) (any, error) {
-	ttl, err := parseTTL(c.Args()[3])
+	key, owner := c.Args()[1], c.Args()[2]
+	ttl, err := parseMillis("ttl-ms", c.Args()[3], 1)
 	if err != nil {
 		return nil, err
 	}
-	return ifOwned(c, "PEXPIRE", c.Args()[1], ttl)
-}
-
-// ifOwned runs a command that answers 1 if the call's owner holds the call's lock,
-// and answers 0 otherwise.
-func ifOwned(c plugins.Call, command ...string) (any, error) {
-	held, err := holdOf(c, c.Args()[1])
-	if !held.belongsTo(c.Args()[2]) {
+	held, err := holdOf(c, key)
+	if !held.belongsTo(owner) {
 		return 0, err
 	}
-	return c.Do(command...)
+	return c.Do("PEXPIRE", key, holdFor(c, key, ttl))
 }
 
 func info(c plugins.Call) (any, error) {

@@ -316,8 +316,10 @@ func TestSyncShowsNobodyAWriteThatAReplicaLacks(t *testing.T) {
 			counter.Send("DBSIZE")
 			primary.expect(`"safe"`, "GET", "other")
 
-			// The set may not shrink, so all who wait are left without an answer.
-			for _, c := range []*testbed.Client{writer, reader, counter, listener} {
+			// The set may not shrink, so the write's outcome stays unknown.
+			reader.ExpectNext("-NOREPLICAS …")
+			counter.ExpectNext("-NOREPLICAS …")
+			for _, c := range []*testbed.Client{writer, listener} {
 				if reply, err := c.Conn.Receive(); err == nil {
 					t.Errorf("a client got %s", reply)
 				}

@@ -34,6 +34,7 @@ var kinds = []kind{
 	{"Import", Import{}, 0},
 	{"Migrate", Migrate{}, 0},
 	{"Stabilize", Stabilize{}, 0},
+	{"Reserve", Reserve{}, 1},
 	{"Upgrade", Upgrade{}, 0}, // it is made only once all members know it
 	{"Rekey", Rekey{}, 1},
 }

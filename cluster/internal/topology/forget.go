@@ -38,7 +38,7 @@ func (c Forget) apply(t *Topology) error {
 	for _, replica := range replicas {
 		t.setApart(replica.ID)
 	}
-	t.Floor = max(t.Floor, c.Floor)
+	t.Floor = max(t.Floor, c.Floor, t.Ceiling)
 	t.dropShard(shard.ID)
 	delete(t.Nodes, node.ID)
 	return nil

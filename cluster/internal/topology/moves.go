@@ -138,7 +138,7 @@ type Migrate struct {
 	Term
 	Slot slot.Slot
 	To   string
-	// Floor is above all that the owner will draw from its sequence during the move.
+	// Floor is above all that the owner has drawn from its sequence, with room for more.
 	Floor int64 `json:",omitempty"`
 }
 

@@ -43,8 +43,10 @@ type Topology struct {
 
 	Slots Slots              `json:",omitempty"`
 	Moves map[slot.Slot]Move `json:",omitempty"`
-	// Floor is above all that the former owners of unassigned slots drew from their sequences.
+	// Floor is above all that was drawn by shards which have left slots unassigned, or been forgotten.
 	Floor int64 `json:",omitempty"`
+	// Ceiling is above all that any shard has drawn from its sequence since level 1.
+	Ceiling int64 `json:",omitempty"`
 	// Plugins holds the sources of Lua plugins by name, and nothing for one that was unloaded.
 	Plugins map[string][]byte `json:",omitempty"`
 }

@@ -1,0 +1,89 @@
+package server
+
+import (
+	"bytes"
+	"math"
+	"slices"
+
+	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn"
+)
+
+// With replication-ack sync, a reply waits until the replicas hold all that it may show. If
+// they never do, nobody knows what becomes of a write, and its connection is closed. But a
+// request that has changed nothing can be told so, and need fail only if it has seen such a write.
+
+// reads is what a connection needs for that.
+type reads struct {
+	// before is what its Tx had seen when the present request came.
+	before store.Seq
+	// wrote is set if that request may have had an effect. Otherwise, reading is what it saw.
+	wrote   bool
+	reading txn.Reading
+	// waiting holds the replies that are yet to be confirmed, in order. Tx.Seen leaves them out.
+	waiting []unconfirmedReply
+}
+
+type unconfirmedReply struct {
+	start, end int // in the connection's buffer
+	reading    txn.Reading
+}
+
+const unconfirmedRead = "NOREPLICAS The reply could show a write that the replicas have not confirmed"
+
+// noteRun is called at the end of each run of a request, with its locks held.
+func (c *conn) noteRun() {
+	cmd := c.call.Command
+	// A transaction with such a command holds every slot.
+	irreversible := cmd.Is(command.Irreversible|command.Admin) || c.multi != nil && c.tx.HoldsAll()
+	blocksToWrite := c.call.Wait != nil && cmd.Is(command.Write)
+	c.reads.wrote = c.reads.wrote || irreversible || blocksToWrite || c.tx.Wrote()
+	c.reads.reading = c.tx.Reading()
+}
+
+// noteReply ends a request.
+func (c *conn) noteReply() {
+	r, seen := &c.reads, c.tx.Seen()
+	if seen > r.before && !r.wrote && !c.srv.txns.Confirmed(seen) {
+		r.reading.Seq, r.reading.Keys = seen, slices.Clone(c.routing.request.Keys)
+		r.reading.Exact = c.call.Command != nil && usesOnlyItsKeys(c.call.Command)
+		if c.reply.Len() > c.replyStart {
+			r.waiting = append(r.waiting, unconfirmedReply{c.replyStart, c.reply.Len(), r.reading})
+		}
+		c.tx.Unsee(r.before)
+	}
+	r.before, r.wrote, r.reading = c.tx.Seen(), false, txn.Reading{}
+}
+
+func usesOnlyItsKeys(cmd *command.Command) bool {
+	searches := slices.ContainsFunc(cmd.Keys, func(spec command.KeySpec) bool { return spec.Find != nil })
+	return cmd.Keys != nil && !searches && cmd.FlagsOf == nil && cmd.Family != command.PluginFamily
+}
+
+// confirmReads waits for the replies that are waiting, and puts an error in place of each
+// that may not be shown. It comes before the buffer is sent.
+func (c *conn) confirmReads() {
+	if len(c.reads.waiting) == 0 {
+		return
+	}
+	failed := slices.DeleteFunc(c.reads.waiting, func(u unconfirmedReply) bool { return c.srv.txns.WaitReadSafe(&u.reading) == nil })
+	c.reads.waiting = nil
+	if len(failed) == 0 {
+		return
+	}
+	replies, done := bytes.Clone(c.reply.Bytes()), 0
+	c.reply.Truncate(0)
+	for _, u := range failed {
+		c.reply.Append(replies[done:u.start])
+		c.reply.Error(unconfirmedRead)
+		done = u.end
+	}
+	c.reply.Append(replies[done:])
+}
+
+// cannotConfirm reports whether a write would be left unconfirmed, for want of replicas.
+func (s *Server) cannotConfirm(cfg *config.Config) bool {
+	return cfg.SyncAck() && s.inGroup() && min(s.group.KeepingUp(), s.replication.GoodReplicas(math.MaxInt)) < cfg.MinReplicasToWrite
+}

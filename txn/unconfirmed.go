@@ -1,0 +1,133 @@
+package txn
+
+import (
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// The unconfirmedLog says what the commits that have yet to pass the gate have changed.
+//
+// A reply waits for one Seq, and so for every commit before that. This costs little until
+// the gate stays shut. Then the log tells which replies can do without it.
+//
+// It leaves out what a server writes by itself, and what its successor would make up for:
+// the deletion of a key that has expired, the sequence's ceiling, and a cached script.
+type unconfirmedLog struct {
+	mu      sync.Mutex
+	commits []unconfirmedCommit
+}
+
+type unconfirmedCommit struct {
+	seq  store.Seq
+	keys []string
+	// all is set if it may have changed anything.
+	all bool
+}
+
+// noteCommit must come before others can see the commit.
+func (m *Manager) noteCommit(seq store.Seq, edits []keyspace.Edit) {
+	if m.gate.Passed(seq) {
+		return
+	}
+	commit := unconfirmedCommit{seq: seq, all: len(edits) == 0}
+	for _, edit := range edits {
+		if edit.OfDatabase() {
+			commit.all = true
+		} else if edit.Kind != keyspace.Expired {
+			commit.keys = append(commit.keys, edit.Key)
+		}
+	}
+	if commit.all || len(commit.keys) > 0 {
+		m.unconfirmed.add(commit, m.gate)
+	}
+}
+
+// noteAside is noteCommit for CommitAside, which changes no key.
+func (m *Manager) noteAside(seq store.Seq, command []string) {
+	dispensable := command[0] == "SCRIPT" && (command[1] == "LOAD" || slices.Contains(command, SequenceMark))
+	if !dispensable && !m.gate.Passed(seq) {
+		m.unconfirmed.add(unconfirmedCommit{seq: seq}, m.gate)
+	}
+}
+
+func (l *unconfirmedLog) add(commit unconfirmedCommit, gate Gate) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for len(l.commits) > 0 && gate.Passed(l.commits[0].seq) {
+		l.commits[0], l.commits = unconfirmedCommit{}, l.commits[1:]
+	}
+	l.commits = append(l.commits, commit)
+}
+
+// holdsUp reports whether a commit up to seq that matters has yet to pass the gate.
+func (m *Manager) holdsUp(seq store.Seq, matters func(unconfirmedCommit) bool) bool {
+	m.unconfirmed.mu.Lock()
+	defer m.unconfirmed.mu.Unlock()
+	return slices.ContainsFunc(m.unconfirmed.commits, func(c unconfirmedCommit) bool {
+		return c.seq <= seq && !m.gate.Passed(c.seq) && matters(c)
+	})
+}
+
+func anyCommit(unconfirmedCommit) bool { return true }
+
+// passGate waits for the gate, but does without it if that fails only for commits that do not matter.
+func (m *Manager) passGate(seq store.Seq, matters func(unconfirmedCommit) bool) error {
+	if m.gate.Passed(seq) {
+		return nil
+	}
+	if !m.gate.Stalled() || m.holdsUp(seq, matters) {
+		err := m.gate.Wait(seq)
+		if err == nil || m.holdsUp(seq, matters) {
+			return err
+		}
+	}
+	return m.journal.WaitSynced(seq)
+}
+
+// A Reading is what a request that has changed nothing may have seen.
+type Reading struct {
+	Seq store.Seq
+	// Keys are those that it declared. Unless it is Exact, it may have seen any in the slots that it held.
+	Keys  []string
+	Exact bool
+
+	slots []slot.Slot
+	all   bool
+}
+
+// Reading returns one that has the run's slots, if there are commits in the gate.
+func (tx *Tx) Reading() Reading {
+	r := Reading{all: tx.surveyed || tx.HoldsAll()}
+	if !r.all && !tx.m.gate.Passed(math.MaxUint64) {
+		r.slots = slices.Clone(tx.held)
+	}
+	return r
+}
+
+// Wrote reports whether the run has changed or published anything.
+func (tx *Tx) Wrote() bool { return tx.Changed(Step{}) || len(tx.messages) > 0 }
+
+func (r *Reading) covers(commit unconfirmedCommit) bool {
+	return commit.all || slices.ContainsFunc(commit.keys, func(key string) bool {
+		return r.all || slices.Contains(r.Keys, key) || !r.Exact && slices.Contains(r.slots, slot.Of(key))
+	})
+}
+
+// Confirmed reports whether seq has passed the gate.
+func (m *Manager) Confirmed(seq store.Seq) bool { return m.gate.Passed(seq) }
+
+// WaitReadSafe is WaitSafe, but fails only for the commits that a reading may show.
+func (m *Manager) WaitReadSafe(r *Reading) error {
+	if err := m.journal.WaitSafe(r.Seq); err != nil {
+		return err
+	}
+	return m.passGate(r.Seq, r.covers)
+}
+
+// Unsee takes Seen back to what it was, for a caller that itself waits for the rest, or shows none of it.
+func (tx *Tx) Unsee(seen store.Seq) { tx.seen = seen }
