@@ -24,6 +24,12 @@ func (n *Node) Family() command.Family {
 		{Name: "slots", Arity: 2, Flags: looks, Run: n.slots, Summary: "Returns each range of slots with the nodes that serve it."},
 		{Name: "shards", Arity: 2, Flags: looks, Run: n.shards, Summary: "Returns each shard's slots and nodes."},
 		{Name: "myid", Arity: 2, Flags: looks, Run: n.myID, Summary: "Returns the node's id."},
+		{Name: "myshardid", Arity: 2, Flags: looks, Run: n.myShardID, Summary: "Returns the id of its shard. From Redis 7.2."},
+		{Name: "links", Arity: 2, Flags: looks, Run: n.describeLinks, Summary: "Describes each connection with another node."},
+		{
+			Name: "count-failure-reports", Arity: 3, Flags: looks | command.Admin, Run: n.countFailureReports,
+			Syntax: "node", Summary: "Counts the other primaries that take a node to be down.",
+		},
 		{
 			Name: "replicas", Arity: 3, Flags: looks | command.Admin, Run: n.replicas,
 			Syntax: "node", Summary: "Describes the replicas of a primary.",

@@ -37,6 +37,45 @@ func (n *Node) isSuspect(node topology.Node) bool {
 
 func (n *Node) myID(call *command.Call) error { return call.Bulk(n.view.Load().self.ID) }
 
+func (n *Node) myShardID(call *command.Call) error {
+	v := n.view.Load()
+	return call.Bulk(n.shown(v).Nodes[v.self.ID].Shard)
+}
+
+// describeLinks gives no buffer a size, since a call is written straight to its socket.
+func (n *Node) describeLinks(call *command.Call) error {
+	var conns []*memberConn
+	if g := n.group.Load(); g != nil {
+		conns = slices.DeleteFunc(g.conns.all(), func(c *memberConn) bool { return c.node == "" || c.node == g.self })
+	}
+	slices.SortFunc(conns, func(a, b *memberConn) int { return cmp.Or(cmp.Compare(a.node, b.node), a.opened.Compare(b.opened)) })
+	call.Reply.Array(len(conns))
+	for _, c := range conns {
+		direction := "from"
+		if c.outgoing {
+			direction = "to"
+		}
+		writeFields(call.Reply, "direction", direction, "node", c.node, "create-time", c.opened.UnixMilli(), "events", "r",
+			"send-buffer-allocated", int64(0), "send-buffer-used", int64(0))
+	}
+	return nil
+}
+
+// countFailureReports goes by the leader's word, which every node takes.
+func (n *Node) countFailureReports(call *command.Call) error {
+	v, id := n.freshView(), call.Args[2]
+	if !v.Has(id) {
+		return topology.UnknownNode(id)
+	}
+	reports := 0
+	for _, shard := range v.Shards {
+		if primary := v.Nodes[shard.Primary]; v.Nodes[id].Failed && !primary.Failed && primary.ID != v.self.ID {
+			reports++
+		}
+	}
+	return call.Int(reports)
+}
+
 func (n *Node) info(call *command.Call) error {
 	v := n.freshView()
 	t := n.shown(v)
@@ -68,6 +107,7 @@ func (n *Node) info(call *command.Call) error {
 	add("my_epoch", v.shard.Epoch)
 	add("voters", strings.Join(t.Voters, ","))
 	add("leader", n.leaderID())
+	add("level", t.Level)
 	add("in_sync", strings.Join(v.shard.InSync, ","))
 	if why != nil {
 		add("problem", why)

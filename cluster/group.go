@@ -90,7 +90,8 @@ func (n *Node) takePart(v *view) (err error) {
 		}
 		close(g.unique)
 		for _, work := range []func(){
-			g.keepBeating, g.keepInformed, g.keepProfile, g.keepLocating, g.keepGossiping, g.keepFiles, g.regainFitness,
+			g.keepBeating, g.keepInformed, g.keepProfile, g.keepLocating, g.keepGossiping, g.keepFiles,
+			g.keepExplaining, g.regainFitness,
 		} {
 			g.workers.Start(work)
 		}

@@ -2,8 +2,11 @@ package cluster
 
 import (
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
@@ -32,22 +35,77 @@ func (n *Node) down(v *view, cfg *config.Config) error {
 	return d
 }
 
-// Ready returns why the node is not playing its part, if so.
+// Ready returns why the node is not playing its part, and what to do about that, if so.
 func (n *Node) Ready() error {
 	v := n.view.Load()
 	switch {
 	case v == nil:
 		return nil
+	case !v.isMember() && v.Sentinel:
+		return fmt.Errorf("this node has been forgotten; to join again, stop it and remove %s", n.home.dir)
 	case !v.isMember():
-		return errors.New("this node has been forgotten")
+		return errors.New("this node has been forgotten; to join again it needs CLUSTER RESET and CLUSTER MEET")
 	case !v.inTouch():
-		return errors.New("no leader answers, so most of the voters are out of reach")
+		return v.noLeader()
 	case v.shard.Stuck != "":
-		return errors.New(v.shard.Stuck)
+		return v.stuck(v.shard)
 	case v.isPrimary() && !v.serves():
 		return errors.New("this primary has no lease")
 	case !v.Sentinel && !v.covered && n.host.Settings().ClusterRequireFullCoverage:
-		return errors.New("not all slots are served")
+		return v.uncovered()
 	}
 	return nil
+}
+
+func (v *view) noLeader() error {
+	var addresses []string
+	for _, id := range v.Voters {
+		if v.Has(id) {
+			addresses = append(addresses, v.Nodes[id].Address())
+		}
+	}
+	advice := "if they have moved, CLUSTER MEET their new addresses; if most are lost for good, CLUSTER RECOVER"
+	if v.Sentinel {
+		advice = "if they have moved, correct the monitor lines; if most are lost for good, send a server SENTINEL RECOVER"
+	}
+	return fmt.Errorf("no leader answers, so most of the voters are out of reach: start them at %s; %s", strings.Join(addresses, " "), advice)
+}
+
+func (v *view) stuck(shard topology.Shard) error {
+	force := "CLUSTER FAILOVER FORCE on the node to promote"
+	if v.Sentinel {
+		force = "SENTINEL FAILOVER " + shard.ID + " FORCE"
+	}
+	return fmt.Errorf("%s; start what is down (the primary was %s), or accept a loss of writes with %s",
+		shard.Stuck, v.PrimaryOf(shard.ID).Address(), force)
+}
+
+func (v *view) uncovered() error {
+	for _, run := range v.Slots {
+		if shard := v.Shards[run.Shard]; shard.Stuck != "" {
+			return fmt.Errorf("not all slots are served: for %s, %w", run.Range, v.stuck(shard))
+		}
+	}
+	return errors.New("not all slots are served: give them owners, as with redis-cli --cluster create or fix")
+}
+
+// keepExplaining logs each problem that lasts for more than a moment, and its end.
+func (g *group) keepExplaining() {
+	var last, logged string
+	for pause(g.ctx, g.n.fraction(2, SettleTime), nil) {
+		problem := ""
+		if err := g.n.Ready(); err != nil {
+			problem = err.Error()
+		}
+		switch {
+		case problem != last || problem == logged:
+		case problem == "":
+			g.n.log.Info("serving again")
+			logged = ""
+		default:
+			g.n.log.Warn("not serving", "reason", problem)
+			logged = problem
+		}
+		last = problem
+	}
 }

@@ -102,11 +102,10 @@ func (l *link) run() {
 			lastErr = err.Error()
 			l.n.log.Warn("no link to the primary", "primary", l.address, "reason", err)
 		}
-		retry := time.After(pause)
 		if l.member != "" && time.Since(began) < slowestRetry {
-			retry = time.After(firstRetry / 5) // the primary is about to begin its term, and may need this replica for that
-			pause = firstRetry
+			pause = firstRetry / 4 // the primary is about to begin its term, and may need this replica for that
 		}
+		retry := time.After(pause)
 		if errors.Is(err, errEmptySnapshot) {
 			retry = nil // it would cost the primary a snapshot each time
 		}

@@ -8,6 +8,7 @@
 //	go run ./test/bench -mode fullsync [-keys 1000000]
 //	go run ./test/bench -mode rebalance [-keys 100000]
 //	go run ./test/bench -mode cluster [-nodes 30]
+//	go run ./test/bench -mode stop [-pairs 10]
 //	go run ./test/bench -mode store [-rows load,flush,stall,expire,burst] [-keys 1000000]
 //
 // A shared machine's speed drifts from second to second, so one long run of each
@@ -17,7 +18,7 @@
 //
 // -program measures another build of Moonsett in place of this one. -against puts
 // a build in place of redis-server, so that one run gives ratios of after to before.
-// The modes scale, sync and fullsync have no rival to replace.
+// The modes scale, sync, fullsync and stop have no rival to replace.
 //
 // docs/performance.md says what each mode measures.
 //
@@ -59,7 +60,7 @@ type options struct {
 	self               bool
 }
 
-var modes = []string{"throughput", "sustained", "latency", "memory", "scale", "lua", "replica", "sync", "fullsync", "rebalance", "cluster", "store"}
+var modes = []string{"throughput", "sustained", "latency", "memory", "scale", "lua", "replica", "sync", "fullsync", "rebalance", "cluster", "stop", "store"}
 
 func parseOptions(args []string) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
@@ -70,7 +71,7 @@ func parseOptions(args []string) (o options, err error) {
 	flags.StringVar(&o.against, "against", "", "the path of a build of Moonsett to be the rival in place of redis-server")
 	flags.IntVar(&o.keys, "keys", 1_000_000, "the keys of a mode that fills a server; all sizes of the mode store scale with it")
 	flags.IntVar(&o.nodes, "nodes", 30, "the nodes of the mode cluster")
-	flags.IntVar(&o.pairs, "pairs", 60, "the pairs of runs for each workload; or the seconds of the mode sustained, or the runs of lua")
+	flags.IntVar(&o.pairs, "pairs", 60, "the pairs of runs for each workload; or the seconds of the mode sustained, or the runs of lua and stop")
 	flags.BoolVar(&o.self, "self", false, "run the rival against itself, as a check of the method")
 	_ = flags.Parse(args) // it exits on an error
 	switch {
@@ -86,7 +87,7 @@ func parseOptions(args []string) (o options, err error) {
 		return o, errors.New("the mode store needs -keys of at least 1000")
 	case o.self && o.program != "":
 		return o, errors.New("-self leaves no place for -program")
-	case o.against != "" && slices.Contains([]string{"scale", "sync", "fullsync"}, o.mode):
+	case o.against != "" && slices.Contains([]string{"scale", "sync", "fullsync", "stop"}, o.mode):
 		return o, fmt.Errorf("the mode %s has no rival for -against to replace", o.mode)
 	case o.mode == "replica" || o.mode == "sync":
 		o.rows = cmp.Or(o.rows, "set,evalsha")
@@ -146,6 +147,8 @@ func run(ctx context.Context, args []string, out io.Writer) error {
 		return reportRebalance(ctx, out, commands, o.keys)
 	case "cluster":
 		return reportCluster(ctx, out, commands, o.nodes)
+	case "stop":
+		return reportStops(ctx, out, commands[0], o.pairs)
 	case "sustained":
 		return reportSustained(ctx, out, commands, time.Duration(o.pairs)*time.Second)
 	case "latency":

@@ -1,0 +1,156 @@
+package cluster_test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+// awaitAddresses waits until every node shows all at their present addresses and well, and
+// gets what each of the others publishes.
+func awaitAddresses(nodes []*node) {
+	t := nodes[0].f.t
+	t.Helper()
+	for _, n := range nodes {
+		n.healthy()
+		testbed.Eventually(t, n.ip+" knows where all are", func() bool {
+			shown := n.do("CLUSTER", "NODES").Text
+			return !strings.Contains(shown, "fail") &&
+				!slices.ContainsFunc(nodes, func(other *node) bool { return !strings.Contains(shown, other.id()+" "+other.addr()+"@") })
+		})
+	}
+	for _, n := range nodes {
+		listener := n.dial()
+		listener.Expect(`["subscribe" …`, "SUBSCRIBE", n.ip)
+		for _, other := range nodes {
+			other.expect(":…", "PUBLISH", n.ip, other.ip)
+			listener.ExpectNext(fmt.Sprintf(`["message" %q %q]`, n.ip, other.ip))
+		}
+		listener.Close()
+	}
+}
+
+// saveAll has each node write down a topology in which the group has reached its level.
+func saveAll(nodes []*node) {
+	nodes[0].f.t.Helper()
+	for _, n := range nodes {
+		n.awaitField("cluster_level", "1", "CLUSTER", "INFO")
+		n.expect("+OK", "CLUSTER", "SAVECONFIG")
+	}
+}
+
+// blackHole has packets to some addresses vanish, as they do when a pod is gone.
+func (f *fleet) blackHole(ips ...string) {
+	f.t.Helper()
+	f.drop("ip daddr { " + strings.Join(ips, ", ") + " }")
+}
+
+func TestMeetHealsAClusterWhoseNodesHaveAllMoved(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, hasty)
+	shards := f.form(2, 2)
+	shards[0][0].expect("+OK", "SET", low, "kept")
+	saveAll(f.nodes)
+	var ips []string
+	for _, n := range f.nodes {
+		ips = append(ips, n.ip)
+		n.move()
+	}
+	f.nodes[0].ip = ips[1] // one gets the old address of another
+	f.blackHole(ips[0], ips[2], ips[3])
+	startAll(f.nodes...)
+	f.nodes[3].await("…cluster_problem:no leader answers…CLUSTER MEET…", "CLUSTER", "INFO")
+	f.nodes[3].awaitLog("no leader answers")
+
+	// A chain is enough.
+	for i, n := range f.nodes[1:] {
+		n.expect("+OK", "CLUSTER", "MEET", f.nodes[i].ip, port)
+	}
+	awaitAddresses(f.nodes)
+	primaryAmong(low+"probe", shards[0]...).expect(`"kept"`, "GET", low)
+}
+
+func TestAClusterWithHostNamesHealsByItself(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, hasty)
+	if exec.CommandContext(t.Context(), "unshare", "--mount", "true").Run() != nil {
+		testbed.Missing(t, "a mount namespace")
+	}
+	hosts, wrapper := filepath.Join(t.TempDir(), "hosts"), filepath.Join(t.TempDir(), "with-hosts")
+	script := fmt.Sprintf(`exec unshare --mount sh -c 'mount --bind %s /etc/hosts && exec "$@"' sh %s "$@"`, hosts, f.launch.Path(t))
+	if err := os.WriteFile(wrapper, []byte(script), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	name := func(i int) string { return fmt.Sprint("pod-", i, ".test") }
+	for i := range 3 {
+		f.prepare(wrapper, "--cluster-announce-hostname", name(i)).program = "sh"
+	}
+	start := func() {
+		var lines string
+		for i, n := range f.nodes {
+			lines += n.ip + " " + name(i) + "\n"
+		}
+		if err := os.WriteFile(hosts, []byte(lines), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		startAll(f.nodes...)
+	}
+	start()
+	f.join(f.nodes, 1)
+	saveAll(f.nodes)
+	for _, n := range f.nodes {
+		n.move()
+	}
+	start()
+	awaitAddresses(f.nodes)
+}
+
+// The timeout is longer than a test waits, so nothing here can be mended by its running out.
+func TestNodesThatMoveInTurnAreFollowedAtOnce(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, 10*patient)
+	f.launch = testbed.Launch{}
+	nodes := f.form(1, 3)[0]
+	nodes[0].expect("+OK", "SET", "k", "kept")
+	saveAll(nodes)
+	for _, n := range nodes {
+		n.move()
+		n.start()
+		awaitAddresses(nodes)
+		primaryAmong("probe", nodes...).expect(`"kept"`, "GET", "k")
+	}
+}
+
+func TestASentinelGroupFindsItselfThroughItsSettings(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	data, sentinels := f.classic(hasty)
+	data[0].expect("+OK", "SET", "k", "kept")
+	for _, n := range f.nodes {
+		n.awaitRecord(len(f.nodes))
+	}
+	for _, n := range f.nodes {
+		n.move()
+	}
+	for _, n := range data[1:] {
+		n.args = nil
+		n.configure(slaveOf(data[0]))
+	}
+	for _, s := range sentinels {
+		s.args = []string{"--sentinel"}
+		s.configure(monitor("main", data[0], hasty)...)
+	}
+	startAll(f.nodes...)
+	primary := primaryAmong("probe", data...)
+	primary.expect(`"kept"`, "GET", "k")
+	for _, s := range sentinels {
+		s.await(addressOf(primary), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
+	}
+	primary.inSync(2)
+}

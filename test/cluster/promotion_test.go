@@ -1,0 +1,136 @@
+package cluster_test
+
+import (
+	"fmt"
+	"os"
+	"testing"
+)
+
+// pairWithVoters returns a shard of two, in a cluster that keeps its leader without them.
+func pairWithVoters(t *testing.T, args ...string) (primary, replica *node) {
+	t.Helper()
+	f := newCluster(t, hasty, args...)
+	pair := f.form(1, 2)[0]
+	for _, n := range f.addAll(3) {
+		n.expect("+OK", "CLUSTER", "MEET", pair[0].ip, port)
+	}
+	pair[0].awaitVoters(5)
+	saveAll(f.nodes)
+	primary = primaryAmong("probe", pair...)
+	primary.inSync(1)
+	return primary, without(pair, primary)[0]
+}
+
+func TestAFormerPrimaryWaitsForTheOneThatSucceededIt(t *testing.T) {
+	t.Parallel()
+	a, b := pairWithVoters(t)
+	a.kill()
+	b.await("+OK", "SET", "k", "by b")
+	b.kill()
+	a.start().await("…cluster_problem:the primary is down, and the replica "+a.addr()+" has never replicated the last primary; …FORCE…", "CLUSTER", "INFO")
+	b.start().await(`"by b"`, "GET", "k")
+	a.follows(b)
+}
+
+func fill(n *node, keys int) {
+	n.f.t.Helper()
+	for i := range keys {
+		n.await("+OK", "SET", fmt.Sprint("key", i), "v")
+	}
+}
+
+func TestANodeThatHasLostItsTailIsUnfitUntilItHasCaughtUp(t *testing.T) {
+	t.Parallel()
+	for name, pick := range map[string]int{"the primary": 0, "the replica": 1} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			primary, replica := pairWithVoters(t, append(syncAck, "--min-replicas-to-write", "1")...)
+			pair := []*node{primary, replica}
+			damaged, good := pair[pick], pair[1-pick]
+			fill(primary, 200)
+			// The leader goes too, and with it what it has heard of their offsets.
+			all := primary.f.nodes
+			for _, n := range all {
+				n.Pause()
+			}
+			for _, n := range all {
+				n.kill()
+			}
+			damaged.loseTail()
+			startAll(without(all, good)...)
+			const problem = "…cluster_problem:…may have lost its last writes…"
+			damaged.await(problem, "CLUSTER", "INFO")
+			damaged.kill()
+			damaged.start().await(problem, "CLUSTER", "INFO")
+
+			good.start()
+			primaryAmong("probe", pair...).expect(":201", "DBSIZE")
+			damaged.awaitLog("fit to be promoted again")
+			primaryAmong("probe", pair...).inSync(1)
+			good.kill()
+			damaged.await(`"v"`, "GET", "key199")
+		})
+	}
+}
+
+func TestAReplicaThatIsRestoredFromAnOldCopyIsNotPromoted(t *testing.T) {
+	t.Parallel()
+	primary, replica := pairWithVoters(t, append(syncAck, "--min-replicas-to-write", "1")...)
+	f := primary.f
+	for leader := leaderAmong(f.nodes); leader == primary || leader == replica; leader = leaderAmong(f.nodes) {
+		leader.stop()
+		leader.start()
+	}
+	pair := []*node{primary, replica}
+	primary = primaryAmong("probe", pair...)
+	replica = without(pair, primary)[0]
+	backup := f.copyOf(replica)
+	fill(primary, 10)
+	// A lease that outlasts this key comes from a heartbeat that tells of the writes.
+	primary.await("+OK", "SET", "timer", "v", "PX", fmt.Sprint(2*hasty))
+	primary.await(":0", "EXISTS", "timer")
+	replica.kill()
+	primary.kill()
+	replica.dir = backup.dir
+	replica.start().await("…cluster_problem:…may have lost its last writes…", "CLUSTER", "INFO")
+	primary.start().await(`"v"`, "GET", "key9")
+}
+
+func TestACopyOfALiveNodeIsRefused(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	nodes := f.form(1, 3)[0]
+	saveAll(nodes)
+	stream := nodes[0].field("master_replid", "INFO")
+	refused := func(n *node) {
+		t.Helper()
+		n.spawn()
+		if status, err := n.Wait(); err != nil || status == 0 {
+			t.Fatalf("the copy ends with status %d: %v", status, err)
+		}
+		expectText(t, n.Log(), "is a copy of")
+		n.kill()
+	}
+	refused(f.copyOf(nodes[1]))
+
+	// One that cannot reach its original is refused by the leader.
+	original := without(nodes, leaderAmong(nodes))[0]
+	twin := f.copyOf(original)
+	f.separate([]*node{twin}, []*node{original})
+	refused(twin)
+	awaitAddresses(nodes)
+
+	twin = f.copyOf(nodes[0])
+	refused(twin)
+	nodes[0].expect("+OK", "SET", "k", "v")
+	if now := nodes[0].field("master_replid", "INFO"); now != stream {
+		t.Error("the primary's term has ended")
+	}
+	// It has grown stale, so it must not stand in for the original later.
+	nodes[0].kill()
+	refused(twin)
+	if err := os.RemoveAll(twin.storeDir() + "/cluster"); err != nil {
+		t.Fatal(err)
+	}
+	twin.start().expect("…cluster_known_nodes:1…", "CLUSTER", "INFO")
+}

@@ -1,0 +1,70 @@
+package cluster_test
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/moonsett/moonsett/internal/testbed"
+)
+
+// A memberRecord is a part of what a node has in member.json.
+type memberRecord struct {
+	Self     string
+	Unfit    bool
+	Topology struct {
+		Key        []byte
+		KeyExposed bool
+		Level      int
+		Version    uint64
+		Nodes      map[string]json.RawMessage
+	}
+}
+
+func (n *node) recordPath() string {
+	n.f.t.Helper()
+	paths, err := filepath.Glob(filepath.Join(n.storeDir(), "cluster*", "member.json"))
+	if err != nil || len(paths) != 1 {
+		n.f.t.Fatalf("%s has the records %q: %v", n.ip, paths, err)
+	}
+	return paths[0]
+}
+
+func readJSON(t *testing.T, path string, into any) {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	if err == nil {
+		err = json.Unmarshal(text, into)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func (n *node) record() (r memberRecord) {
+	n.f.t.Helper()
+	readJSON(n.f.t, n.recordPath(), &r)
+	return r
+}
+
+// awaitRecord waits until the node has written down a group of so many, at the latest level.
+func (n *node) awaitRecord(nodes int) {
+	n.f.t.Helper()
+	testbed.Eventually(n.f.t, n.ip+" has written down its group", func() bool {
+		t := n.record().Topology
+		return len(t.Nodes) == nodes && t.Level > 0 && !t.KeyExposed
+	})
+}
+
+// copyOf returns a node that is yet to be started, with a copy of another's folder.
+func (f *fleet) copyOf(original *node) *node {
+	f.t.Helper()
+	n := f.prepare(original.args...)
+	if original.Process != nil {
+		original.Pause()
+		defer original.Resume()
+	}
+	f.mustRun("cp", "-a", original.storeDir(), n.storeDir())
+	return n
+}
