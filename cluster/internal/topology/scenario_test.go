@@ -16,7 +16,7 @@ import (
 //
 //	shard a b c            a shard, named after its primary a, with all its replicas in sync
 //	sentinels s t          members without data
-//	set a priority=0 …     changes a node: priority, sync, host, quorum, unlisted
+//	set a priority=0 …     changes a node: priority, sync, host, quorum, unlisted, idle
 //	beat a boot=2 …        a heartbeat: boot, standby, has, stream=old|none, diskless, resigned,
 //	                       held, unfit, stopping, level
 //	wait 900 a b           so many milliseconds pass, in which only these nodes are heard
@@ -142,6 +142,8 @@ func (s *scenario) set(id string, o map[string]string) {
 			node.Priority = number(value)
 		case "sync":
 			node.SyncAck = true
+		case "idle":
+			node.Watches = false
 		case "host":
 			node.Host = value
 		case "quorum":

@@ -29,6 +29,11 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 	if t.Sentinel {
 		wanted = min(max(len(t.Sentinels()), fewVoters), maxVoters)
 	}
+	// Once no sentinel monitors anything, they may all be stopped, so the servers vote if they can.
+	isIdle := func(n Node) bool { return n.Shard == "" && len(t.Sentinels()) == 0 }
+	if servers := slices.DeleteFunc(slices.Clone(nodes), isIdle); len(servers) == 1 && !servers[0].Failed {
+		wanted = 1
+	}
 	nodes = slices.DeleteFunc(nodes, func(n Node) bool {
 		s := seen[n.ID]
 		return !slices.Contains(b.Voters, n.ID) && (n.Failed || s.Suspect || s.Report == nil || !s.Reached)
@@ -43,6 +48,7 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 			return cmp.Or(
 				first(up(x.ID), up(y.ID)),
 				first(x.Watches, y.Watches),
+				first(!isIdle(x), !isIdle(y)),
 				cmp.Compare(hosts[x.Host], hosts[y.Host]),
 				first(x.ID == b.Leader, y.ID == b.Leader),
 				first(slices.Contains(b.Voters, x.ID), slices.Contains(b.Voters, y.ID)),
