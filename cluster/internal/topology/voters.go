@@ -38,7 +38,7 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 		s := seen[n.ID]
 		return !slices.Contains(b.Voters, n.ID) && (n.Failed || s.Suspect || s.Report == nil || !s.Reached)
 	})
-	up := func(id string) bool { return !t.Nodes[id].Failed && !seen[id].Unreachable }
+	up := func(id string) bool { return t.Has(id) && !t.Nodes[id].Failed && !seen[id].Unreachable }
 	wanted = min(wanted, len(nodes))
 	wanted -= 1 - wanted%2
 
