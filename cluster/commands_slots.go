@@ -163,7 +163,7 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 	}
 	floor := call.Tx.SequenceFloor()
 	err = n.propose(t.ctx, topology.Migrate{Term: t.Term, Slot: s, To: to, Floor: floor})
-	if err == nil && target != to {
+	if err == nil && target != to && n.view.Load().Shards[to].Floor >= floor {
 		t.floors.raise(to, floor) // the target hears of it together with the move
 	}
 	return err

@@ -158,7 +158,7 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())
 		}
 		if len(arrived) > 0 {
-			if err := t.awaitCopies(v.copiesFor(receiver.Shard), n.fraction(4, time.Second/2), d.wait); err != nil {
+			if err := t.awaitCopies(v.copiesFor(receiver.Shard), n.fraction(2, time.Second), d.wait); err != nil {
 				return err
 			}
 		}

@@ -86,10 +86,9 @@ func stabilize(nodes ...*node) {
 
 func TestTokensRiseWhoeverGivesTheNext(t *testing.T) {
 	t.Parallel()
-	// a owns the slot. Only a node that is lost has a short timeout.
+	// a owns the slot.
 	for name, story := range map[string]func(f *fence, a, b, c *node){
 		"the target is forgotten": func(f *fence, a, b, _ *node) {
-			b.expect("+OK", "CONFIG", "SET", "cluster-node-timeout", fmt.Sprint(hasty))
 			beginMove(a, b)
 			f.leap(b)
 			f.cycle(b)
@@ -97,7 +96,6 @@ func TestTokensRiseWhoeverGivesTheNext(t *testing.T) {
 			f.cycle(a)
 		},
 		"the source is forgotten": func(f *fence, a, b, c *node) {
-			a.expect("+OK", "CONFIG", "SET", "cluster-node-timeout", fmt.Sprint(hasty))
 			f.acquire(a)
 			beginMove(a, b)
 			f.leap(a)
@@ -132,7 +130,7 @@ func TestTokensRiseWhoeverGivesTheNext(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			shards := newCluster(t, 5*hasty, "--replication-ack", "sync", "--cluster-require-full-coverage", "no").form(3, 1)
+			shards := newCluster(t, 3*hasty, "--replication-ack", "sync", "--cluster-require-full-coverage", "no").form(3, 1)
 			story(&fence{t: t}, shards[0][0], shards[1][0], shards[2][0])
 		})
 	}
@@ -140,10 +138,9 @@ func TestTokensRiseWhoeverGivesTheNext(t *testing.T) {
 
 func TestTokensRiseAboveThoseThatANodeGaveBeforeItJoined(t *testing.T) {
 	t.Parallel()
-	f, tokens := newCluster(t, 5*hasty, "--cluster-require-full-coverage", "no"), &fence{t: t}
+	f, tokens := newCluster(t, 3*hasty, "--cluster-require-full-coverage", "no"), &fence{t: t}
 	nodes := f.addAll(3)
 	lone, heir := nodes[0], nodes[1]
-	lone.expect("+OK", "CONFIG", "SET", "cluster-node-timeout", fmt.Sprint(hasty))
 	lone.await("+OK", "CLUSTER", "ADDSLOTS", slotOf(low))
 	tokens.cycle(lone)
 	tokens.leap(lone)

@@ -72,10 +72,9 @@ func TestReadsGoOnWhenOnlyWritesAreRefused(t *testing.T) {
 
 func TestReadsGoOnAfterARestartWithoutTheReplica(t *testing.T) {
 	t.Parallel()
-	primary, replica := guarded(t, syncAck...)
+	primary, replica := guarded(t, "--replication-ack", "sync", "--cluster-node-timeout", fmt.Sprint(3*hasty))
 	(&fence{t: t}).cycle(primary) // so the next term stores a ceiling
 	primary.args = append(primary.args, "--min-replicas-to-write", "1")
-	primary.expect("+OK", "CONFIG", "SET", "cluster-node-timeout", fmt.Sprint(2*hasty))
 	replica.kill()
 	primary.kill()
 	primary.start().await(`"safe"`, "GET", low+"old")
