@@ -39,6 +39,11 @@ func op(client int, from, to int64, answer any, lines ...string) operation {
 	return o
 }
 
+func lost(o operation) operation {
+	o.lost = true
+	return o
+}
+
 func historyOf(operations ...operation) *history {
 	var h history
 	for _, o := range operations {
@@ -66,8 +71,26 @@ func TestTheCheckerRefusesWhatOneThreadCannotGive(t *testing.T) {
 			op(1, 3, 4, ok, "SET a 1"),
 			op(0, 5, 6, list(nil), "EXEC", "INCR b"),
 		}, list{1}},
-		"an early expiry": {[]operation{op(0, 1, 2, ok, "SET a 1 PXAT 5"), op(1, 3, 5, "1", "GET a")}, nil},
-		"a late expiry":   {[]operation{op(0, 1, 2, ok, "SET a 1 PXAT 5"), op(1, 6, 7, nil, "GET a")}, "1"},
+		"an early expiry":                  {[]operation{op(0, 1, 2, ok, "SET a 1 PXAT 5"), op(1, 3, 5, "1", "GET a")}, nil},
+		"a late expiry":                    {[]operation{op(0, 1, 2, ok, "SET a 1 PXAT 5"), op(1, 6, 7, nil, "GET a")}, "1"},
+		"a time to live that is too long":  {[]operation{op(0, 1, 3, ok, "SET a 1 PX 5"), op(1, 9, 10, nil, "GET a")}, "1"},
+		"a time to live that is too short": {[]operation{op(0, 1, 3, ok, "SET a 1 PX 5"), op(1, 4, 6, "1", "GET a")}, nil},
+		"a time to live that counts from after the moment": {[]operation{
+			op(0, 1, 2, ok, "SET a 1"),
+			op(0, 3, 9, list{0, at(3), 1}, "EVAL 0 a", "TIME", "PEXPIRE a 20"),
+			op(1, 10, 10, 13, "PTTL a"),
+		}, 18},
+		"a deadline that moves": {[]operation{
+			op(0, 1, 9, ok, "SET a 1 PX 20"),
+			op(1, 10, 10, 15, "PTTL a"),
+			op(1, 12, 12, 13, "PTTL a"),
+		}, 15},
+		"a write after its kill": {[]operation{
+			op(0, 2, 3, 1, "CLIENT KILL ID 1"),
+			op(0, 4, 5, nil, "GET a"),
+			lost(op(victim, 1, 9, ok, "SET a 1")),
+			op(0, 10, 11, nil, "GET a"),
+		}, "1"},
 		"two moments": {[]operation{
 			op(0, 1, 2, list{ok, ok}, "EXEC", "SET a 1 PXAT 5", "SET b 2 PXAT 5"),
 			op(1, 3, 9, list{0, "2", "1"}, "EVAL 0 a", "GET b", "GET a"),
@@ -143,6 +166,26 @@ func TestTheCheckerWantsMessagesTogetherAndInTime(t *testing.T) {
 		h[workers].messages = append(h[workers].messages, c.after...)
 		if err := check(h); !errors.Is(err, c.want) {
 			t.Errorf("messages that are %s give %v", name, err)
+		}
+	}
+}
+
+func TestTheCheckerWantsNotificationsInTheOrderOfTheWrites(t *testing.T) {
+	const set, incr = "*__keyspace@0__:a:set", "*__keyspace@0__:a:incrby"
+	for name, c := range map[string]struct {
+		got  []string
+		want error
+	}{
+		"in order": {[]string{set, incr}, nil},
+		"reversed": {[]string{incr, set}, errNoOrder},
+		"missing":  {[]string{set}, errNoOrder},
+	} {
+		first, second := op(0, 3, 9, "+OK", "SET a 5"), op(1, 3, 9, 6, "INCR a")
+		first.features, second.features = notifications, notifications
+		h := historyOf(op(workers, 1, 2, list{"psubscribe", "*", 1}, "PSUBSCRIBE *"), first, second)
+		h[workers].messages = c.got
+		if err := check(h); !errors.Is(err, c.want) {
+			t.Errorf("notifications that are %s give %v", name, err)
 		}
 	}
 }

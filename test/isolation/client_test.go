@@ -13,21 +13,27 @@ type client struct {
 	conn    *testbed.Conn
 	history *history
 	err     error // the first of the connection, after which nothing is sent
+	killed  bool
 }
 
 // do sends an operation's command, and records it with its reply and any messages before that.
 func (c *client) do(o operation) testbed.Reply {
-	if c.err != nil {
+	if c.err != nil || c.killed {
 		return testbed.Reply{}
 	}
 	request, own := o.request(), &c.history[c.client]
-	o.client, o.sent = c.client, time.Now().UnixMicro()
+	o.client, o.features, o.sent = c.client, c.features, time.Now().UnixMicro()
 	reply, err := c.conn.Do(request...)
 	for err == nil && isMessage(reply) {
-		own.messages = append(own.messages, message(reply.Items[1].Text, reply.Items[len(reply.Items)-1].Text))
+		own.messages = append(own.messages, messageOf(reply))
 		reply, err = c.conn.Receive()
 	}
 	o.reply, o.replied = reply, time.Now().UnixMicro()
+	if err != nil && c.has(kills) && c.client == victim {
+		c.killed = true
+		c.history.addLost(o)
+		return reply
+	}
 	if err != nil {
 		c.err = fmt.Errorf("client %d: %v: %w", c.client, o.command, err)
 	}
@@ -40,6 +46,11 @@ func (c *client) do(o operation) testbed.Reply {
 
 func isMessage(r testbed.Reply) bool {
 	return len(r.Items) > 2 && (r.Items[0].Text == "message" || r.Items[0].Text == "pmessage")
+}
+
+func messageOf(r testbed.Reply) string {
+	last := len(r.Items) - 1
+	return message(r.Items[1].Text, r.Items[last-1].Text, r.Items[last].Text)
 }
 
 // play sends a round's commands.

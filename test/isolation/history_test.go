@@ -13,6 +13,7 @@ import (
 const (
 	workers = 8
 	clients = workers + 2
+	victim  = 4 // the worker that others kill
 )
 
 // databaseOf returns the database that a client has selected.
@@ -34,7 +35,9 @@ type operation struct {
 	reply         testbed.Reply
 	queued        bool // it was sent inside MULTI
 	doomed        bool // it is an EXEC, and one of its commands was refused when queued
-	heard         int  // how many messages its client had got before the reply
+	lost          bool // its client was hung up on, and reply is what it would have got
+	features      feature
+	heard         int // how many messages its client had got before the reply
 }
 
 // inert reports whether o changes nothing, wherever it comes in the order.
@@ -52,6 +55,18 @@ func (h *history) add(o *operation) {
 	own := &h[o.client]
 	o.heard = len(own.messages)
 	own.operations = append(own.operations, o)
+}
+
+// addLost adds a blind write that got no reply, and the hang-up, which a kill must explain.
+func (h *history) addLost(o operation) {
+	hangUp := o
+	hangUp.command = cmd("HANGUP")
+	o.lost, o.reply = true, reply("+OK")
+	if o.verb() == "EVAL" {
+		o.reply = reply(list{0, 0, "+OK"})
+	}
+	h.add(&o)
+	h.add(&hangUp)
 }
 
 // describe lists a history that has no explanation: the longest order that fits, and then
@@ -84,6 +99,8 @@ func (o *operation) String() string {
 	switch {
 	case isGuest(o.client):
 		who += ", guest"
+	case o.lost:
+		who += ", reply lost"
 	case o.client >= workers:
 		who += fmt.Sprintf(", after %d messages", o.heard)
 	}

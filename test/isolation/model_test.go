@@ -3,6 +3,7 @@ package isolation
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/moonsett/moonsett/internal/testbed"
@@ -48,6 +49,12 @@ func integer(b bool) int64 {
 // its reply. So do the methods below, each for some commands.
 func (t *transaction) explains() bool {
 	switch r := t.refuses(t.command); {
+	case t.verb() == "HANGUP":
+		return t.killed
+	case t.lost && t.killed:
+		return true // it never ran
+	case t.client == victim && t.killed:
+		return false
 	case r != nil:
 		return is(t.reply, r.plain)
 	case t.queued:
@@ -81,7 +88,7 @@ func (t *transaction) run(c command, got testbed.Reply) bool {
 		return t.time(got)
 	case "DBSIZE", "INFO", "FLUSHDB", "SWAPDB":
 		return t.database(c, got)
-	case "SCRIPT", "FUNCTION", "PLUGIN", "ACL":
+	case "SCRIPT", "FUNCTION", "PLUGIN", "ACL", "CLIENT":
 		return t.administer(c, got)
 	case "PUBLISH":
 		return t.publish(c, got)
@@ -91,7 +98,7 @@ func (t *transaction) run(c command, got testbed.Reply) bool {
 		return t.subscribe(c, got)
 	case "GET", "MGET", "PTTL":
 		return t.read(c, got)
-	case "SET", "MSET", "INCR", "DEL", "PLUGIN.SWAP":
+	case "SET", "MSET", "INCR", "DEL", "PEXPIRE", "PLUGIN.SWAP":
 		return t.write(c, got)
 	}
 	return false
@@ -170,10 +177,7 @@ func (t *transaction) read(c command, got testbed.Reply) bool {
 	case e.deadline == 0:
 		return isNumber(got, -1)
 	default:
-		// A PTTL tells the time, to the millisecond. Redis takes it from the running clock.
-		now := (e.deadline - got.Int()) * 1000
-		t.readClock(now, now+999)
-		return got.Type == ':' && got.Int() >= 0
+		return got.Type == ':' && t.timeLeft(t.cell(c.words[1]), got.Int())
 	}
 }
 
@@ -186,27 +190,40 @@ func (t *transaction) write(c command, got testbed.Reply) bool {
 	case "MSET":
 		t.put(t.cell(key), entry{value: c.number(2)})
 		t.put(t.cell(c.words[3]), entry{value: c.number(4)})
-		return isOK(got)
+		return isOK(got) && t.notify(key, "set") && t.notify(c.words[3], "set")
 	case "INCR":
-		t.put(t.cell(key), entry{value: old.value + 1, deadline: old.deadline})
-		return isNumber(got, old.value+1)
+		changed := old
+		changed.value++
+		t.put(t.cell(key), changed)
+		return isNumber(got, changed.value) && t.notify(key, "incrby")
 	case "DEL":
 		t.put(t.cell(key), entry{})
-		return isNumber(got, integer(old.live()))
+		return isNumber(got, integer(old.live())) && (!old.live() || t.notify(key, "del"))
+	case "PEXPIRE":
+		if !old.live() {
+			return isNumber(got, 0)
+		}
+		t.put(t.cell(key), expiringIn(old.value, c.number(2)))
+		return isNumber(got, 1) && t.notify(key, "expire")
 	}
 	t.put(t.cell(key), entry{value: c.number(2)})
-	return len(got.Items) == 2 && isNumber(got.Items[0], t.plugin) && isValue(got.Items[1], old)
+	return len(got.Items) == 2 && isNumber(got.Items[0], t.plugin) && isValue(got.Items[1], old) && t.notify(key, "set")
 }
 
 func (t *transaction) set(c command, old entry, got testbed.Reply) bool {
 	if slices.Contains(c.words, "NX") && old.live() {
 		return isValue(got, entry{})
 	}
-	e := entry{value: c.number(2)}
+	key, e := c.words[1], entry{value: c.number(2)}
 	if i := slices.Index(c.words, "PXAT"); i > 0 {
 		e.deadline = c.number(i + 1)
+	} else if i := slices.Index(c.words, "PX"); i > 0 {
+		e = expiringIn(e.value, c.number(i+1))
 	}
-	t.put(t.cell(c.words[1]), e)
+	t.put(t.cell(key), e)
+	if !t.notify(key, "set") || e.deadline != 0 && !t.notify(key, "expire") {
+		return false
+	}
 	if slices.Contains(c.words, "GET") {
 		return isValue(got, old)
 	}
@@ -264,33 +281,55 @@ func (t *transaction) administer(c command, got testbed.Reply) bool {
 	case "PLUGIN LOAD":
 		t.plugin = c.number(3)
 		return is(got, `"plugin"`)
+	case "CLIENT KILL":
+		found := !t.killed
+		t.killed = true
+		return isNumber(got, integer(found))
 	case "ACL SETUSER":
 		t.noSet, t.noB = slices.Contains(c.words, "-set"), !slices.Contains(c.words, "~b")
 	}
 	return isOK(got)
 }
 
-// publish expects the message to be the next that each subscriber got.
 func (t *transaction) publish(c command, got testbed.Reply) bool {
-	channel, receivers := c.words[1], int64(0)
+	receivers, delivered := t.deliver(c.words[1], c.words[2])
+	return delivered && isNumber(got, receivers)
+}
+
+// notify delivers a keyspace notification, if the round has them.
+func (t *transaction) notify(key, event string) bool {
+	if t.features&notifications == 0 {
+		return true
+	}
+	_, delivered := t.deliver("__keyspace@"+strconv.Itoa(databaseOf(t.client))+"__:"+key, event)
+	return delivered
+}
+
+// deliver expects a message to be the next that each subscriber got.
+func (t *transaction) deliver(channel, text string) (receivers int64, delivered bool) {
 	for client := range t.subscribed {
 		for i, topic := range topics {
 			if !t.subscribed[client][i] || topic != channel && topic != "*" {
 				continue
 			}
 			rest := t.history[client].messages[t.delivered[client]:]
-			if len(rest) == 0 || rest[0] != message(topic, c.words[2]) {
-				return false
+			if len(rest) == 0 || rest[0] != message(topic, channel, text) {
+				return 0, false
 			}
 			t.delivered[client]++
 			receivers++
 		}
 	}
-	return isNumber(got, receivers)
+	return receivers, true
 }
 
-// message names one by the subscription that brought it, and its unique text.
-func message(topic, text string) string { return topic + ":" + text }
+// message names one by the subscription that brought it, its channel if that is another, and its text.
+func message(topic, channel, text string) string {
+	if topic != channel {
+		topic += channel
+	}
+	return topic + ":" + text
+}
 
 func (t *transaction) subscribers(topic int) (n int64) {
 	for _, own := range t.subscribed {

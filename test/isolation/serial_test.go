@@ -36,7 +36,9 @@ var mixes = []struct {
 	{"functions", functions | scriptsInMulti, 0, 6},
 	{"plugins", plugins, scriptsInMulti, 6},
 	{"rights", rights, watch | scriptsInMulti, 6},
-	{"mixed", 0, everything, 44},
+	{"notifications", messages | notifications, expiry | scriptsInMulti, 6},
+	{"kills", kills, scriptsInMulti, 4},
+	{"mixed", 0, everything, 34},
 }
 
 func TestOneSerialOrderExplainsEveryReply(t *testing.T) {
@@ -50,7 +52,7 @@ func TestTheModelAgreesWithRedis(t *testing.T) {
 		if f&expiry != 0 {
 			f &^= scriptsInMulti
 		}
-		return f &^ plugins
+		return f&^plugins | runningTTLs
 	})
 }
 
@@ -78,22 +80,20 @@ func runMixes(t *testing.T, addr string, ops int, allowed func(feature) feature)
 // A crowd is the connections of all clients, and one that prepares each round.
 type crowd struct {
 	t     *testing.T
+	addr  string
 	admin *testbed.Client
 	conns [clients]*testbed.Conn
 	turns int // of a script's loop in a millisecond
+
+	victimID string
 }
 
 func newCrowd(t *testing.T, addr string) *crowd {
 	t.Helper()
-	c := &crowd{t: t, admin: testbed.Dial(t, addr)}
+	c := &crowd{t: t, addr: addr, admin: testbed.Dial(t, addr)}
 	c.admin.Expect("+OK", "ACL", "SETUSER", "guest", "on", ">secret", "+@all", "allchannels")
 	for i := range c.conns {
-		conn := testbed.Dial(t, addr)
-		conn.Expect("+OK", "SELECT", fmt.Sprint(databaseOf(i)))
-		if isGuest(i) {
-			conn.Expect("+OK", "AUTH", "guest", "secret")
-		}
-		c.conns[i] = conn.Conn
+		c.connect(i)
 	}
 	// The fastest try is the one that was least disturbed.
 	const turns = 50_000
@@ -103,6 +103,18 @@ func newCrowd(t *testing.T, addr string) *crowd {
 		c.turns = max(c.turns, int(turns*time.Millisecond/time.Since(began)))
 	}
 	return c
+}
+
+func (c *crowd) connect(client int) {
+	conn := testbed.Dial(c.t, c.addr)
+	conn.Expect("+OK", "SELECT", fmt.Sprint(databaseOf(client)))
+	if isGuest(client) {
+		conn.Expect("+OK", "AUTH", "guest", "secret")
+	}
+	if client == victim {
+		c.victimID = conn.Do("CLIENT", "ID").Text
+	}
+	c.conns[client] = conn.Conn
 }
 
 // reset brings the server to the model's zero state.
@@ -121,13 +133,17 @@ func (c *crowd) reset(features feature) {
 // round has all clients play at once, and returns what happened.
 func (c *crowd) round(rng *rand.Rand, features feature) *history {
 	// Replies and messages take another path when they wait for the disk.
-	c.admin.Expect("+OK", "CONFIG", "SET", "appendfsync", []string{"always", "no", "no", "no"}[rng.IntN(4)])
+	policy, events := []string{"always", "no", "no", "no"}[rng.IntN(4)], ""
+	if features&notifications != 0 {
+		events = "K$g" // a key may expire in the background, at no place in the order
+	}
+	c.admin.Expect("+OK", "CONFIG", "SET", "appendfsync", policy, "notify-keyspace-events", events)
 	c.reset(features)
 	var h history
 	var all [clients]client
 	var playing sync.WaitGroup
 	for i, conn := range c.conns {
-		w := workload{Rand: rand.New(rand.NewPCG(rng.Uint64(), 0)), client: i, features: features, turns: c.turns}
+		w := workload{Rand: rand.New(rand.NewPCG(rng.Uint64(), 0)), client: i, features: features, turns: c.turns, victimID: c.victimID}
 		all[i] = client{workload: w, conn: conn, history: &h}
 		playing.Go(all[i].play)
 	}
@@ -137,6 +153,10 @@ func (c *crowd) round(rng *rand.Rand, features feature) *history {
 		if all[i].err != nil {
 			c.t.Fatal(all[i].err)
 		}
+	}
+	if features&kills != 0 {
+		_ = c.conns[victim].Close() // it is most likely dead
+		c.connect(victim)
 	}
 	return &h
 }

@@ -16,6 +16,7 @@ type state struct {
 	cached          [2]bool       // by the script's version
 	library, plugin int64         // their versions
 	noSet, noB      bool          // what the guest may not use
+	killed          bool          // the victim
 	subscribed      [clients][len(topics)]bool
 	delivered       [clients]int16 // how many messages each has been sent
 }
@@ -31,7 +32,20 @@ type cell struct {
 type entry struct {
 	value    int64 // 0 if there is none
 	deadline int64 // in Unix milliseconds, or 0
-	expired  bool  // it was seen to expire, but may still be counted
+	// slack is how much later the deadline may be, since no reply tells the moment that a
+	// time to live counts from. ttl stands for both until its transaction commits.
+	slack, ttl int64
+	expired    bool // it was seen to expire, but may still be counted
+}
+
+func expiringIn(value, ttl int64) entry { return entry{value: value, deadline: 1, ttl: ttl} }
+
+// narrow notes that the deadline lies between from and to, and reports whether it can.
+func (e *entry) narrow(from, to int64) bool {
+	to = min(to, e.deadline+e.slack)
+	e.deadline = max(e.deadline, from)
+	e.slack = to - e.deadline
+	return e.slack >= 0
 }
 
 func (e entry) live() bool { return e.value != 0 && !e.expired }
@@ -87,8 +101,33 @@ func (t *transaction) commit() bool {
 	}
 	for _, c := range t.writes {
 		c.written = end
+		if c.ttl != 0 {
+			c.deadline, c.slack, c.ttl = t.earliest/1000+c.ttl, t.lastOrigin()/1000-t.earliest/1000, 0
+		}
 	}
 	return t.earliest <= t.latest && end <= t.replied
+}
+
+// lastOrigin returns the latest time that a time to live can count from.
+func (t *transaction) lastOrigin() int64 {
+	if t.features&runningTTLs != 0 {
+		return t.replied
+	}
+	return t.latest
+}
+
+// timeLeft reports whether a PTTL fits. It tells the time, or the deadline, to the millisecond.
+func (t *transaction) timeLeft(c *cell, left int64) bool {
+	switch {
+	case left < 0:
+		return false
+	case c.ttl != 0:
+		return left == c.ttl || left < c.ttl && t.features&runningTTLs != 0
+	case !c.narrow(t.earliest/1000+left, t.lastOrigin()/1000+left):
+		return false
+	}
+	t.readClock((c.deadline-left)*1000, (c.deadline+c.slack-left)*1000+999)
+	return true
 }
 
 // readClock notes that the clock stood between from and to.
@@ -98,12 +137,12 @@ func (t *transaction) readClock(from, to int64) {
 
 // expires reports whether c's key has expired by the moment.
 func (t *transaction) expires(c *cell) bool {
-	if c.deadline == 0 || c.expired {
+	if c.deadline == 0 || c.ttl != 0 || c.expired {
 		return c.expired
 	}
-	at := (c.deadline + 1) * 1000
-	if at > t.earliest && (at > t.latest || !t.choose()) {
-		t.latest = min(t.latest, at-1)
+	at, atLast := (c.deadline+1)*1000, (c.deadline+c.slack+1)*1000
+	if atLast > t.earliest && (at > t.latest || !t.choose()) {
+		t.latest = min(t.latest, atLast-1)
 		return false
 	}
 	// This counts as a write of its own, since the server may have done it in the background.

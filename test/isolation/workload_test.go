@@ -19,12 +19,18 @@ const (
 	functions
 	plugins
 	rights
+	// notifications reach those who subscribe to the pattern, in a round with messages.
+	notifications
+	kills
 	// scriptsInMulti is not for Redis while keys expire, since it gives each script a moment of its own.
 	scriptsInMulti
 	// apart keeps each client mostly to one key, so that others can overtake a slow script.
 	apart
 
 	everything = 1<<iota - 1
+
+	// runningTTLs is for Redis, where a time to live counts from the running clock.
+	runningTTLs feature = everything + 1
 )
 
 // A workload invents the commands of one client in one round.
@@ -33,6 +39,7 @@ type workload struct {
 	client   int
 	features feature
 	turns    int // of a script's loop in a millisecond
+	victimID string
 	made     int
 	straying bool // from its own key
 }
@@ -59,6 +66,8 @@ func (w *workload) unique() int {
 // next returns a worker's next command. An EXEC stands for its whole transaction.
 func (w *workload) next() command {
 	switch n := w.IntN(10); {
+	case w.has(kills) && w.client == victim:
+		return w.blindWrite()
 	case n < 2:
 		return cmd("EXEC").with(w.several(w.queued)...)
 	case n < 5:
@@ -67,6 +76,15 @@ func (w *workload) next() command {
 		return w.change()
 	}
 	return w.plain()
+}
+
+// blindWrite returns a command whose reply is known beforehand, since a kill may drop that.
+func (w *workload) blindWrite() command {
+	set := cmd("SET %s %d", w.pick(keys[:]...), w.unique())
+	if w.oneIn(2) {
+		return set
+	}
+	return cmd("EVAL 0 %s", w.pick(w.key(), "")).with(cmd("SPIN %d", w.turns), set)
 }
 
 func (w *workload) several(next func() command) []command {
@@ -112,6 +130,8 @@ func (w *workload) script() command {
 // change returns a command about what lies outside the keyspace, if the round has any.
 func (w *workload) change() command {
 	switch {
+	case w.has(kills) && w.oneIn(6):
+		return cmd("CLIENT KILL ID %s", w.victimID)
 	case w.has(functions) && w.oneIn(3):
 		return cmd("FUNCTION LOAD REPLACE %d", w.unique())
 	case w.has(plugins) && w.oneIn(5):
@@ -129,10 +149,12 @@ func (w *workload) plain() command {
 	switch {
 	case w.has(clock) && w.oneIn(4):
 		return cmd("TIME")
-	case w.has(expiry) && w.oneIn(3):
+	case w.has(expiry) && w.oneIn(8):
+		return w.relativeExpiry()
+	case w.has(expiry) && w.oneIn(4):
 		// Deadlines are even, so that keys often share one.
 		return cmd("SET %s %d PXAT %d %s", w.key(), w.unique(), (time.Now().UnixMilli()+1+w.Int64N(3))&^1, w.pick("GET", "GET", ""))
-	case w.has(expiry) && w.oneIn(12):
+	case w.has(expiry) && w.oneIn(8):
 		return cmd("PTTL %s", w.key())
 	case w.has(totals) && w.oneIn(5):
 		return cmd("%s", w.pick("DBSIZE", "DBSIZE", "INFO keyspace", "INFO keyspace", "FLUSHDB", "SWAPDB 0 1"))
@@ -156,6 +178,18 @@ func (w *workload) plain() command {
 		return cmd("MGET %s %s", w.key(), w.key())
 	}
 	return cmd("GET %s", w.key())
+}
+
+func (w *workload) relativeExpiry() command {
+	switch ttl := 1 + w.IntN(3); {
+	case w.oneIn(2):
+		return cmd("SET %s %d PX %d GET", w.key(), w.unique(), ttl)
+	case w.has(runningTTLs) || w.oneIn(4):
+		// Redis reads the clock twice, and would delete the key if a short time passed in between.
+		return cmd("PEXPIRE %s 100000", w.key())
+	default:
+		return cmd("PEXPIRE %s %d", w.key(), ttl)
+	}
 }
 
 // subscription returns a subscriber's next command.
