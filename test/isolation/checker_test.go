@@ -189,3 +189,17 @@ func TestTheCheckerWantsNotificationsInTheOrderOfTheWrites(t *testing.T) {
 		}
 	}
 }
+
+func TestTheCheckerLetsARefusedExecOverlapAWriteToItsKeys(t *testing.T) {
+	exec := op(1, 6, 7, "-EXECABORT Transaction discarded because of previous errors.", "EXEC")
+	exec.doomed = true
+	h := historyOf(
+		op(0, 1, 2, "+OK", "SET a 1 PXAT 4"),
+		op(1, 1, 2, "+OK", "WATCH a"),
+		op(0, 3, 9, list{0, list{"0", "8000"}, "1"}, "EVAL 0 a", "TIME", "SET a 2 GET"),
+		exec,
+	)
+	if err := check(h); err != nil {
+		t.Error(err)
+	}
+}

@@ -128,11 +128,12 @@ func (t *transaction) watch(c command, got testbed.Reply) bool {
 
 func (t *transaction) exec(c command, got testbed.Reply) bool {
 	for _, key := range keys {
-		if watched := t.cell(key); watched.watchers[t.client] {
+		watched := t.cell(key)
+		if watched.watchers[t.client] && !t.doomed { // or else it is refused without a look at any key
 			t.expires(watched)
 			t.use(watched)
-			watched.watchers[t.client] = false
 		}
+		watched.watchers[t.client] = false
 	}
 	dirty := t.dirty[t.client]
 	t.dirty[t.client] = false
