@@ -98,5 +98,6 @@ func TestAKillDoesNotWaitForAnOverdueScript(t *testing.T) {
 	s.slow.Send("EVAL", "redis.call('dbsize') while true do end", "1", "a")
 	testbed.Eventually(t, "the kill is refused", func() bool { return s.c.Do("CLIENT", "KILL", "ID", "999999").Fits("-BUSY …") })
 	s.c.Expect("+OK", "SCRIPT", "KILL")
+	s.slow.ExpectNext("-ERR Script killed…")
 	s.c.Expect(":0", "CLIENT", "KILL", "ID", "999999")
 }
