@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"strings"
+	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
@@ -15,6 +16,9 @@ type Challenge struct{ *handshake }
 // Challenge answers MOONSETT CHALLENGE.
 func (n *Node) Challenge(theirs string) (c *Challenge, reply string, err error) {
 	g := n.group.Load()
+	if g == nil {
+		n.sought.Store(new(time.Now()))
+	}
 	if g == nil || !g.view().isMember() {
 		return nil, "", errStranger
 	}

@@ -109,6 +109,8 @@ type Node struct {
 	guests, links connlimit.Set
 	// invitations holds the tokens of those that are under way.
 	invitations sync.Map
+	// sought is when a member of some group last called, while the node was in none.
+	sought atomic.Pointer[time.Time]
 
 	keepingRole sync.Once
 	whereabouts whereabouts

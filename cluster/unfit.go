@@ -30,7 +30,7 @@ func (g *group) regainFitness() {
 	var target greeting
 	for ; g.ctx.Err() == nil; pause(g.ctx, tendInterval, nil) {
 		v := g.view()
-		if !v.confirmed || v.shard.Vacant {
+		if !v.confirmed || v.shard.ID == "" || v.shard.Vacant {
 			continue
 		}
 		if target.Stream != v.shard.Stream() && !v.isPrimary() {

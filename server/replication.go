@@ -81,6 +81,9 @@ func (s *Server) admitRole(c *conn, call *command.Call) error {
 		if mayRefuse && c.flagsOf(call)&command.Write != 0 {
 			return s.checkReplicas(cfg)
 		}
+		if mayRefuse && cfg.SyncAck() && !s.inGroup() && c.flagsOf(call)&(command.ReadOnly|command.MayReplicate) != 0 && s.dataTotals().Keys == 0 {
+			return s.group.MayBeLostPrimary()
+		}
 		return nil
 	}
 	switch flags := c.flagsOf(call); {

@@ -134,3 +134,16 @@ func TestACopyOfALiveNodeIsRefused(t *testing.T) {
 	}
 	twin.start().expect("…cluster_known_nodes:1…", "CLUSTER", "INFO")
 }
+
+func TestAPrimaryThatComesBackEmptyAnswersNoReadWithSync(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, syncAck...)
+	data, _ := f.classic(patient)
+	old := data[0]
+	old.expect("+OK", "SET", "k", "kept")
+	old.wipe()
+	// With another password it is not enrolled, so it stays as it has come back.
+	old.args, old.password = []string{"--requirepass", "other"}, "other"
+	old.start().await("-MASTERDOWN …", "GET", "k")
+	old.expect("-MASTERDOWN …", "EVAL", "return redis.call('get', KEYS[1])", "1", "k")
+}

@@ -39,6 +39,15 @@ var kinds = []kind{
 	{"Rekey", Rekey{}, 1},
 }
 
+// Kinds yields the name of each kind of change, with one that is empty.
+func Kinds(yield func(string, Change) bool) {
+	for _, k := range kinds {
+		if !yield(k.name, k.zero) {
+			return
+		}
+	}
+}
+
 func kindOf(c Change) kind {
 	return kinds[slices.IndexFunc(kinds, func(k kind) bool { return reflect.TypeOf(k.zero) == reflect.TypeOf(c) })]
 }
