@@ -154,7 +154,7 @@ func (w *workload) plain() command {
 	case w.has(expiry) && w.oneIn(4):
 		// Deadlines are even, so that keys often share one.
 		return cmd("SET %s %d PXAT %d %s", w.key(), w.unique(), (time.Now().UnixMilli()+1+w.Int64N(3))&^1, w.pick("GET", "GET", ""))
-	case w.has(expiry) && w.oneIn(8):
+	case w.has(expiry) && w.oneIn(9):
 		return cmd("PTTL %s", w.key())
 	case w.has(totals) && w.oneIn(5):
 		return cmd("%s", w.pick("DBSIZE", "DBSIZE", "INFO keyspace", "INFO keyspace", "FLUSHDB", "SWAPDB 0 1"))
