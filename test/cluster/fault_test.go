@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -18,6 +19,7 @@ import (
 
 var (
 	faultCount = flag.Int("faults", 0, "how many faults each fault test injects; 0 for one of each kind")
+	faultKinds = flag.String("kinds", "", "the only kinds of fault to inject, with commas between them")
 	faultSeed  = flag.Uint64("seed", 1, "the seed of the fault tests; 0 for a random one")
 )
 
@@ -181,9 +183,137 @@ var faults = map[string]fault{
 		}
 		return nil
 	},
+	"stop": func(tr *trial, victim *node) func() {
+		victim.stop()
+		return tr.soonerOrLater(func() { victim.start() })
+	},
+	"new address": func(tr *trial, victim *node) func() {
+		moving := []*node{victim, tr.anyOf(without(tr.nodes, victim))}[:1+tr.random.IntN(2)]
+		for _, n := range moving {
+			n.move()
+		}
+		tr.announce()
+		return tr.soonerOrLater(func() { startAll(moving...) })
+	},
+	// Locks are granted, and expire, while nobody can be told of it.
+	"expire locks": func(tr *trial, _ *node) func() {
+		for _, primary := range tr.primaries() {
+			stallReplication(primary, tr.data...)
+		}
+		tr.wait(0.3, 0.8)
+		tr.heal()
+		return nil
+	},
+	"lose disk":   (*trial).loseDisk,
+	"lose tail":   (*trial).loseJournalTail,
+	forgetMidMove: (*trial).forgetMidMove,
 }
 
+// forgetMidMove is the one fault that a Sentinel group cannot have.
 const forgetMidMove = "forget in mid-move"
+
+func (tr *trial) faultNames() []string {
+	tr.t.Helper()
+	names := slices.Sorted(maps.Keys(faults))
+	if *faultKinds != "" {
+		names = strings.Split(*faultKinds, ",")
+	}
+	for _, name := range names {
+		if faults[name] == nil {
+			tr.t.Fatalf("there is no fault named %q", name)
+		}
+	}
+	if tr.sentinels != nil {
+		names = slices.DeleteFunc(names, func(name string) bool { return name == forgetMidMove })
+	}
+	if len(names) == 0 {
+		tr.t.Skip("no such fault can happen here")
+	}
+	return names
+}
+
+// soonerOrLater mends at once half of the time, which is before any failover.
+func (tr *trial) soonerOrLater(mend func()) (later func()) {
+	if tr.random.IntN(2) == 0 {
+		return mend
+	}
+	mend()
+	return nil
+}
+
+func (tr *trial) loseDisk(victim *node) (mend func()) {
+	var id string
+	tr.whileWhole(func() {
+		id = victim.memberID()
+		victim.kill()
+	})
+	if err := os.RemoveAll(victim.storeDir()); err != nil {
+		tr.t.Fatal(err)
+	}
+	switch {
+	case slices.Contains(tr.sentinels, victim):
+		// The server on its monitor line may have moved.
+		victim.args = victim.args[victim.files():]
+		victim.configure(monitor("main", tr.data[0], faultTimeout)...)
+	case tr.sentinels != nil && victim.files() == 0:
+		// Without this line it would answer reads as an empty primary, until it is enrolled.
+		victim.configure(slaveOf(tr.data[1]))
+	}
+	return tr.soonerOrLater(func() {
+		victim.start()
+		if tr.sentinels == nil {
+			tr.forget(victim, id)
+			tr.rejoin(victim)
+		}
+	})
+}
+
+// loseJournalTail may crash the rest of the shard too, so that the victim is the first to be back.
+func (tr *trial) loseJournalTail(victim *node) (mend func()) {
+	if !slices.Contains(tr.data, victim) {
+		victim = tr.anyOf(tr.data)
+	}
+	others := without(tr.shardOf(victim), victim)[:tr.random.IntN(shardSize)]
+	tr.whileWhole(func() {
+		for _, n := range append(others, victim) {
+			n.kill()
+		}
+	})
+	lost := testbed.CutJournal(tr.t, victim.storeDir())
+	tr.t.Logf("%s has lost %d entries, and %d others are down", victim.ip, lost, len(others))
+	victim.start()
+	if len(others) == 0 {
+		return nil
+	}
+	return tr.soonerOrLater(func() { startAll(others...) })
+}
+
+// forgetMidMove kills a primary first, since one that serves cannot be forgotten.
+func (tr *trial) forgetMidMove(victim *node) (mend func()) {
+	pause, resume := context.WithCancel(tr.t.Context())
+	defer resume()
+	tr.awaitWhole()
+	select {
+	case tr.pauses <- pause:
+	case <-time.After(testbed.Patience):
+		tr.t.Fatal("no slot moves")
+	}
+	var id string
+	tr.whileWhole(func() {
+		id = victim.id()
+		if victim.isPrimary() {
+			victim.kill()
+		}
+	})
+	tr.forget(victim, id)
+	resume()
+	if victim.Process == nil {
+		victim.start()
+	}
+	victim.await("+OK", "CLUSTER", "RESET", []string{"SOFT", "HARD"}[tr.random.IntN(2)])
+	tr.rejoin(victim)
+	return nil
+}
 
 func (tr *trial) anyOf(nodes []*node) *node {
 	if len(nodes) == 0 {
@@ -275,10 +405,8 @@ func TestSyncIsLinearizableUnderFaults(t *testing.T) {
 			tr := newTrial(t, sentinel, testbed.Launch{}, syncAck...)
 			t.Log("times count from", tr.history.began.Format(time.StampMilli))
 			stopWork, stopHolds, stopMoves := background(t, clients, tr.work), background(t, holders, tr.holdLocks), func() {}
-			names, leaders := slices.Sorted(maps.Keys(faults)), 0
-			if sentinel {
-				names = slices.DeleteFunc(names, func(name string) bool { return name == forgetMidMove })
-			} else {
+			names, leaders := tr.faultNames(), 0
+			if !sentinel {
 				stopMoves = background(t, 1, tr.reshard)
 			}
 			count := cmp.Or(*faultCount, len(names))
