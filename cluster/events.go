@@ -7,10 +7,13 @@ import (
 	"github.com/moonsett/moonsett/internal/pubsub"
 )
 
-// announce tells the log, and the clients of a sentinel, what has become of the shards.
+// announce tells the log what has become of the shards. The caller holds mu.
 func (n *Node) announce(old, t *topology.Topology) {
 	if old == t || old.ID != t.ID {
 		return
+	}
+	if t.Sentinel {
+		n.sentinel.readings.noteOutages(t)
 	}
 	for id, shard := range t.Shards {
 		was, known := old.Shards[id]
@@ -21,7 +24,8 @@ func (n *Node) announce(old, t *topology.Topology) {
 		case known && from.ID != to.ID:
 			n.log.Info("a shard has a new primary", "shard", id, "was", from.Address(), "is", to.Address())
 		}
-		if t.Sentinel && known && from.Address() != to.Address() {
+		// A sentinel tells of this among all its other events.
+		if t.Sentinel && !n.sentinel.active && known && from.Address() != to.Address() {
 			n.host.Deliver(pubsub.Message{Channel: SwitchChannel, Payload: fmt.Sprint(id, " ", from.Host, " ", from.Port, " ", to.Host, " ", to.Port)})
 		}
 	}

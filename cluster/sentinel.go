@@ -1,11 +1,12 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"io"
+	"net"
+	"sync"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -35,46 +36,138 @@ type sentinelHost interface {
 	PrimaryLink() (up bool, downSince time.Time)
 }
 
-// sentinel is a node's state as one.
-type sentinel struct{}
+// sentinel is a node's state as one. The settings in effect are the host's.
+type sentinel struct {
+	// active is set if the node was started as a sentinel, though it may monitor nothing now.
+	active bool
+	// file is the settings as the config file gives them, with the scripts' paths made absolute.
+	file config.Sentinel
+	// hurry asks for a round of watching now. What is sent is closed after it.
+	hurry chan chan struct{}
+	// leaving is set once it has asked to be forgotten, which may succeed unanswered. The rounds own it.
+	leaving bool
+	// By the name of a primary: the error of the last round, and the time at which watching began.
+	troubles, began sync.Map
+	readings        readings
+	scripts         scriptQueue
 
-func (*sentinel) open(*Node) error { return nil }
-
-// monitors returns the primaries that the node has been told to watch.
-func (n *Node) monitors() []config.Monitor { return n.host.Settings().Sentinel.Monitors }
-
-func (*sentinel) start(n *Node) {
-	if len(n.monitors()) > 0 {
-		n.workers.Start(n.watchPrimaries)
-	}
+	// mu is held from a change until its events are published.
+	mu    sync.Mutex
+	saved savedOptions
+	// told holds what clients have been told of each primary, by name.
+	told map[string]picture
 }
 
-// watchPrimaries goes through the monitors in the order of their names, so that sentinels
-// which start together compete for the same primary, and end up in one group.
+// monitors returns the primaries that the node has been told to watch, in the order of their names.
+func (n *Node) monitors() []config.Monitor { return n.host.Settings().Sentinel.Monitors }
+
+// monitor returns one of them, or nil.
+func (n *Node) monitor(name string) *config.Monitor { return n.host.Settings().Sentinel.Find(name) }
+
+// IsSentinel reports whether the node was started as one.
+func (n *Node) IsSentinel() bool { return n.sentinel.active }
+
+func (s *sentinel) open(n *Node) (err error) {
+	cfg := n.host.Settings()
+	s.active = cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
+	if !s.active {
+		return nil
+	}
+	s.hurry, s.told = make(chan chan struct{}), map[string]picture{}
+	s.scripts.init(cfg.Dir, func(e event) { n.emit("", e) })
+	if s.file, err = findScripts(cfg); err != nil {
+		return err
+	}
+	return n.loadOptions()
+}
+
+func (s *sentinel) start(n *Node) {
+	if !s.active {
+		return
+	}
+	v := n.view.Load()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range n.monitors() {
+		n.beginTelling(v, m)
+		if hasKey(v.Shards, m.Name) {
+			s.told[m.Name] = n.pictureOf(v, m.Name) // an earlier run has told of that
+		}
+	}
+	n.workers.Start(n.watchPrimaries)
+	n.workers.Start(n.keepTelling)
+	n.workers.Start(func() { s.scripts.run(n.running) })
+}
+
 func (n *Node) watchPrimaries() {
 	if _, err := n.host.Port(n.running); err != nil {
 		return
 	}
-	monitors := slices.SortedFunc(slices.Values(n.host.Settings().Sentinel.Monitors), func(a, b config.Monitor) int {
-		return cmp.Compare(a.Name, b.Name)
-	})
-	for ; n.running.Err() == nil; pause(n.running, watchInterval, nil) {
-		for _, m := range monitors {
-			if n.view.Load().isLone() && len(n.view.Load().Shards) == 0 {
-				_ = n.within(watchTime, m, n.joinGroupOf) // what is wrong will show below
-			}
-		}
-		for _, m := range monitors {
-			err := n.within(watchTime, m, n.watch)
-			if errors.Is(err, errBusyJoining) {
-				break
-			}
-			n.complain(watchWork(m.Name), err)
+	for n.watchAll(); n.running.Err() == nil; {
+		select {
+		case done := <-n.sentinel.hurry:
+			n.watchAll()
+			close(done)
+		case <-time.After(watchInterval):
+			n.watchAll()
+		case <-n.running.Done():
 		}
 	}
 }
 
-func watchWork(name string) string { return "watch " + name }
+// watchNow waits a little for a round. Tools change one sentinel, and at once go on to the next.
+func (n *Node) watchNow() {
+	ctx, cancel := context.WithTimeout(n.running, SettleTime)
+	defer cancel()
+	done := make(chan struct{})
+	select {
+	case n.sentinel.hurry <- done:
+		pause(ctx, SettleTime, done)
+	case <-ctx.Done():
+	}
+}
+
+// watchAll goes through the monitors in the order of their names, so that sentinels
+// which start together compete for the same primary, and end up in one group.
+func (n *Node) watchAll() {
+	monitors := n.monitors()
+	for _, m := range monitors {
+		if v := n.view.Load(); v.isLone() && len(v.Shards) == 0 {
+			_ = n.within(watchTime, m, n.joinGroupOf) // what is wrong will show below
+		}
+	}
+	for _, m := range monitors {
+		err := n.within(watchTime, m, n.watch)
+		if errors.Is(err, errBusyJoining) {
+			return
+		}
+		if now := n.monitor(m.Name); now != nil && *now == m {
+			n.noteTrouble(m.Name, err)
+		}
+	}
+}
+
+func (n *Node) noteTrouble(name string, err error) {
+	n.complain("watch "+name, err)
+	if err == nil {
+		n.sentinel.troubles.Delete(name)
+	} else {
+		n.sentinel.troubles.Store(name, err)
+	}
+}
+
+// trouble returns why the last round for a primary failed, if it did.
+func (n *Node) trouble(name string) error {
+	last, _ := n.sentinel.troubles.Load(name)
+	err, _ := last.(error)
+	return err
+}
+
+// isSilence reports whether an error is the lack of an answer, as from a server that is down.
+func isSilence(err error) bool {
+	_, ofNetwork := errors.AsType[net.Error](err)
+	return ofNetwork || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.Canceled)
+}
 
 func (n *Node) within(limit time.Duration, m config.Monitor, work func(context.Context, config.Monitor) error) error {
 	ctx, cancel := context.WithTimeout(n.running, limit)
@@ -113,27 +206,36 @@ func (n *Node) joinGroupOf(ctx context.Context, m config.Monitor) error {
 		if !hello.Sentinel || hello.Shard == "" || hello.Group == n.view.Load().ID {
 			return nil
 		}
-		return n.join(ctx, server, func(v *view) (topology.Join, error) { return topology.Join{Node: v.self}, nil })
+		return n.joinAsSentinel(ctx, server)
 	})
+}
+
+func (n *Node) joinAsSentinel(ctx context.Context, sponsor callee) error {
+	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) { return topology.Join{Node: v.self}, nil })
 }
 
 func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 	v := n.view.Load()
-	shard, known := v.Shards[m.Name]
 	switch {
+	case !v.isMember() && n.sentinel.leaving:
+		return n.startAfresh()
 	case !v.isMember():
 		return fmt.Errorf("this node has been forgotten; remove %s to join again", n.home.dir)
 	case !v.inTouch():
 		return nil
-	case !known:
+	case !hasKey(v.Shards, m.Name):
 		return n.adopt(ctx, m, m.Address, true)
 	case v.shard.ID == "" && !n.host.Settings().Sentinel.Only:
 		return n.becomeReplica(ctx, v, m)
-	case shard.Watch != watchOf(m) && n.leaderID() == v.self.ID:
-		return n.propose(ctx, topology.SetWatch{Shard: m.Name, Watch: watchOf(m)})
 	}
-	n.recruit(ctx, v, m)
-	return nil
+	err := n.shareOptions(ctx, m)
+	if err == nil && n.pending(m.Name)[addressOption] == m.Options()[addressOption] {
+		err = n.repoint(ctx, v, m)
+	}
+	if v = n.view.Load(); hasKey(v.Shards, m.Name) {
+		n.recruit(ctx, v, m)
+	}
+	return err
 }
 
 // adopt makes the server at address the first primary of a monitor's shard, or if it is a
@@ -159,81 +261,9 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 			return errBusyJoining // it is about to be known
 		case v.isLone() && len(v.Shards) == 0:
 			return n.joinGroupOf(ctx, config.Monitor{Address: address, User: m.User, Password: m.Password})
+		case n.mayDefect(v, m.Name):
+			return n.defect(ctx, server)
 		}
 		return fmt.Errorf("%s is in another Sentinel group, and two groups never merge", address)
-	})
-}
-
-func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) error {
-	if n.host.HasKeys() && !n.wasReplica {
-		return errors.New("this server has keys of its own, which it would lose as a replica; give it a replicaof line if that is meant")
-	}
-	node := v.self
-	node.Shard = m.Name
-	return n.propose(ctx, topology.Join{Node: node, Level: topology.Latest})
-}
-
-// recruit enrols the primary's plain replicas, and whatever has come back empty at the
-// address of a member.
-func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
-	g, primary := n.group.Load(), v.PrimaryOf(m.Name)
-	if g == nil {
-		return
-	}
-	asking, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
-	hello, err := helloMethod.call(asking, g.member(primary.ID), none{})
-	cancel()
-	as := n.credentialsFor(m)
-	for _, address := range hello.Strangers {
-		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, as, m.Name, address))
-	}
-	// Those have given the primary its password. A server that is only found must have it too.
-	as.needed = m.Password != "" || !n.host.Settings().Sentinel.Only
-	for _, node := range append(v.Replicas(m.Name), primary) {
-		if node.Failed || node.ID == primary.ID && err != nil {
-			_ = n.enrolReplica(ctx, as, m.Name, node.Address()) // most often it is simply down
-		}
-	}
-}
-
-func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address string) error {
-	return n.visit(ctx, as, address, func(server *link, hello greeting) error {
-		if hello.Group == n.view.Load().ID {
-			return nil
-		}
-		if err := n.invite(ctx, server, enrolment{Shard: shard}); !errors.Is(err, errBusyJoining) {
-			return err
-		}
-		return nil // another sentinel was first
-	})
-}
-
-// An enrolment is the part of an invitation that says what a server is to be in a Sentinel group.
-type enrolment struct {
-	Shard string `json:",omitempty"`
-	// Watch is set if the server is to be the shard's first primary.
-	Watch *topology.Watch `json:",omitempty"`
-}
-
-// enrol is the invited server's side.
-func (n *Node) enrol(ctx context.Context, sponsor callee, inv enrolment) error {
-	return n.join(ctx, sponsor, func(v *view) (join topology.Join, err error) {
-		join.Node = topology.Node{ID: newID(), Shard: inv.Shard}
-		switch cfg := n.host.Settings(); {
-		case cfg.ClusterEnabled || cfg.Sentinel.Only:
-			return join, errors.New("ERR That server is a sentinel, or a node of a cluster")
-		case inv.Watch != nil && (v != nil || n.replication.Primary() != ""):
-			return join, errBusyJoining
-		case v != nil && n.host.HasKeys() && !n.wasReplica:
-			return join, errors.New("ERR That server has keys of its own")
-		case v != nil:
-			join.Node.ID = v.self.ID
-		case inv.Watch != nil:
-			// Its term goes on as it is, so its clients and replicas notice nothing.
-			stream, _ := n.replication.Position()
-			lineage := []topology.Era{{Stream: stream, Node: join.Node.ID}}
-			join.Shard = &topology.Shard{ID: inv.Shard, Primary: join.Node.ID, Boot: n.boot, Lineage: lineage, Watch: *inv.Watch}
-		}
-		return join, nil
 	})
 }

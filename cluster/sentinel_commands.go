@@ -5,14 +5,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"net"
 	"slices"
-	"strconv"
+	"strings"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
-	"github.com/moonsett/moonsett/internal/resp"
 )
 
 // SentinelFamily returns the commands of a Sentinel group. It may be called before Open.
@@ -20,6 +21,7 @@ func (n *Node) SentinelFamily() command.Family {
 	const (
 		looks   = command.Admin | command.NoScript | command.Stale | command.AllowBusy
 		changes = looks | command.Irreversible
+		sets    = changes | command.NoMulti
 	)
 	subcommands := []*command.Command{
 		{
@@ -27,10 +29,10 @@ func (n *Node) SentinelFamily() command.Family {
 			Syntax: "name", Summary: "Returns the host and port of a primary.",
 		},
 		{Name: "masters", Arity: 2, Flags: looks, Run: n.describePrimaries, Summary: "Describes every primary."},
-		{Name: "master", Arity: 3, Flags: looks, Run: n.onShard(n.describePrimary), Syntax: "name", Summary: "Describes one."},
-		{Name: "replicas", Arity: 3, Flags: looks, Run: n.onShard(n.describeReplicas), Syntax: "name", Summary: "Describes its replicas."},
-		{Name: "slaves", Arity: 3, Flags: looks, Run: n.onShard(n.describeReplicas), Syntax: "name", Summary: "Does the same as REPLICAS."},
-		{Name: "sentinels", Arity: 3, Flags: looks, Run: n.onShard(n.describeSentinels), Syntax: "name", Summary: "Describes the other sentinels."},
+		{Name: "master", Arity: 3, Flags: looks, Run: n.describing(n.describePrimary), Syntax: "name", Summary: "Describes one."},
+		{Name: "replicas", Arity: 3, Flags: looks, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Describes its replicas."},
+		{Name: "slaves", Arity: 3, Flags: looks, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Does the same as REPLICAS."},
+		{Name: "sentinels", Arity: 3, Flags: looks, Run: n.describing(n.describeSentinels), Syntax: "name", Summary: "Describes the other sentinels."},
 		{Name: "myid", Arity: 2, Flags: looks, Run: n.myID, Summary: "Returns this member's id."},
 		{
 			Name: "ckquorum", Arity: 3, Flags: looks, Run: n.onShard(n.checkSentinels),
@@ -45,7 +47,33 @@ func (n *Node) SentinelFamily() command.Family {
 			Syntax: "pattern", Summary: "Forgets the failed replicas of the primaries that match, and the failed sentinels.",
 		},
 		{
-			Name: "recover", Arity: 2, Flags: changes | command.NoMulti, Run: n.recoverGroup,
+			Name: "monitor", Arity: 6, Flags: sets, Run: n.asSentinel(n.addMonitor),
+			Syntax: "name host port quorum", Summary: "Has this sentinel watch a primary.",
+		},
+		{
+			Name: "set", Arity: -5, Flags: sets, Run: n.asSentinel(n.setMonitor), Redact: redactPasswords,
+			Syntax: "name option value [option value ...]", Summary: "Changes how a primary is watched.",
+		},
+		{
+			Name: "remove", Arity: 3, Flags: sets, Run: n.asSentinel(n.removeMonitor),
+			Syntax: "name", Summary: "Has this sentinel watch a primary no longer. The servers go on as they are.",
+		},
+		{
+			Name: "config", Arity: -3, Flags: sets, Run: n.asSentinel(n.configureSentinel), Redact: redactPasswords,
+			Syntax: "GET pattern | SET option value", Summary: "Shows or changes this sentinel's own options.",
+		},
+		{Name: "flushconfig", Arity: 2, Flags: sets, Run: n.asSentinel(n.flushOptions), Summary: "Saves what commands have set again."},
+		{
+			Name: "info-cache", Arity: -2, Flags: looks | command.NoMulti, Run: n.serversInfo,
+			Syntax: "[name ...]", Summary: "Returns the INFO of primaries and their replicas.",
+		},
+		{
+			Name: "is-master-down-by-addr", Arity: 6, Flags: looks, Run: n.isPrimaryDown,
+			Syntax: "host port epoch runid", Summary: "Says whether a primary is down. It never gives a vote.",
+		},
+		{Name: "pending-scripts", Arity: 2, Flags: looks, Run: n.sentinel.scripts.describe, Summary: "Lists the scripts that run, or wait to."},
+		{
+			Name: "recover", Arity: 2, Flags: sets, Run: n.recoverGroup,
 			Summary: "Makes this member the only voter of a group that has lost most of them for good. Not in Redis.",
 		},
 	}
@@ -65,20 +93,43 @@ func (n *Node) SentinelFamily() command.Family {
 
 var errNoSuchPrimary = errors.New("ERR No such master with that name")
 
+// asSentinel refuses a command on a member that only holds data.
+func (n *Node) asSentinel(run command.Handler) command.Handler {
+	return func(call *command.Call) error {
+		if !n.sentinel.active {
+			return errors.New("ERR This server is not a sentinel: that needs --sentinel, or a sentinel monitor line")
+		}
+		return run(call)
+	}
+}
+
+// primaryNames returns those that the node answers for: a sentinel's monitors, or all that another member knows.
+func (n *Node) primaryNames(v *view) (names []string) {
+	if !n.sentinel.active {
+		return slices.Sorted(maps.Keys(v.Shards))
+	}
+	for _, m := range n.monitors() {
+		names = append(names, m.Name)
+	}
+	return names
+}
+
 // shardNamed waits a little for a primary that is only now being enrolled.
 func (n *Node) shardNamed(name string) (*view, topology.Shard, error) {
 	ctx, cancel := context.WithTimeout(n.running, SettleTime)
 	defer cancel()
 	for v := n.freshView(); ; v = n.view.Load() {
 		shard, known := v.Shards[name]
-		why, _ := n.complaints.last.Load(watchWork(name))
+		why := n.trouble(name)
 		switch starting := !v.confirmed && time.Since(n.started) < SettleTime; {
+		case !slices.Contains(n.primaryNames(v), name):
+			return v, shard, errNoSuchPrimary
 		case known && !starting:
 			return v, shard, nil
-		case !known && n.host.Settings().Sentinel.Find(name) == nil:
-			return v, shard, errNoSuchPrimary
 		case why != nil && !known:
-			return v, shard, fmt.Errorf("ERR Can't watch %s: %s", name, why)
+			return v, shard, fmt.Errorf("ERR Can't watch %s: %w", name, why)
+		case !known && !starting && !v.inTouch() && !v.isLone():
+			return v, shard, v.outOfTouch()
 		case !pause(ctx, tendInterval, v.changed):
 			return v, shard, fmt.Errorf("ERR %s has not been enrolled yet", name)
 		}
@@ -95,12 +146,16 @@ func (n *Node) onShard(run func(*command.Call, *view, topology.Shard) error) com
 	}
 }
 
+func (v *view) outOfTouch() error {
+	return fmt.Errorf("NOQUORUM This sentinel cannot reach a majority of the voters: %w", v.noLeader())
+}
+
 func (n *Node) primaryAddress(call *command.Call) error {
 	ctx, cancel := context.WithTimeout(n.running, SettleTime)
 	defer cancel()
 	v, shard, err := n.shardNamed(call.Args[2])
 	// A client that has just been dismissed must not be sent back.
-	for err == nil && shard.Stuck == "" && (shard.Vacant || shard.Successor != "") && v.inTouch() && pause(ctx, SettleTime, v.changed) {
+	for err == nil && v.inTouch() && n.isChanging(v, shard) && pause(ctx, freshGreeting, v.changed) {
 		v, shard, err = n.shardNamed(call.Args[2])
 	}
 	switch {
@@ -111,90 +166,56 @@ func (n *Node) primaryAddress(call *command.Call) error {
 		return err
 	case !v.inTouch():
 		// The client then asks another sentinel, whose answer may be newer.
-		return errors.New("NOQUORUM This sentinel cannot reach a majority of the voters")
+		return v.outOfTouch()
+	case n.sentinel.readings.get(shard.Primary).displaced:
+		return fmt.Errorf("MASTERDOWN Another server has the address of the primary, and no replica has been promoted yet. See SENTINEL MASTER %s", shard.ID)
 	}
-	primary := v.PrimaryOf(shard.ID)
-	return call.Strings([]string{primary.Host, strconv.Itoa(primary.Port)})
+	primary := n.instanceOf(v.PrimaryOf(shard.ID))
+	return call.Strings([]string{primary.host, primary.port})
 }
 
-func (n *Node) describePrimaries(call *command.Call) error {
-	v := n.freshView()
-	call.Reply.Array(len(v.Shards))
-	for _, shard := range v.SortedShards() {
-		n.writePrimary(call.Reply, v, shard)
-	}
-	return nil
+// isChanging reports whether a shard is about to have another primary.
+func (n *Node) isChanging(v *view, shard topology.Shard) bool {
+	n.freshenReadings(v.PrimaryOf(shard.ID))
+	return shard.Stuck == "" && (shard.Vacant || shard.Successor != "" || n.sentinel.readings.get(shard.Primary).displaced)
 }
 
-func (n *Node) describePrimary(call *command.Call, v *view, shard topology.Shard) error {
-	n.writePrimary(call.Reply, v, shard)
-	return nil
-}
-
-// instanceFields are those that every kind of member has.
-func instanceFields(name string, node topology.Node, flags string) []any {
-	if node.Failed {
-		flags = "s_down," + flags + ",disconnected"
-	}
-	return []any{"name", name, "ip", node.Host, "port", node.Port, "runid", node.ID, "flags", flags}
-}
-
-func (n *Node) writePrimary(w resp.Writer, v *view, shard topology.Shard) {
-	primary, flags, parallelSyncs := v.PrimaryOf(shard.ID), "master", 1
-	if shard.Stuck != "" {
-		flags = "o_down,master"
-	} else if shard.Vacant || shard.Successor != "" {
-		flags = "master,failover_in_progress"
-	}
-	if m := n.host.Settings().Sentinel.Find(shard.ID); m != nil {
-		parallelSyncs = m.ParallelSyncs
-	}
-	primary.Failed = primary.Failed || !v.inTouch() // for all that this sentinel knows
-	fields := append(instanceFields(shard.ID, primary, flags),
-		"down-after-milliseconds", int(shard.Watch.DownAfter.Milliseconds()), "role-reported", "master", "config-epoch", shard.Epoch,
-		"num-slaves", len(v.Replicas(shard.ID)), "num-other-sentinels", len(v.otherSentinels()), "quorum", shard.Watch.Quorum,
-		"failover-timeout", int(shard.Watch.FailoverTimeout.Milliseconds()), "parallel-syncs", parallelSyncs,
-		"leader", n.leaderID(), "num-voters", len(v.Voters))
-	if shard.Stuck != "" {
-		fields = append(fields, "problem", shard.Stuck)
-	}
-	writeFields(w, fields...)
-}
-
-func (v *view) otherSentinels() []topology.Node {
-	return slices.DeleteFunc(v.Sentinels(), func(node topology.Node) bool { return node.ID == v.self.ID })
-}
-
-func (*Node) describeReplicas(call *command.Call, v *view, shard topology.Shard) error {
-	primary, replicas := v.PrimaryOf(shard.ID), v.Replicas(shard.ID)
-	call.Reply.Array(len(replicas))
-	for _, node := range replicas {
-		link := "err"
-		if slices.Contains(shard.InSync, node.ID) && !shard.Vacant {
-			link = "ok"
+func (n *Node) isPrimaryDown(call *command.Call) error {
+	for _, number := range call.Args[3:5] {
+		if _, err := command.ParseInt(number); err != nil {
+			return err
 		}
-		writeFields(call.Reply, append(instanceFields(node.Address(), node, "slave"), "role-reported", "slave",
-			"master-link-status", link, "master-host", primary.Host, "master-port", primary.Port, "slave-priority", node.Priority)...)
 	}
-	return nil
-}
-
-func (*Node) describeSentinels(call *command.Call, v *view, _ topology.Shard) error {
-	others := v.otherSentinels()
-	call.Reply.Array(len(others))
-	for _, node := range others {
-		writeFields(call.Reply, instanceFields(node.ID, node, "sentinel")...)
+	v, address, down := n.freshView(), net.JoinHostPort(call.Args[2], call.Args[3]), int64(0)
+	for _, name := range n.primaryNames(v) {
+		if p := n.pictureOf(v, name).primary; p.down && (address == p.address || address == p.name()) {
+			down = 1
+		}
 	}
+	call.Reply.Array(3)
+	call.Reply.Int(down)
+	call.Reply.Bulk("*")
+	call.Reply.Int(0)
 	return nil
 }
 
 func (n *Node) checkSentinels(call *command.Call, v *view, shard topology.Shard) error {
-	usable := len(slices.DeleteFunc(v.Sentinels(), func(node topology.Node) bool { return node.Failed }))
-	switch g := n.group.Load(); {
-	case !v.inTouch() || g == nil || 2*g.liveVoters() <= len(v.Voters):
-		return errors.New("NOQUORUM Not enough available Sentinels to reach the majority and authorize a failover")
-	case usable < shard.Watch.Quorum:
-		return fmt.Errorf("NOQUORUM %d usable Sentinels. Not enough available Sentinels to reach the specified quorum for this master", usable)
+	usable := 0
+	for _, hello := range n.greetAll(v.Sentinels()) {
+		if hello.watches(shard.ID) {
+			usable++
+		}
+	}
+	var lacks []string
+	if usable < shard.Watch.Quorum {
+		lacks = append(lacks, "Not enough available Sentinels to reach the specified quorum for this master. Start more, or lower it with SENTINEL SET")
+	}
+	if g := n.group.Load(); !v.inTouch() || g == nil || 2*g.liveVoters() <= len(v.Voters) {
+		lacks = append(lacks, "Not enough available Sentinels to reach the majority and authorize a failover. "+
+			"Start the voters that are down, or if they are lost for good, use SENTINEL RECOVER")
+	}
+	if len(lacks) > 0 {
+		return fmt.Errorf("NOQUORUM %d usable Sentinels. %s", usable, strings.Join(lacks, ". "))
 	}
 	call.Reply.Status(fmt.Sprintf("OK %d usable Sentinels. Quorum and failover authorization can be reached", usable))
 	return nil
@@ -215,12 +236,8 @@ func (n *Node) sentinelFailover(call *command.Call, v *view, shard topology.Shar
 		nodes = append(nodes, v.PrimaryOf(shard.ID))
 	}
 	has := map[string]int64{}
-	for _, node := range nodes {
-		ctx, cancel := context.WithTimeout(n.running, n.fraction(4, time.Second))
-		if hello, err := helloMethod.call(ctx, n.group.Load().member(node.ID), none{}); err == nil {
-			has[node.ID] = shard.Shared(hello.Stream, hello.Offset)
-		}
-		cancel()
+	for id, hello := range n.greetAll(nodes) {
+		has[id] = shard.Shared(hello.Stream, hello.Offset)
 	}
 	if nodes = slices.DeleteFunc(nodes, func(node topology.Node) bool { return !hasKey(has, node.ID) }); len(nodes) == 0 {
 		return errors.New("NOGOODSLAVE No suitable replica to promote")
@@ -237,30 +254,17 @@ func (n *Node) sentinelFailover(call *command.Call, v *view, shard topology.Shar
 
 func (n *Node) forgetFailed(call *command.Call) error {
 	v := n.freshView()
-	matches := func(shard string) bool { return glob.Match(call.Args[2], shard) }
-	matched := slices.DeleteFunc(v.SortedShards(), func(shard topology.Shard) bool { return !matches(shard.ID) })
+	matched := slices.DeleteFunc(n.primaryNames(v), func(name string) bool { return !glob.Match(call.Args[2], name) })
 	for _, node := range v.SortedNodes() {
-		if node.Failed && len(matched) > 0 && (node.Shard == "" || matches(node.Shard) && v.Shards[node.Shard].Primary != node.ID) {
+		isReplica := slices.Contains(matched, node.Shard) && v.Shards[node.Shard].Primary != node.ID
+		if node.Failed && len(matched) > 0 && (node.Shard == "" || isReplica) {
 			if err := n.propose(n.running, topology.Forget{Node: node.ID}); err != nil {
 				return err
 			}
 		}
 	}
-	return call.Int(len(matched))
-}
-
-// A Watched is a primary of a Sentinel group, for INFO and ROLE.
-type Watched struct {
-	Name, Address       string
-	Down                bool
-	Replicas, Sentinels int
-}
-
-// Watched returns the primaries of the node's Sentinel group.
-func (n *Node) Watched() (all []Watched) {
-	v := n.view.Load()
-	for _, shard := range v.SortedShards() {
-		all = append(all, Watched{shard.ID, v.PrimaryOf(shard.ID).Address(), shard.Stuck != "", len(v.Replicas(shard.ID)), len(v.Sentinels())})
+	for _, name := range matched {
+		n.tellOfReset(name)
 	}
-	return all
+	return call.Int(len(matched))
 }

@@ -126,13 +126,28 @@ func (s *Server) reservesChannel(name string) bool {
 func (h clusterHost) DismissClients() {
 	for _, c := range h.clients.all() {
 		c.mu.Lock()
-		_, listens := c.subscriptions[pubsub.Channel][cluster.SwitchChannel]
-		asks := strings.HasPrefix(c.status.command, "sentinel|")
-		if c.mu.Unlock(); c.is(clientConn) && !listens && !asks {
+		spared := h.servesAsSentinelLocked(c)
+		c.mu.Unlock()
+		if c.is(clientConn) && !spared {
 			c.routing.dismissed.Store(true)
 			_ = c.nc.SetReadDeadline(time.Now()) // it fails only if the socket is closed
 		}
 	}
+}
+
+// servesAsSentinelLocked reports whether a client listens for events, or last sent SENTINEL. The caller holds c.mu.
+func (h clusterHost) servesAsSentinelLocked(c *conn) bool {
+	for channel := range c.subscriptions[pubsub.Channel] {
+		if cluster.IsEventChannel(channel) {
+			return true
+		}
+	}
+	for pattern := range c.subscriptions[pubsub.Pattern] {
+		if h.group.IsSentinel() && cluster.MatchesEventChannel(pattern) {
+			return true
+		}
+	}
+	return strings.HasPrefix(c.status.command, "sentinel|")
 }
 
 var errNewRole = errors.New("TRYAGAIN Script stopped and undone, because the server is changing its role")
@@ -146,12 +161,14 @@ func (s *Server) clusterInfo(t *infoText) { t.add("cluster_enabled", s.config.Lo
 func (s *Server) sentinelInfo(t *infoText) {
 	all := s.group.Watched()
 	t.add("sentinel_masters", len(all))
+	t.add("sentinel_tilt", false) // no decision rests on the wall clock
+	t.add("sentinel_tilt_since_seconds", -1)
+	running, queued := s.group.SentinelScripts()
+	t.add("sentinel_running_scripts", running)
+	t.add("sentinel_scripts_queue_length", queued)
+	t.add("sentinel_simulate_failure_flags", 0)
 	for i, w := range all {
-		status := "ok"
-		if w.Down {
-			status = "odown"
-		}
 		t.add("master"+strconv.Itoa(i),
-			fmt.Sprintf("name=%s,status=%s,address=%s,slaves=%d,sentinels=%d", w.Name, status, w.Address, w.Replicas, w.Sentinels))
+			fmt.Sprintf("name=%s,status=%s,address=%s,slaves=%d,sentinels=%d", w.Name, w.Status, w.Address, w.Replicas, w.Sentinels))
 	}
 }

@@ -67,11 +67,11 @@ func TestTheClassicSentinelLayoutFailsOver(t *testing.T) {
 	old, shunned, preferred, s := data[0], data[1], data[2], sentinels[0]
 	s.expect(addressOf(old), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
 	s.expect("*nil", "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "other")
-	s.expect(fmt.Sprintf(`[["name" "main" "ip" %q "port" "7000" "runid" … "flags" "master" …]]`, old.ip), "SENTINEL", "MASTERS")
-	s.expect(`[[…"flags" "sentinel"] […"flags" "sentinel"]]`, "SENTINEL", "SENTINELS", "main")
-	s.expect("+OK 3 usable Sentinels…", "SENTINEL", "CKQUORUM", "main")
+	s.await(fmt.Sprintf(`[["name" "main" "ip" %q "port" "7000" "runid" … "flags" "master" …]]`, old.ip), "SENTINEL", "MASTERS")
+	s.await(`[[…"flags" "sentinel"…] […"flags" "sentinel"…]]`, "SENTINEL", "SENTINELS", "main")
+	s.await("+OK 3 usable Sentinels…", "SENTINEL", "CKQUORUM", "main")
 	s.expect(`["sentinel" ["main"]]`, "ROLE")
-	s.expect("…redis_mode:sentinel…master0:name=main,status=ok,address="+old.addr()+",slaves=2,sentinels=3…", "INFO")
+	s.await("…redis_mode:sentinel…master0:name=main,status=ok,address="+old.addr()+",slaves=2,sentinels=3…", "INFO")
 	s.expect("-ERR unknown command …", "SET", "k", "v")
 	shunned.expect("-ERR This server has its role from a Sentinel group…", "REPLICAOF", "NO", "ONE")
 	preferred.expect("+OK", "CONFIG", "SET", "replica-priority", "10")
@@ -171,7 +171,11 @@ func TestThreeDataNodesAreAWholeGroup(t *testing.T) {
 	awaitGroup(primary, nodes)
 	first.expect(addressOf(primary), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
 
-	first.expect("-ERR Only the Sentinel group may publish…", "PUBLISH", "+switch-master", "forged")
+	for _, channel := range []string{"+switch-master", "+sdown", "-odown", "+slave"} {
+		first.expect("-ERR Only the Sentinel group may publish…", "PUBLISH", channel, "forged")
+	}
+	primary.expect("-ERR …Only the Sentinel group may publish…", "EVAL", "return redis.call('publish', '+odown', 'forged')", "0")
+	first.expect("-ERR A server that holds data can monitor only its own primary", "SENTINEL", "MONITOR", "other", first.ip, port, "1")
 
 	primary.kill()
 	primaryAmong("probe", without(nodes, primary)...).expect(`"first"`, "GET", "lock")

@@ -1,0 +1,234 @@
+package cluster
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/command"
+)
+
+// Clients find some fields by their position, so these are Redis's in Redis's order, and ours come last.
+
+// describing shows a primary that cannot be reached as Redis does. One that has refused is an error.
+func (n *Node) describing(run func(*command.Call, *view, picture)) command.Handler {
+	return func(call *command.Call) error {
+		v, _, err := n.shardNamed(call.Args[2])
+		if err != nil && !isSilence(err) {
+			return err
+		}
+		n.freshenReadings(v.SortedNodes()...)
+		run(call, v, n.pictureOf(v, call.Args[2]))
+		return nil
+	}
+}
+
+func (n *Node) describePrimaries(call *command.Call) error {
+	v := n.freshView()
+	n.freshenReadings(v.SortedNodes()...)
+	names := n.primaryNames(v)
+	call.Reply.Array(len(names))
+	for _, name := range names {
+		n.describePrimary(call, v, n.pictureOf(v, name))
+	}
+	return nil
+}
+
+// millisSince returns a string, since a reply has its numbers as such. It is "0" for the zero time.
+func millisSince(at time.Time) string {
+	if at.IsZero() {
+		return "0"
+	}
+	return fmt.Sprint(time.Since(at).Milliseconds())
+}
+
+// A condition is what the fields that all instances have are made from.
+type condition struct {
+	reading
+	// kind is "master", "slave" or "sentinel", and more is the flags that go after "disconnected".
+	kind string
+	more []string
+	// These are zero unless it is subjectively or objectively down.
+	downSince, agreedSince time.Time
+	// failoverState is empty unless a failover is in progress.
+	failoverState string
+}
+
+func (n *Node) conditionOf(i instance, kind string) condition {
+	c := condition{reading: n.sentinel.readings.get(i.node.ID), kind: kind}
+	if i.down {
+		failed, _ := n.sentinel.readings.outages(i.node)
+		c.downSince, c.broken = cmp.Or(failed, c.began, n.started), true
+	}
+	return c
+}
+
+func (c condition) flags() string {
+	var flags []string
+	if !c.downSince.IsZero() {
+		flags = append(flags, "s_down")
+	}
+	if !c.agreedSince.IsZero() {
+		flags = append(flags, "o_down")
+	}
+	flags = append(flags, c.kind)
+	if c.broken {
+		flags = append(flags, "disconnected")
+	}
+	return strings.Join(append(flags, c.more...), ",")
+}
+
+func (c condition) fields(name string, i instance, downAfter time.Duration) []any {
+	fields := []any{
+		"name", name, "ip", i.host, "port", i.port, "runid", i.runID, "flags", c.flags(),
+		"link-pending-commands", oneIf(c.pending), "link-refcount", 1,
+	}
+	if c.failoverState != "" {
+		fields = append(fields, "failover-state", c.failoverState)
+	}
+	heard := millisSince(cmp.Or(c.answered, c.began))
+	fields = append(fields, "last-ping-sent", millisSince(c.unanswered), "last-ok-ping-reply", heard, "last-ping-reply", heard)
+	if !c.downSince.IsZero() {
+		fields = append(fields, "s-down-time", millisSince(c.downSince))
+	}
+	if !c.agreedSince.IsZero() {
+		fields = append(fields, "o-down-time", millisSince(c.agreedSince))
+	}
+	fields = append(fields, "down-after-milliseconds", int(downAfter.Milliseconds()))
+	if c.kind == "sentinel" {
+		return append(fields, "last-hello-message", heard)
+	}
+	return append(fields, "info-refresh", millisSince(c.answered),
+		"role-reported", cmp.Or(c.role, c.kind), "role-reported-time", millisSince(cmp.Or(c.roleSince, c.began)))
+}
+
+func oneIf(set bool) int {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+func (n *Node) conditionOfPrimary(v *view, p picture) condition {
+	c, shard := n.conditionOf(p.primary, "master"), p.shard
+	if !p.enrolled() {
+		c.began = n.monitoredSince(p.name)
+		c.unanswered, c.broken = c.began, true
+		if p.primary.down {
+			c.downSince = c.began.Add(shard.Watch.DownAfter)
+		}
+		return c
+	}
+	if _, stuck := n.sentinel.readings.outages(p.primary.node); p.objectivelyDown() || shard.Stuck != "" {
+		c.agreedSince = cmp.Or(c.downSince, stuck, n.started)
+	}
+	if !v.inTouch() { // it may have been replaced, for all that this sentinel knows
+		c.downSince, c.broken = cmp.Or(c.downSince, v.touchEnd, n.started), true
+	}
+	switch {
+	case shard.Successor != "":
+		c.failoverState, c.more = "wait_promotion", []string{"failover_in_progress", "force_failover"}
+	case shard.Vacant && shard.Stuck == "":
+		c.failoverState, c.more = "select_slave", []string{"failover_in_progress"}
+	}
+	return c
+}
+
+func (n *Node) describePrimary(call *command.Call, v *view, p picture) {
+	watch, parallelSyncs := p.shard.Watch, 1
+	var scripts []any
+	if m := n.monitor(p.name); m != nil {
+		parallelSyncs = m.ParallelSyncs
+		if m.NotificationScript != "" {
+			scripts = append(scripts, "notification-script", m.NotificationScript)
+		}
+		if m.ReconfigScript != "" {
+			scripts = append(scripts, "client-reconfig-script", m.ReconfigScript)
+		}
+	}
+	fields := append(n.conditionOfPrimary(v, p).fields(p.name, p.primary, watch.DownAfter),
+		"config-epoch", p.shard.Epoch, "num-slaves", len(p.replicas), "num-other-sentinels", len(p.sentinels), "quorum", watch.Quorum,
+		"failover-timeout", int(watch.FailoverTimeout.Milliseconds()), "parallel-syncs", parallelSyncs)
+	fields = append(append(fields, scripts...), "leader", n.leaderID(), "num-voters", len(v.Voters))
+	if problem := n.problem(v, p); problem != "" {
+		fields = append(fields, "problem", problem)
+	}
+	writeFields(call.Reply, fields...)
+}
+
+// problem says why a primary does not serve or cannot be watched, and what to do.
+func (n *Node) problem(v *view, p picture) string {
+	switch trouble := n.trouble(p.name); {
+	case v.isMember() && !v.inTouch():
+		return v.noLeader().Error()
+	case p.lacksQuorum():
+		return p.shard.Stuck + "; start more sentinels, or lower the quorum with SENTINEL SET"
+	case p.shard.Stuck != "":
+		return v.stuck(p.shard).Error()
+	case trouble != nil:
+		return trouble.Error()
+	}
+	return ""
+}
+
+func (n *Node) describeReplicas(call *command.Call, _ *view, p picture) {
+	var all [][]any
+	for _, replica := range p.replicas {
+		if c := n.conditionOf(replica, "slave"); !c.hello.Unannounced {
+			all = append(all, replicaFields(p, replica, c))
+		}
+	}
+	call.Reply.Array(len(all))
+	for _, fields := range all {
+		writeFields(call.Reply, fields...)
+	}
+}
+
+func replicaFields(p picture, replica instance, c condition) []any {
+	link, downSince := "ok", time.Time{}
+	if replica.down || !c.hello.LinkUp {
+		link, downSince = "err", cmp.Or(c.linkDownSince, c.answered, c.began)
+	}
+	host, port := p.primary.host, p.primary.port
+	if follows := c.hello.Primary; follows != "" && follows != p.primary.address {
+		host, port, _ = net.SplitHostPort(follows)
+	}
+	return append(c.fields(replica.name(), replica, p.shard.Watch.DownAfter),
+		"master-link-down-time", millisSince(downSince), "master-link-status", link, "master-host", host, "master-port", port,
+		"slave-priority", replica.node.Priority, "slave-repl-offset", fmt.Sprint(c.hello.Offset), "replica-announced", 1)
+}
+
+func (n *Node) describeSentinels(call *command.Call, _ *view, p picture) {
+	call.Reply.Array(len(p.sentinels))
+	for _, sentinel := range p.sentinels {
+		c := n.conditionOf(sentinel, "sentinel")
+		sentinel.runID = sentinel.node.ID
+		writeFields(call.Reply, append(c.fields(sentinel.node.ID, sentinel, p.shard.Watch.DownAfter),
+			"voted-leader", cmp.Or(c.hello.Leader, "?"), "voted-leader-epoch", c.hello.Term)...)
+	}
+}
+
+// A Watched is a primary of a Sentinel group, for INFO and ROLE.
+type Watched struct {
+	Name, Address string
+	// Status is "ok", "sdown" or "odown".
+	Status              string
+	Replicas, Sentinels int
+}
+
+// Watched returns the primaries that the node answers for.
+func (n *Node) Watched() (all []Watched) {
+	v := n.view.Load()
+	for _, name := range n.primaryNames(v) {
+		p, status := n.pictureOf(v, name), "ok"
+		if c := n.conditionOfPrimary(v, p); !c.agreedSince.IsZero() {
+			status = "odown"
+		} else if !c.downSince.IsZero() {
+			status = "sdown"
+		}
+		all = append(all, Watched{name, p.primary.name(), status, len(p.replicas), len(p.sentinels) + oneIf(n.sentinel.active)})
+	}
+	return all
+}

@@ -1,0 +1,243 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+// To become a replica erases what a server holds, and an address proves nothing. So the
+// server itself judges an invitation, and accepts only if it is a plain replica of that
+// shard already, or has nothing to lose.
+
+// serversOf returns a shard's primary, and then its replicas.
+func serversOf(t *topology.Topology, shard string) []topology.Node {
+	if !hasKey(t.Shards, shard) {
+		return nil
+	}
+	return slices.Insert(t.Replicas(shard), 0, t.PrimaryOf(shard))
+}
+
+// An outline is what a server needs to know of a shard, to judge an invitation to it.
+type outline struct {
+	Group string
+	Shard topology.Shard
+	// Servers has the primary first.
+	Servers []topology.Node
+}
+
+func outlineOf(t *topology.Topology, shard string) *outline {
+	return &outline{t.ID, t.Shards[shard], serversOf(t, shard)}
+}
+
+// isCopiedBy reports whether a server's data has come from the shard.
+func (o *outline) isCopiedBy(server greeting) bool {
+	return o.Shard.Shared(server.Stream, server.Offset) >= 0
+}
+
+// isAt reports whether two addresses are the same, once their host names are resolved.
+func isAt(ctx context.Context, address, other string) bool {
+	host, port, _ := net.SplitHostPort(address)
+	otherHost, otherPort, _ := net.SplitHostPort(other)
+	if port != otherPort || host == otherHost {
+		return address == other
+	}
+	ips, otherIPs := resolve(ctx, host), resolve(ctx, otherHost)
+	return slices.ContainsFunc(ips, func(ip string) bool { return slices.Contains(otherIPs, ip) })
+}
+
+// resolve returns the IP addresses of a host, or none if they cannot be had.
+func resolve(ctx context.Context, host string) []string {
+	ips, _ := net.DefaultResolver.LookupHost(ctx, host)
+	return ips
+}
+
+func anyIsAt(ctx context.Context, nodes []topology.Node, address string) bool {
+	return slices.ContainsFunc(nodes, func(node topology.Node) bool { return isAt(ctx, address, node.Address()) })
+}
+
+// objection returns why a server must not be made a replica in a shard, if so.
+func objection(ctx context.Context, server greeting, o *outline) error {
+	if len(o.Servers) == 0 || server.Group == o.Group {
+		return errBusyJoining // the invitation is out of date
+	}
+	shard, primary := o.Shard.ID, o.Servers[0]
+	advice := fmt.Sprintf("send it REPLICAOF %s %d", primary.Host, primary.Port)
+	if server.Group != "" {
+		advice = "start it with a replicaof line"
+	}
+	switch {
+	case server.Group != "" && (!server.Sentinel || !server.Lone):
+		return errors.New("it is a member of another group; to move it, take it out of that one first")
+	case server.Group != "" && !server.watches(shard):
+		return fmt.Errorf("it is a sentinel that does not monitor %s; correct its monitor line, if it is meant to join", shard)
+	case server.Primary != "":
+		isCopy := o.isCopiedBy(server)
+		if isCopy && server.LinkUp || (isCopy || server.Holds == "") && anyIsAt(ctx, o.Servers, server.Primary) {
+			return nil
+		}
+		return fmt.Errorf("it is a replica of %s, and has no copy of %s; if it is meant to join, %s", server.Primary, shard, advice)
+	case server.Holds != "":
+		return fmt.Errorf("it has %s of its own, which it would lose as a replica; if that is meant, %s", server.Holds, advice)
+	case len(server.Strangers) > 0:
+		return fmt.Errorf("it is a primary with replicas of its own; if it is meant to join, %s", advice)
+	}
+	return nil
+}
+
+// becomeReplica is for a sentinel that holds data, and has joined the group of its primary.
+func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) error {
+	if holds := n.host.Holds(); holds != "" && !n.wasReplica {
+		return fmt.Errorf("this server has %s of its own, which it would lose as a replica; give it a replicaof line if that is meant", holds)
+	}
+	node := v.self
+	node.Shard = m.Name
+	return n.propose(ctx, topology.Join{Node: node, Level: topology.Latest})
+}
+
+// recruit invites the primary's plain replicas, and whatever has come back at the address of a member.
+func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
+	g, primary := n.group.Load(), v.PrimaryOf(m.Name)
+	if g == nil {
+		return
+	}
+	asking, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
+	hello, err := helloMethod.call(asking, g.member(primary.ID), none{})
+	cancel()
+	as := n.credentialsFor(m)
+	for _, address := range hello.Strangers {
+		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, as, m.Name, address))
+	}
+	// Those have given the primary its password. A server that is only found must have it too.
+	as.needed = m.Password != "" || !n.host.Settings().Sentinel.Only
+	for _, node := range serversOf(v.Topology, m.Name) {
+		if node.Failed || node.ID == primary.ID && err != nil {
+			err := n.enrolReplica(ctx, as, m.Name, node.Address())
+			if isSilence(err) {
+				err = nil // most often it is simply down
+			}
+			n.complain("enrol the server at "+node.Address(), err)
+		}
+	}
+}
+
+func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address string) error {
+	err := n.visit(ctx, as, address, func(server *link, hello greeting) error {
+		v := n.view.Load()
+		if hello.Group == v.ID {
+			return nil
+		}
+		o := outlineOf(v.Topology, shard)
+		if hello.isBrief() {
+			if err := n.judgeFor(ctx, as, address, hello, o); err != nil {
+				return err
+			}
+		}
+		return n.invite(ctx, server, enrolment{Shard: shard, Outline: o})
+	})
+	if errors.Is(err, errBusyJoining) {
+		return nil // another sentinel was first
+	}
+	return err
+}
+
+// judgeFor decides for a server of level 0, which would accept any invitation.
+func (n *Node) judgeFor(ctx context.Context, as credentials, address string, hello greeting, o *outline) error {
+	info, err := n.askInfo(ctx, as, address)
+	if err != nil {
+		return fmt.Errorf("it is of an older release, and only its INFO can show that it has nothing to lose: %w", err)
+	}
+	hello.LinkUp = strings.Contains(info, "\nmaster_link_status:up\r")
+	if _, databases, found := strings.Cut(info, "# Keyspace\r"); !found || strings.Contains(databases, ":keys=") {
+		hello.Holds = "keys"
+	} else if !strings.Contains(info, "\nnumber_of_libraries:0\r") {
+		hello.Holds = "function libraries"
+	}
+	if _, replica, found := strings.Cut(info, "\nslave0:ip="); found {
+		host, _, _ := strings.Cut(replica, ",")
+		hello.Strangers = []string{host} // it may have come since the greeting
+	}
+	return objection(ctx, hello, o)
+}
+
+// An enrolment is the part of an invitation that says what a server is to be in a Sentinel group.
+type enrolment struct {
+	Shard string `json:",omitempty"`
+	// Watch is set if the server is to be the shard's first primary.
+	Watch *topology.Watch `json:",omitempty"`
+	// Outline is set if it is to be a replica, unless the sentinel is of level 0.
+	Outline *outline `json:",omitempty"`
+}
+
+// enrol is the invited server's side.
+func (n *Node) enrol(ctx context.Context, sponsor callee, inv enrolment) error {
+	switch cfg := n.host.Settings(); {
+	case cfg.ClusterEnabled || cfg.Sentinel.Only:
+		return errors.New("ERR That server is a sentinel, or a node of a cluster")
+	case inv.Watch != nil:
+		return n.enrolAsPrimary(ctx, sponsor, inv)
+	}
+	if inv.Outline == nil {
+		t, err := topologyMethod.call(ctx, sponsor, none{})
+		if err != nil {
+			return err
+		}
+		inv.Outline = outlineOf(t, inv.Shard)
+	}
+	// A server that will refuse anyway must not have its clients held up, time after time.
+	if err := n.judge(ctx, inv.Outline); err != nil {
+		return err
+	}
+	// A write that waits for these locks finds the server in its group, and is refused.
+	tx := n.txns.NewTx()
+	tx.DeclareAll()
+	return tx.Run(func() error {
+		if err := n.judge(ctx, inv.Outline); err != nil {
+			return err
+		}
+		err := n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
+			node := topology.Node{ID: newID(), Shard: inv.Shard}
+			if v != nil {
+				node.ID = v.self.ID
+			}
+			return topology.Join{Node: node}, nil
+		})
+		if err == nil && n.replication.Primary() == "" {
+			n.replication.StandBy(tx)
+		}
+		return err
+	})
+}
+
+// judge returns, and logs, why this server must not become a replica in a shard.
+func (n *Node) judge(ctx context.Context, o *outline) error {
+	self := n.greeting()
+	if self.Lone && n.wasReplica && o.isCopiedBy(self) {
+		self.Holds = "" // it is a replica that only stands by because of its monitor line
+	}
+	err := objection(ctx, self, o)
+	if !errors.Is(err, errBusyJoining) {
+		n.complain("let a sentinel enrol this server", err)
+	}
+	return err
+}
+
+func (n *Node) enrolAsPrimary(ctx context.Context, sponsor callee, inv enrolment) error {
+	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
+		if v != nil || n.replication.Primary() != "" {
+			return topology.Join{}, errBusyJoining
+		}
+		// Its term goes on as it is, so its clients and replicas notice nothing.
+		node := topology.Node{ID: newID(), Shard: inv.Shard}
+		stream, _ := n.replication.Position()
+		lineage := []topology.Era{{Stream: stream, Node: node.ID}}
+		return topology.Join{Node: node, Shard: &topology.Shard{ID: inv.Shard, Primary: node.ID, Boot: n.boot, Lineage: lineage, Watch: *inv.Watch}}, nil
+	})
+}
