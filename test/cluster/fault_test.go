@@ -250,14 +250,10 @@ func (tr *trial) loseDisk(victim *node) (mend func()) {
 	if err := os.RemoveAll(victim.storeDir()); err != nil {
 		tr.t.Fatal(err)
 	}
-	switch {
-	case slices.Contains(tr.sentinels, victim):
+	if slices.Contains(tr.sentinels, victim) {
 		// The server on its monitor line may have moved.
 		victim.args = victim.args[victim.files():]
 		victim.configure(monitor("main", tr.data[0], faultTimeout)...)
-	case tr.sentinels != nil && victim.files() == 0:
-		// Without this line it would answer reads as an empty primary, until it is enrolled.
-		victim.configure(slaveOf(tr.data[1]))
 	}
 	return tr.soonerOrLater(func() {
 		victim.start()
