@@ -1,54 +1,12 @@
 package cluster_test
 
 import (
-	"encoding/json"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/testbed"
 )
-
-// A memberFile is what the tests read of cluster/member.json. It may be a little behind its node.
-type memberFile struct {
-	Self     string
-	Topology struct {
-		Level  int
-		Voters []string
-		Nodes  map[string]struct {
-			Host, Shard string
-			Failed      bool
-		}
-		Shards map[string]struct {
-			Primary string
-			Vacant  bool
-			InSync  []string
-		}
-		Slots, Moves any
-	}
-}
-
-// memberFile is empty if the node is in no group.
-func (n *node) memberFile() (m memberFile) {
-	n.f.t.Helper()
-	folder := "cluster"
-	if slices.Contains(n.args, "--sentinel") {
-		folder += "-" + port
-	}
-	text, err := os.ReadFile(filepath.Join(n.storeDir(), folder, "member.json"))
-	if err == nil {
-		err = json.Unmarshal(text, &m)
-	}
-	if err != nil && !os.IsNotExist(err) {
-		n.f.t.Fatal(err)
-	}
-	return m
-}
-
-// memberID is id for a node of either kind of group, running or not.
-func (n *node) memberID() string { return n.memberFile().Self }
 
 func (n *node) isPrimary() bool { return n.do("ROLE").Fits(`["master" …`) }
 
@@ -76,10 +34,10 @@ func (tr *trial) checkWhole() error {
 	}
 	hosts := map[string]string{}
 	for _, n := range tr.nodes {
-		hosts[n.memberID()] = n.ip
+		hosts[n.record().Self] = n.ip
 	}
 	for _, n := range tr.nodes {
-		t := n.memberFile().Topology
+		t := n.record().Topology
 		if len(t.Nodes) != len(tr.nodes) || len(t.Voters) != voters {
 			return fmt.Errorf("%s knows %d nodes and %d voters", n.ip, len(t.Nodes), len(t.Voters))
 		}

@@ -244,7 +244,7 @@ func (tr *trial) soonerOrLater(mend func()) (later func()) {
 func (tr *trial) loseDisk(victim *node) (mend func()) {
 	var id string
 	tr.whileWhole(func() {
-		id = victim.memberID()
+		id = victim.record().Self
 		victim.kill()
 	})
 	if err := os.RemoveAll(victim.storeDir()); err != nil {

@@ -82,7 +82,7 @@ func (g keptGroup) write(t *testing.T, archive string) {
 	facts := groupFacts{Token: g.live(f)}
 	for _, n := range f.nodes {
 		n.kill()
-		facts.IDs = append(facts.IDs, n.memberID())
+		facts.IDs = append(facts.IDs, n.record().Self)
 	}
 	if err := f.pack(archive, facts); err != nil {
 		t.Fatal(err)

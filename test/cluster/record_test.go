@@ -9,7 +9,7 @@ import (
 	"github.com/moonsett/moonsett/internal/testbed"
 )
 
-// A memberRecord is a part of what a node has in member.json.
+// A memberRecord is a part of what a node has in member.json, which may be a little behind it.
 type memberRecord struct {
 	Self     string
 	Unfit    bool
@@ -18,15 +18,30 @@ type memberRecord struct {
 		KeyExposed bool
 		Level      int
 		Version    uint64
-		Nodes      map[string]json.RawMessage
+		Voters     []string
+		Nodes      map[string]struct {
+			Host, Shard string
+			Failed      bool
+		}
+		Shards map[string]struct {
+			Primary string
+			Vacant  bool
+			InSync  []string
+		}
+		Slots, Moves any
 	}
+}
+
+func (n *node) recordPaths() []string {
+	paths, _ := filepath.Glob(filepath.Join(n.storeDir(), "cluster*", "member.json")) // the pattern is sound
+	return paths
 }
 
 func (n *node) recordPath() string {
 	n.f.t.Helper()
-	paths, err := filepath.Glob(filepath.Join(n.storeDir(), "cluster*", "member.json"))
-	if err != nil || len(paths) != 1 {
-		n.f.t.Fatalf("%s has the records %q: %v", n.ip, paths, err)
+	paths := n.recordPaths()
+	if len(paths) != 1 {
+		n.f.t.Fatalf("%s has the records %q", n.ip, paths)
 	}
 	return paths[0]
 }
@@ -42,9 +57,12 @@ func readJSON(t *testing.T, path string, into any) {
 	}
 }
 
+// record is empty if the node is in no group.
 func (n *node) record() (r memberRecord) {
 	n.f.t.Helper()
-	readJSON(n.f.t, n.recordPath(), &r)
+	if len(n.recordPaths()) > 0 {
+		readJSON(n.f.t, n.recordPath(), &r)
+	}
 	return r
 }
 

@@ -143,7 +143,7 @@ func (u upgrade) mix(odd, peer, stranger *node) {
 	odd.start()
 	u.done("failed over from " + odd.ip)
 	for _, n := range u.nodes {
-		if level := n.memberFile().Topology.Level; level != 0 {
+		if level := n.record().Topology.Level; level != 0 {
 			u.t.Fatalf("%s is at level %d beside the last release", n.ip, level)
 		}
 	}
@@ -169,8 +169,8 @@ func TestAGroupIsUpgradedNodeByNodeUnderLoad(t *testing.T) {
 			u.replace(shard[2], rest[2])
 
 			testbed.Eventually(t, "all have the same topology, at a higher level", func() bool {
-				first := u.nodes[0].memberFile().Topology
-				return first.Level > 0 && !slices.ContainsFunc(u.nodes, func(n *node) bool { return !reflect.DeepEqual(n.memberFile().Topology, first) })
+				first := u.nodes[0].record().Topology
+				return first.Level > 0 && !slices.ContainsFunc(u.nodes, func(n *node) bool { return !reflect.DeepEqual(n.record().Topology, first) })
 			})
 			u.promote(u.anyOf(without(shard, u.primaries()...)))
 			stop()
@@ -214,7 +214,7 @@ func TestANewNodeJoinsAClusterOfTheLastRelease(t *testing.T) {
 // awaitRise waits until the node's group has left the level of the last release.
 func (n *node) awaitRise() {
 	n.f.t.Helper()
-	testbed.Eventually(n.f.t, "the level has risen", func() bool { return n.memberFile().Topology.Level > 0 })
+	testbed.Eventually(n.f.t, "the level has risen", func() bool { return n.record().Topology.Level > 0 })
 }
 
 func TestTheLastReleaseCannotJoinAnUpgradedCluster(t *testing.T) {
