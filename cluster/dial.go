@@ -52,7 +52,7 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 			case o.err != nil:
 				failure = cmp.Or(failure, o.err)
 			case won != nil:
-				o.conn.Close()
+				o.conn.hangUp()
 			default:
 				won = o.conn
 				cancel()

@@ -85,6 +85,8 @@ func (c *memberConn) Close() error {
 	return c.Conn.Close()
 }
 
+func (c *memberConn) hangUp() { _ = c.Close() } // it holds nothing that could be lost
+
 // memberConns holds those of a group that are open. It is safe for concurrent use.
 type memberConns struct {
 	mu   sync.Mutex
@@ -98,7 +100,7 @@ func (g *group) track(c *memberConn) *memberConn {
 	g.conns.open[c] = true
 	g.conns.mu.Unlock()
 	if g.ctx.Err() != nil || !c.valid(g.view().Topology) {
-		c.Close() // keepConnsValid may have come just before it
+		c.hangUp() // keepConnsValid may have come just before it
 	}
 	return c
 }
@@ -112,7 +114,7 @@ func (s *memberConns) all() []*memberConn {
 func (s *memberConns) closeIf(unwanted func(*memberConn) bool) {
 	for _, c := range s.all() {
 		if unwanted(c) {
-			c.Close()
+			c.hangUp()
 		}
 	}
 }

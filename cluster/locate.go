@@ -123,7 +123,7 @@ func (g *group) reach(ctx context.Context, address string) (run, error) {
 	if err != nil {
 		return run{}, err
 	}
-	c.Close()
+	c.hangUp()
 	return run{c.node, c.boot}, nil
 }
 

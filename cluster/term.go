@@ -93,9 +93,11 @@ func (t *term) keepInSync() {
 	n := t.n
 	tail, _ := n.replication.Holdings()
 	set := inSyncSet{tail: tail}
-	for v := n.view.Load(); t.ctx.Err() == nil; pause(t.ctx, tendInterval, v.changed) {
-		var current bool
-		if v, current = t.view(); !current {
+	var changed <-chan struct{}
+	for ; t.ctx.Err() == nil; pause(t.ctx, tendInterval, changed) {
+		v, current := t.view()
+		changed = v.changed
+		if !current {
 			continue
 		}
 		cfg := n.host.Settings()

@@ -44,7 +44,7 @@ func eavesdrop(t *testing.T, at string, to *node) <-chan [2][]string {
 	}
 	heard := make(chan [2][]string, 1)
 	background(t, 1, func(ctx context.Context, _ int) {
-		defer context.AfterFunc(ctx, func() { l.Close() })()
+		defer context.AfterFunc(ctx, func() { _ = l.Close() })() // only a second Close fails
 		for from, err := l.Accept(); err == nil; from, err = l.Accept() {
 			if onward, err := testbed.Connect(to.addr()); err == nil {
 				go func() { _, _ = io.Copy(from, onward) }() // it ends with either

@@ -78,9 +78,12 @@ func Decide(t *Topology, seen Sightings) (changes []Change) {
 	return changes
 }
 
-// isReplaced reports whether another node now lives at a node's address.
+// isReplaced reports whether a node of the same kind has joined at a node's address. A member
+// that has only moved there proves nothing, since addresses are handed out again.
 func (t *Topology) isReplaced(node Node) bool {
-	return slices.ContainsFunc(t.SortedNodes(), func(other Node) bool { return !other.Failed && other.Address() == node.Address() })
+	return slices.ContainsFunc(t.SortedNodes(), func(other Node) bool {
+		return !other.Failed && !other.Moved && other.Address() == node.Address() && other.Shard == node.Shard
+	})
 }
 
 func (t *Topology) decideShard(shard Shard, seen Sightings) Change {

@@ -63,6 +63,9 @@ func (c Update) apply(t *Topology) error {
 	if err == nil && node.Profile == c.Profile {
 		return errDone
 	}
+	if t.Level > 0 && node.Address() != c.Address() {
+		node.Moved = true
+	}
 	node.Profile = c.Profile
 	t.Nodes[c.Node] = node
 	return err

@@ -22,6 +22,7 @@ import (
 //	wait 900 a b           so many milliseconds pass, in which only these nodes are heard
 //	suspect a              gossip says that it is down
 //	reach a no|lost        the leader has yet to reach it, or has long failed to
+//	move a b               a node says that it is on another host
 //	level 1                sets the group's level
 //	elect                  a new leader, who has heard nothing
 //	nominate b [force]     an operator asks for a failover
@@ -89,6 +90,10 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 		sighting := s.seen[args[0]]
 		sighting.Reached, sighting.Unreachable = false, args[1] == "lost"
 		s.seen[args[0]] = sighting
+	case "move":
+		profile := s.t.Nodes[args[0]].Profile
+		profile.Host = args[1]
+		return s.apply(t, Update{args[0], profile})
 	case "level":
 		s.t.Level = Level(number(args[0]))
 	case "elect":

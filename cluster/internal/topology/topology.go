@@ -59,6 +59,8 @@ type Node struct {
 	PublicKey []byte `json:",omitempty"`
 	// Shard is empty for a sentinel that holds no data.
 	Shard string `json:",omitempty"`
+	// Moved is set once it has left the address at which it joined, from level 1 on.
+	Moved bool `json:",omitempty"`
 	// Failed is set while the leader has not heard from it for its timeout, or once it has said that it stops.
 	Failed bool `json:",omitempty"`
 }
