@@ -83,7 +83,7 @@ func (n *Node) parseMonitor(name, host, port, quorum string) (config.Monitor, er
 	case !config.IsMonitorName(name):
 		return m, errors.New("ERR The name of a primary must be one word, without a comma or an equals sign")
 	}
-	m.Address, m.Quorum = net.JoinHostPort(host, port), int(count)
+	m.Address, m.Quorum = net.JoinHostPort(host, port), count
 	return m, nil
 }
 
