@@ -10,6 +10,7 @@ import (
 	lua "github.com/yuin/gopher-lua"
 
 	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 )
@@ -60,6 +61,7 @@ func (e *Engine) runCommand(call *command.Call, f *function) error {
 			args = append(args, arg)
 		}
 	}
+	call.Tx.Observe(store.Seq(e.plugins.changed.Load()))
 	call.Propagate() // replicas get the commands that it calls
 	return e.run(call, &f.program, len(keys), func(m *machine) (lua.LValue, error) { return m.callFunction(f, keys, args) })
 }

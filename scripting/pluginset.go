@@ -31,6 +31,8 @@ type pluginSet struct {
 	refused map[string]error
 	// fromFiles are those of plugin-load, which outlast a full sync.
 	fromFiles []*plugin
+	// changed is the commit of the last load, which must be safe before a command answers.
+	changed atomic.Uint64
 	// offered is the plugin that is being shared, so that SetPlugin need not load it again.
 	offered atomic.Pointer[plugin]
 }
@@ -221,7 +223,7 @@ func (e *Engine) addPlugin(tx *txn.Tx, p *plugin, replace bool) error {
 	}
 	var changes store.Changes
 	changes.Put(store.Plugins, store.Row{Name: p.name, Value: []byte(p.source)})
-	tx.CommitAside(&changes, txn.Mark(loadedPluginMark, p.source))
+	s.changed.Store(uint64(tx.CommitAside(&changes, txn.Mark(loadedPluginMark, p.source))))
 	s.byName[p.name] = p
 	e.publishPluginLocked(p.name)
 	return nil

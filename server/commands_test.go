@@ -15,17 +15,18 @@ import (
 // commandDifferences are the ways in which COMMAND differs from Redis on purpose:
 // what a command has more (+) or less (-).
 var commandDifferences = map[string]string{
-	"client|setinfo":  notInRedis,
-	"cluster|recover": notInRedis,
-	"delex":           notInRedis,
-	"delifeq":         notInRedis,
-	"plugin":          notInRedis,
-	"plugin|help":     notInRedis,
-	"plugin|list":     notInRedis,
-	"plugin|load":     notInRedis,
-	"plugin|unload":   notInRedis,
-	"script|stats":    notInRedis,
-	"waitaof":         notInRedis,
+	"client|setinfo":    notInRedis,
+	"cluster|recover":   notInRedis,
+	"delex":             notInRedis,
+	"delifeq":           notInRedis,
+	"plugin":            notInRedis,
+	"plugin|help":       notInRedis,
+	"plugin|list":       notInRedis,
+	"plugin|load":       notInRedis,
+	"plugin|unload":     notInRedis,
+	"script|stats":      notInRedis,
+	"cluster|myshardid": notInRedis,
+	"waitaof":           notInRedis,
 
 	"multi":         "+arity=-1 -arity=1", // ATOMIC
 	"script|kill":   "+arity=-2 -arity=2", // FORCE

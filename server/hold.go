@@ -26,6 +26,8 @@ type holds struct {
 	// claim is the present request's, if it has one, and lag is how long its last run took to be safe.
 	claim *txn.Claim
 	lag   time.Duration
+	// waitSafe leaves the long holds alone, whose replies may be sent much later.
+	waitSafe func(store.Seq) error
 
 	mu   sync.Mutex
 	long []holdEnd // in the order of their commits
@@ -56,7 +58,7 @@ func (c *conn) confirmHold(call *command.Call) {
 func (c *conn) awaitHold(hold *command.Hold, claim *txn.Claim) error {
 	c.endClaim(func() {}) // that of the run before
 	c.holds.claim = claim
-	if c.out.waitSafe(c.tx.Seen()) != nil {
+	if c.holds.waitSafe(c.tx.Seen()) != nil {
 		c.kill()
 		return nil
 	}
@@ -103,6 +105,7 @@ func (h *holds) expect(end holdEnd) {
 
 // checking makes a wait for replies fail if a long hold among them has ended meanwhile.
 func (h *holds) checking(waitSafe func(store.Seq) error) func(store.Seq) error {
+	h.waitSafe = waitSafe
 	return func(seq store.Seq) error {
 		err := waitSafe(seq)
 		h.mu.Lock()

@@ -20,7 +20,9 @@ type reads struct {
 	// before is what its Tx had seen when the present request came.
 	before store.Seq
 	// wrote is set if that request may have had an effect. Otherwise, reading is what it saw.
+	// blind is set if its reply shows none of that.
 	wrote   bool
+	blind   bool
 	reading txn.Reading
 	// waiting holds the replies that are yet to be confirmed, in order. Tx.Seen leaves them out.
 	waiting []unconfirmedReply
@@ -36,17 +38,20 @@ const unconfirmedRead = "NOREPLICAS The reply could show a write that the replic
 // noteRun is called at the end of each run of a request, with its locks held.
 func (c *conn) noteRun() {
 	cmd := c.call.Command
-	// A transaction with such a command holds every slot.
-	irreversible := cmd.Is(command.Irreversible|command.Admin) || c.multi != nil && c.tx.HoldsAll()
+	irreversible := cmd.Is(command.Irreversible | command.Admin)
 	blocksToWrite := c.call.Wait != nil && cmd.Is(command.Write)
-	c.reads.wrote = c.reads.wrote || irreversible || blocksToWrite || c.tx.Wrote()
+	c.reads.wrote = c.reads.wrote || irreversible || c.multi != nil && c.multi.hasEffectsOutside() || blocksToWrite || c.tx.Wrote()
+	// ACL SETUSER and the like hold every slot, but neither show nor change what is in them.
+	c.reads.blind = cmd.Is(command.Admin) && !cmd.Is(command.Write|command.MayReplicate) && c.tx.AltersOnly(txn.Admission)
 	c.reads.reading = c.tx.Reading()
 }
 
 // noteReply ends a request.
 func (c *conn) noteReply() {
 	r, seen := &c.reads, c.tx.Seen()
-	if seen > r.before && !r.wrote && !c.srv.txns.Confirmed(seen) {
+	if r.blind {
+		c.tx.Unsee(r.before)
+	} else if seen > r.before && !r.wrote && !c.srv.txns.Confirmed(seen) {
 		r.reading.Seq, r.reading.Keys = seen, slices.Clone(c.routing.request.Keys)
 		r.reading.Exact = c.call.Command != nil && usesOnlyItsKeys(c.call.Command)
 		if c.reply.Len() > c.replyStart {
@@ -54,7 +59,13 @@ func (c *conn) noteReply() {
 		}
 		c.tx.Unsee(r.before)
 	}
-	r.before, r.wrote, r.reading = c.tx.Seen(), false, txn.Reading{}
+	r.wrote, r.blind = false, false
+	r.before, r.reading = c.tx.Seen(), txn.Reading{}
+}
+
+// hasEffectsOutside reports whether a queued command can change anything but the keys.
+func (m *multi) hasEffectsOutside() bool {
+	return slices.ContainsFunc(m.queue, func(call command.Call) bool { return call.Command.Is(command.Irreversible | command.Admin) })
 }
 
 func usesOnlyItsKeys(cmd *command.Command) bool {
@@ -86,4 +97,9 @@ func (c *conn) confirmReads() {
 // cannotConfirm reports whether a write would be left unconfirmed, for want of replicas.
 func (s *Server) cannotConfirm(cfg *config.Config) bool {
 	return cfg.SyncAck() && s.inGroup() && min(s.group.KeepingUp(), s.replication.GoodReplicas(math.MaxInt)) < cfg.MinReplicasToWrite
+}
+
+// MayCache implements command.Client. Only its primary changes what a replica holds.
+func (c *conn) MayCache() bool {
+	return !c.srv.replication.IsReplica() && !c.srv.cannotConfirm(c.srv.config.Load())
 }

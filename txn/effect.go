@@ -139,7 +139,7 @@ func (tx *Tx) store(rows *store.Changes, edits []keyspace.Edit) store.Seq {
 	if tx.Streaming() {
 		if tx.addDeletions(edits); len(tx.effects) > 0 {
 			seq := tx.appended(tx.m.stream.Append(rows, tx.effects))
-			tx.m.noteCommit(seq, edits)
+			tx.noteCommit(seq, edits)
 			return seq
 		}
 	}

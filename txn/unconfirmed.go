@@ -25,16 +25,17 @@ type unconfirmedLog struct {
 type unconfirmedCommit struct {
 	seq  store.Seq
 	keys []string
-	// all is set if it may have changed anything.
-	all bool
+	// all is set if it may have changed anything, and code if it has changed scripts, functions or plugins.
+	all, code bool
 }
 
 // noteCommit must come before others can see the commit.
-func (m *Manager) noteCommit(seq store.Seq, edits []keyspace.Edit) {
+func (tx *Tx) noteCommit(seq store.Seq, edits []keyspace.Edit) {
+	m, altering := tx.m, tx.reliance.altering
 	if m.gate.Passed(seq) {
 		return
 	}
-	commit := unconfirmedCommit{seq: seq, all: len(edits) == 0}
+	commit := unconfirmedCommit{seq: seq, all: len(edits) == 0, code: altering != nil && slices.Contains(altering.guards, Functions)}
 	for _, edit := range edits {
 		if edit.OfDatabase() {
 			commit.all = true
@@ -42,7 +43,7 @@ func (m *Manager) noteCommit(seq store.Seq, edits []keyspace.Edit) {
 			commit.keys = append(commit.keys, edit.Key)
 		}
 	}
-	if commit.all || len(commit.keys) > 0 {
+	if commit.all || commit.code || len(commit.keys) > 0 {
 		m.unconfirmed.add(commit, m.gate)
 	}
 }
@@ -51,7 +52,7 @@ func (m *Manager) noteCommit(seq store.Seq, edits []keyspace.Edit) {
 func (m *Manager) noteAside(seq store.Seq, command []string) {
 	dispensable := command[0] == "SCRIPT" && (command[1] == "LOAD" || slices.Contains(command, SequenceMark))
 	if !dispensable && !m.gate.Passed(seq) {
-		m.unconfirmed.add(unconfirmedCommit{seq: seq}, m.gate)
+		m.unconfirmed.add(unconfirmedCommit{seq: seq, code: true}, m.gate)
 	}
 }
 
@@ -113,7 +114,7 @@ func (tx *Tx) Reading() Reading {
 func (tx *Tx) Wrote() bool { return tx.Changed(Step{}) || len(tx.messages) > 0 }
 
 func (r *Reading) covers(commit unconfirmedCommit) bool {
-	return commit.all || slices.ContainsFunc(commit.keys, func(key string) bool {
+	return commit.all || commit.code && !r.Exact || slices.ContainsFunc(commit.keys, func(key string) bool {
 		return r.all || slices.Contains(r.Keys, key) || !r.Exact && slices.Contains(r.slots, slot.Of(key))
 	})
 }

@@ -79,6 +79,8 @@ type Client interface {
 	ReadsAllKeys() bool
 	// Reach returns why a call that a script or plugin makes may not have its keys, if so.
 	Reach(*Call) error
+	// MayCache reports whether a read may store what it has worked out, as a write of its own.
+	MayCache() bool
 	// Vouch returns why a number that a call has drawn from the sequence may not be given out, if so.
 	Vouch(call *Call, number int64) error
 }

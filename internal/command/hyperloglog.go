@@ -122,8 +122,7 @@ func countAndRemember(c *Call, h hyperLogLog) error {
 		}
 		n = u.Count()
 	}
-	// Only its primary changes what a replica holds.
-	if !fresh && (c.Config.ReplicaOf == "" || c.Tx.Replaying()) {
+	if !fresh && (c.Tx.Replaying() || c.Session.Client == nil || c.Session.Client.MayCache()) {
 		h.WriteAt(0, string(h.header.WithCount(n)))
 		c.Propagate(c.Args...)
 	}

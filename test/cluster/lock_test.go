@@ -2,6 +2,7 @@ package cluster_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -187,5 +188,34 @@ func TestWaitersAreNotToldOfHoldsThatEndedWhileTheReplicaStalled(t *testing.T) {
 			t.Fatalf("waiter %d gets %s after %d", i, token, last)
 		}
 		last = token.Int()
+	}
+}
+
+func TestALongHoldIsNotToldOfLateBehindAShortOne(t *testing.T) {
+	t.Parallel()
+	nodes := newCluster(t, patient, append(syncAck, "--busy-reply-threshold", "0")...).form(1, 2)[0]
+	primary := nodes[0]
+	// The short hold ends before the replica is taken off the list, and its rerun waits for the script.
+	stallReplication(primary, nodes[1])
+	c, script := primary.dial(), primary.dial()
+	if _, err := c.Write([]byte("LOCK.ACQUIRE long first 5000\r\nLOCK.ACQUIRE short first 200\r\n")); err != nil {
+		t.Fatal(err)
+	}
+	testbed.Eventually(t, "both have run", func() bool {
+		calls := primary.field("cmdstat_lock.acquire", "INFO", "commandstats")
+		return calls != "" && !strings.HasPrefix(calls, "calls=1,")
+	})
+	script.Send("EVAL", "while true do end", "1", "short")
+	told := make(chan bool, 1)
+	go func() {
+		_, err := c.Conn.Receive()
+		told <- err == nil
+	}()
+
+	primary.await(":…", "LOCK.ACQUIRE", "long", "second", longTTL)
+	inTime := len(told) > 0
+	primary.await("+OK", "SCRIPT", "KILL")
+	if <-told && !inTime {
+		t.Error("the first client is told of its hold after the second has the lock")
 	}
 }

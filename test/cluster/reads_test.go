@@ -108,6 +108,50 @@ func TestOnlyAReadThatCouldShowAnUnconfirmedWriteIsRefused(t *testing.T) {
 	for _, step := range slices.Concat(pipeline, pipeline) {
 		c.ExpectNext(step[0])
 	}
+	for _, command := range [][]string{{"MULTI"}, {"DBSIZE"}} {
+		c.Expect("+…", command...)
+	}
+	c.Expect(refused, "EXEC")
+	c.Expect("+OK", "ACL", "SETUSER", "someone", "off")
+	c.Expect("+OK", "CLIENT", "PAUSE", "1", "WRITE")
 	primary.f.heal()
 	c.Await(`"unconfirmed"`, "GET", low+"other")
+}
+
+func TestAReadThatWouldCacheItsResultGoesOnWithout(t *testing.T) {
+	t.Parallel()
+	primary, replica := guarded(t, syncAck...)
+	primary.expect(":1", "PFADD", low+"visitors", "a")
+	replica.kill()
+	primary.await("-NOREPLICAS Not enough…", "DEL", low+"absent")
+	primary.expect(":1", "PFCOUNT", low+"visitors")
+	primary.expect(":3", "DBSIZE")
+}
+
+func TestCodeThatIsNotConfirmedAnswersNobody(t *testing.T) {
+	t.Parallel()
+	const library = "#!lua name=l\nredis.register_function{function_name = 'f', callback = function() return 1 end, flags = {'no-writes'}}"
+	for name, c := range map[string]struct {
+		load [][]string
+		call []string
+	}{
+		"a plugin":  {[][]string{{"PLUGIN", "LOAD", constantPlugin("p")}}, []string{"p.NAME"}},
+		"a library": {[][]string{{"MULTI"}, {"FUNCTION", "LOAD", library}, {"SET", high, "v"}, {"EXEC"}}, []string{"FCALL_RO", "f", "0"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			primary, replica := guarded(t, syncAck...)
+			stallReplication(primary, replica)
+			loader := primary.dial()
+			var err error
+			for _, command := range c.load {
+				_, err = loader.Conn.Do(command...)
+			}
+			if err == nil {
+				t.Fatal("the load is answered")
+			}
+			primary.expect("-NOREPLICAS The reply could show a write …", c.call...)
+			primary.expect(`"safe"`, "GET", low+"old")
+		})
+	}
 }
