@@ -16,7 +16,7 @@ type Challenge struct{ *handshake }
 // Challenge answers MOONSETT CHALLENGE.
 func (n *Node) Challenge(theirs string) (c *Challenge, reply string, err error) {
 	g := n.group.Load()
-	if g == nil {
+	if g == nil || g.view().isLone() {
 		n.sought.Store(new(time.Now()))
 	}
 	if g == nil || !g.view().isMember() {

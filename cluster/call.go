@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"iter"
 	"net"
-	"sync"
 
 	"github.com/moonsett/moonsett/internal/crew"
 )
@@ -131,7 +130,7 @@ func serveCalls(ctx context.Context, workers *crew.Crew, nc net.Conn, all method
 	}
 }
 
-// callAll yields the results of those members that give one before the deadline of ctx.
+// callAll yields the results of those members that give one before ctx is done.
 func callAll[Result any](ctx context.Context, g *group, m method[none, Result], nodes []string) iter.Seq2[string, Result] {
 	type reply struct {
 		node   string
@@ -140,12 +139,8 @@ func callAll[Result any](ctx context.Context, g *group, m method[none, Result], 
 	}
 	return func(yield func(string, Result) bool) {
 		replies, asked := make(chan reply, len(nodes)), 0
-		deadline, _ := ctx.Deadline()
 		for _, node := range nodes {
 			started := g.workers.Start(func() {
-				// A call that is cut short costs its link, so the slow ones are let finish.
-				ctx, cancel := context.WithDeadline(g.ctx, deadline)
-				defer cancel()
 				result, err := m.call(ctx, g.member(node), none{})
 				replies <- reply{node, result, err}
 			})
@@ -158,63 +153,5 @@ func callAll[Result any](ctx context.Context, g *group, m method[none, Result], 
 				return
 			}
 		}
-	}
-}
-
-// A peer is another member, with the links to it that are not in use.
-type peer struct {
-	dial func(context.Context) (net.Conn, error)
-
-	mu   sync.Mutex
-	idle []*link
-}
-
-const maxIdleLinks = 4
-
-func (p *peer) exchange(ctx context.Context, method string, request, result any) error {
-	for l := p.take(); ; l = nil {
-		fresh := l == nil
-		if fresh {
-			nc, err := p.dial(ctx)
-			if err != nil {
-				return err
-			}
-			l = newLink(nc)
-		}
-		err := l.exchange(ctx, method, request, result)
-		if err == nil || isRefusal(err) {
-			p.keep(l)
-			return err
-		}
-		// What has broken one link, such as a restart, has most likely broken the others.
-		l.Close()
-		if p.hangUp(); fresh || ctx.Err() != nil {
-			return err
-		}
-	}
-}
-
-func (p *peer) take() (l *link) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if last := len(p.idle) - 1; last >= 0 {
-		l, p.idle = p.idle[last], p.idle[:last]
-	}
-	return l
-}
-
-func (p *peer) keep(l *link) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.idle) == maxIdleLinks {
-		l.Close()
-	} else {
-		p.idle = append(p.idle, l)
-	}
-}
-
-func (p *peer) hangUp() {
-	for l := p.take(); l != nil; l = p.take() {
-		l.Close()
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"syscall"
 	"time"
 
@@ -16,20 +17,37 @@ import (
 //
 // A copy stays refused, since it grows stale, and could later pass for the node itself.
 
-// checkUnique reports whether no other run of the node answers at its address.
+// checkUnique reports whether no other run of the node answers at its address. It waits for one that seems frozen.
 func (g *group) checkUnique() bool {
 	v := g.view()
-	if len(v.Nodes) == 1 || !v.isMember() {
-		return true
+	for len(v.Nodes) > 1 && v.isMember() && g.ctx.Err() == nil {
+		there, err := g.whoIsAt(g.ctx, v.self.Address())
+		switch {
+		case errors.Is(err, errFrozen):
+			g.n.complain("rule out that this node is a copy", err)
+			continue
+		case err == nil && there == run{g.self, g.n.boot}:
+			g.atHome.Store(true)
+		case err == nil && there.node == g.self:
+			g.n.giveWay(v.self.Address())
+			return false
+		}
+		break
 	}
-	ctx, cancel := context.WithTimeout(g.ctx, g.n.fraction(8, time.Second/2))
+	return g.ctx.Err() == nil
+}
+
+var errFrozen = errors.New("something listens at its last address, and does not answer")
+
+// whoIsAt gives up soon on an address from which nothing comes back, and later on a handshake.
+func (g *group) whoIsAt(ctx context.Context, address string) (run, error) {
+	ctx, cancel := context.WithTimeout(ctx, g.n.fraction(8, time.Second/2))
 	defer cancel()
-	there, err := g.reach(ctx, v.self.Address())
-	if err != nil || there.node != g.self || there.boot == g.n.boot {
-		return true
+	there, err := g.reach(ctx, address)
+	if _, unconnected := errors.AsType[*net.OpError](err); !unconnected && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)) {
+		return there, fmt.Errorf("%w: %s", errFrozen, address)
 	}
-	g.n.giveWay(v.self.Address())
-	return false
+	return there, err
 }
 
 // giveWay stops a node of which another run is at address.
@@ -39,7 +57,7 @@ func (n *Node) giveWay(address string) {
 }
 
 func (h *home) copyError(original string) error {
-	return fmt.Errorf("this store-dir is a copy of that of the member which ran at %s beside it, and is refused. "+
+	return fmt.Errorf("this store-dir is a copy of that of a member which ran beside it, at %s, or the other way round. It is refused. "+
 		"To move a member, stop it before you copy it. To use the data as a new server, remove %s", original, h.dir)
 }
 
@@ -59,18 +77,21 @@ func (l *leader) vetRun(ctx context.Context, b beat) (original string, err error
 	case shard.Primary == b.Node:
 		known = shard.Boot
 	}
-	if known == "" || known == b.Report.Boot || b.Report.Level == 0 || len(t.Nodes) == 1 {
+	switch {
+	case known == "" || known == b.Report.Boot || b.Report.Level == 0 || len(t.Nodes) == 1:
+		return "", nil
+	case b.Report.Boot == last.replaced:
+		return node.Address(), nil // the other has been the member meanwhile, and may have writes that this lacks
+	case b.AtHome:
 		return "", nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, l.g.n.fraction(8, time.Second/2))
-	defer cancel()
-	there, err := l.g.reach(ctx, node.Address())
+	there, err := l.g.whoIsAt(ctx, node.Address())
 	switch {
 	case err == nil && there.node == b.Node && there.boot != b.Report.Boot:
 		return node.Address(), nil
 	case err == nil, errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, errStranger):
 		return "", nil // the earlier run is not at its address, so it has ended
-	case mayHaveLease(shard, node, last):
+	case errors.Is(err, errFrozen) || mayHaveLease(shard, node, last):
 		return "", errIncumbent
 	}
 	return "", nil

@@ -19,7 +19,8 @@ import (
 // headStart is how long one of a member's addresses is tried alone, before the next is too.
 const headStart = 30 * time.Millisecond
 
-// dial connects to a member, at whichever of its addresses it first proves to be.
+// dial connects to a member, at whichever of its addresses it first proves to be. A handshake
+// that has begun may outlast ctx.
 func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 	type outcome struct {
 		conn *memberConn
@@ -31,44 +32,45 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	outcomes := make(chan outcome, len(addresses))
-	var won *memberConn
+	outcomes, decided := make(chan outcome), make(chan struct{})
+	defer close(decided)
+	try := func(address string) {
+		longer, cancel := g.linger(ctx)
+		defer cancel()
+		conn, err := g.dialAt(ctx, longer, kind, id, address)
+		select {
+		case outcomes <- outcome{conn, err}:
+		case <-decided:
+			if err == nil {
+				conn.hangUp()
+			}
+		}
+	}
 	var failure error
-	for pending := 0; pending > 0 || won == nil && len(addresses) > 0; {
+	for pending := 0; pending > 0 || len(addresses) > 0; {
 		var next <-chan time.Time
-		if won == nil && len(addresses) > 0 {
-			go func(address string) {
-				conn, err := g.dialAt(ctx, kind, id, address)
-				outcomes <- outcome{conn, err}
-			}(addresses[0])
+		if len(addresses) > 0 {
+			go try(addresses[0])
 			pending++
 			addresses, next = addresses[1:], time.After(headStart)
 		}
 		select {
 		case <-next:
 		case o := <-outcomes:
-			pending--
-			switch {
-			case o.err != nil:
-				failure = cmp.Or(failure, o.err)
-			case won != nil:
-				o.conn.hangUp()
-			default:
-				won = o.conn
-				cancel()
+			if o.err == nil {
+				return o.conn, nil
 			}
+			pending--
+			failure = cmp.Or(failure, o.err)
 		}
 	}
-	if won == nil {
-		return nil, failure
-	}
-	return won, nil
+	return nil, failure
 }
 
 // dialAt connects to a member at one address. If id is "", any member will do.
-func (g *group) dialAt(ctx context.Context, kind, id, address string) (*memberConn, error) {
+func (g *group) dialAt(dialing, opening context.Context, kind, id, address string) (*memberConn, error) {
 	c := &memberConn{outgoing: true}
-	nc, err := g.n.connect(ctx, address, func(s *session) error {
+	nc, err := g.n.connect(dialing, opening, address, func(s *session) error {
 		err := g.shakeHands(s, kind, id, c)
 		if t := g.view().Topology; errors.Is(err, errNoHandshake) && takesTokens(t) && id != "" {
 			c.node, c.valid = id, takesTokens
@@ -158,21 +160,21 @@ func (n *Node) ownCredentials() credentials {
 }
 
 func (n *Node) dialGuest(ctx context.Context, address string, as credentials) (*link, error) {
-	nc, err := n.connect(ctx, address, func(s *session) error { return s.introduce(as, "LINK", guestLink) })
+	nc, err := n.connect(ctx, ctx, address, func(s *session) error { return s.introduce(as, "LINK", guestLink) })
 	if err != nil {
 		return nil, err
 	}
 	return newLink(nc), nil
 }
 
-// connect returns a connection that open has made into a link.
-func (n *Node) connect(ctx context.Context, address string, open func(*session) error) (net.Conn, error) {
-	nc, err := n.host.Dial(ctx, address)
+// connect returns a connection that open has made into a link. Each step has a context of its own.
+func (n *Node) connect(dialing, opening context.Context, address string, open func(*session) error) (net.Conn, error) {
+	nc, err := n.host.Dial(dialing, address)
 	if err != nil {
 		return nil, err
 	}
 	n.whereabouts.notice(nc)
-	if err := during(ctx, nc, func() error { return open(newSession(nc)) }); err != nil {
+	if err := during(opening, nc, func() error { return open(newSession(nc)) }); err != nil {
 		nc.Close()
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}

@@ -52,7 +52,7 @@ func TestNamesOnDiskAndOnTheWireStayAsTheyAre(t *testing.T) {
 		describeMethod(beatMethod), describeMethod(newsMethod), describeMethod(proposeMethod), describeMethod(statusMethod),
 		describeMethod(topologyMethod), describeMethod(helloMethod), describeMethod(joinMethod), describeMethod(inviteMethod),
 		describeMethod(locateMethod), describeMethod(pledgeMethod), describeMethod(publishMethod), describeMethod(releaseMethod),
-		describeMethod(settleMethod), describeMethod(copiesMethod), describeMethod(passMethod))
+		describeMethod(settleMethod), describeMethod(copiesMethod), describeMethod(passMethod), describeMethod(claimMethod))
 	for name, value := range map[string]any{
 		"topology": new(topology.Topology), "record": record{}, "entry": logEntry{}, "envelope": envelope[json.RawMessage]{},
 		"challenge": challenge{}, "claim": claim{}, "proof": proof{},

@@ -95,6 +95,7 @@ func (g *group) startGossip(v *view, p topology.Profile) error {
 	m := c.MemberlistConfig
 	m.BindAddr, m.BindPort, m.AdvertiseAddr, m.AdvertisePort = bound.IP.String(), port, advertised.IP.String(), p.BusPort
 	m.SecretKey, m.LogOutput = v.Key, c.LogOutput
+	m.EnableCompression = false // it would be most of the cost of a ping
 	m.ProbeInterval = max(g.n.fraction(8, time.Second), 100*time.Millisecond)
 	m.ProbeTimeout, m.TCPTimeout, m.DeadNodeReclaimTime = m.ProbeInterval/2, 2*m.ProbeInterval, time.Millisecond
 	transport, err := listenForGossip(m)

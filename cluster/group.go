@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,11 +32,15 @@ type group struct {
 	known   knownLeader
 	book    addressBook
 	conns   memberConns
-	// unique is closed once the node has found that it is no copy of another.
+	// unique is closed once the node has found that it is no copy of another. atHome is set
+	// if it knows that from having answered at its recorded address itself.
+	atHome             atomic.Bool
 	unique             chan struct{}
 	beatNow, locateNow chan struct{}
-	pledging           sync.Mutex
-	lastMail           sync.Map // the ID, by node
+	// pledging guards claim, and is held while a pledge is given.
+	pledging sync.Mutex
+	claim    recoveryClaim
+	lastMail sync.Map // the ID, by node
 	// last is the last view that was of this group.
 	last atomic.Pointer[view]
 
@@ -62,6 +65,7 @@ func (n *Node) takePart(v *view) (err error) {
 	statusMethod.handle(g.methods, g.status)
 	topologyMethod.handle(g.methods, g.topology)
 	locateMethod.handle(g.methods, g.locate)
+	claimMethod.handle(g.methods, g.grantClaim)
 	pledgeMethod.handle(g.methods, g.givePledge)
 	beatMethod.handle(g.methods, asLeader(g, (*leader).beat))
 	newsMethod.handle(g.methods, asLeader(g, (*leader).news))
@@ -100,7 +104,10 @@ func (n *Node) takePart(v *view) (err error) {
 		}
 	})
 	if !n.host.Settings().Sentinel.Only {
-		n.keepingRole.Do(func() { n.workers.Start(n.keepRole) })
+		n.keepingRole.Do(func() {
+			n.workers.Start(n.keepRole)
+			n.workers.Start(n.keepRejoining)
+		})
 	}
 	return nil
 }
@@ -160,7 +167,7 @@ func (g *group) member(id string) callee {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.peers[id] == nil {
-		g.peers[id] = &peer{dial: func(ctx context.Context) (net.Conn, error) { return g.dial(ctx, callLink, id) }}
+		g.peers[id] = g.newPeer(id)
 	}
 	return g.peers[id]
 }

@@ -30,6 +30,8 @@ type beat struct {
 	Report topology.Report
 	// Confirm asks for a topology that is sure to be the latest.
 	Confirm bool `json:",omitempty"`
+	// AtHome says that this run has the address of the last, which has thus ended.
+	AtHome bool `json:",omitempty"`
 }
 
 type inquiry struct {
@@ -93,7 +95,7 @@ func (g *group) beat() error {
 	var sent time.Time
 	a, err := ask(ctx, g, beatMethod, func() beat {
 		v := g.view() // before the position, which is then as of standby or later
-		b := beat{stamp: g.stamp(), Confirm: !v.confirmed}
+		b := beat{stamp: g.stamp(), Confirm: !v.confirmed, AtHome: g.atHome.Load() && !v.confirmed}
 		b.Report = n.report(v)
 		sent = time.Now()
 		return b

@@ -37,6 +37,8 @@ type leader struct {
 type heartbeat struct {
 	at     time.Time
 	report *topology.Report // nil if at is only when the wait for one began
+	// replaced is the run of the node before that of the report.
+	replaced string
 }
 
 const decisionInterval = 50 * time.Millisecond
@@ -193,7 +195,11 @@ func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
 	if before != nil && b.Report.Held.Offset == 0 {
 		b.Report.Held = before.Held // it may have restarted with less
 	}
-	l.heard[b.Node] = heartbeat{came, &b.Report}
+	replaced := l.heard[b.Node].replaced
+	if before != nil && before.Boot != b.Report.Boot {
+		replaced = before.Boot
+	}
+	l.heard[b.Node] = heartbeat{came, &b.Report, replaced}
 	t, _ := l.g.raft.machine.state()
 	l.mu.Unlock()
 

@@ -57,6 +57,7 @@ type status struct {
 	// LastIndex is where its Raft's log ends, and Version that of the topology which it leads with.
 	LastIndex, Version uint64
 	InTouch            bool `json:",omitempty"`
+	Stopping           bool `json:",omitempty"`
 	// Petitioned is set if a sentinel has lately asked to join, in vain for want of a leader.
 	Petitioned bool `json:",omitempty"`
 }
@@ -74,7 +75,8 @@ func (g *group) status(context.Context, none) (status, error) {
 		s.Leads, s.Version = true, t.Version
 	}
 	v := g.view()
-	s.InTouch, s.Petitioned = v.inTouch(), time.Since(v.petitioned) < petitionTime
+	s.InTouch, s.Stopping = v.inTouch(), v.stopping
+	s.Petitioned = time.Since(v.petitioned) < petitionTime
 	return s, nil
 }
 

@@ -40,7 +40,7 @@ func (g *group) noteContact(id, boot, address string) {
 		return
 	}
 	g.conns.closeIf(func(c *memberConn) bool { return c.node == id && c.boot != boot })
-	if !g.view().inTouch() {
+	if v := g.view(); !v.inTouch() && address != v.Nodes[id].Address() {
 		signal(g.locateNow)
 	}
 }
@@ -89,7 +89,7 @@ func (g *group) keepLocating() {
 		if v := g.view(); v.isMember() && len(v.Nodes) > 1 && (first || !v.inTouch()) {
 			g.locateAll(v)
 		}
-		pause(g.ctx, g.n.fraction(8, time.Second), g.locateNow)
+		pause(g.ctx, g.n.fraction(2, time.Second), g.locateNow)
 	}
 }
 
@@ -98,8 +98,11 @@ func (g *group) locateAll(v *view) {
 	defer cancel()
 	var trying sync.WaitGroup
 	defer trying.Wait()
+	linked, _ := g.locate(ctx, none{}) // it never fails
 	for _, address := range g.n.seeds() {
-		trying.Go(func() { _, _ = g.reach(ctx, address) }) // it is only a guess
+		if address != g.n.profile(v).Address() && !slices.Contains(slices.Collect(maps.Values(linked)), address) {
+			trying.Go(func() { _, _ = g.reach(ctx, address) }) // it is only a guess
+		}
 	}
 	for _, hints := range callAll(ctx, g, locateMethod, slices.Collect(maps.Keys(v.Nodes))) {
 		g.book.addHints(hints)
@@ -119,7 +122,9 @@ func (n *Node) seeds() (addresses []string) {
 
 // reach has the node and any member at an address learn of each other. It returns the run of that member.
 func (g *group) reach(ctx context.Context, address string) (run, error) {
-	c, err := g.dialAt(ctx, callLink, "", address)
+	longer, cancel := g.linger(ctx)
+	defer cancel()
+	c, err := g.dialAt(ctx, longer, callLink, "", address)
 	if err != nil {
 		return run{}, err
 	}

@@ -53,7 +53,7 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 	// For a member that has moved, it is enough that the two learn of each other.
 	g := n.group.Load()
 	if g != nil && !g.view().isLone() {
-		if _, err := g.reach(ctx, address); err == nil {
+		if there, err := g.reach(ctx, address); err == nil && there.node != g.self {
 			return nil
 		}
 	}
@@ -68,6 +68,8 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 		return err
 	case hello.Group == "" || hello.Sentinel:
 		return errors.New("it does not have cluster-enabled")
+	case hello.Node == v.self.ID && hello.RunID != n.host.RunID():
+		return errors.New("it is a copy of this node, so one of the two needs CLUSTER RESET HARD")
 	case hello.Group == v.ID && v.Has(hello.Node) && v.isMember():
 		if g != nil {
 			g.book.addHints(map[string]string{hello.Node: address})
@@ -86,8 +88,11 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 
 func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
-		if v == nil || v.Sentinel {
+		switch {
+		case v == nil || v.Sentinel:
 			return topology.Join{}, errors.New("ERR That node does not have cluster-enabled")
+		case !v.isMember():
+			return topology.Join{}, errForgotten
 		}
 		shard := v.shard
 		shard.Floor = max(shard.Floor, n.txns.SequenceCeiling()) // which no Ceiling has covered
@@ -95,14 +100,14 @@ func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
 	})
 }
 
-// join takes a node that is in no group, or alone in one, into its sponsor's.
+// join takes a node that is in no group, or alone in one, or forgotten, into its sponsor's.
 func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topology.Join, error)) error {
 	if !n.joining.TryLock() {
 		return errBusyJoining
 	}
 	defer n.joining.Unlock()
 	v := n.view.Load()
-	if v != nil && !v.isLone() {
+	if v != nil && !v.isLone() && v.isMember() {
 		return errBusyJoining
 	}
 	request, err := bring(v)
@@ -139,11 +144,17 @@ func (n *Node) admit(ctx context.Context, request topology.Join) (*topology.Topo
 	switch p := request.Node.Profile; {
 	case g == nil:
 		return nil, errors.New("ERR That server is in no group")
+	case request.Copies != "" && g.view().Shards[request.Node.Shard].Shared(request.Copies, 0) < 0:
+		return nil, fmt.Errorf("ERR Its data is no copy of what %s has now", request.Node.Shard)
 	case !config.IsHost(p.Host) || !config.IsHost(request.Node.ID) || p.Hostname != "" && !config.IsHost(p.Hostname):
 		return nil, errors.New("ERR The node does not know its own address; give it cluster-announce-ip")
 	}
 	if request.Node.Watches && !g.view().inTouch() {
 		n.edit(func(v *view) { v.petitioned = time.Now() })
+		// It must hear why before it gives up.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, watchTime/2)
+		defer cancel()
 	}
 	// The newcomer must be able to find this node, which may only now have learnt its address.
 	if err := g.sendProfile(ctx); err != nil {
@@ -177,7 +188,7 @@ func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (none, erro
 	ctx, cancel := context.WithTimeout(ctx, meetTime)
 	defer cancel()
 	if inv.Token != "" {
-		nc, err := n.connect(ctx, inv.Address, func(s *session) error { return s.introduce(credentials{}, "GROUPLINK", callLink, inv.Token) })
+		nc, err := n.connect(ctx, ctx, inv.Address, func(s *session) error { return s.introduce(credentials{}, "GROUPLINK", callLink, inv.Token) })
 		if err != nil {
 			return none{}, fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
 		}

@@ -24,23 +24,6 @@ func (n *Node) unserved(v *view) *Detour {
 	return &d
 }
 
-// MayBeLostPrimary is for a read from an empty server that is in no group. It returns an error if
-// the server may have come back without its disk, where clients still look for the primary. The
-// members then keep calling, so for a moment after its start it waits to see whether they do.
-func (n *Node) MayBeLostPrimary() error {
-	const firstCall, memory = 1500 * time.Millisecond, 5 * time.Second
-	if sought := n.sought.Load(); sought != nil && time.Since(*sought) < memory {
-		return errNoLease
-	}
-	left := firstCall - time.Since(n.started)
-	if left <= 0 {
-		return nil
-	}
-	settled := make(chan struct{})
-	time.AfterFunc(left, func() { close(settled) })
-	return &Detour{reply: errNoLease.reply, Settled: settled}
-}
-
 func (n *Node) down(v *view, cfg *config.Config) error {
 	d := n.unserved(v)
 	if v.inTouch() && cfg.ClusterRequireFullCoverage && !v.covered {
@@ -59,7 +42,7 @@ func (n *Node) Ready() error {
 	case v == nil:
 		return nil
 	case !v.isMember() && v.Sentinel:
-		return fmt.Errorf("this node has been forgotten; to join again, stop it and remove %s", n.home.dir)
+		return fmt.Errorf("this node has been forgotten; if it does not join again by itself, stop it and remove %s", n.home.dir)
 	case !v.isMember():
 		return errors.New("this node has been forgotten; to join again it needs CLUSTER RESET and CLUSTER MEET")
 	case !v.inTouch():

@@ -67,6 +67,9 @@ func (n *Node) recoverGroup(call *command.Call) error {
 	if !disowned && !unrecorded && !g.lostMost(latest.Voters, survivors) {
 		return errors.New("ERR Most of the voters are up, so they will elect a leader by themselves")
 	}
+	if err := g.claimRecovery(survivors); err != nil {
+		return err
+	}
 	n.log.Warn("recovering, as the only voter", "survivors", len(survivors), "nodes", len(latest.Nodes))
 	next := latest.Recovered(g.self)
 	next.Floor = floorOfLost(latest) // floors may be among the changes that are lost
@@ -74,6 +77,48 @@ func (n *Node) recoverGroup(call *command.Call) error {
 		return fmt.Errorf("ERR %w", err)
 	}
 	return call.OK()
+}
+
+// claimMethod asks a survivor to let one node recover the group, and for a while no other.
+const claimMethod method[string, none] = "claim"
+
+// claimTime is more than a recovery takes.
+const claimTime = 15 * time.Second
+
+var errClaimed = refusal("ERR Another node is recovering the group already")
+
+// A recoveryClaim is the last that a node has granted.
+type recoveryClaim struct {
+	by string
+	at time.Time
+}
+
+func (g *group) grantClaim(_ context.Context, by string) (none, error) {
+	g.pledging.Lock()
+	defer g.pledging.Unlock()
+	if g.claim.by != by && time.Since(g.claim.at) < claimTime {
+		return none{}, errClaimed
+	}
+	g.claim = recoveryClaim{by, time.Now()}
+	return none{}, nil
+}
+
+// claimRecovery asks in the order of the ids, so that of two nodes that ask at once, one wins.
+func (g *group) claimRecovery(survivors map[string]status) error {
+	for _, id := range slices.Sorted(maps.Keys(survivors)) {
+		if survivors[id].Level == 0 {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
+		_, err := claimMethod.call(ctx, g.member(id), g.self)
+		cancel()
+		if isRefusal(err) {
+			return err
+		} else if err != nil {
+			return fmt.Errorf("TRYAGAIN A survivor has stopped answering: %w", err)
+		}
+	}
+	return nil
 }
 
 // followRecovery moves the node on to a generation that another has founded.

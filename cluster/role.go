@@ -96,16 +96,11 @@ func (n *Node) take(r role, v *view, dismiss bool) bool {
 // exclusively runs fn while no transaction is under way. One that is slow to end is ended,
 // since the whole shard may be waiting.
 func (n *Node) exclusively(fn func(*txn.Tx)) error {
-	ctx, locked := context.WithCancel(context.Background())
-	var impatience sync.WaitGroup
-	defer impatience.Wait()
-	defer locked()
-	impatience.Go(func() {
-		for pause(ctx, n.fraction(8, time.Second), nil) {
-			n.host.InterruptScripts()
-			n.replication.Abandon()
-		}
+	locked := n.impatiently(func() {
+		n.host.InterruptScripts()
+		n.replication.Abandon()
 	})
+	defer locked()
 	tx := n.txns.NewTx()
 	tx.DeclareAll()
 	err := tx.Run(func() error {
@@ -118,4 +113,19 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 		pause(n.running, retryPause, nil)
 	}
 	return err
+}
+
+// impatiently calls hurry again and again, from a moment on, until the function that it returns is called.
+func (n *Node) impatiently(hurry func()) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var impatience sync.WaitGroup
+	impatience.Go(func() {
+		for pause(ctx, n.fraction(8, time.Second), nil) {
+			hurry()
+		}
+	})
+	return func() {
+		cancel()
+		impatience.Wait()
+	}
 }

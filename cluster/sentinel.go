@@ -44,8 +44,6 @@ type sentinel struct {
 	file config.Sentinel
 	// hurry asks for a round of watching now. What is sent is closed after it.
 	hurry chan chan struct{}
-	// leaving is set once it has asked to be forgotten, which may succeed unanswered. The rounds own it.
-	leaving bool
 	// By the name of a primary: the error of the last round, and the time at which watching began.
 	troubles, began sync.Map
 	readings        readings
@@ -217,10 +215,10 @@ func (n *Node) joinAsSentinel(ctx context.Context, sponsor callee) error {
 func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 	v := n.view.Load()
 	switch {
-	case !v.isMember() && n.sentinel.leaving:
+	case !v.isMember() && n.host.Settings().Sentinel.Only:
 		return n.startAfresh()
 	case !v.isMember():
-		return fmt.Errorf("this node has been forgotten; remove %s to join again", n.home.dir)
+		return n.Ready()
 	case !v.inTouch():
 		return nil
 	case !hasKey(v.Shards, m.Name):
@@ -244,7 +242,10 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 	return n.visit(ctx, n.credentialsFor(m), address, func(server *link, hello greeting) error {
 		switch v := n.view.Load(); {
 		case hello.Node == v.self.ID:
-			// It serves only once it has a quorum: it may have lost its disk, and a group with it.
+			if err := n.mayFound(); err != nil {
+				return err
+			}
+			// It serves only once it has a quorum, in case the members of an earlier group are down.
 			node := v.self
 			node.Shard = m.Name
 			shard := &topology.Shard{ID: m.Name, Primary: node.ID, Vacant: true, Watch: watchOf(m)}

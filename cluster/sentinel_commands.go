@@ -147,6 +147,9 @@ func (n *Node) onShard(run func(*command.Call, *view, topology.Shard) error) com
 }
 
 func (v *view) outOfTouch() error {
+	if !v.isMember() {
+		return errors.New("NOQUORUM This sentinel has been forgotten, and is asking to join again")
+	}
 	return fmt.Errorf("NOQUORUM This sentinel cannot reach a majority of the voters: %w", v.noLeader())
 }
 

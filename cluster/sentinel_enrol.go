@@ -230,6 +230,9 @@ func (n *Node) judge(ctx context.Context, o *outline) error {
 }
 
 func (n *Node) enrolAsPrimary(ctx context.Context, sponsor callee, inv enrolment) error {
+	if err := n.mayFound(); err != nil {
+		return err
+	}
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
 		if v != nil || n.replication.Primary() != "" {
 			return topology.Join{}, errBusyJoining

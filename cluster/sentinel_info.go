@@ -15,7 +15,7 @@ import (
 
 // askInfo sends a server INFO, as a client would.
 func (n *Node) askInfo(ctx context.Context, as credentials, address string) (info string, err error) {
-	nc, err := n.connect(ctx, address, func(s *session) (err error) {
+	nc, err := n.connect(ctx, ctx, address, func(s *session) (err error) {
 		info, err = s.info(as)
 		return err
 	})

@@ -54,7 +54,6 @@ func (n *Node) mayDefect(v *view, name string) bool {
 // defect takes a sentinel out of its group, and into that of a server.
 func (n *Node) defect(ctx context.Context, server *link) error {
 	n.log.Info("leaving the Sentinel group, since the primary to be watched is in another")
-	n.sentinel.leaving = true
 	if err := n.propose(ctx, topology.Forget{Node: n.view.Load().self.ID, Leaving: true}); err != nil {
 		return fmt.Errorf("leave the present group: %w", err)
 	}
@@ -64,11 +63,10 @@ func (n *Node) defect(ctx context.Context, server *link) error {
 	return n.joinAsSentinel(ctx, server)
 }
 
-// startAfresh makes a sentinel that has left its group into a group of one, with a new id.
+// startAfresh makes a sentinel that has left its group, or been forgotten, into a group of one, with a new id.
 func (n *Node) startAfresh() error {
 	n.joining.Lock()
 	defer n.joining.Unlock()
-	n.sentinel.leaving = false
 	self := newID()
 	return n.moveTo(self, n.newGroup(self, true), true)
 }

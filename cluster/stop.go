@@ -17,41 +17,68 @@ func (n *Node) StepDown(ctx context.Context) {
 	if g == nil || !g.view().isMember() || !g.view().inTouch() || len(g.view().Nodes) == 1 {
 		return
 	}
-	if t := n.term.Load(); t != nil && t.serves() {
-		n.complain("hand over before the stop", g.handOverShard(ctx))
-	}
+	tried := map[string]bool{}
+	g.handOverShard(ctx, tried)
 	n.edit(func(v *view) { v.stopping = true })
 	n.beat()
-	g.awaitView(ctx, n.fraction(2, time.Second), func(v *view) bool {
-		needed := g.leading.Load() != nil || len(v.Voters) < 3 && slices.Contains(v.Voters, g.self)
+	g.awaitView(ctx, n.fraction(2, time.Second), func(v *view) bool { return v.self.Failed })
+	g.handOverShard(ctx, tried) // it may have been promoted just then
+	g.awaitView(ctx, SettleTime, func(v *view) bool {
+		// The next voter may be stopped at once, so a spare must have this one's vote by then.
+		needed := g.leading.Load() != nil || slices.Contains(v.Voters, g.self) && (len(v.Voters) < 3 || v.hasSpare())
 		othersUp := slices.ContainsFunc(v.SortedNodes(), func(node topology.Node) bool { return !node.Failed })
-		return v.self.Failed && (!needed || !othersUp)
+		return !v.self.Failed || !needed || !othersUp
 	})
 }
 
-func (g *group) handOverShard(ctx context.Context) error {
-	v := g.view()
-	_, held := g.n.replication.Holdings()
-	replicas := slices.DeleteFunc(v.Replicas(v.shard.ID), func(node topology.Node) bool {
-		return node.Failed || node.Priority == 0 || !hasKey(held, node.ID)
-	})
-	if len(replicas) == 0 {
-		return nil
-	}
-	best := slices.MinFunc(replicas, func(a, b topology.Node) int {
-		listed := func(node topology.Node) int { return min(slices.Index(v.shard.InSync, node.ID), 0) }
-		return cmp.Or(cmp.Compare(listed(b), listed(a)), cmp.Compare(a.Priority, b.Priority), cmp.Compare(held[b.ID], held[a.ID]))
-	})
-	if v.shard.Successor == "" {
-		g.n.log.Info("handing over before the stop", "to", best.Address())
-		proposing, cancel := context.WithTimeout(ctx, g.n.fraction(2, 2*time.Second))
-		defer cancel()
-		if err := g.propose(proposing, topology.Nominate{Shard: v.shard.ID, Node: best.ID}); err != nil {
-			return err
+// handOverShard tries one replica after another, for as long as the node is the primary.
+func (g *group) handOverShard(ctx context.Context, tried map[string]bool) {
+	for ctx.Err() == nil && g.view().isPrimary() {
+		if _, err := g.n.awaitTerm(); err != nil {
+			return
+		}
+		v := g.view()
+		if v.shard.Successor == "" {
+			successor, ok := g.chooseSuccessor(ctx, v, tried)
+			if !ok {
+				return
+			}
+			tried[successor.ID] = true
+			g.n.log.Info("handing over before the stop", "to", successor.Address())
+			proposing, cancel := context.WithTimeout(ctx, g.n.fraction(2, 2*time.Second))
+			err := g.propose(proposing, topology.Nominate{Shard: v.shard.ID, Node: successor.ID})
+			cancel()
+			if err != nil {
+				g.n.complain("hand over before the stop", err)
+				return
+			}
+		}
+		g.awaitView(ctx, handoverTime+SettleTime, func(v *view) bool { return v.shard.Successor == "" && !v.shard.Vacant || !v.inTouch() })
+		if g.view().shard.Successor != "" {
+			return
 		}
 	}
-	g.awaitView(ctx, handoverTime+SettleTime, func(v *view) bool { return v.shard.Successor == "" || !v.inTouch() })
-	return nil
+}
+
+// chooseSuccessor returns the best replica that answers now, and is not stopping too.
+func (g *group) chooseSuccessor(ctx context.Context, v *view, tried map[string]bool) (best topology.Node, ok bool) {
+	_, held := g.n.replication.Holdings()
+	listed := func(node topology.Node) int { return oneIf(slices.Contains(v.shard.InSync, node.ID)) }
+	replicas := slices.DeleteFunc(v.Replicas(v.shard.ID), func(node topology.Node) bool {
+		return tried[node.ID] || node.Failed || node.Priority == 0 || listed(node) == 0 && !hasKey(held, node.ID)
+	})
+	slices.SortFunc(replicas, func(a, b topology.Node) int {
+		return cmp.Or(cmp.Compare(listed(b), listed(a)), cmp.Compare(a.Priority, b.Priority), cmp.Compare(held[b.ID], held[a.ID]))
+	})
+	for _, node := range replicas {
+		asking, cancel := context.WithTimeout(ctx, g.n.fraction(4, time.Second))
+		s, err := statusMethod.call(asking, g.member(node.ID), none{})
+		cancel()
+		if err == nil && !s.Stopping {
+			return node, true
+		}
+	}
+	return best, false
 }
 
 // awaitView returns when a condition holds, or after the limit.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/crew"
+	"github.com/moonsett/moonsett/txn"
 )
 
 // A term is a node's time as the primary of a shard, and the work that goes with it.
@@ -182,7 +183,13 @@ func (t *term) handOver(v *view) error {
 	}
 	n.host.HoldWrites(true)
 	defer n.host.HoldWrites(false)
+	defer n.impatiently(n.host.InterruptScripts)()
 	err := n.replication.Yield(ctx, v.shard.Successor)
+	for txn.IsOverdue(err) && ctx.Err() == nil {
+		n.host.InterruptScripts()
+		pause(ctx, retryPause, nil)
+		err = n.replication.Yield(ctx, v.shard.Successor)
+	}
 	if err == nil {
 		n.edit(func(v *view) { v.resigned = t.Stream })
 	}

@@ -120,7 +120,7 @@ func (n *Node) publishLocked(v view) {
 	stream := v.shard.Stream()
 	leads := v.shard.LedBy(v.self.ID, n.boot) && v.led == stream && v.resigned != stream
 	v.serving = leads && v.ready == stream && v.leased == stream
-	if floor := v.FloorOf(v.shard.ID); leads && floor > 0 {
+	if floor := v.FloorOf(v.shard.ID); leads && v.confirmed && floor > 0 {
 		n.txns.NewTx().PassSequence(floor) // before any request sees the slots that it is for
 	}
 	v.changed = make(chan struct{})

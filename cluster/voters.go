@@ -167,9 +167,13 @@ func (g *group) liveVoters() (live int) {
 			}
 		}
 		cancel()
-		spare := slices.ContainsFunc(v.SortedNodes(), func(node topology.Node) bool { return !node.Failed && !slices.Contains(v.Voters, node.ID) })
-		if live == len(v.Voters) || 2*live <= len(v.Voters) || !spare || !pause(patience, 2*tendInterval, nil) {
+		if live == len(v.Voters) || 2*live <= len(v.Voters) || !v.hasSpare() || !pause(patience, 2*tendInterval, nil) {
 			return live
 		}
 	}
+}
+
+// hasSpare reports whether a node that is up has no vote.
+func (v *view) hasSpare() bool {
+	return slices.ContainsFunc(v.SortedNodes(), func(node topology.Node) bool { return !node.Failed && !slices.Contains(v.Voters, node.ID) })
 }

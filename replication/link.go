@@ -91,7 +91,8 @@ func (l *link) run() {
 	lastErr, began := "", time.Now()
 	for pause := firstRetry; ; pause = min(2*pause, slowestRetry) {
 		err := l.connect()
-		if linkState(l.state.Swap(int32(disconnected))) == connected {
+		reached := linkState(l.state.Swap(int32(disconnected)))
+		if reached == connected {
 			l.downSince.Store(time.Now().UnixNano())
 			pause, lastErr = firstRetry, ""
 		}
@@ -102,8 +103,12 @@ func (l *link) run() {
 			lastErr = err.Error()
 			l.n.log.Warn("no link to the primary", "primary", l.address, "reason", err)
 		}
-		if l.member != "" && time.Since(began) < slowestRetry {
+		switch {
+		case l.member == "" || reached >= syncing:
+		case time.Since(began) < slowestRetry:
 			pause = firstRetry / 4 // the primary is about to begin its term, and may need this replica for that
+		default:
+			pause = min(pause, slowestRetry/4) // these calls tell a primary that has lost its disk that it was one
 		}
 		retry := time.After(pause)
 		if errors.Is(err, errEmptySnapshot) {

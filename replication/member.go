@@ -81,6 +81,12 @@ func (n *Node) Yield(ctx context.Context, member string) error {
 	suits := func(f *feed) bool {
 		return f.peer.Member == member && f.hasLoaded() && f.acked >= n.position.offset && len(n.quorum.pending) == 0
 	}
+	// A member that has frozen since the last write would seem to have it all.
+	n.mu.Lock()
+	if len(n.feeds) > 0 && !n.IsReplica() {
+		n.signalLocked(encode("PING"))
+	}
+	n.mu.Unlock()
 	for yielded := false; !yielded; {
 		n.mu.Lock()
 		wait := n.awaitLocked(1, suits)

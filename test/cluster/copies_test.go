@@ -69,10 +69,12 @@ func TestKeysMoveSafelyToAndFromTheLastRelease(t *testing.T) {
 	}
 
 	beginMove(a, b)
+	// After this b has nothing more to write for the move, which would have MIGRATE refused before it sends a key.
+	migrate(a, b, low+"second")
 	stallReplication(b, nodes[1])
 	a.expect("-NOREPLICAS …", "MIGRATE", b.ip, port, low+"first", "0", fmt.Sprint(hasty))
 	a.awaitLog("needs 1 of its replicas")
-	a.expect(":2", "DBSIZE")
+	a.expect(":1", "DBSIZE")
 	f.heal()
-	a.await(":1", "DBSIZE")
+	a.await(":0", "DBSIZE")
 }

@@ -147,3 +147,73 @@ func TestAPrimaryThatComesBackEmptyAnswersNoReadWithSync(t *testing.T) {
 	old.start().await("-MASTERDOWN …", "GET", "k")
 	old.expect("-MASTERDOWN …", "EVAL", "return redis.call('get', KEYS[1])", "1", "k")
 }
+
+func TestACopyWaitsForAnOriginalThatIsFrozen(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	nodes := f.form(1, 3)[0]
+	saveAll(nodes)
+	twin := f.copyOf(nodes[1])
+	nodes[1].Pause()
+	twin.start().awaitLog("cannot rule out that this node is a copy")
+	nodes[1].Resume()
+	twin.awaitLog("is a copy of")
+	awaitAddresses(nodes)
+}
+
+func TestOfTwoRunsOfANodeOneIsStopped(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	nodes := f.form(1, 3)[0]
+	saveAll(nodes)
+	original := without(nodes[1:], leaderAmong(nodes))[0]
+	twin := f.copyOf(original)
+	f.isolate(original)
+	twin.start()
+	nodes[0].await("…"+twin.addr()+"@…", "CLUSTER", "NODES")
+	f.heal()
+	original.awaitLog("is a copy of")
+}
+
+func TestCopiesOfALoneNodeDoNotMeet(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	original := f.add()
+	twin := f.copyOf(original).start()
+	twin.expect("-ERR Can't meet …a copy of this node…", "CLUSTER", "MEET", original.ip, port)
+	twin.expect("+OK", "CLUSTER", "RESET", "HARD")
+	twin.expect("+OK", "CLUSTER", "MEET", original.ip, port)
+}
+
+func TestServersThatHaveLostTheirDisksFoundNoSecondGroup(t *testing.T) {
+	t.Parallel()
+	t.Run("the first primary and a sentinel", func(t *testing.T) {
+		t.Parallel()
+		data, sentinels := newFleet(t, syncAck...).classic(hasty)
+		data[0].await("+OK", "SET", "k", "kept")
+		data[0].wipe()
+		sentinels[0].wipe()
+		primary := primaryAmong("probe", data[1:]...)
+		startAll(sentinels[0], data[0])
+		data[0].follows(primary)
+		sentinels[0].await(addressOf(primary), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
+	})
+	t.Run("two of three", func(t *testing.T) {
+		t.Parallel()
+		f := newFleet(t, syncAck...)
+		nodes := []*node{f.prepare(), f.prepare(), f.prepare()}
+		for _, n := range nodes {
+			n.configure(monitor("main", nodes[0], hasty)...)
+		}
+		startAll(nodes...)
+		awaitGroup(nodes[0], nodes)
+		nodes[0].await("+OK", "SET", "k", "kept")
+		nodes[0].wipe()
+		nodes[1].wipe()
+		startAll(nodes[:2]...)
+		nodes[0].awaitLog("founds no other")
+		nodes[2].await("+OK", "SENTINEL", "RECOVER")
+		primaryAmong("probe", nodes...).expect(`"kept"`, "GET", "k")
+		nodes[0].follows(nodes[2])
+	})
+}

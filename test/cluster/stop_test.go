@@ -2,6 +2,8 @@ package cluster_test
 
 import (
 	"fmt"
+	"slices"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -31,6 +33,30 @@ func TestAPlannedStopIsNoFailure(t *testing.T) {
 			old.start()
 		}
 	})
+	for name, trouble := range map[string]func(primary, first *node){
+		"whose successor stops too": func(_, first *node) { first.Signal(syscall.SIGTERM) },
+		"whose successor is frozen": func(_, first *node) { first.Pause() },
+		"that runs an endless script": func(primary, _ *node) {
+			primary.dial().Send("EVAL", "redis.call('incr', KEYS[1]) while true do end", "1", "stuck")
+			primary.await("…cmdstat_incr:calls=1…", "INFO", "commandstats")
+		},
+	} {
+		t.Run("of a primary "+name, func(t *testing.T) {
+			t.Parallel()
+			f := newCluster(t, 10*patient, "--shutdown-timeout", "60")
+			nodes := f.form(1, 5)[0]
+			nodes[0].expect("+OK", "SET", "k", "kept")
+			nodes[0].expect(":4", "WAIT", "4", "0")
+			slices.SortFunc(nodes[1:], func(a, b *node) int { return strings.Compare(a.id(), b.id()) })
+			trouble(nodes[0], nodes[1])
+			nodes[0].Signal(syscall.SIGTERM)
+			successors := nodes[2:]
+			if strings.Contains(name, "script") {
+				successors = nodes[1:]
+			}
+			primaryAmong("probe", successors...).expect(`"kept"`, "GET", "k")
+		})
+	}
 	t.Run("with one voter", func(t *testing.T) {
 		t.Parallel()
 		nodes := newCluster(t, 10*patient).form(1, 2)[0]

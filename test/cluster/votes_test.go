@@ -129,3 +129,58 @@ func TestLinksAndFailureReportsAreShown(t *testing.T) {
 		return primaryAmong(low, shards[0]...).do("CLUSTER", "COUNT-FAILURE-REPORTS", id).Fits(":2")
 	})
 }
+
+func TestOfTwoRecoveriesAtOnceOneWins(t *testing.T) {
+	t.Parallel()
+	nodes := newCluster(t, hasty, syncAck...).form(1, 5)[0]
+	saveAll(nodes)
+	for _, n := range nodes[2:] {
+		n.Pause()
+	}
+	for _, n := range nodes[2:] {
+		n.kill()
+	}
+	var clients []*testbed.Client
+	for _, n := range nodes[:2] {
+		n.await("…cluster_problem:no leader…", "CLUSTER", "INFO")
+		clients = append(clients, n.dial())
+	}
+	for _, c := range clients {
+		c.Send("CLUSTER", "RECOVER")
+	}
+	if first, second := clients[0].Receive(), clients[1].Receive(); first.Fits("+OK") == second.Fits("+OK") {
+		t.Fatalf("they answer %s and %s", first, second)
+	}
+	primary := primaryAmong("k", nodes[:2]...)
+	without(nodes[:2], primary)[0].follows(primary)
+}
+
+func TestSentinelsThatStopInTurnLeaveTheirVotesToTheServers(t *testing.T) {
+	t.Parallel()
+	data, sentinels := newFleet(t).classic(10 * patient)
+	for _, s := range sentinels {
+		s.stop()
+	}
+	data[0].await("+OK", "SENTINEL", "FAILOVER", "main") // which needs a leader
+	primaryAmong("k", data[1:]...)
+}
+
+func TestMembersThatAResetHasForgottenJoinAgain(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t)
+	data, sentinels := f.classic(patient)
+	data[0].expect("+OK", "SET", "k", "v")
+	for _, n := range f.nodes {
+		n.awaitRecord(len(f.nodes))
+	}
+	data[1].stop()
+	sentinels[1].stop()
+	testbed.Eventually(t, "both are forgotten", func() bool {
+		sentinels[0].do("SENTINEL", "RESET", "*")
+		return sentinels[0].do("SENTINEL", "MASTER", "main").Fits(`…"num-slaves" "1" "num-other-sentinels" "1"…`)
+	})
+	data[1].move()
+	startAll(data[1], sentinels[1])
+	awaitGroup(data[0], sentinels)
+	data[1].expect(`"v"`, "GET", "k")
+}

@@ -68,7 +68,7 @@ func Decide(t *Topology, seen Sightings) (changes []Change) {
 		switch down := seen.silent(node) || seen.stopping(node.ID); {
 		case down && !node.Failed, !down && node.Failed && seen[node.ID].Report != nil:
 			changes = append(changes, SetFailed{node.ID, down})
-		case t.Sentinel && node.Failed && t.Shards[node.Shard].Primary != node.ID && t.isReplaced(node):
+		case t.Sentinel && seen.silent(node) && t.Shards[node.Shard].Primary != node.ID && t.isReplaced(node):
 			changes = append(changes, Forget{Node: node.ID})
 		}
 	}

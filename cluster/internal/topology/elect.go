@@ -4,7 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"time"
 )
+
+// missedBeat is longer than a node that is up is ever silent.
+const missedBeat = 1500 * time.Millisecond
 
 // A candidate is a node that has stood by since its shard fell vacant.
 type candidate struct {
@@ -66,6 +70,9 @@ func (t *Topology) elect(shard Shard, seen Sightings) Change {
 // candidates reports false while a node is yet to be heard from that must be: the old
 // primary, whose lease may last until it is silent, or one that may be the best.
 func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, complete bool) {
+	// A primary that has resigned is a candidate, and no replica can have more than that.
+	report := seen[shard.Primary].Report
+	resigned := report != nil && report.Resigned != "" && report.Resigned == shard.Stream() && !seen.silent(t.Nodes[shard.Primary])
 	for _, node := range append(t.Replicas(shard.ID), t.Nodes[shard.Primary]) {
 		sighting, primary := seen[node.ID], node.ID == shard.Primary
 		c := candidate{Node: node, Report: sighting.Report, inSync: primary || slices.Contains(shard.InSync, node.ID)}
@@ -77,6 +84,7 @@ func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, com
 				c.has = max(c.has, 0)
 			}
 			all = append(all, c)
+		case resigned && !primary && !shard.Forced && sighting.Silence > min(node.Timeout/4, missedBeat):
 		case primary || node.ID == shard.Successor || !sighting.Suspect && !seen.stopping(node.ID):
 			return nil, false
 		}

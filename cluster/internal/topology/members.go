@@ -18,6 +18,8 @@ type Join struct {
 	Plugins map[string][]byte `json:",omitempty"`
 	// Level is that of the node's release.
 	Level Level `json:",omitempty"`
+	// Copies is a stream of the shard that the node's data has come from, if it says so. Its sponsor checks that.
+	Copies string `json:",omitempty"`
 }
 
 func (c Join) apply(t *Topology) error {

@@ -1,0 +1,52 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/topology"
+)
+
+// A Sentinel group forgets a server that is down when another takes its address, or at SENTINEL RESET,
+// which operators send freely. Redis would find it again. So if it comes back, it asks to join anew:
+// as a guest, with the password, and only as a replica of the shard whose data it has.
+
+func (n *Node) keepRejoining() {
+	for pause(n.running, time.Second, nil) {
+		if v := n.view.Load(); v.Sentinel && v.Level > 0 && !v.isMember() {
+			n.complain("join the group again", n.rejoin(v))
+		}
+	}
+}
+
+func (n *Node) rejoin(v *view) error {
+	request := topology.Join{Node: topology.Node{ID: v.self.ID}}
+	stream, _ := n.replication.Position()
+	for _, shard := range v.Shards {
+		if shard.Shared(stream, 0) >= 0 {
+			request.Node.Shard, request.Copies = shard.ID, stream
+		} else if len(v.Shards) == 1 && n.host.Holds() == "" {
+			request.Node.Shard = shard.ID
+		}
+	}
+	as := n.ownCredentials()
+	if m := n.monitor(request.Node.Shard); m != nil {
+		as = n.credentialsFor(*m)
+	}
+	err := errors.New("it knows of no shard that its data has come from")
+	for _, server := range serversOf(v.Topology, request.Node.Shard) {
+		ctx, cancel := context.WithTimeout(n.running, watchTime)
+		err = n.visit(ctx, as, server.Address(), func(sponsor *link, hello greeting) error {
+			if hello.Group != v.ID {
+				return errors.New("the servers that it knows of have gone")
+			}
+			return n.join(ctx, sponsor, func(*view) (topology.Join, error) { return request, nil })
+		})
+		cancel()
+		if err == nil {
+			return nil
+		}
+	}
+	return stable(err)
+}
