@@ -122,7 +122,7 @@ func countAndRemember(c *Call, h hyperLogLog) error {
 		}
 		n = u.Count()
 	}
-	if !fresh && (c.Tx.Replaying() || c.Session.Client == nil || c.Session.Client.MayCache()) {
+	if !fresh && (c.Tx.Replaying() || c.Session.Client == nil || c.Session.MayCache()) {
 		h.WriteAt(0, string(h.header.WithCount(n)))
 		c.Propagate(c.Args...)
 	}
