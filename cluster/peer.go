@@ -99,6 +99,9 @@ func (p *peer) take(ctx context.Context) (l *link, fresh bool, err error) {
 	case <-ctx.Done():
 		return nil, false, ctx.Err()
 	}
+	// The member may turn up at another address meanwhile.
+	ctx, cancel := context.WithTimeout(ctx, max(p.g.n.fraction(2, 2*time.Second), time.Second))
+	defer cancel()
 	nc, err := p.g.dial(ctx, callLink, p.id)
 	if err != nil {
 		return nil, false, err

@@ -30,9 +30,14 @@ type observer struct {
 	stream *resp.Reader
 }
 
-func observe(t *testing.T, n *testbed.Node) *observer {
+// observe first sends REPLCONF, if it is given options for that.
+func observe(t *testing.T, n *testbed.Node, options ...string) *observer {
 	t.Helper()
-	nc := n.Dial().Conn.Conn
+	c := n.Dial()
+	if len(options) > 0 {
+		c.Expect("+…", append([]string{"REPLCONF"}, options...)...)
+	}
+	nc := c.Conn.Conn
 	in := bufio.NewReader(nc)
 	_ = nc.SetDeadline(time.Now().Add(testbed.Patience)) // a closed socket shows below
 	_, err := io.WriteString(nc, "SYNC\r\n")
@@ -101,8 +106,8 @@ func TestEvalShaIsRewrittenUntilEveryReplicaHoldsTheScript(t *testing.T) {
 		primary.Expect(":…", "EVALSHA", strings.ToUpper(sha), "1", "n")
 		o.expect("EVAL "+incr+" 1 n", "EVALSHA "+sha+" 1 n")
 	}
-	runTwice(observe(t, primary))
-	o := observe(t, primary)
+	runTwice(observe(t, primary, "MOONSETT", "1"))
+	o := observe(t, primary, "MOONSETT", "1")
 	runTwice(o)
 	primary.Expect("+OK", "SCRIPT", "FLUSH")
 	primary.Do("SCRIPT", "LOAD", incr)
@@ -114,6 +119,16 @@ func TestEvalShaIsRewrittenUntilEveryReplicaHoldsTheScript(t *testing.T) {
 	primary.ExpectInfo("script_runs_whole", "6")
 	primary.ExpectInfo("script_runs_rewritten", "3")
 	primary.ExpectInfo("script_runs_effects", "1")
+}
+
+func TestAReaderWithoutTheSameLuaGetsEffects(t *testing.T) {
+	t.Parallel()
+	for _, options := range [][]string{nil, {"listening-port", "0"}, {"MOONSETT", "2"}} {
+		primary := moonsett(t)
+		o := observe(t, primary, options...)
+		primary.Expect(":1", "EVAL", incr, "1", "n")
+		o.expect("incr n")
+	}
 }
 
 func TestARunThatCouldGoOtherwiseIsSentAsItsEffects(t *testing.T) {
