@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"strings"
-	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
@@ -17,12 +16,12 @@ type Challenge struct{ *handshake }
 func (n *Node) Challenge(theirs string) (c *Challenge, reply string, err error) {
 	g := n.group.Load()
 	if g == nil || g.view().isLone() {
-		n.sought.Store(new(time.Now()))
+		n.sought.note(theirs)
 	}
 	if g == nil || !g.view().isMember() {
 		return nil, "", errStranger
 	}
-	h := g.newHandshake(false)
+	h := g.newHandshake(false, "")
 	if err := h.hear(theirs); err != nil {
 		return nil, "", err
 	}

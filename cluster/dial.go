@@ -96,7 +96,7 @@ var (
 
 // shakeHands is the caller's side. It tells c who has answered.
 func (g *group) shakeHands(s *session, kind, id string, c *memberConn) error {
-	h := g.newHandshake(true)
+	h := g.newHandshake(true, id)
 	reply, err := s.ask("MOONSETT", "CHALLENGE", h.ours)
 	switch {
 	case err != nil:

@@ -35,6 +35,8 @@ type challenge struct {
 	Node, Nonce string
 	// KeyID tells which of the group's keys the node has.
 	KeyID string
+	// Shard is that of the member which the caller looks for, if any.
+	Shard string `json:",omitempty"`
 }
 
 // A claim is what a node says of itself in a proof.
@@ -52,8 +54,10 @@ var (
 	errForgotten = errors.New("ERR This node has been forgotten; CLUSTER RESET makes it a cluster of its own")
 )
 
-func (g *group) newHandshake(calling bool) *handshake {
-	text, _ := json.Marshal(challenge{g.self, newID(), keyID(g.view().Key)}) // strings always can be
+// newHandshake takes "" for a callee that is not known, or is this node.
+func (g *group) newHandshake(calling bool, callee string) *handshake {
+	v := g.view()
+	text, _ := json.Marshal(challenge{g.self, newID(), keyID(v.Key), v.Nodes[callee].Shard}) // strings always can be
 	return &handshake{g: g, ours: string(text), calling: calling}
 }
 

@@ -109,8 +109,7 @@ type Node struct {
 	guests, links connlimit.Set
 	// invitations holds the tokens of those that are under way.
 	invitations sync.Map
-	// sought is when a member of some group last called, while the node was in none, or alone in one.
-	sought atomic.Pointer[time.Time]
+	sought      sought
 
 	keepingRole sync.Once
 	whereabouts whereabouts

@@ -41,7 +41,7 @@ func (n *Node) keepRole() {
 	}
 	defer n.endTerm()
 	// named is set from when sentinels give out this node's address until it follows another.
-	for current, named := unknownRole, n.sought.Load() != nil; n.running.Err() == nil; {
+	for current, named := unknownRole, n.sought.last.Load() != nil; n.running.Err() == nil; {
 		v := n.view.Load()
 		named = named || v.Sentinel && v.isPrimary()
 		if wanted := n.roleIn(v); wanted != current {

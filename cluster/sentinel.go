@@ -242,7 +242,7 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 	return n.visit(ctx, n.credentialsFor(m), address, func(server *link, hello greeting) error {
 		switch v := n.view.Load(); {
 		case hello.Node == v.self.ID:
-			if err := n.mayFound(); err != nil {
+			if err := n.mayFound(m.Name); err != nil {
 				return err
 			}
 			// It serves only once it has a quorum, in case the members of an earlier group are down.

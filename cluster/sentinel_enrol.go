@@ -230,7 +230,7 @@ func (n *Node) judge(ctx context.Context, o *outline) error {
 }
 
 func (n *Node) enrolAsPrimary(ctx context.Context, sponsor callee, inv enrolment) error {
-	if err := n.mayFound(); err != nil {
+	if err := n.mayFound(inv.Shard); err != nil {
 		return err
 	}
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {

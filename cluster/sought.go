@@ -1,7 +1,9 @@
 package cluster
 
 import (
+	"encoding/json"
 	"errors"
+	"sync/atomic"
 	"time"
 )
 
@@ -16,9 +18,28 @@ const (
 	callMemory = 5 * time.Second
 )
 
-func (n *Node) isSought() bool {
-	sought := n.sought.Load()
-	return sought != nil && time.Since(*sought) < callMemory
+// sought holds the last call by a member of some group, while the node was in none or alone in one.
+type sought struct{ last atomic.Pointer[memberCall] }
+
+type memberCall struct {
+	shard string
+	at    time.Time
+}
+
+// note passes over a call that looks for no server.
+func (s *sought) note(challengeText string) {
+	var c challenge
+	if json.Unmarshal([]byte(challengeText), &c) == nil && c.Shard != "" {
+		s.last.Store(&memberCall{c.Shard, time.Now()})
+	}
+}
+
+// lately returns the shard whose member was looked for, or "".
+func (s *sought) lately() string {
+	if call := s.last.Load(); call != nil && time.Since(call.at) < callMemory {
+		return call.shard
+	}
+	return ""
 }
 
 // MayBeLostPrimary is for a read from an empty server that is in no group. It returns why that must
@@ -26,7 +47,7 @@ func (n *Node) isSought() bool {
 func (n *Node) MayBeLostPrimary() error {
 	left := 2*firstCall - time.Since(n.started) // a read can wait longer than a whole group
 	switch {
-	case n.isSought():
+	case n.sought.lately() != "":
 		return errNoLease
 	case left <= 0:
 		return nil
@@ -36,12 +57,12 @@ func (n *Node) MayBeLostPrimary() error {
 	return &Detour{reply: errNoLease.reply, Settled: settled}
 }
 
-// mayFound returns why the server must not become the first primary of a group, or not yet, if so.
-func (n *Node) mayFound() error {
+// mayFound returns why the server must not become the first primary with a name, or not yet, if so.
+func (n *Node) mayFound(name string) error {
 	switch {
-	case n.isSought():
+	case n.sought.lately() == name:
 		return errors.New("ERR Members of an earlier group still take this server for one of theirs, so it founds no other. " +
-			"If they have lost their majority, send one of them SENTINEL RECOVER; if they are of no use, stop them")
+			"If they have lost their majority, send one of them SENTINEL RECOVER; if this server has left them, SENTINEL RESET; or stop them")
 	case time.Since(n.started) < firstCall && n.host.Holds() == "":
 		return errBusyJoining
 	}

@@ -125,6 +125,7 @@ func TestAReaderWithoutTheSameLuaGetsEffects(t *testing.T) {
 	t.Parallel()
 	for _, options := range [][]string{nil, {"listening-port", "0"}, {"MOONSETT", "2"}} {
 		primary := moonsett(t)
+		primary.Do("SCRIPT", "LOAD", incr)
 		o := observe(t, primary, options...)
 		primary.Expect(":1", "EVAL", incr, "1", "n")
 		o.expect("incr n")

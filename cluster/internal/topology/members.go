@@ -23,7 +23,8 @@ type Join struct {
 }
 
 func (c Join) apply(t *Topology) error {
-	if known, ok := t.Nodes[c.Node.ID]; ok && (known.Shard != "" || c.Node.Shard == "") {
+	known, isMember := t.Nodes[c.Node.ID]
+	if isMember && (known.Shard != "" || c.Node.Shard == "") {
 		return errDone
 	}
 	switch _, exists := t.Shards[c.Node.Shard]; {
@@ -42,8 +43,9 @@ func (c Join) apply(t *Topology) error {
 		}
 		t.Shards[shard.ID] = shard
 	}
-	if t.Level == 0 {
-		c.Node.PublicKey = nil
+	// A member's own copy of its entry may be from before the Upgrade that gave it these.
+	if isMember || t.Level == 0 {
+		c.Node.PublicKey, c.Node.Moved = known.PublicKey, known.Moved
 	}
 	t.Nodes[c.Node.ID] = c.Node
 	for name, source := range c.Plugins {

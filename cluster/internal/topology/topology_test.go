@@ -154,3 +154,15 @@ func TestStoredChangesStillMeanTheSame(t *testing.T) {
 		t.Errorf("%d of %d kinds lead to\n%s\nwant\n%s", len(used), len(released), got, want)
 	}
 }
+
+func TestASentinelKeepsItsKeyAsItTakesAShard(t *testing.T) {
+	group := twoShards()
+	group.Sentinel = true
+	group = applyAll(t, group,
+		Join{Node: Node{ID: "s", PublicKey: []byte("s")}, Level: Latest},
+		Upgrade{Latest, map[string][]byte{"a": {1}, "b": {2}, "r": {3}, "s": []byte("s")}},
+		Join{Node: Node{ID: "s", Shard: "a"}, Level: Latest})
+	if node := group.Nodes["s"]; string(node.PublicKey) != "s" || node.Shard != "a" {
+		t.Errorf("its entry is %+v", node)
+	}
+}
