@@ -222,11 +222,25 @@ func (n *Node) judge(ctx context.Context, o *outline) error {
 	if self.Lone && n.wasReplica && o.isCopiedBy(self) {
 		self.Holds = "" // it is a replica that only stands by because of its monitor line
 	}
+	if self.Primary != "" && self.Holds == "" && !self.LinkUp && !n.listensAt(ctx, self.Primary) {
+		self.Primary = "" // it has lost its disk, and its replicaof line names an address that is gone
+	}
 	err := objection(ctx, self, o)
 	if !errors.Is(err, errBusyJoining) {
 		n.complain("let a sentinel enrol this server", err)
 	}
 	return err
+}
+
+// listensAt reports whether anything takes connections at an address.
+func (n *Node) listensAt(ctx context.Context, address string) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Second/2)
+	defer cancel()
+	nc, err := n.host.Dial(ctx, address)
+	if err == nil {
+		nc.Close()
+	}
+	return err == nil
 }
 
 func (n *Node) enrolAsPrimary(ctx context.Context, sponsor callee, inv enrolment) error {

@@ -154,3 +154,14 @@ func TestASentinelGroupFindsItselfThroughItsSettings(t *testing.T) {
 	}
 	primary.inSync(2)
 }
+
+func TestAnEmptyServerWhosePrimaryHasMovedIsEnrolled(t *testing.T) {
+	t.Parallel()
+	data, _ := newFleet(t).classic(hasty)
+	data[0].awaitRecord(6)
+	data[0].move()
+	data[0].start()
+	primaryAmong("k", data...).inSync(2)
+	data[1].wipe()
+	data[1].start().await(`"probe"`, "GET", "k")
+}
