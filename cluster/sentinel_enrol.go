@@ -222,7 +222,7 @@ func (n *Node) judge(ctx context.Context, o *outline) error {
 	if self.Lone && n.wasReplica && o.isCopiedBy(self) {
 		self.Holds = "" // it is a replica that only stands by because of its monitor line
 	}
-	if self.Primary != "" && self.Holds == "" && !self.LinkUp && !n.listensAt(ctx, self.Primary) {
+	if self.Primary != "" && self.Primary == n.firstPrimary && self.Holds == "" && !self.LinkUp && !n.listensAt(ctx, self.Primary) {
 		self.Primary = "" // it has lost its disk, and its replicaof line names an address that is gone
 	}
 	err := objection(ctx, self, o)
