@@ -101,12 +101,19 @@ func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
 	}, nil
 }
 
+// doubt adds to an earlier one. The same transaction has settled that, but may yet be undone.
 func (m *moveGuard) doubt(s slot.Slot, keys []string, wait Wait) *doubt {
 	d := &doubt{keys: map[string]bool{}, wait: wait}
 	for _, key := range keys {
 		d.keys[key] = true
 	}
-	m.change(func() { m.doubts[s] = d })
+	m.change(func() {
+		if earlier := m.doubts[s]; earlier != nil {
+			d.all = earlier.all
+			maps.Copy(d.keys, earlier.keys)
+		}
+		m.doubts[s] = d
+	})
 	return d
 }
 
