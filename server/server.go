@@ -110,6 +110,7 @@ func newServer(setup setup) (_ *Server, err error) {
 		reconfigured: make(chan struct{}, 1),
 	}
 	s.network.couriers = newCouriers()
+	s.tracker.init(s.clients.find)
 	if s.log == nil {
 		if s.log, err = s.logSink.open(setup.config); err != nil {
 			return nil, err
@@ -168,7 +169,6 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	s.useConfig(cfg)
 	s.txns.Observe(s.observe)
 	s.txns.SetEviction(s.evictionDue)
-	s.tracker.init(s.clients.find)
 	s.pauser.changed, s.handover.changed = s.updateExpiry, s.updateExpiry
 	if s.replication, err = replication.NewNode(replicationHost{s}, s.txns, s.store, s.log); err != nil {
 		return err
