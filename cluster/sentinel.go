@@ -48,6 +48,8 @@ type sentinel struct {
 	troubles, began sync.Map
 	readings        readings
 	scripts         scriptQueue
+	// refusedSince is when each primary's present run of refusals began. Only watchAll uses it.
+	refusedSince map[string]time.Time
 
 	// mu is held from a change until its events are published.
 	mu    sync.Mutex
@@ -71,7 +73,7 @@ func (s *sentinel) open(n *Node) (err error) {
 	if !s.active {
 		return nil
 	}
-	s.hurry, s.told = make(chan chan struct{}), map[string]picture{}
+	s.hurry, s.told, s.refusedSince = make(chan chan struct{}), map[string]picture{}, map[string]time.Time{}
 	s.scripts.init(cfg.Dir, func(e event) { n.emit("", e) })
 	if s.file, err = findScripts(cfg); err != nil {
 		return err
@@ -142,7 +144,24 @@ func (n *Node) watchAll() {
 		if now := n.monitor(m.Name); now != nil && *now == m {
 			n.noteTrouble(m.Name, err)
 		}
+		// The server may refuse because another sentinel is enrolling it. To go on
+		// to the next one would then found a second group.
+		if n.sentinel.isNewRefusal(m.Name, err) && len(n.view.Load().Shards) == 0 {
+			return
+		}
 	}
+}
+
+// isNewRefusal takes the outcome of a round, and reports whether the primary has only just begun to refuse.
+func (s *sentinel) isNewRefusal(name string, err error) bool {
+	if err == nil || isSilence(err) {
+		delete(s.refusedSince, name)
+		return false
+	}
+	if !hasKey(s.refusedSince, name) {
+		s.refusedSince[name] = time.Now()
+	}
+	return time.Since(s.refusedSince[name]) < watchTime
 }
 
 func (n *Node) noteTrouble(name string, err error) {
