@@ -160,7 +160,14 @@ func (c *caller) move(key string) bool {
 		if keys.Type == '*' && len(keys.Items) == 0 {
 			return c.exchange(to[1], "CLUSTER", "SETSLOT", s, "NODE", to[0]).Fits("+OK")
 		}
-		if keys.Type != '*' || c.exchange(from[1], append([]string{"MIGRATE", host, port, "", "0", "300", "KEYS"}, keys.Strings()...)...).Type != '+' {
+		if keys.Type != '*' {
+			return false
+		}
+		moved := c.exchange(from[1], append([]string{"MIGRATE", host, port, "", "0", "300", "KEYS"}, keys.Strings()...)...)
+		if strings.Contains(moved.Text, "BUSYKEY") {
+			c.t.Errorf("%s: %s serves one of %q, which %s has too", time.Now().Format(time.StampMilli), from[1], keys.Strings(), to[1])
+		}
+		if moved.Type != '+' {
 			return false
 		}
 		if c.midMove != nil {

@@ -74,6 +74,33 @@ func (tr *trial) whileWhole(crash func()) {
 	require("0")
 }
 
+// compareCopies pauses writes until each replica has the same data as its primary. Clients would
+// see a difference only if that replica were promoted before the key next changed.
+func (tr *trial) compareCopies() {
+	tr.t.Helper()
+	tr.awaitWhole()
+	for shard := range slices.Chunk(tr.data, shardSize) {
+		testbed.Eventually(tr.t, "the shard of "+shard[0].ip+" has one digest", func() bool {
+			digests := map[string]bool{}
+			for _, n := range shard {
+				// A replica that is paused would not catch up.
+				if n.isPrimary() {
+					n.expect("+OK", "CLIENT", "PAUSE", "1000", "WRITE")
+				}
+				digest := n.do("DEBUG", "DIGEST")
+				if digest.Type != '+' {
+					return false
+				}
+				digests[digest.Text] = true
+			}
+			return len(digests) == 1
+		})
+		for _, n := range shard {
+			n.expect("+OK", "CLIENT", "UNPAUSE")
+		}
+	}
+}
+
 // forget removes the id that a node of a cluster has had, once a primary has been replaced.
 func (tr *trial) forget(n *node, id string) {
 	tr.t.Helper()

@@ -54,6 +54,7 @@ func newTrial(t *testing.T, sentinel bool, launch testbed.Launch, args ...string
 	}
 	t.Log("seed", tr.seed)
 	tr.random = rand.New(rand.NewPCG(tr.seed, 0))
+	args = slices.Concat(args, []string{"--enable-debug-command", "yes"})
 	if sentinel {
 		tr.fleet = newFleet(t, args...)
 		tr.launch = launch
@@ -202,6 +203,10 @@ var faults = map[string]fault{
 		}
 		tr.wait(0.3, 0.8)
 		tr.heal()
+		return nil
+	},
+	"pause writes": func(tr *trial, _ *node) func() {
+		tr.compareCopies()
 		return nil
 	},
 	"lose disk":   (*trial).loseDisk,
@@ -428,6 +433,7 @@ func TestSyncIsLinearizableUnderFaults(t *testing.T) {
 			stopMoves()
 			stopHolds()
 			stopWork()
+			tr.compareCopies()
 			tr.check()
 
 			held, expired := tr.history.countHolds()
