@@ -25,8 +25,16 @@ linters:
     gocognit:
       min-complexity: 30
     gocritic:
+      enabled-checks:
+        # These two keep calls and unrelated assignments out of the head of an if.
+        - initClause
+        - ruleguard
       disabled-checks:
         - captLocal # a Lua state is called L
+      settings:
+        ruleguard:
+          rules: ${base-path}/test/lint/rules.go
+          failOn: all
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -8,7 +8,7 @@ import (
 	"iter"
 	"net"
 
-	"github.com/moonsett/moonsett/internal/crew"
+	"github.com/moonsett/moonsett/internal/task"
 )
 
 // A method is something that one node asks of another. Any call may be repeated.
@@ -108,7 +108,7 @@ func (all methods) exchange(ctx context.Context, method string, request, result 
 }
 
 // serveCalls answers the calls on nc in the background, until it fails or ctx is done.
-func serveCalls(ctx context.Context, workers *crew.Crew, nc net.Conn, all methods, setBusy func(bool)) {
+func serveCalls(ctx context.Context, workers *task.Group, nc net.Conn, all methods, setBusy func(bool)) {
 	hangUp := func() { _ = nc.Close() } // it holds nothing that could be lost
 	started := workers.Start(func() {
 		defer hangUp()

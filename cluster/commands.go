@@ -7,14 +7,14 @@ import (
 	"net"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // Family returns the commands of a cluster. It may be called before Open.
 func (n *Node) Family() command.Family {
 	const (
-		looks   = command.Stale | command.Varies
+		looks   = command.Stale | command.Nondeterministic
 		changes = command.Stale | command.Admin | command.Irreversible
 		option  = command.Fast | command.Loading | command.Stale
 	)
@@ -92,7 +92,7 @@ func (n *Node) Family() command.Family {
 	}
 	options := []*command.Command{
 		{
-			Name: "asking", Arity: 1, Flags: command.Fast, Run: asking,
+			Name: "asking", Arity: 1, Flags: command.Fast | command.KeepsAsking, Run: asking,
 			Summary: "Lets the next command use a slot that is being imported.",
 		},
 		{Name: "readonly", Arity: 1, Flags: option, Run: setReadOnly(true), Summary: "Lets the connection read from a replica."},

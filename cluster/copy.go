@@ -70,7 +70,9 @@ func (l *leader) vetRun(ctx context.Context, b beat) (original string, err error
 	l.mu.Lock()
 	last := l.heard[b.Node]
 	l.mu.Unlock()
-	node, shard, known := t.Nodes[b.Node], t.ShardOf(b.Node), ""
+	node := t.Nodes[b.Node]
+	shard := t.ShardOf(b.Node)
+	known := ""
 	switch {
 	case last.report != nil:
 		known = last.report.Boot

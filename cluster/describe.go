@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // shown returns the topology as clients should see it. A forgotten node sees only itself.
@@ -21,7 +21,8 @@ func (n *Node) shown(v *view) *topology.Topology {
 	}
 	// A new node's entry may not have its address yet.
 	self := v.self
-	if self.Profile = n.profile(v); !v.isMember() {
+	self.Profile = n.profile(v)
+	if !v.isMember() {
 		return topology.New(v.ID, nil, self, false)
 	}
 	t := *v.Topology
@@ -83,7 +84,8 @@ func (n *Node) info(call *command.Call) error {
 	owners := map[string]bool{}
 	for _, run := range t.Slots {
 		owners[run.Shard] = true
-		if assigned += run.Len(); t.Shards[run.Shard].Stuck != "" {
+		assigned += run.Len()
+		if t.Shards[run.Shard].Stuck != "" {
 			failed += run.Len()
 		} else if n.isSuspect(t.PrimaryOf(run.Shard)) {
 			suspect += run.Len()
@@ -141,7 +143,10 @@ func (n *Node) describeNodes(v *view) string {
 // times are zero.
 func (n *Node) describeNode(t *topology.Topology, node topology.Node, self bool) string {
 	shard := t.Shards[node.Shard]
-	address, flags, primary, link := fmt.Sprintf("%s:%d@%d", node.Host, node.Port, node.BusPort), "master", "-", "connected"
+	address := fmt.Sprintf("%s:%d@%d", node.Host, node.Port, node.BusPort)
+	flags := "master"
+	primary := "-"
+	link := "connected"
 	if node.Hostname != "" {
 		address += "," + node.Hostname
 	}
@@ -282,7 +287,10 @@ func (n *Node) shards(call *command.Call) error {
 
 // writeShardNode gives the offset of another node as zero, since only the leader hears of it.
 func (n *Node) writeShardNode(call *command.Call, node topology.Node, primary, self bool) {
-	port, role, health, offset := "port", "replica", "online", int64(0)
+	port := "port"
+	role := "replica"
+	health := "online"
+	offset := int64(0)
 	if call.Config.TLSCluster {
 		port = "tls-port"
 	}

@@ -117,7 +117,9 @@ func (g *group) shakeHands(s *session, kind, id string, c *memberConn) error {
 		g.learnForgotten(theirs.Version)
 		return errForgotten
 	}
-	c.node, c.boot, c.valid = h.peer.Node, theirs.Boot, valid
+	c.node = h.peer.Node
+	c.boot = theirs.Boot
+	c.valid = valid
 	return nil
 }
 

@@ -20,7 +20,9 @@ const (
 // overtaken by the next, for ever.
 func paceElections(ctx context.Context, r *raft.Raft) {
 	base := r.ReloadableConfig()
-	doublings, lastTerm, lastChange := 0, r.CurrentTerm(), time.Now()
+	doublings := 0
+	lastTerm := r.CurrentTerm()
+	lastChange := time.Now()
 	for failed := false; pause(ctx, base.ElectionTimeout, nil); {
 		term, was := r.CurrentTerm(), doublings
 		switch _, leader := r.LeaderWithID(); {
@@ -31,9 +33,12 @@ func paceElections(ctx context.Context, r *raft.Raft) {
 			}
 			failed, lastChange = true, time.Now()
 		case leader != "" && time.Since(lastChange) > calmTime:
-			failed, doublings, lastChange = false, max(doublings-1, 0), time.Now()
+			failed = false
+			doublings = max(doublings-1, 0)
+			lastChange = time.Now()
 		}
-		if lastTerm = term; doublings != was {
+		lastTerm = term
+		if doublings != was {
 			paced := base
 			paced.HeartbeatTimeout <<= doublings
 			paced.ElectionTimeout <<= doublings

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 )
 
 // announce tells the log what has become of the shards. The caller holds mu.
@@ -26,7 +26,7 @@ func (n *Node) announce(old, t *topology.Topology) {
 		}
 		// A sentinel tells of this among all its other events.
 		if t.Sentinel && !n.sentinel.active && known && from.Address() != to.Address() {
-			n.host.Deliver(pubsub.Message{Channel: SwitchChannel, Payload: fmt.Sprint(id, " ", from.Host, " ", from.Port, " ", to.Host, " ", to.Port)})
+			n.host.Deliver(message.Message{Channel: SwitchChannel, Payload: fmt.Sprint(id, " ", from.Host, " ", from.Port, " ", to.Host, " ", to.Port)})
 		}
 	}
 }

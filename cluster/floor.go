@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // Each shard has a sequence of its own, and yet the numbers that are drawn for a key must rise
@@ -53,8 +53,8 @@ func (f *targetFloors) raise(shard string, floor int64) {
 }
 
 var (
-	errNoCeiling = &Detour{reply: "TRYAGAIN The sequence cannot go on until a majority of the voters answers"}
-	errNoFloor   = &Detour{reply: "TRYAGAIN The sequence cannot go on in this slot until its move is over, or the target has caught up"}
+	errNoCeiling = &Redirect{reply: "TRYAGAIN The sequence cannot go on until a majority of the voters answers"}
+	errNoFloor   = &Redirect{reply: "TRYAGAIN The sequence cannot go on in this slot until its move is over, or the target has caught up"}
 )
 
 // Vouch sees to it that a number which a call has drawn may be given out, or returns why not.

@@ -89,15 +89,22 @@ func (g *group) startGossip(v *view, p topology.Profile) error {
 		return err
 	}
 	c := serf.DefaultConfig()
-	c.NodeName, c.Tags, c.LogOutput = gossipName(v, p), map[string]string{addressTag: p.Address()}, debugWriter(g.n.log)
+	c.NodeName = gossipName(v, p)
+	c.Tags = map[string]string{addressTag: p.Address()}
+	c.LogOutput = debugWriter(g.n.log)
 	c.DisableCoordinates, c.ReconnectTimeout = true, 10*time.Minute
 	c.EnableNameConflictResolution = false // a node that has moved is in conflict with itself, and would be shut down
 	m := c.MemberlistConfig
-	m.BindAddr, m.BindPort, m.AdvertiseAddr, m.AdvertisePort = bound.IP.String(), port, advertised.IP.String(), p.BusPort
+	m.BindAddr = bound.IP.String()
+	m.BindPort = port
+	m.AdvertiseAddr = advertised.IP.String()
+	m.AdvertisePort = p.BusPort
 	m.SecretKey, m.LogOutput = v.Key, c.LogOutput
 	m.EnableCompression = false // it would be most of the cost of a ping
 	m.ProbeInterval = max(g.n.fraction(8, time.Second), 100*time.Millisecond)
-	m.ProbeTimeout, m.TCPTimeout, m.DeadNodeReclaimTime = m.ProbeInterval/2, 2*m.ProbeInterval, time.Millisecond
+	m.ProbeTimeout = m.ProbeInterval / 2
+	m.TCPTimeout = 2 * m.ProbeInterval
+	m.DeadNodeReclaimTime = time.Millisecond
 	transport, err := listenForGossip(m)
 	if err != nil {
 		return fmt.Errorf("%w; cluster-port chooses another port", err)
@@ -109,7 +116,9 @@ func (g *group) startGossip(v *view, p topology.Profile) error {
 		g.n.whereabouts.change(func() { g.n.whereabouts.spareBusPort = m.BindPort })
 	}
 	p.BusPort = g.n.profile(g.view()).BusPort
-	g.gossip.as, g.gossip.name, g.gossip.key = p, c.NodeName, v.Key
+	g.gossip.as = p
+	g.gossip.name = c.NodeName
+	g.gossip.key = v.Key
 	return nil
 }
 

@@ -63,7 +63,11 @@ func (n *Node) greeting() greeting {
 		hello.Term = g.raft.CurrentTerm()
 	}
 	if v := n.view.Load(); v != nil {
-		hello.Node, hello.Group, hello.Shard, hello.Sentinel, hello.Lone = v.self.ID, v.ID, v.shard.ID, v.Sentinel, v.isLone()
+		hello.Node = v.self.ID
+		hello.Group = v.ID
+		hello.Shard = v.shard.ID
+		hello.Sentinel = v.Sentinel
+		hello.Lone = v.isLone()
 	}
 	return hello
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/crew"
+	"github.com/moonsett/moonsett/internal/task"
 )
 
 // A group is a node's part in one generation of one group: its Raft, its gossip, its links,
@@ -22,7 +22,7 @@ type group struct {
 
 	ctx     context.Context
 	cancel  context.CancelFunc
-	workers crew.Crew
+	workers task.Group
 
 	raft    *raftNode
 	gossip  gossip
@@ -184,7 +184,8 @@ func (g *group) keepFiles() {
 			continue
 		}
 		err := g.n.writeDown(v)
-		if g.n.complain("write down the topology", err); err == nil {
+		g.n.complain("write down the topology", err)
+		if err == nil {
 			written = v.Version
 		}
 	}

@@ -72,9 +72,9 @@ func (m *moveGuard) admit(req *Request, s slot.Slot, locked bool) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if thawed := m.frozen[s]; thawed != nil {
-		return &Detour{reply: "TRYAGAIN The slot is changing hands", Settled: thawed}
+		return &Redirect{reply: "TRYAGAIN The slot is changing hands", Settled: thawed}
 	}
-	if d := m.doubts[s]; locked && d != nil && !req.Migrate && (d.all || slices.ContainsFunc(req.Keys, func(key string) bool { return d.keys[key] })) {
+	if d := m.doubts[s]; locked && d != nil && !req.movesKeys() && (d.all || slices.ContainsFunc(req.Keys, func(key string) bool { return d.keys[key] })) {
 		return errScattered
 	}
 	return nil
@@ -143,7 +143,8 @@ func (m *moveGuard) expect(s slot.Slot, from string) {
 		if m.expected == nil {
 			m.expected = map[slot.Slot]string{}
 		}
-		if m.expected[s] = from; from == "" {
+		m.expected[s] = from
+		if from == "" {
 			delete(m.expected, s)
 		}
 	})

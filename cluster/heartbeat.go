@@ -104,8 +104,11 @@ func (g *group) beat() error {
 		n.giveWay(a.Original)
 	} else if err == nil {
 		n.update(g.origin, func(v *view) {
-			if v.confirmed, v.touchEnd = true, sent.Add(n.timeout(v)); a.Leased != "" {
-				v.leased, v.leaseStart, v.leaseLength = a.Leased, sent, leaseFor(min(a.Timeout, n.timeout(v)))
+			v.confirmed, v.touchEnd = true, sent.Add(n.timeout(v))
+			if a.Leased != "" {
+				v.leased = a.Leased
+				v.leaseStart = sent
+				v.leaseLength = leaseFor(min(a.Timeout, n.timeout(v)))
 			}
 		})
 	}

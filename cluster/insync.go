@@ -139,7 +139,9 @@ func (s *inSyncSet) track(f syncFacts) {
 		}
 		reached := f.holds(id, p.target)
 		if reached {
-			p.prompt, p.target, p.since = f.now.Sub(p.since) < f.patience/2, f.written, f.now
+			p.prompt = f.now.Sub(p.since) < f.patience/2
+			p.target = f.written
+			p.since = f.now
 		}
 		switch {
 		case slices.Contains(f.listed, id):

@@ -56,7 +56,8 @@ func (g *group) seekLeadership() {
 		case <-g.ctx.Done():
 		}
 		resign()
-		if leading.Wait(); g.ctx.Err() != nil {
+		leading.Wait()
+		if g.ctx.Err() != nil {
 			return
 		}
 		if elected {
@@ -232,7 +233,9 @@ func (l *leader) checkQuorum(since time.Time) error {
 	}
 	ctx, cancel := context.WithTimeout(l.ctx, l.g.n.fraction(4, 2*time.Second))
 	defer cancel()
-	began, voters, loyal := time.Now(), l.g.raft.voters(), 0
+	began := time.Now()
+	voters := l.g.raft.voters()
+	loyal := 0
 	if !l.inOffice() {
 		return errNotLeader
 	}
@@ -267,7 +270,8 @@ func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
 	} else {
 		err = refusal(errForgotten.Error())
 	}
-	if signal(l.wake); isRefusal(err) {
+	signal(l.wake)
+	if isRefusal(err) {
 		return answer{Refusal: err.Error()}, nil
 	}
 	return a, err

@@ -118,7 +118,9 @@ func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topo
 	if err := n.home.claim(); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
-	request.Node.Profile, request.Node.Failed, request.Node.Moved = n.profile(v), false, false
+	request.Node.Profile = n.profile(v)
+	request.Node.Failed = false
+	request.Node.Moved = false
 	request.Level, request.Node.PublicKey = topology.Latest, n.home.publicKey()
 	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
 		request.Node.Timeout = request.Shard.Watch.DownAfter

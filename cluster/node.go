@@ -25,8 +25,8 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/connlimit"
-	"github.com/moonsett/moonsett/internal/crew"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
+	"github.com/moonsett/moonsett/internal/task"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -48,7 +48,7 @@ type Host interface {
 	// DismissClients closes the connections of those who may take the server for a primary.
 	DismissClients()
 	// Deliver gives messages to the server's own subscribers, together.
-	Deliver(...pubsub.Message)
+	Deliver(...message.Message)
 	// SetPlugin loads a Lua plugin, or unloads it if there is no source, unless that is done.
 	SetPlugin(tx *txn.Tx, name, source string) error
 }
@@ -90,7 +90,7 @@ type Node struct {
 
 	running context.Context
 	stop    context.CancelFunc
-	workers crew.Crew
+	workers task.Group
 	// failed is closed once failure is set.
 	failed  chan struct{}
 	failure atomic.Pointer[error]
@@ -122,8 +122,14 @@ type Node struct {
 // node takes no part in it until Start, and must be closed even if Open fails.
 func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *slog.Logger) error {
 	cfg := host.Settings()
-	n.host, n.replication, n.txns, n.log = host, replication, txns, log
-	n.boot, n.started, n.wasReplica, n.home.dir = newID(), time.Now(), cfg.ReplicaOf != "", homeDir(cfg)
+	n.host = host
+	n.replication = replication
+	n.txns = txns
+	n.log = log
+	n.boot = newID()
+	n.started = time.Now()
+	n.wasReplica = cfg.ReplicaOf != ""
+	n.home.dir = homeDir(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
 	n.failed, n.firstPrimary = make(chan struct{}), cfg.ReplicaOf
 	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests

@@ -11,7 +11,7 @@ import (
 )
 
 // unserved is the reply of a node that would need a lease.
-func (n *Node) unserved(v *view) *Detour {
+func (n *Node) unserved(v *view) *Redirect {
 	d := *errDown
 	if v.Sentinel {
 		d = *errNoLease

@@ -86,7 +86,10 @@ func (n *Node) profile(v *view) topology.Profile {
 	} else {
 		port = cmp.Or(cfg.ClusterAnnouncePort, port)
 	}
-	if p.Host, p.Port, p.Hostname = cmp.Or(cfg.ClusterAnnounceIP, host), port, cfg.ClusterAnnounceHostname; !cfg.ClusterReplicaNoFailover {
+	p.Host = cmp.Or(cfg.ClusterAnnounceIP, host)
+	p.Port = port
+	p.Hostname = cfg.ClusterAnnounceHostname
+	if !cfg.ClusterReplicaNoFailover {
 		p.Priority = 1
 	}
 	return p

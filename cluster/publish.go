@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
@@ -17,10 +17,10 @@ const publishMethod method[mail, none] = "publish"
 type mail struct {
 	From     string
 	ID       uint64
-	Messages []message
+	Messages []wireMessage
 }
 
-type message struct {
+type wireMessage struct {
 	Shard            bool `json:",omitempty"`
 	Channel, Payload []byte
 }
@@ -32,7 +32,7 @@ const maxUnsent = 64 << 20
 // An outbox holds the messages for one node. A goroutine sends them while there are any.
 type outbox struct {
 	mu      sync.Mutex
-	queue   []pubsub.Message
+	queue   []message.Message
 	bytes   int
 	doubts  uint64 // of replication, before the first in the queue was published
 	sending bool
@@ -40,13 +40,13 @@ type outbox struct {
 
 // Publish passes a commit's messages to the other nodes of the cluster, or for a shard channel
 // to those of this shard. They stay together. It does not wait.
-func (n *Node) Publish(messages []pubsub.Message) {
+func (n *Node) Publish(messages []message.Message) {
 	g := n.group.Load()
 	if g == nil {
 		return
 	}
 	v := g.view()
-	forAll := slices.DeleteFunc(slices.Clone(messages), func(m pubsub.Message) bool { return m.Kind == pubsub.Shard })
+	forAll := slices.DeleteFunc(slices.Clone(messages), func(m message.Message) bool { return m.Kind == message.Shard })
 	for id, node := range v.Nodes {
 		switch {
 		case id == g.self || node.Failed:
@@ -58,7 +58,7 @@ func (n *Node) Publish(messages []pubsub.Message) {
 	}
 }
 
-func (g *group) post(id string, messages []pubsub.Message) {
+func (g *group) post(id string, messages []message.Message) {
 	const overhead = 64
 	g.mu.Lock()
 	if g.outboxes[id] == nil {
@@ -87,22 +87,28 @@ func (g *group) post(id string, messages []pubsub.Message) {
 func (g *group) drain(id string, o *outbox) {
 	for n := g.n; ; {
 		o.mu.Lock()
-		queue, doubts, full := o.queue, o.doubts, o.bytes > maxUnsent
-		o.queue, o.bytes, o.sending = nil, 0, len(queue) > 0
-		if o.mu.Unlock(); len(queue) == 0 {
+		queue := o.queue
+		doubts := o.doubts
+		full := o.bytes > maxUnsent
+		o.queue = nil
+		o.bytes = 0
+		o.sending = len(queue) > 0
+		o.mu.Unlock()
+		if len(queue) == 0 {
 			return
 		}
 		var after store.Seq
-		batch := make([]message, len(queue))
+		batch := make([]wireMessage, len(queue))
 		for i, m := range queue {
-			batch[i], after = message{m.Kind == pubsub.Shard, []byte(m.Channel), []byte(m.Payload)}, max(after, m.After)
+			batch[i], after = wireMessage{m.Kind == message.Shard, []byte(m.Channel), []byte(m.Payload)}, max(after, m.After)
 		}
 		if n.txns.WaitSafe(after) != nil || n.replication.Doubts() != doubts {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTime))
 		_, err := publishMethod.call(ctx, g.member(id), mail{g.self, rand.Uint64(), batch})
-		if cancel(); err == nil && full {
+		cancel()
+		if err == nil && full {
 			err = fmt.Errorf("over %d MiB were waiting", maxUnsent>>20)
 		}
 		n.complain("pass all messages on to "+g.view().Nodes[id].Address(), err)
@@ -113,13 +119,13 @@ func (g *group) deliver(_ context.Context, batch mail) (none, error) {
 	if last, _ := g.lastMail.Swap(batch.From, batch.ID); last == batch.ID {
 		return none{}, nil
 	}
-	messages := make([]pubsub.Message, len(batch.Messages))
+	messages := make([]message.Message, len(batch.Messages))
 	for i, m := range batch.Messages {
-		kind := pubsub.Channel
+		kind := message.Channel
 		if m.Shard {
-			kind = pubsub.Shard
+			kind = message.Shard
 		}
-		messages[i] = pubsub.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)}
+		messages[i] = message.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)}
 	}
 	g.n.host.Deliver(messages...)
 	return none{}, nil

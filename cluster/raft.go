@@ -111,7 +111,9 @@ func raftSettings(g *group) *raft.Config {
 	c.ElectionTimeout, c.LeaderLeaseTimeout = c.HeartbeatTimeout, c.HeartbeatTimeout-1
 	// Followers need not hear of a commit soon, since they get the topology as all nodes do.
 	c.CommitTimeout = time.Second
-	c.SnapshotThreshold, c.TrailingLogs, c.SnapshotInterval = 1024, 256, 30*time.Second
+	c.SnapshotThreshold = 1024
+	c.TrailingLogs = 256
+	c.SnapshotInterval = 30 * time.Second
 	c.ShutdownOnRemove = false
 	return c
 }

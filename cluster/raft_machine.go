@@ -102,7 +102,9 @@ func (m *machine) haltLocked(why error) {
 
 func (m *machine) setLocked(t *topology.Topology, recent []topology.Entry) {
 	close(m.changed)
-	m.current, m.recent, m.changed = t, recent, make(chan struct{})
+	m.current = t
+	m.recent = recent
+	m.changed = make(chan struct{})
 }
 
 func (m *machine) Snapshot() (raft.FSMSnapshot, error) {

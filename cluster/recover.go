@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 const topologyMethod method[none, *topology.Topology] = "topology"

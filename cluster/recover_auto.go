@@ -71,7 +71,8 @@ func (g *group) keepRecoverable() {
 			continue
 		}
 		t, err := g.collectPledges()
-		if g.n.complain("recover from the loss of the sentinels; see RECOVER in docs/cluster.md", err); err != nil {
+		g.n.complain("recover from the loss of the sentinels; see RECOVER in docs/cluster.md", err)
+		if err != nil {
 			continue
 		}
 		g.n.workers.Start(func() { g.n.found(t) })

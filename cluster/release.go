@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 const releaseMethod method[release, uint64] = "release"

@@ -46,7 +46,8 @@ func (n *Node) keepRole() {
 		named = named || v.Sentinel && v.isPrimary()
 		if wanted := n.roleIn(v); wanted != current {
 			dismiss := named && (current.leads() && !wanted.leads() || wanted.primary != "")
-			if n.endTerm(); !n.take(wanted, v, dismiss) {
+			n.endTerm()
+			if !n.take(wanted, v, dismiss) {
 				current = unknownRole
 				continue
 			}
@@ -54,7 +55,8 @@ func (n *Node) keepRole() {
 			n.beat()
 		}
 		if current == (role{}) && v.standby != v.Version {
-			if n.update(v.Topology, func(next *view) { next.standby = v.Version }); v.standby < v.shard.Since {
+			n.update(v.Topology, func(next *view) { next.standby = v.Version })
+			if v.standby < v.shard.Since {
 				n.beat()
 			}
 		}

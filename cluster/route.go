@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A Request is what routing needs to know of a command, or of all those in a transaction.
@@ -18,30 +18,31 @@ type Request struct {
 	Keys    []string
 	Channel bool
 	Flags   command.Flags
-	// Migrate is set for the command of that name, which runs wherever keys may be.
-	Migrate bool
 }
 
-// A Detour is the reply to a request that cannot be served here, or not now.
-type Detour struct {
+// movesKeys reports whether the request is a MIGRATE, which runs wherever keys may be.
+func (r *Request) movesKeys() bool { return r.Flags&command.MovesKeys != 0 }
+
+// A Redirect is the reply to a request that cannot be served here, or not now.
+type Redirect struct {
 	reply string
 	// Settled, if set, is closed when it is worth trying again, which should be very soon.
 	Settled <-chan struct{}
 }
 
-func (d *Detour) Error() string { return d.reply }
+func (d *Redirect) Error() string { return d.reply }
 
 // SettleTime is how long a request should wait for that in all.
 const SettleTime = 2 * time.Second
 
 var (
-	errCrossSlot = &Detour{reply: "CROSSSLOT Keys in request don't hash to the same slot"}
-	errUnserved  = &Detour{reply: "CLUSTERDOWN Hash slot not served"}
-	errDown      = &Detour{reply: "CLUSTERDOWN The cluster is down"}
-	errReadsOnly = &Detour{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
-	errRehashing = &Detour{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
-	errScattered = &Detour{reply: "TRYAGAIN The key may be on another node, since a move of its slot is only half made"}
-	errNoLease   = &Detour{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
+	errCrossSlot = &Redirect{reply: "CROSSSLOT Keys in request don't hash to the same slot"}
+	errUnserved  = &Redirect{reply: "CLUSTERDOWN Hash slot not served"}
+	errDown      = &Redirect{reply: "CLUSTERDOWN The cluster is down"}
+	errReadsOnly = &Redirect{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
+	errRehashing = &Redirect{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
+	errScattered = &Redirect{reply: "TRYAGAIN The key may be on another node, since a move of its slot is only half made"}
+	errNoLease   = &Redirect{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
 )
 
 // Route returns why a request may not run here, if so, and otherwise fills in route. It is
@@ -79,7 +80,8 @@ func (n *Node) routeByRole(v *view, req *Request, route *command.Route) error {
 	if !usesData || v.follows() || n.host.Settings().Sentinel.Only {
 		return nil
 	}
-	if route.Leased = true; v.serves() {
+	route.Leased = true
+	if v.serves() {
 		return nil
 	}
 	return n.unserved(v)
@@ -97,7 +99,7 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 	reads := req.Flags&command.Write == 0
 	_, imports := move.Importer(v.shard.ID)
 	owns := owner == v.shard.ID
-	asPrimary := v.isPrimary() && !req.Channel && (owns || imports && (route.Asking || req.Migrate || req.Flags&command.Asking != 0))
+	asPrimary := v.isPrimary() && !req.Channel && (owns || imports && (route.Asking || req.movesKeys() || req.Flags&command.Asking != 0))
 	spared := cfg.ClusterPubSubWhenDown && req.Channel || cfg.ClusterReadsWhenDown && reads && req.Flags&command.MayReplicate == 0
 	switch {
 	case spared:
@@ -113,7 +115,7 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 	case owns && (req.Channel || reads && route.ReadOnly):
 		return nil
 	case v.Shards[owner].Stuck != "":
-		return &Detour{reply: errDown.reply + ": " + v.Shards[owner].Stuck}
+		return &Redirect{reply: errDown.reply + ": " + v.Shards[owner].Stuck}
 	case owns && v.shard.Vacant && v.shard.Successor == v.self.ID:
 		return n.unserved(v) // to send it to the old primary would only have it sent back
 	}
@@ -127,7 +129,7 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 		return err
 	}
 	move, moving := v.Moves[s]
-	if !moving || db == nil || req.Migrate {
+	if !moving || db == nil || req.movesKeys() {
 		return nil
 	}
 	missing := 0
@@ -155,7 +157,7 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 func (n *Node) redirect(v *view, code string, s slot.Slot, shard string) error {
 	node := v.PrimaryOf(shard)
 	host, _ := n.endpoint(node)
-	return &Detour{reply: fmt.Sprintf("%s %d %s:%d", code, s, host, node.Port)}
+	return &Redirect{reply: fmt.Sprintf("%s %d %s:%d", code, s, host, node.Port)}
 }
 
 // endpoint returns how clients should name a node's host, and false if they are to use
@@ -204,7 +206,9 @@ func (n *Node) Reach(call *command.Call) (err error) {
 }
 
 func (n *Node) reach(call, request *command.Call, key string, channel bool) error {
-	v, route, s := n.view.Load(), &request.Session.Route, slot.Of(key)
+	v := n.view.Load()
+	route := &request.Session.Route
+	s := slot.Of(key)
 	if route.Bound && s != route.Slot && !call.AnySlot {
 		return errOtherSlot
 	}

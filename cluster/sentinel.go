@@ -73,7 +73,9 @@ func (s *sentinel) open(n *Node) (err error) {
 	if !s.active {
 		return nil
 	}
-	s.hurry, s.told, s.refusedSince = make(chan chan struct{}), map[string]picture{}, map[string]time.Time{}
+	s.hurry = make(chan chan struct{})
+	s.told = map[string]picture{}
+	s.refusedSince = map[string]time.Time{}
 	s.scripts.init(cfg.Dir, func(e event) { n.emit("", e) })
 	if s.file, err = findScripts(cfg); err != nil {
 		return err
@@ -103,7 +105,8 @@ func (n *Node) watchPrimaries() {
 	if _, err := n.host.Port(n.running); err != nil {
 		return
 	}
-	for n.watchAll(); n.running.Err() == nil; {
+	n.watchAll()
+	for n.running.Err() == nil {
 		select {
 		case done := <-n.sentinel.hurry:
 			n.watchAll()
@@ -207,7 +210,8 @@ func (n *Node) credentialsFor(m config.Monitor) credentials {
 func (n *Node) visit(ctx context.Context, as credentials, address string, fn func(*link, greeting) error) error {
 	dialing, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
 	server, err := n.dialGuest(dialing, address, as)
-	if cancel(); err != nil {
+	cancel()
+	if err != nil {
 		return err
 	}
 	defer server.Close()

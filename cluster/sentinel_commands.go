@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // SentinelFamily returns the commands of a Sentinel group. It may be called before Open.
@@ -87,7 +87,10 @@ func (n *Node) SentinelFamily() command.Family {
 		}
 	}
 	return command.Family{Name: "sentinel", Commands: []*command.Command{
-		{Name: "sentinel", Arity: -2, Summary: "Describes and changes a Sentinel group.", Subcommands: subcommands},
+		{
+			Name: "sentinel", Arity: -2, Flags: command.OnSentinel | command.AsksSentinel, Subcommands: subcommands,
+			Summary: "Describes and changes a Sentinel group.",
+		},
 	}}
 }
 
@@ -189,7 +192,9 @@ func (n *Node) isPrimaryDown(call *command.Call) error {
 			return err
 		}
 	}
-	v, address, down := n.freshView(), net.JoinHostPort(call.Args[2], call.Args[3]), int64(0)
+	v := n.freshView()
+	address := net.JoinHostPort(call.Args[2], call.Args[3])
+	down := int64(0)
 	for _, name := range n.primaryNames(v) {
 		if p := n.pictureOf(v, name).primary; p.down && (address == p.address || address == p.name()) {
 			down = 1

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/glob"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func isPassword(option string) bool {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // Clients find some fields by their position, so these are Redis's in Redis's order, and ours come last.
@@ -121,7 +121,8 @@ func (n *Node) conditionOfPrimary(v *view, p picture) condition {
 		}
 		return c
 	}
-	if _, stuck := n.sentinel.readings.outages(p.primary.node); p.objectivelyDown() || shard.Stuck != "" {
+	_, stuck := n.sentinel.readings.outages(p.primary.node)
+	if p.objectivelyDown() || shard.Stuck != "" {
 		c.agreedSince = cmp.Or(c.downSince, stuck, n.started)
 	}
 	if !v.inTouch() { // it may have been replaced, for all that this sentinel knows

@@ -8,7 +8,7 @@ import (
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 )
 
 // Redis's events are the differences between two pictures of a primary. A failover has no
@@ -25,7 +25,7 @@ func (n *Node) emit(name string, e event) {
 	} else {
 		n.log.Info(e.channel + " " + e.payload)
 	}
-	n.host.Deliver(pubsub.Message{Channel: e.channel, Payload: e.payload})
+	n.host.Deliver(message.Message{Channel: e.channel, Payload: e.payload})
 	if lines := n.sentinel.file.Find(name); isWarning && lines != nil && lines.NotificationScript != "" {
 		n.sentinel.scripts.add(lines.NotificationScript, e.channel, e.payload)
 	}
@@ -170,7 +170,8 @@ func (s *story) tellAgreement(was, is picture) {
 }
 
 func (s *story) tellPrimary() {
-	was, is, primary := s.was, s.is, s.is.ofPrimary()
+	was, is := s.was, s.is
+	primary := is.ofPrimary()
 	s.tellHealth(was.primary, is.primary, primary)
 	s.tellAgreement(was, is)
 	newlyStuck := was.enrolled() && is.shard.Stuck != "" && is.shard.Stuck != was.shard.Stuck && len(is.shard.Lineage) > 0
@@ -207,7 +208,8 @@ func (s *story) tellSwitch() {
 }
 
 func (s *story) tellFailover() {
-	was, is, old := s.was, s.is, s.was.ofPrimary()
+	was, is := s.was, s.is
+	old := was.ofPrimary()
 	// The old primary may have failed since the last picture.
 	last := was
 	last.primary.down, last.agreeing = was.primary.down || is.server(was.primary.address).down, is.agreeing

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // askInfo sends a server INFO, as a client would.

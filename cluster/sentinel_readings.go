@@ -129,7 +129,10 @@ func (n *Node) renewReadings(nodes []topology.Node, age time.Duration) (calls []
 		n.sentinel.readings.change(node.ID, func(r *reading) {
 			due = !r.pending && now.Sub(r.asked) >= age
 			if due {
-				r.pending, r.asked, r.began, r.unanswered = true, now, cmp.Or(r.began, now), cmp.Or(r.unanswered, now)
+				r.pending = true
+				r.asked = now
+				r.began = cmp.Or(r.began, now)
+				r.unanswered = cmp.Or(r.unanswered, now)
 			}
 		})
 		if !due {
@@ -190,7 +193,9 @@ func (r *reading) hear(hello greeting, shard topology.Shard) {
 	} else if r.linkDownSince.IsZero() || hello.LinkDownFor > 0 {
 		r.linkDownSince = now.Add(-hello.LinkDownFor)
 	}
-	r.hello, r.answered, r.unanswered = hello, now, time.Time{}
+	r.hello = hello
+	r.answered = now
+	r.unanswered = time.Time{}
 }
 
 // hostForClients heeds resolve-hostnames and announce-hostnames. It returns "" if a name cannot be resolved now.

@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // These limits are Redis's.
@@ -70,7 +70,11 @@ type scriptJob struct {
 }
 
 func (q *scriptQueue) init(dir string, report func(event)) {
-	q.dir, q.report, q.limit, q.retryDelay, q.wake = dir, report, scriptTime, scriptRetryDelay, make(chan struct{}, 1)
+	q.dir = dir
+	q.report = report
+	q.limit = scriptTime
+	q.retryDelay = scriptRetryDelay
+	q.wake = make(chan struct{}, 1)
 }
 
 func (q *scriptQueue) add(args ...string) {
@@ -123,7 +127,10 @@ func (q *scriptQueue) startLocked(ctx context.Context, job *scriptJob) (wait fun
 	limited, cancel := context.WithTimeout(ctx, q.limit)
 	cmd := exec.CommandContext(limited, job.args[0], job.args[1:]...)
 	// It has a process group of its own, so that whatever it has started is killed with it.
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = q.dir, os.Stdout, os.Stderr, &syscall.SysProcAttr{Setpgid: true}
+	cmd.Dir = q.dir
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	if cmd.Start() != nil {
 		cancel()
@@ -194,9 +201,13 @@ func (q *scriptQueue) describe(call *command.Call) error {
 	w := call.Reply
 	w.Array(len(q.jobs))
 	for _, job := range q.jobs {
-		flags, field, length := "running", "run-time", time.Since(job.at)
+		flags := "running"
+		field := "run-time"
+		length := time.Since(job.at)
 		if job.pid == 0 {
-			flags, field, length = "scheduled", "run-delay", max(time.Until(job.at), 0)
+			flags = "scheduled"
+			field = "run-delay"
+			length = max(time.Until(job.at), 0)
 		}
 		w.Map(5)
 		w.Bulk("argv")

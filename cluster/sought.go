@@ -54,7 +54,7 @@ func (n *Node) MayBeLostPrimary() error {
 	}
 	settled := make(chan struct{})
 	time.AfterFunc(left, func() { close(settled) })
-	return &Detour{reply: errNoLease.reply, Settled: settled}
+	return &Redirect{reply: errNoLease.reply, Settled: settled}
 }
 
 // mayFound returns why the server must not become the first primary with a name, or not yet, if so.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/crew"
+	"github.com/moonsett/moonsett/internal/task"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -19,7 +19,7 @@ type term struct {
 	topology.Term
 	ctx     context.Context
 	cancel  context.CancelFunc
-	workers crew.Crew
+	workers task.Group
 
 	// keepingUp counts the in-sync replicas that are not stalled.
 	keepingUp atomic.Int32
@@ -61,7 +61,8 @@ func (n *Node) beginTerm(v *view) {
 // only the change of role will free. That work checks its term before it changes anything.
 func (n *Node) endTerm() {
 	if t := n.term.Swap(nil); t != nil {
-		if t.cancel(); !n.workers.Start(t.workers.Wait) {
+		t.cancel()
+		if !n.workers.Start(t.workers.Wait) {
 			t.workers.Wait()
 		}
 	}

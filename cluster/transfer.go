@@ -134,7 +134,9 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 	if d == nil {
 		return nil
 	}
-	v, g, db := n.view.Load(), n.group.Load(), tx.DB(0)
+	v := n.view.Load()
+	g := n.group.Load()
+	db := tx.DB(0)
 	tx.OnCommit(func(store.Seq) { n.moves.resolve(s, d) })
 	receiver := v.PrimaryOf(v.Receiver(s, t.Shard))
 	if receiver.ID == "" {
@@ -154,7 +156,8 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 		}
 		ctx, cancel := context.WithTimeout(t.ctx, n.fraction(2, time.Second))
 		arrived, err := settleMethod.call(ctx, g.member(receiver.ID), request)
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())
 		}
 		if len(arrived) > 0 {

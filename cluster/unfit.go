@@ -44,7 +44,8 @@ func (g *group) regainFitness() {
 			continue
 		}
 		err := n.home.change(func(r *record) { r.Unfit = false })
-		if n.complain("write down that this node has caught up", err); err == nil {
+		n.complain("write down that this node has caught up", err)
+		if err == nil {
 			n.log.Info("this node is fit to be promoted again")
 			n.beat()
 			return

@@ -80,7 +80,10 @@ func (n *Node) enter(self string, t *topology.Topology, confirmed bool) {
 	defer n.mu.Unlock()
 	next := view{Topology: t, self: topology.Node{ID: self}, confirmed: confirmed, settings: n.host.Settings}
 	if old := n.view.Load(); old != nil {
-		next.demoted, next.led, next.ready, next.resigned = old.demoted, old.led, old.ready, old.resigned // its shard may have come along
+		next.demoted = old.demoted
+		next.led = old.led
+		next.ready = old.ready
+		next.resigned = old.resigned // its shard may have come along
 	}
 	if confirmed {
 		next.touchEnd = time.Now().Add(t.Nodes[self].Timeout)
@@ -113,7 +116,9 @@ func (n *Node) publishLocked(v view) {
 	old := n.view.Load()
 	if old == nil || old.Topology != v.Topology {
 		id := v.self.ID
-		v.self, v.shard, v.covered = v.Nodes[id], v.ShardOf(id), isCovered(v.Topology)
+		v.self = v.Nodes[id]
+		v.shard = v.ShardOf(id)
+		v.covered = isCovered(v.Topology)
 		v.self.ID = id
 		n.moves.stillExpected(&v)
 	}
@@ -124,7 +129,8 @@ func (n *Node) publishLocked(v view) {
 		n.txns.NewTx().PassSequence(floor) // before any request sees the slots that it is for
 	}
 	v.changed = make(chan struct{})
-	if n.view.Store(&v); old != nil {
+	n.view.Store(&v)
+	if old != nil {
 		close(old.changed)
 		n.announce(old.Topology, v.Topology)
 	}

@@ -118,7 +118,9 @@ func (l *leader) seatVoters(leaving string) (err error) {
 // addVoter first has a node catch up without a vote. AddVoter alone gives that at once, and a
 // majority which needs a node that never answers can not even take it back.
 func (l *leader) addVoter(node topology.Node) error {
-	r, id, address := l.g.raft, raft.ServerID(node.ID), raft.ServerAddress(node.ID)
+	r := l.g.raft
+	id := raft.ServerID(node.ID)
+	address := raft.ServerAddress(node.ID)
 	added := r.AddNonvoter(id, address, 0, time.Second)
 	if err := r.await(added); err != nil {
 		return err

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestUnpackedArchiveDoesTheMainJob(t *testing.T) {
@@ -43,7 +43,9 @@ func TestUnpackedArchiveDoesTheMainJob(t *testing.T) {
 }
 
 func TestInstallFromACloneDoesTheMainJob(t *testing.T) {
-	git, root, dir := testbed.Require(t, "git"), moduleRoot(t), t.TempDir()
+	git := testbed.Require(t, "git")
+	root := moduleRoot(t)
+	dir := t.TempDir()
 	if _, err := os.Stat(filepath.Join(root, ".git")); err != nil {
 		t.Skip("the module is not a git checkout")
 	}
@@ -96,7 +98,8 @@ func TestSampleConfigHasTheDefaultsAndValidExamples(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "examples.conf")
 	examples := regexp.MustCompile(`(?m)^#([a-z])`).ReplaceAllString(read(t, "moonsett.conf"), "$1")
 	check(t, os.WriteFile(file, []byte(examples), 0o600))
-	if check(t, sample.ApplyFile(file)); sample.MetricsPort == 0 {
+	check(t, sample.ApplyFile(file))
+	if sample.MetricsPort == 0 {
 		t.Error("the examples were not applied")
 	}
 }

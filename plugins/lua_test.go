@@ -8,9 +8,9 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 const stockFile = "../examples/luaplugin/stock.lua"

@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // probe has commands that do whatever their arguments say.
@@ -262,7 +262,8 @@ func TestAFaultyPluginStopsTheStart(t *testing.T) {
 func TestEventsAreThoseOfCommits(t *testing.T) {
 	var seen []string
 	srv := startProbe(t, server.Plugins(plugins.Plugin{Name: "watcher", OnEvent: func(e plugins.Event) {
-		if seen = append(seen, strconv.Itoa(e.DB)+" "+e.Name+" "+e.Key); e.Key == "bomb" {
+		seen = append(seen, strconv.Itoa(e.DB)+" "+e.Name+" "+e.Key)
+		if e.Key == "bomb" {
 			panic("boom")
 		}
 	}}))

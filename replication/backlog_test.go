@@ -17,14 +17,17 @@ func TestTheBacklogKeepsAllThatFollowsATrim(t *testing.T) {
 	const seed, start = 1, 77
 	t.Logf("seed %d", seed)
 	source := rand.NewChaCha8([32]byte{seed})
-	rng, b, all := rand.New(source), &backlog{start: start, end: start}, make([]byte, start)
+	rng := rand.New(source)
+	b := &backlog{start: start, end: start}
+	all := make([]byte, start)
 	for range 100 {
 		data := make([]byte, []int{1, blockSize - 1, blockSize, rng.IntN(3 * blockSize)}[rng.IntN(4)])
 		_, _ = source.Read(data) // it never fails
 		b.add(data)
 		all = append(all, data...)
 		keep := b.start + rng.Int64N(b.end-b.start+1)
-		if b.trim(keep); b.start > keep || b.start < keep-blockSize || !bytes.Equal(contents(b), all[b.start:]) {
+		b.trim(keep)
+		if b.start > keep || b.start < keep-blockSize || !bytes.Equal(contents(b), all[b.start:]) {
 			t.Fatalf("after a trim to %d of %d it has %d to %d, or other bytes", keep, len(all), b.start, b.end)
 		}
 	}

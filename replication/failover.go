@@ -122,7 +122,8 @@ func (n *Node) handOver(ctx context.Context, h Handover) error {
 			forced = true
 		case <-ctx.Done():
 		}
-		if wait.Cancel(); forced && !h.Force {
+		wait.Cancel()
+		if forced && !h.Force {
 			return errors.New("no replica caught up before the timeout")
 		}
 		err := n.exclusively(func(tx *txn.Tx) {

@@ -137,11 +137,11 @@ func (n *Node) planLocked(f *feed, req Request) (begin func() error) {
 	}
 	n.log.Info("a replica needs a full sync", "replica", f.address())
 	n.stats.FullSyncs++
-	image := n.shareImageLocked(f)
-	f.state, f.sent = preparing, image.from
+	snapshot := n.shareSnapshotLocked(f)
+	f.state, f.sent = preparing, snapshot.from
 	return func() error {
-		defer n.releaseImage(image)
-		return f.sendImage(image, req.PSync)
+		defer n.releaseSnapshot(snapshot)
+		return f.sendSnapshot(snapshot, req.PSync)
 	}
 }
 
@@ -209,7 +209,8 @@ func (f *feed) Write(p []byte) (written int, err error) {
 			return written, err
 		}
 		n, err := f.nc.Write(part)
-		if written += n; err != nil {
+		written += n
+		if err != nil {
 			return written, err
 		}
 	}
@@ -312,7 +313,8 @@ func (n *Node) enforceLimitsLocked() {
 func (n *Node) removeFeedLocked(f *feed) {
 	if i := slices.Index(n.feeds, f); i >= 0 {
 		n.feeds = slices.Delete(n.feeds, i, i+1)
-		if n.lastFeed = time.Now(); f.foreign() {
+		n.lastFeed = time.Now()
+		if f.foreign() {
 			n.effectsUntil = time.Now().Add(effectsGrace)
 		}
 		n.settleAckWaitsLocked()
@@ -324,7 +326,7 @@ func (n *Node) dropFeedsLocked() {
 		f.end(cmp.Or(n.running.Err(), errors.New("the stream has a new id")))
 		n.removeFeedLocked(f)
 	}
-	n.image = nil
+	n.snapshot = nil
 }
 
 // countLocked counts the feeds that are online and pass a test.

@@ -56,7 +56,9 @@ func (u *uplink) follow(follower Follower) error {
 }
 
 func (u *unit) read(stream *resp.Reader) error {
-	u.commands, u.whole, u.wantsAck = slices.Delete(u.commands, 0, len(u.commands)), false, false
+	u.commands = slices.Delete(u.commands, 0, len(u.commands))
+	u.whole = false
+	u.wantsAck = false
 	u.raw.Reset()
 	for inMulti := false; ; {
 		args, err := stream.Next(resp.Limits{Bulk: math.MaxInt64, Request: math.MaxInt64})
@@ -76,7 +78,8 @@ func (u *unit) read(stream *resp.Reader) error {
 		default:
 			u.commands = append(u.commands, args)
 		}
-		if u.whole = u.whole || is("EVAL") || is("EVALSHA"); !inMulti {
+		u.whole = u.whole || is("EVAL") || is("EVALSHA")
+		if !inMulti {
 			return nil
 		}
 	}

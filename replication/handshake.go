@@ -265,7 +265,8 @@ func (u *uplink) stage() (*Staged, error) {
 
 	lastLogged := time.Now()
 	staged, err := u.n.host.Stage(rdb, func(keys, bytes int64) {
-		if u.loadedBytes.Store(bytes); time.Since(lastLogged) >= time.Second {
+		u.loadedBytes.Store(bytes)
+		if time.Since(lastLogged) >= time.Second {
 			lastLogged = time.Now()
 			u.n.log.Info("still loading the snapshot", "keys", keys, "bytes", bytes)
 			// The primary may have sent it all, and be waiting for a sign of life.

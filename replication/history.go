@@ -64,7 +64,9 @@ func (n *Node) restartStreamLocked(p position) {
 	n.dropFeedsLocked()
 	n.position, n.history.Earlier = p, nil
 	n.backlog = &backlog{start: p.offset, end: p.offset}
-	n.synced, n.lastWrite, n.askedAcks = -1, p.offset, -1
+	n.synced = -1
+	n.lastWrite = p.offset
+	n.askedAcks = -1
 }
 
 // canResumeLocked reports whether a replica that has a stream up to offset has

@@ -96,7 +96,8 @@ func (l *link) run() {
 			l.downSince.Store(time.Now().UnixNano())
 			pause, lastErr = firstRetry, ""
 		}
-		if l.reportTakeover(err); l.ctx.Err() != nil {
+		l.reportTakeover(err)
+		if l.ctx.Err() != nil {
 			return
 		}
 		if err.Error() != lastErr {
@@ -148,7 +149,8 @@ func (l *link) connect() error {
 	}
 	dialing, stopDialing := context.WithTimeout(l.ctx, l.n.timeout())
 	nc, err := l.n.host.Dial(dialing, l.address)
-	if stopDialing(); err != nil {
+	stopDialing()
+	if err != nil {
 		return err
 	}
 	hangUp := func() { _ = nc.Close() } // the primary is owed nothing

@@ -42,7 +42,8 @@ func (n *Node) standByLocked() {
 // given replicas: see Require.
 func (n *Node) Lead(tx *txn.Tx, stream string, required []string) {
 	n.mu.Lock()
-	if n.managed = true; n.IsReplica() || n.position.id != stream {
+	n.managed = true
+	if n.IsReplica() || n.position.id != stream {
 		n.log.Info("now a primary")
 		n.leadLocked(stream)
 	}
@@ -56,7 +57,9 @@ func (n *Node) Lead(tx *txn.Tx, stream string, required []string) {
 // and reports whether it has logged in.
 func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string, prove func(context.Context, net.Conn) (bool, error)) {
 	l := newLink(n, address, true)
-	l.member, l.stream, l.prove = self, stream, prove
+	l.member = self
+	l.stream = stream
+	l.prove = prove
 	n.mu.Lock()
 	n.managed = true
 	n.followLocked(l)
@@ -102,7 +105,8 @@ func (n *Node) Yield(ctx context.Context, member string) error {
 			if yielded = ctx.Err() == nil && slices.ContainsFunc(n.feeds, suits); yielded {
 				n.standByLocked()
 			}
-			if n.mu.Unlock(); yielded {
+			n.mu.Unlock()
+			if yielded {
 				n.host.RoleChanged(tx)
 			}
 		})
@@ -140,7 +144,8 @@ func (n *Node) Holdings() (written int64, held map[string]int64) {
 	held = map[string]int64{}
 	for _, f := range n.feeds {
 		if f.peer.Member != "" && f.holds >= 0 {
-			if held[f.peer.Member] = max(held[f.peer.Member], f.holds); f.holds < n.lastWrite && n.askedAcks < n.lastWrite {
+			held[f.peer.Member] = max(held[f.peer.Member], f.holds)
+			if f.holds < n.lastWrite && n.askedAcks < n.lastWrite {
 				n.askLocked()
 			}
 		}

@@ -36,9 +36,9 @@ type Host interface {
 	// Dial connects to a primary.
 	Dial(ctx context.Context, address string) (net.Conn, error)
 	HasKeys() bool
-	// Capture returns an image of the data. If there is no disk, it calls
+	// Capture returns a snapshot of the data. If there is no disk, it calls
 	// frozen while nothing can change.
-	Capture(frozen func()) (Image, error)
+	Capture(frozen func()) (Snapshot, error)
 	// Stage reads an RDB, and nothing after it, into data that no client sees.
 	Stage(r *bufio.Reader, progress func(keys, bytes int64)) (*Staged, error)
 	// Follow returns what applies the commands that arrive on nc, using tx.
@@ -49,12 +49,12 @@ type Host interface {
 	HoldWrites(held bool)
 }
 
-// An Image is the data at one moment.
-type Image interface {
+// A Snapshot is the data at one moment.
+type Snapshot interface {
 	// WriteRDB writes the same bytes each time.
 	WriteRDB(w io.Writer, aux ...rdb.Aux) error
-	// Snapshot returns the rows of that moment, or nil if there is no disk.
-	Snapshot() *store.Snapshot
+	// Rows returns the rows of that moment, or nil if there is no disk.
+	Rows() *store.Snapshot
 	Close()
 }
 
@@ -118,7 +118,7 @@ type Node struct {
 
 	feeds     []*feed
 	lastFeed  time.Time // when there last was one
-	image     *sharedImage
+	snapshot  *sharedSnapshot
 	ackWaits  []*AckWait
 	failover  *failover
 	stats     Stats
@@ -298,7 +298,9 @@ func (n *Node) endIdleStream(*txn.Tx) {
 	if n.idleLocked() {
 		n.log.Info("dropped the replication backlog, after repl-backlog-ttl without replicas")
 		// The data is about to change with no offset to show for it.
-		n.backlog, n.position.id, n.history.Earlier = nil, NewID(), nil
+		n.backlog = nil
+		n.position.id = NewID()
+		n.history.Earlier = nil
 		n.txns.SetStreaming(false)
 		n.saveLocked()
 	}

@@ -128,7 +128,8 @@ func (n *Node) confirmLocked() {
 
 // doubtLocked is for a node that is no longer the primary.
 func (n *Node) doubtLocked() {
-	if n.quorum.required = nil; len(n.quorum.pending) > 0 {
+	n.quorum.required = nil
+	if len(n.quorum.pending) > 0 {
 		n.quorum.doubts.Add(1)
 		n.releaseLocked(len(n.quorum.pending))
 	}
@@ -178,7 +179,8 @@ func (g *gate) Wait(seq store.Seq) error {
 		done = q.pending[later-1].done
 	}
 	abandoned := q.abandoned
-	if n.mu.Unlock(); done == nil {
+	n.mu.Unlock()
+	if done == nil {
 		return nil
 	}
 	select {

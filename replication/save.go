@@ -74,7 +74,8 @@ func (r *rider) Board(seal func(*store.Changes)) {
 	if s.backlog != n.backlog {
 		s.dropRows(len(s.rows))
 		s.changes.Delete(store.Replication, positionRow)
-		if s.backlog = n.backlog; n.backlog != nil {
+		s.backlog = n.backlog
+		if n.backlog != nil {
 			s.position = position{offset: n.backlog.start}
 		}
 	}

@@ -8,7 +8,7 @@ import (
 // Stats count a node's work as a primary.
 type Stats struct {
 	FullSyncs, PartialSyncs, RefusedPartialSyncs int64
-	// Snapshots counts the images that full syncs have needed.
+	// Snapshots counts the snapshots that full syncs have needed.
 	Snapshots int64
 	// Each run of a script that wrote is sent whole or as its effects. Those of the
 	// whole ones that went from EVALSHA to EVAL count as rewritten too.
@@ -65,7 +65,9 @@ func (n *Node) Status() Status {
 		s.EarlierID, s.EarlierEnd = n.history.Earlier[0].ID, n.history.Earlier[0].End+1
 	}
 	if b := n.backlog; b != nil {
-		s.HasBacklog, s.BacklogStart, s.BacklogSize = true, b.start+1, b.end-b.start
+		s.HasBacklog = true
+		s.BacklogStart = b.start + 1
+		s.BacklogSize = b.end - b.start
 	}
 	if n.failover != nil {
 		s.FailoverState = n.failover.state

@@ -37,7 +37,8 @@ func (n *Node) signalLocked(command []byte) {
 }
 
 func (n *Node) extendLocked(data []byte, holdsWholeScript bool) {
-	if n.position.offset += int64(len(data)); holdsWholeScript {
+	n.position.offset += int64(len(data))
+	if holdsWholeScript {
 		n.position.lastWhole = n.position.offset
 	}
 	if n.backlog.add(data) {
@@ -70,7 +71,8 @@ func (n *Node) encodeLocked(effects []txn.Effect) (whole bool) {
 	if len(commands) > 1 {
 		n.encoded.Command("EXEC")
 	}
-	if clear(commands[:cap(commands)]); cap(commands) <= 64 {
+	clear(commands[:cap(commands)])
+	if cap(commands) <= 64 {
 		n.commands = commands[:0]
 	}
 	return whole
@@ -102,7 +104,8 @@ func (n *Node) wholeLocked(effect txn.Effect) txn.Effect {
 		effect.Args[0], effect.Args[1] = "EVALSHA", run.SHA
 		return effect
 	}
-	if n.knownScripts[run.SHA] = true; run.BySHA {
+	n.knownScripts[run.SHA] = true
+	if run.BySHA {
 		n.stats.RewrittenRuns++
 	}
 	effect.Args[0], effect.Args[1] = "EVAL", run.Source

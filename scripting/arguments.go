@@ -36,7 +36,8 @@ func (m *machine) showArguments(shown bool) {
 		return
 	}
 	keys, argv := lua.LNil, lua.LNil
-	if m.argumentsShown = shown; shown {
+	m.argumentsShown = shown
+	if shown {
 		keys, argv = &m.keys.LTable, &m.argv.LTable
 	}
 	m.vm.SetGlobal("KEYS", keys)

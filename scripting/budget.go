@@ -4,8 +4,8 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // The budget divides lua-memory-limit among the scripts that run at once.

@@ -6,9 +6,9 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // redisCall is redis.call.
@@ -68,7 +68,8 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	m.builder.begin(L, m.protocol, call.Config.LuaMemoryLimit)
 	err = m.engine.dispatcher.Execute(call)
 	value, size := m.builder.finish()
-	if m.run.varied = m.run.varied || err != nil || !call.Replayable(); err != nil {
+	m.run.varied = m.run.varied || err != nil || !call.Replayable()
+	if err != nil {
 		m.run.counted = err
 	}
 	m.stopIfAborted(L, call)

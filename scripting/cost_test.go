@@ -5,8 +5,8 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // allocated returns the bytes that the process allocates while fn runs.

@@ -17,9 +17,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // An Engine holds a server's scripts and functions. It is safe for concurrent use.

@@ -151,7 +151,8 @@ func (w *replyWriter) table(t *lua.LTable, depth int) error {
 func (w *replyWriter) entries(t *lua.LTable, withValues bool) (items []lua.LValue) {
 	L := w.m.vm.L
 	for key, value := lua51.Next(L, t, lua.LNil); key != lua.LNil; key, value = lua51.Next(L, t, key) {
-		if items = append(items, key); withValues {
+		items = append(items, key)
+		if withValues {
 			items = append(items, value)
 		}
 	}

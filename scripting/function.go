@@ -8,10 +8,10 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (e *Engine) functionCommands() []*command.Command {

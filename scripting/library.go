@@ -9,9 +9,9 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // loadTimeout is how long a library may take to register its functions.

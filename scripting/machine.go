@@ -3,9 +3,9 @@ package scripting
 import (
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 	"github.com/moonsett/moonsett/scripting/internal/lualib"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A machine is a Lua VM with Redis's libraries. It runs one program at a time,
@@ -59,7 +59,9 @@ func (m *machine) end() bool {
 	m.engine.budget.release(m.run.share)
 	// Its stacks may keep what the run allocated, and there may be a crowd of such machines.
 	bulky := m.run.slow && m.run.needs > 0
-	m.run, m.session, m.call = run{}, command.Session{}, command.Call{}
+	m.run = run{}
+	m.session = command.Session{}
+	m.call = command.Call{}
 	m.keys.empty()
 	m.argv.empty()
 	m.resetLibraries()

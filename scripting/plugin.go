@@ -9,10 +9,10 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A plugin is a library that registers commands in place of functions.
@@ -48,9 +48,14 @@ func (p *plugin) family() command.Family {
 // runCommand calls a plugin's callback with the keys, and the other arguments.
 func (e *Engine) runCommand(call *command.Call, f *function) error {
 	var keys, args []string
-	first, last, step := len(call.Args), 0, 1
+	first := len(call.Args)
+	last := 0
+	step := 1
 	if specs := call.Command.Keys; specs != nil {
-		if first, last, step = specs[0].First, specs[0].Last, specs[0].Step; last < 0 {
+		first = specs[0].First
+		last = specs[0].Last
+		step = specs[0].Step
+		if last < 0 {
 			last += len(call.Args)
 		}
 	}
@@ -91,7 +96,8 @@ func (m *machine) registerCommand(L *lua.LState) int {
 		lua51.Errorf(L, "%v", err)
 	}
 	// A command is atomic, whether it is built in or not.
-	if r.name, r.flags = strings.ToLower(r.declared.Name), rollsBack; r.declared.Flags&plugins.Write == 0 {
+	r.name, r.flags = strings.ToLower(r.declared.Name), rollsBack
+	if r.declared.Flags&plugins.Write == 0 {
 		r.flags |= noWrites
 	}
 	if !m.add(r) {

@@ -9,10 +9,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // These tell replicas of plugins: one with a source, the other with a name.

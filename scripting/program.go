@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A kind is one of the ways in which Lua comes to run.

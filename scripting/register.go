@@ -5,9 +5,9 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A registration is one call of redis.register_function or redis.register_command.
@@ -116,7 +116,8 @@ func namedRegistration(L *lua.LState) (r registration) {
 			}
 		case "DESCRIPTION":
 			description, ok := lua51.ToString(value)
-			if r.description = &description; !ok {
+			r.description = &description
+			if !ok {
 				fail(L, "description argument given to redis.register_function must be a string")
 			}
 		case "CALLBACK":

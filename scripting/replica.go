@@ -1,8 +1,8 @@
 package scripting
 
 import (
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // On a replica the stored cache is the primary's, and only the stream changes it.
@@ -33,7 +33,8 @@ func (e *Engine) followCache(call *command.Call) bool {
 	if !call.Tx.Replaying() || len(call.Args) != 4 {
 		return false
 	}
-	switch mark, sha := call.Args[2], call.Args[3]; mark {
+	mark, sha := call.Args[2], call.Args[3]
+	switch mark {
 	case txn.EvictedScript:
 		e.scripts.evict(call.Tx, sha)
 	case txn.EvictableScript:

@@ -9,9 +9,9 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A run is one attempt at a program. Other goroutines reach it only through the
@@ -130,7 +130,9 @@ func (e *Engine) await(tx *txn.Tx, g *grant, limit memoryLimit) (err error) {
 func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *grant) (again bool, err error) {
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
-	r.outer, r.share, r.placed = callerOf(call), g.share, g.placed
+	r.outer = callerOf(call)
+	r.share = g.share
+	r.placed = g.placed
 	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()
 	panicked := false
 	defer func() {
@@ -147,7 +149,8 @@ func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *g
 	panicked = false
 
 	// A kill that was answered with OK stands, however late it came.
-	switch killed, took := r.killed.Load(), now()-r.started; {
+	killed, took := r.killed.Load(), now()-r.started
+	switch {
 	case killed != nil:
 		p.count(failed, took)
 		return false, endKilled(call, p, *killed)
@@ -165,7 +168,7 @@ func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *g
 		p.count(failed, took)
 	}
 	call.Tx.PropagateScript(start, call.Session.DB, call.Args, txn.ScriptRun{
-		SHA: p.name, Source: p.source, BySHA: strings.HasPrefix(call.Command.Name, "evalsha"),
+		SHA: p.name, Source: p.source, BySHA: p.kind == scriptKind && !call.Command.Is(command.CachesScript),
 		Replayable: p.kind == scriptKind && err == nil && !r.varied && m.vm.Repeatable(),
 	})
 	return false, r.explain(err)

@@ -224,7 +224,9 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 	if l.afterCheck != nil {
 		l.afterCheck(l.overdueLocked())
 	}
-	l.places, l.checked, l.watching = placesPerCore*cores, at, len(l.runs) > 0
+	l.places = placesPerCore * cores
+	l.checked = at
+	l.watching = len(l.runs) > 0
 	l.givePlacesLocked()
 	l.timed.Broadcast()
 	return l.watching

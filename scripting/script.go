@@ -9,12 +9,16 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
-// runsScript are the flags of EVAL, FCALL and their kin.
-const runsScript = command.NoScript | command.Stale | command.SkipMonitor | command.NoMandatoryKeys
+const (
+	// runsScript are the flags of EVAL, FCALL and their kin.
+	runsScript = command.NoScript | command.Stale | command.SkipMonitor | command.NoMandatoryKeys
+	// runsSource are the flags of those that are sent the script itself.
+	runsSource = runsScript | command.CachesScript
+)
 
 var (
 	writtenKeys = []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Update)}
@@ -26,11 +30,11 @@ const keysAndArgs = " numkeys [key ...] [arg ...]"
 func (e *Engine) scriptCommands() []*command.Command {
 	return []*command.Command{
 		{
-			Name: "eval", Arity: -3, Flags: runsScript | command.MayReplicate, Keys: writtenKeys, Run: e.eval, FlagsOf: evalFlags,
+			Name: "eval", Arity: -3, Flags: runsSource | command.MayReplicate, Keys: writtenKeys, Run: e.eval, FlagsOf: evalFlags,
 			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script as one unit.",
 		},
 		{
-			Name: "eval_ro", Arity: -3, Flags: runsScript | command.ReadOnly, Keys: readKeys, Run: e.eval, FlagsOf: evalFlags,
+			Name: "eval_ro", Arity: -3, Flags: runsSource | command.ReadOnly, Keys: readKeys, Run: e.eval, FlagsOf: evalFlags,
 			Syntax: "script" + keysAndArgs, Summary: "Runs a Lua script that may not write.",
 		},
 		{
@@ -45,7 +49,7 @@ func (e *Engine) scriptCommands() []*command.Command {
 			Name: "script", Arity: -2, Summary: "Manages scripts.",
 			Subcommands: []*command.Command{
 				{
-					Name: "load", Arity: 3, Flags: command.NoScript | command.Stale, Run: e.scriptLoad,
+					Name: "load", Arity: 3, Flags: command.NoScript | command.Stale | command.CachesScript, Run: e.scriptLoad,
 					Syntax: "script", Summary: "Caches a script until the next flush, and returns its SHA-1.",
 				},
 				{

@@ -69,7 +69,8 @@ func (b *valueBuilder) add(value lua.LValue, size int) {
 		return
 	}
 	a := &b.open[len(b.open)-1]
-	switch a.next++; {
+	a.next++
+	switch {
 	case a.shape == arrayShape:
 		a.table.RawSetInt(a.next, value)
 	case a.shape == setShape:

@@ -3,7 +3,7 @@ package scripting_test
 import (
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestTranscripts(t *testing.T) { testbed.Transcripts(t, "testdata/*.txt") }

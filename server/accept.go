@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func freePort(t *testing.T) string {

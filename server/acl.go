@@ -9,10 +9,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/server/internal/acl"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) accessCommands() []*command.Command {
@@ -55,7 +55,7 @@ func (s *Server) accessCommands() []*command.Command {
 				Syntax: "[category]", Summary: "Returns the categories, or the commands in one.",
 			},
 			{
-				Name: "genpass", Arity: -2, Flags: anyone | command.Varies, Run: aclGenPass,
+				Name: "genpass", Arity: -2, Flags: anyone | command.Nondeterministic, Run: aclGenPass,
 				Syntax: "[bits]", Summary: "Returns a random password, of 256 bits unless told otherwise.",
 			},
 			{
@@ -63,7 +63,7 @@ func (s *Server) accessCommands() []*command.Command {
 				Syntax: "username command [arg ...]", Summary: "Says whether a user may run a command.",
 			},
 			{
-				Name: "log", Arity: -2, Flags: admin | command.Irreversible | command.Varies, Run: a.showLog,
+				Name: "log", Arity: -2, Flags: admin | command.Irreversible | command.Nondeterministic, Run: a.showLog,
 				Syntax: "[count | RESET]", Summary: "Returns the latest denials, 10 unless told otherwise, or forgets them all.",
 			},
 			{

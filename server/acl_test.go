@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // dialAs connects as a new user, who has no password.
@@ -69,7 +69,9 @@ func TestDenialIsLoggedThoughItsTransactionIsUndone(t *testing.T) {
 
 func TestDenialInAScriptThatRunsTwiceCountsOnce(t *testing.T) {
 	srv := testbed.Start(t, server.Set("busy-reply-threshold", "0"))
-	admin, holder, c := srv.Dial(), srv.Dial(), dialAs(srv, "ann", "+@all", "~held")
+	admin := srv.Dial()
+	holder := srv.Dial()
+	c := dialAs(srv, "ann", "+@all", "~held")
 	admin.Expect(`"lib"`, "FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('hold', function() while true do end end)")
 	holder.Send("FCALL", "hold", "1", "held")
 	admin.Await(`…"name" "hold"…`, "FUNCTION", "STATS")
@@ -88,7 +90,9 @@ func TestSetUserKeepsPasswordsOutOfTheSlowLog(t *testing.T) {
 
 func TestGenPassGivesADigitForEveryFourBits(t *testing.T) {
 	c := testbed.Start(t).Dial()
-	first, second, short := c.Do("ACL", "GENPASS").Text, c.Do("ACL", "GENPASS").Text, c.Do("ACL", "GENPASS", "9").Text
+	first := c.Do("ACL", "GENPASS").Text
+	second := c.Do("ACL", "GENPASS").Text
+	short := c.Do("ACL", "GENPASS", "9").Text
 	if first == second || !regexp.MustCompile(`^[0-9a-f]{64} [0-9a-f]{3}$`).MatchString(first+" "+short) {
 		t.Errorf("got %q, %q and, for 9 bits, %q", first, second, short)
 	}

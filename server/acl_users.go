@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // accessControl holds the users. It is safe for concurrent use.

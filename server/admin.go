@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // admin are the flags of a command that administers the server.
@@ -18,7 +18,7 @@ func (s *Server) serverFamily() command.Family {
 		s.memoryCommand(),
 		s.slowLog.command(),
 		{
-			Name: "info", Arity: -1, Flags: always | command.Varies, Categories: command.CatDangerous, Run: s.info,
+			Name: "info", Arity: -1, Flags: always | command.Nondeterministic, Categories: command.CatDangerous, Run: s.info,
 			Syntax: "[section ...]", Summary: "Describes the server.",
 		},
 		{
@@ -30,7 +30,7 @@ func (s *Server) serverFamily() command.Family {
 			Syntax: "[VERSION version]", Summary: "Names the server and its version.",
 		},
 		{
-			Name: "time", Arity: 1, Flags: always | command.Fast | command.Varies, Run: serverTime,
+			Name: "time", Arity: 1, Flags: always | command.Fast | command.Nondeterministic, Run: serverTime,
 			Summary: "Returns the Unix time, as seconds and microseconds.",
 		},
 		{

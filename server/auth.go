@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 
 	"github.com/moonsett/moonsett/cluster"
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 var errNoAuth = errors.New("NOAUTH Authentication required.")
@@ -59,7 +59,8 @@ func (c *conn) authorize(call *command.Call) error {
 		return errNoAuth
 	}
 	verdict := c.user().Check(call.Command, call.Args)
-	if c.login.keysHidden = !verdict.ReadsAllKeys; verdict.Reason == acl.Allowed {
+	c.login.keysHidden = !verdict.ReadsAllKeys
+	if verdict.Reason == acl.Allowed {
 		return nil
 	}
 	c.logDenial(call.Source, verdict.Reason, verdict.Object, c.userName())
@@ -157,7 +158,7 @@ func (c *conn) outlivesRights() bool {
 	defer c.mu.Unlock()
 	for kind, names := range c.subscriptions {
 		for name := range names {
-			if !account.User().MayListen(name, pubsub.Kind(kind) == pubsub.Pattern) {
+			if !account.User().MayListen(name, message.Kind(kind) == message.Pattern) {
 				return true
 			}
 		}

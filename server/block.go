@@ -3,11 +3,11 @@ package server
 import (
 	"time"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/server/internal/acl"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A blockedCall is a call that waits for keys. Whoever serves it writes the reply
@@ -26,7 +26,9 @@ type blockedCall struct {
 func (c *conn) block(call *command.Call) {
 	b := &blockedCall{timeout: call.Wait.Timeout, route: c.blockedRoute()}
 	b.reply.SetProtocol(c.reply.Protocol())
-	resumed, session, name := *call, *call.Session, c.name
+	resumed := *call
+	session := *call.Session
+	name := c.name
 	resumed.Reply, resumed.Session = &b.reply, &session
 	b.waiter = txn.NewWaiter(session.DB, call.Wait.Keys, func(tx *txn.Tx, key string) bool {
 		if c.killed.Load() {
@@ -75,7 +77,8 @@ func (c *conn) block(call *command.Call) {
 func (b *blockedCall) resume(s *Server, call *command.Call, key string) (served bool, err error) {
 	b.reply.Reset()
 	err = call.Tx.Try(func() (err error) {
-		if served, err = call.Resume(key); b.reply.Overflowed() {
+		served, err = call.Resume(key)
+		if b.reply.Overflowed() {
 			return errReplyTooLarge
 		}
 		if err == nil && call.Wait.Custom && call.Tx.Changed(txn.Step{}) && !s.replication.IsReplica() {
@@ -149,7 +152,8 @@ func (c *conn) parkInterruptibly(wake <-chan struct{}, deadline <-chan time.Time
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.interruption = nil; len(interrupted) > 0 {
+	c.interruption = nil
+	if len(interrupted) > 0 {
 		return false, <-interrupted
 	}
 	return woken, err
@@ -203,7 +207,8 @@ func (c *conn) watchForHangUp() (hungUp <-chan struct{}, stop func()) {
 		for int64(c.readAhead.Len()) <= c.srv.config.Load().ClientQueryBufferLimit {
 			n, err := c.nc.Read(buf)
 			c.srv.stats.inputBytes.Add(int64(n))
-			if c.readAhead.Write(buf[:n]); err != nil {
+			c.readAhead.Write(buf[:n])
+			if err != nil {
 				return
 			}
 		}
@@ -212,7 +217,8 @@ func (c *conn) watchForHangUp() (hungUp <-chan struct{}, stop func()) {
 		// Errors only mean that the socket is closed.
 		_ = c.nc.SetReadDeadline(time.Now())
 		<-done
-		if _ = c.nc.SetReadDeadline(time.Time{}); c.srv.draining.Err() != nil {
+		_ = c.nc.SetReadDeadline(time.Time{})
+		if c.srv.draining.Err() != nil {
 			_ = c.nc.SetReadDeadline(time.Now())
 		}
 	}

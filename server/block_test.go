@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
@@ -77,7 +77,9 @@ func TestWhatServesAWaiter(t *testing.T) {
 
 func TestWaiterIsPassedOverForAnotherType(t *testing.T) {
 	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		c, list, sorted := dial(), blockOn(dial, "BLPOP", "k", "0"), blockOn(dial, "BZPOPMIN", "k", "0")
+		c := dial()
+		list := blockOn(dial, "BLPOP", "k", "0")
+		sorted := blockOn(dial, "BZPOPMIN", "k", "0")
 		c.Expect(":1", "ZADD", "k", "1", "a")
 		sorted.ExpectNext(`["k" "a" "1"]`)
 		c.Expect(":1", "RPUSH", "k", "b")
@@ -187,7 +189,9 @@ func TestMoveThatIsToldBusyPassesOnItsTurn(t *testing.T) {
 
 func TestNoWaiterIsServedDuringAPause(t *testing.T) {
 	srv := testbed.Start(t)
-	c, first, second := srv.Dial(), blockOn(srv.Dial, "BLPOP", "q", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
+	c := srv.Dial()
+	first := blockOn(srv.Dial, "BLPOP", "q", "0")
+	second := blockOn(srv.Dial, "BLPOP", "q", "0")
 	execAll(c, "[:1 +OK]", "RPUSH q a", "CLIENT PAUSE 1000000 WRITE")
 	c.Await(":1", "CLIENT", "UNBLOCK", first.id)
 	first.ExpectNext("*nil")
@@ -250,7 +254,8 @@ func TestNoElementIsLostOrDoubled(t *testing.T) {
 	for n := range producers {
 		sent := 0
 		work(consumers+n, func(_ *rand.Rand, queue func() string) []string {
-			if sent++; sent > each {
+			sent++
+			if sent > each {
 				return nil
 			}
 			return []string{"RPUSH", queue(), strconv.Itoa(n*each + sent - 1)}

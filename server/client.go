@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // The flags of the subcommands of CLIENT.
@@ -129,7 +129,8 @@ func (c *conn) clientReply(call *command.Call) error {
 	case "OFF":
 		c.replyMode, c.muted = repliesOff, true
 	case "SKIP":
-		if c.muted = true; c.replyMode != repliesOff {
+		c.muted = true
+		if c.replyMode != repliesOff {
 			c.replyMode = skipOneReply
 		}
 	default:
@@ -201,7 +202,8 @@ func (s *Server) parseKillFilter(args []string) (f killFilter, err error) {
 		if len(pair) < 2 {
 			return f, command.ErrSyntax
 		}
-		switch value := pair[1]; command.Keyword(pair[0]) {
+		value := pair[1]
+		switch command.Keyword(pair[0]) {
 		case "ID":
 			id, err := command.ParseInt(value)
 			if err != nil || id < 1 {

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestClientListShowsEachState(t *testing.T) {
@@ -35,7 +35,10 @@ func TestClientListShowsEachState(t *testing.T) {
 
 func TestClientKillPicksItsVictims(t *testing.T) {
 	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
-		c, sub, byAddress, other := dial(), subscribed(dial, "news"), dial(), dial()
+		c := dial()
+		sub := subscribed(dial, "news")
+		byAddress := dial()
+		other := dial()
 		byAddress.Expect("+PONG", "PING")
 		other.Expect("+PONG", "PING")
 		c.Expect(":0", "CLIENT", "KILL", "TYPE", "pubsub", "ADDR", other.LocalAddr().String())

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
@@ -156,7 +156,7 @@ func (c *conn) class() string {
 func (c *conn) describe() string {
 	c.mu.Lock()
 	s := c.status
-	channels, patterns, shards := len(c.subscriptions[pubsub.Channel]), len(c.subscriptions[pubsub.Pattern]), len(c.subscriptions[pubsub.Shard])
+	channels, patterns, shards := len(c.subscriptions[message.Channel]), len(c.subscriptions[message.Pattern]), len(c.subscriptions[message.Shard])
 	c.mu.Unlock()
 
 	flags := strings.Join(chosen([]choice{

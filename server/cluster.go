@@ -10,7 +10,7 @@ import (
 
 	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
@@ -36,7 +36,8 @@ func (s *Server) takeRole(cfg *config.Config) error {
 	default:
 		err = s.group.Open(clusterHost{replicationHost{s}}, s.replication, s.txns, s.log)
 	}
-	if s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done()); err != nil {
+	s.replication.Start(err != nil || s.inGroup() && !cfg.Sentinel.Only, s.aborting.Done())
+	if err != nil {
 		return err
 	}
 	s.workers.Start(func() { s.keepRouting(s.draining) })
@@ -84,9 +85,9 @@ func (s *Server) safeWaiter() func(store.Seq) error {
 // clusterHost is a Server as its cluster.Node sees it.
 type clusterHost struct{ replicationHost }
 
-func (h clusterHost) Deliver(messages ...pubsub.Message) { h.hub.Publish(messages...) }
-func (h clusterHost) InterruptScripts()                  { h.scripts.Interrupt(errNewRole) }
-func (h clusterHost) RunID() string                      { return h.runID }
+func (h clusterHost) Deliver(messages ...message.Message) { h.hub.Publish(messages...) }
+func (h clusterHost) InterruptScripts()                   { h.scripts.Interrupt(errNewRole) }
+func (h clusterHost) RunID() string                       { return h.runID }
 
 func (h clusterHost) SetSentinel(settings config.Sentinel) {
 	h.configMu.Lock()
@@ -137,12 +138,12 @@ func (h clusterHost) DismissClients() {
 
 // servesAsSentinelLocked reports whether a client listens for events, or last sent SENTINEL. The caller holds c.mu.
 func (h clusterHost) servesAsSentinelLocked(c *conn) bool {
-	for channel := range c.subscriptions[pubsub.Channel] {
+	for channel := range c.subscriptions[message.Channel] {
 		if cluster.IsEventChannel(channel) {
 			return true
 		}
 	}
-	for pattern := range c.subscriptions[pubsub.Pattern] {
+	for pattern := range c.subscriptions[message.Pattern] {
 		if h.group.IsSentinel() && cluster.MatchesEventChannel(pattern) {
 			return true
 		}

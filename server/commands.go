@@ -5,10 +5,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // describingCommands are those that describe the command table.

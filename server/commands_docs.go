@@ -3,8 +3,8 @@ package server
 import (
 	"slices"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) commandDocs(call *command.Call) error {

@@ -7,12 +7,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 var syncPolicies = map[string]store.Policy{"always": store.Always, "everysec": store.EverySec, "no": store.No}

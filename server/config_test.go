@@ -12,8 +12,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // savedAs writes a file into a new folder, and returns its path.

@@ -9,11 +9,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 const (
@@ -157,7 +157,8 @@ func (c *conn) serve() {
 		if err != nil {
 			return
 		}
-		if c.awaitReader(); c.killed.Load() {
+		c.awaitReader()
+		if c.killed.Load() {
 			return
 		}
 		c.handle(args)
@@ -213,7 +214,9 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	n, err = c.out.read(c.nc, p)
 	c.usage.idleSince.Store(0)
 	c.out.holdPushes()
-	c.lastRead, c.flooded, c.lastActive = n, n == len(p), time.Since(c.opened)
+	c.lastRead = n
+	c.flooded = n == len(p)
+	c.lastActive = time.Since(c.opened)
 	c.usage.request.Add(int64(n))
 	c.srv.countTraffic(&c.srv.stats.inputBytes, n)
 	return n, err

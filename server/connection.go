@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // always are the flags of a command that works whatever state the data is in.
@@ -69,7 +69,8 @@ func (c *conn) hello(call *command.Call) error {
 		case option == "AUTH" && len(args) > 2:
 			credentials, args = args[1:3], args[3:]
 		case option == "SETNAME" && len(args) > 1:
-			if name, args = args[1], args[2:]; !isPlainWord(name) {
+			name, args = args[1], args[2:]
+			if !isPlainWord(name) {
 				return errClientName
 			}
 		default:
@@ -140,7 +141,10 @@ func (c *conn) reset(call *command.Call) error {
 	c.takePushes()
 	c.setProtocol(2)
 	c.resetLogin()
-	c.session.DB, c.session.Route, c.name, c.noEvict = 0, command.Route{}, "", false
+	c.session.DB = 0
+	c.session.Route = command.Route{}
+	c.name = ""
+	c.noEvict = false
 	c.replyMode, c.muted = repliesOn, false
 	call.Reply.Status("RESET")
 	return nil

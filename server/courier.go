@@ -20,7 +20,8 @@ func newCouriers() []courier { return make([]courier, max(runtime.GOMAXPROCS(0)/
 func (c *courier) add(o *outbox) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.waiting = append(c.waiting, o); !c.running {
+	c.waiting = append(c.waiting, o)
+	if !c.running {
 		c.running = true
 		go c.run() // each outbox waits for its own part
 	}
@@ -39,6 +40,7 @@ func (c *courier) take(done []*outbox) (next []*outbox) {
 	clear(done)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	next, c.waiting, c.running = c.waiting, done[:0], len(c.waiting) > 0
+	next, c.waiting = c.waiting, done[:0]
+	c.running = len(next) > 0
 	return next
 }

@@ -8,9 +8,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func debugCommand() *command.Command {

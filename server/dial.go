@@ -66,7 +66,9 @@ func (c *certificates) load(cfg *config.Config, log *slog.Logger) (accept, dial 
 		if accept, dial, err = cfg.LoadTLS(log); err != nil {
 			return nil, nil, err
 		}
-		c.source, c.accept, c.dial = cfg.TLS, accept, dial
+		c.source = cfg.TLS
+		c.accept = accept
+		c.dial = dial
 	}
 	return c.accept, c.dial, nil
 }

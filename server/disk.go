@@ -4,8 +4,8 @@ import (
 	"errors"
 	"io"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // Clients and monitors know this code as Redis's for a disk that takes no writes.

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 const (
@@ -333,7 +333,8 @@ func TestStartLogsWhatItLoaded(t *testing.T) {
 	var log testbed.Log
 	srv := testbed.Start(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil))))
 	srv.Dial().Expect("+OK", "MSET", "a", "1", "b", "2")
-	if srv.Restart(); log.Count("msg=loaded") != 2 || log.Count(" keys=2 took=") != 1 {
+	srv.Restart()
+	if log.Count("msg=loaded") != 2 || log.Count(" keys=2 took=") != 1 {
 		t.Errorf("the log is:\n%s", &log)
 	}
 }

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // families returns the commands that need more than a transaction.
@@ -29,7 +29,8 @@ func (s *Server) families() []command.Family {
 
 // handle takes a request all the way to its reply.
 func (c *conn) handle(args []string) {
-	if c.muted = c.replyMode != repliesOn; c.replyMode == skipOneReply {
+	c.muted = c.replyMode != repliesOn
+	if c.replyMode == skipOneReply {
 		c.replyMode = repliesOn
 	}
 	c.replyStart = c.reply.Len()
@@ -57,7 +58,11 @@ func (c *conn) handle(args []string) {
 // attempt takes a request from its admission to its end. It fills in c.call, which must be blank.
 func (c *conn) attempt(args []string) error {
 	call := &c.call
-	call.Args, call.Reply, call.Tx, call.Session, call.Config = args, &c.reply, c.tx, &c.session, c.srv.config.Load()
+	call.Args = args
+	call.Reply = &c.reply
+	call.Tx = c.tx
+	call.Session = &c.session
+	call.Config = c.srv.config.Load()
 	err := c.dispatch(call)
 	if c.waiting != nil {
 		return c.finishWaiting()
@@ -91,7 +96,8 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)
 	case err != nil || c.heldBy(call) != nil:
-		if c.waitOutPause(call); c.quitting {
+		c.waitOutPause(call)
+		if c.quitting {
 			return nil
 		}
 		return errReadmit // much may have changed since it was admitted
@@ -113,7 +119,8 @@ func (c *conn) refuse(call *command.Call, why error) error {
 		c.quitting = true
 		return nil
 	case call.Command != nil && call.Command.Name == "exec":
-		if c.endMulti(); !isDetour(why) {
+		c.endMulti()
+		if !isRedirect(why) {
 			why = execAborted(why)
 		}
 	case c.multi != nil:

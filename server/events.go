@@ -4,11 +4,11 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // observe is told of every commit, while its locks are still held. It is all that
@@ -31,12 +31,12 @@ func (s *Server) observe(tx *txn.Tx, commit txn.Commit) {
 // An announcement gathers a commit's messages and notifications, which subscribers get together.
 type announcement struct {
 	wanted   config.EventClasses
-	messages []pubsub.Message
+	messages []message.Message
 }
 
 func (s *Server) announce(cfg *config.Config, commit txn.Commit) {
 	a, noted := announcement{wanted: cfg.KeyspaceEvents}, 0
-	var forCluster []pubsub.Message
+	var forCluster []message.Message
 	for _, m := range commit.Messages {
 		if s.reservesChannel(m.Channel) {
 			continue // it has come from a plugin, or from a primary that let it through
@@ -124,10 +124,10 @@ func (a *announcement) add(e event, db int, key string) {
 	}
 	at := "@" + strconv.Itoa(db) + "__:"
 	if a.wanted.Has('K') {
-		a.messages = append(a.messages, pubsub.Message{Channel: "__keyspace" + at + key, Payload: e.name, Local: true})
+		a.messages = append(a.messages, message.Message{Channel: "__keyspace" + at + key, Payload: e.name, Local: true})
 	}
 	if a.wanted.Has('E') {
-		a.messages = append(a.messages, pubsub.Message{Channel: "__keyevent" + at + e.name, Payload: key, Local: true})
+		a.messages = append(a.messages, message.Message{Channel: "__keyevent" + at + e.name, Payload: key, Local: true})
 	}
 }
 

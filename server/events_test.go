@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // An eventLog runs commands, and tells what events each one has.

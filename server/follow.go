@@ -11,11 +11,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // replicationHost is a Server as its replication.Node sees it.
@@ -48,12 +48,12 @@ func (h replicationHost) Dial(ctx context.Context, address string) (net.Conn, er
 	return newStreamConn(nc), nil
 }
 
-func (h replicationHost) Capture(frozen func()) (replication.Image, error) {
-	image, err := h.data().Capture(frozen)
+func (h replicationHost) Capture(frozen func()) (replication.Snapshot, error) {
+	snapshot, err := h.data().Capture(frozen)
 	if err != nil {
 		return nil, err
 	}
-	return image, nil
+	return snapshot, nil
 }
 
 func (h replicationHost) Stage(r *bufio.Reader, progress func(keys, bytes int64)) (*replication.Staged, error) {
@@ -71,7 +71,9 @@ func (h replicationHost) Stage(r *bufio.Reader, progress func(keys, bytes int64)
 }
 
 func (h replicationHost) RoleChanged(tx *txn.Tx) {
-	replica, primary, clustered := h.replication.IsReplica(), h.replication.Primary(), h.config.Load().ClusterEnabled
+	replica := h.replication.IsReplica()
+	primary := h.replication.Primary()
+	clustered := h.config.Load().ClusterEnabled
 	if !clustered {
 		h.notePrimary(primary)
 	}
@@ -83,7 +85,8 @@ func (h replicationHost) RoleChanged(tx *txn.Tx) {
 		h.scripts.RestorePluginFiles(tx)
 	}
 	if !replica {
-		if h.localDeadlines.forget(); !wasLeading {
+		h.localDeadlines.forget()
+		if !wasLeading {
 			tx.BeginEra()
 		}
 		return
@@ -173,7 +176,8 @@ func (f *follower) try(db int, finish func(db int) error) (ran bool, err error) 
 		for i := range f.calls {
 			call := &f.calls[i]
 			err := dispatcher{f.srv}.Execute(call)
-			if f.reply.Reset(); err != nil {
+			f.reply.Reset()
+			if err != nil {
 				ran = f.tx.Aborted() == nil
 				return fmt.Errorf("%s: %w", call.Command.Name, err)
 			}
@@ -186,7 +190,9 @@ func (f *follower) try(db int, finish func(db int) error) (ran bool, err error) 
 func (f *follower) settings() *config.Config {
 	if current := f.srv.config.Load(); current != f.limited {
 		cfg := *current
-		cfg.MaxMemory, cfg.LuaMemoryLimit, cfg.ProtoMaxBulkLen = 0, 0, math.MaxInt64/2
+		cfg.MaxMemory = 0
+		cfg.LuaMemoryLimit = 0
+		cfg.ProtoMaxBulkLen = math.MaxInt64 / 2
 		f.limited, f.unlimited = current, &cfg
 	}
 	return f.unlimited

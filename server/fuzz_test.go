@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var fuzzSeeds = flag.Int("dispatcher-seeds", 1, "how many random pipelines FuzzDispatcher starts with, for each command")
@@ -100,7 +100,8 @@ func (in *fuzzInput) choose(n int) int {
 // request mostly follows a command's syntax, so that it gets past the parsing.
 func (in *fuzzInput) request(cmd fuzzCommand) []string {
 	args := in.expand(slices.Clone(cmd.name), cmd.parts)
-	switch at := 1 + in.choose(len(args)); in.choose(12) {
+	at := 1 + in.choose(len(args))
+	switch in.choose(12) {
 	case 1:
 		args = args[:at]
 	case 2:

@@ -15,7 +15,9 @@ func (s *Server) tendHeap(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
-	keeper, tuned, limited := new(heapKeeper), os.Getenv("GOGC") == "", os.Getenv("GOMEMLIMIT") == ""
+	keeper := new(heapKeeper)
+	tuned := os.Getenv("GOGC") == ""
+	limited := os.Getenv("GOMEMLIMIT") == ""
 	for {
 		if limited {
 			debug.SetMemoryLimit(min(heapRoom(), heapTarget(s.config.Load().MaxMemory, keeper.lasting())))
@@ -80,7 +82,8 @@ func (k *heapKeeper) step(live, allocated uint64) (percent int, trim bool) {
 	if wanted := int(min(max(100*slack/max(live, 1), leastPercent), 100)) / 10 * 10; wanted != k.percent {
 		k.percent, percent = wanted, wanted
 	}
-	if k.quiet++; allocated-k.allocated > idleBytes {
+	k.quiet++
+	if allocated-k.allocated > idleBytes {
 		k.quiet = 0
 	}
 	// A trim costs a whole collection, so there must be enough to gain.

@@ -32,7 +32,8 @@ var heapRoom = sync.OnceValue(func() int64 {
 // or a container. It would otherwise let garbage fill it, and the process would die.
 // GOMEMLIMIT takes precedence.
 func fitHeapToCap() {
-	if room := heapRoom(); os.Getenv("GOMEMLIMIT") == "" {
+	room := heapRoom()
+	if os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(room)
 	}
 }

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A hold's time runs from its commit, but its client is told only once that is safe. So the

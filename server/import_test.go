@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/rdb"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // numberedFile returns an RDB file with the keys 0 to n-1.

@@ -13,9 +13,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // An infoSection is one part of INFO. It shows only figures that mean something
@@ -59,7 +59,8 @@ type infoText struct {
 // add writes a field. A bool is shown as 0 or 1.
 func (t *infoText) add(name string, value any) {
 	if set, ok := value.(bool); ok {
-		if value = 0; set {
+		value = 0
+		if set {
 			value = 1
 		}
 	}
@@ -141,7 +142,9 @@ func (s *Server) clientsInfo(t *infoText) {
 }
 
 func (s *Server) memoryInfo(t *infoText) {
-	cfg, used, scripts := s.config.Load(), s.usedMemory(), s.scripts.Totals()
+	cfg := s.config.Load()
+	used := s.usedMemory()
+	scripts := s.scripts.Totals()
 	heap := []metrics.Sample{
 		{Name: "/memory/classes/heap/objects:bytes"},
 		{Name: "/memory/classes/total:bytes"},
@@ -193,9 +196,9 @@ func (s *Server) statsInfo(t *infoText) {
 	t.add("evicted_clients", s.stats.evictedClients.Load())
 	t.add("keyspace_hits", hits)
 	t.add("keyspace_misses", misses)
-	t.add("pubsub_channels", s.hub.Len(pubsub.Channel))
-	t.add("pubsub_patterns", s.hub.Len(pubsub.Pattern))
-	t.add("pubsubshard_channels", s.hub.Len(pubsub.Shard))
+	t.add("pubsub_channels", s.hub.Len(message.Channel))
+	t.add("pubsub_patterns", s.hub.Len(message.Pattern))
+	t.add("pubsubshard_channels", s.hub.Len(message.Shard))
 	t.add("migrate_cached_sockets", s.group.targets.len())
 	t.add("tracking_total_keys", tracked.keys)
 	t.add("tracking_total_items", tracked.items)
@@ -214,7 +217,10 @@ func (*Server) cpuInfo(t *infoText) {
 func (s *Server) commandInfo(t *infoText) {
 	for _, cmd := range s.commands.All() {
 		c := &s.stats.commands[cmd.ID]
-		calls, rejected, failed, micros := c.calls.Load(), c.rejected.Load(), c.failed.Load(), c.nanos.Load()/1000
+		calls := c.calls.Load()
+		rejected := c.rejected.Load()
+		failed := c.failed.Load()
+		micros := c.nanos.Load() / 1000
 		if calls+rejected+failed > 0 {
 			t.add("cmdstat_"+cmd.Name, fmt.Sprintf("calls=%d,usec=%d,usec_per_call=%.2f,rejected_calls=%d,failed_calls=%d",
 				calls, micros, float64(micros)/float64(max(calls, 1)), rejected, failed))

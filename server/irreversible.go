@@ -3,8 +3,8 @@ package server
 import (
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // An irreversible is a request that has begun, and that cannot be undone. A kill, a pause or a

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins/lock"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // pause is Lua that waits until the test calls resume. Only statistics show a script others' work.

@@ -33,7 +33,9 @@ func (j *job) end(err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.runs++
-	j.started, j.took, j.failed = time.Time{}, time.Since(j.started), err != nil
+	j.took = time.Since(j.started)
+	j.started = time.Time{}
+	j.failed = err != nil
 }
 
 // A jobStatus has times in seconds, or -1 for none.

@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var idleClients = flag.Int("idle-clients", 900, "how many idle connections to measure")
@@ -126,7 +126,8 @@ func TestClientThatDoesNotReadWaitsAndLosesNothing(t *testing.T) {
 	backlog := func() int64 { return testbed.Reply{Text: clientField(c, id, "omem")}.Int() }
 	testbed.Eventually(t, "replies pile up", func() bool { return backlog() > 16<<20 })
 	for range 100 {
-		if c.Expect("$nil", "GET", "done"); backlog() > 34<<20 {
+		c.Expect("$nil", "GET", "done")
+		if backlog() > 34<<20 {
 			t.Fatalf("%d bytes wait", backlog())
 		}
 	}

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func listenOnLoopback(t *testing.T) net.Listener {
@@ -187,7 +187,8 @@ func TestClientsLeaveFilesForTheStore(t *testing.T) {
 	srv := testbed.Launch{Wrapper: []string{testbed.Require(t, "prlimit"), "--nofile=200"}}.Start(t)
 	c := srv.Dial()
 	most := infoFigure(c, "maxclients")
-	if srv.AwaitLog("maxclients is lowered"); most < 50 || most > 150 {
+	srv.AwaitLog("maxclients is lowered")
+	if most < 50 || most > 150 {
 		t.Fatalf("maxclients is %d", most)
 	}
 	for range most - 1 {
@@ -202,7 +203,9 @@ func TestTimeoutDropsOnlyIdleClients(t *testing.T) {
 	srv, replica := testbed.Start(t, unsynced), testbed.Start(t, unsynced).Dial()
 	replica.Follow(srv.Addr)
 	replica.Expect("+OK", "CONFIG", "SET", "timeout", "1")
-	blocked, subscriber, monitor := blockOn(srv.Dial, "BLPOP", "list", "0"), srv.Dial(), srv.Dial()
+	blocked := blockOn(srv.Dial, "BLPOP", "list", "0")
+	subscriber := srv.Dial()
+	monitor := srv.Dial()
 	subscriber.Expect(`["subscribe" "news" :1]`, "SUBSCRIBE", "news")
 	monitor.Expect("+OK", "MONITOR")
 	c, idle := srv.Dial(), srv.Dial()

@@ -59,7 +59,9 @@ func (s *Server) load(cfg *config.Config) (err error) {
 
 // reportLoading logs how many of the rows have been read, until stop is called.
 func (s *Server) reportLoading() (stop func()) {
-	items, ticker, stopped := s.store.Items(), time.NewTicker(loadReportInterval), make(chan struct{})
+	items := s.store.Items()
+	ticker := time.NewTicker(loadReportInterval)
+	stopped := make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
 		defer ticker.Stop()

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // loadGrace is how long a load may take before clients are told of it.
@@ -101,7 +101,8 @@ func (l *lobby) receive(nc net.Conn) {
 	}
 	v := &visitor{conn: &conn{srv: s, nc: nc, id: s.clients.reserveID(), opened: time.Now()}}
 	v.session.Client = v.conn
-	if v.setProtocol(2); s.usersReadEarly {
+	v.setProtocol(2)
+	if s.usersReadEarly {
 		v.resetLogin()
 	}
 	if !v.shakeHands() || !v.stay() {

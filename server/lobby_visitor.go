@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 const (
@@ -152,7 +152,8 @@ func (v *visitor) admit(call *command.Call) (err error) {
 	if call.Command, err = v.srv.commands.Lookup(call.Args); err != nil {
 		return err
 	}
-	if v.lastCommand = call.Command.Name; v.srv.usersReadEarly {
+	v.lastCommand = call.Command.Name
+	if v.srv.usersReadEarly {
 		err = v.authorize(call)
 	}
 	// Another node must learn at once that this one is of no use yet.
@@ -165,7 +166,11 @@ func (v *visitor) admit(call *command.Call) (err error) {
 // enter makes the visitor a client like any other.
 func (v *visitor) enter() {
 	s, c := v.srv, newConn(v.srv, v.nc)
-	c.id, c.opened, c.profile, c.session.DB, c.multi = v.id, v.opened, v.profile, v.session.DB, v.multi
+	c.id = v.id
+	c.opened = v.opened
+	c.profile = v.profile
+	c.session.DB = v.session.DB
+	c.multi = v.multi
 	c.lastActive = time.Since(c.opened)
 	c.setProtocol(v.reply.Protocol())
 	if s.usersReadEarly {

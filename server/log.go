@@ -88,7 +88,8 @@ func (f *logFile) reopenLocked() error {
 		return errors.Join(err, file.Close())
 	}
 	old := f.file
-	if f.file, f.opened = file, opened; old != nil {
+	f.file, f.opened = file, opened
+	if old != nil {
 		return old.Close()
 	}
 	return nil
@@ -100,7 +101,8 @@ func (f *logFile) Write(line []byte) (int, error) {
 	defer f.mu.Unlock()
 	if now, err := os.Stat(f.path); f.closed || err != nil || !os.SameFile(now, f.opened) {
 		// The old file is better than none.
-		if err := f.reopenLocked(); f.file == nil {
+		err := f.reopenLocked()
+		if f.file == nil {
 			return 0, err
 		}
 	}
@@ -119,7 +121,8 @@ func (f *logFile) close() error {
 
 func (f *logFile) closeLocked() error {
 	file := f.file
-	if f.file, f.closed = nil, true; file == nil {
+	f.file, f.closed = nil, true
+	if file == nil {
 		return nil
 	}
 	return file.Close()

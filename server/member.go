@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/moonsett/moonsett/internal/acl"
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) nodeFamily() command.Family {

@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // evictionTime is how long one request evicts before it leaves the rest to others.
@@ -21,7 +21,9 @@ var errOOM = errors.New("OOM command not allowed when used memory > 'maxmemory'.
 func (s *Server) dataTotals() (sum keyspace.Totals) {
 	for db := range s.keyspace.Databases() {
 		t := s.keyspace.Totals(db)
-		sum.Keys, sum.Volatile, sum.Bytes = sum.Keys+t.Keys, sum.Volatile+t.Volatile, sum.Bytes+t.Bytes
+		sum.Keys = sum.Keys + t.Keys
+		sum.Volatile = sum.Volatile + t.Volatile
+		sum.Bytes = sum.Bytes + t.Bytes
 	}
 	return sum
 }
@@ -96,12 +98,12 @@ func (s *Server) memoryCommand() *command.Command {
 		Name: "memory", Arity: -2, Summary: "Describes the use of memory.",
 		Subcommands: []*command.Command{
 			{
-				Name: "usage", Arity: -3, Flags: command.ReadOnly | command.Peek | command.Varies, Run: memoryUsage,
+				Name: "usage", Arity: -3, Flags: command.ReadOnly | command.Peek | command.Nondeterministic, Run: memoryUsage,
 				Keys:   []command.KeySpec{command.Key(2, command.RO)},
 				Syntax: "key [SAMPLES count]", Summary: "Estimates the bytes that a key takes. It needs no samples.",
 			},
 			{
-				Name: "stats", Arity: 2, Flags: command.Varies, Run: s.memoryStats,
+				Name: "stats", Arity: 2, Flags: command.Nondeterministic, Run: s.memoryStats,
 				Summary: "Breaks down the memory in use.",
 			},
 			{

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var kilobyte = strings.Repeat("x", 1000)
@@ -62,7 +62,9 @@ func TestEachPolicyEvictsWhatItShould(t *testing.T) {
 			testbed.Eventually(t, "the data fits", func() bool { return infoFigure(c, "used_memory") <= limit })
 			c.Expect("+OK", "CONFIG", "SET", "maxmemory", "0")
 
-			left, missing, groupsHit := sortedKeys(c, "*"), 0, 0
+			left := sortedKeys(c, "*")
+			missing := 0
+			groupsHit := 0
 			for _, group := range victims {
 				n := groupSize - len(sortedKeys(c, group+":*"))
 				missing, groupsHit = missing+n, groupsHit+min(n, 1)

@@ -40,7 +40,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 func (c collector) commandMetrics(m scrape) {
 	for _, cmd := range c.commands.All() {
 		counts, label := &c.stats.commands[cmd.ID], []string{"command", cmd.Name}
-		calls, rejected, failed := counts.calls.Load(), counts.rejected.Load(), counts.failed.Load()
+		calls := counts.calls.Load()
+		rejected := counts.rejected.Load()
+		failed := counts.failed.Load()
 		if calls+rejected+failed > 0 {
 			m.counter("commands_total", "Calls that ran, those in scripts included.", calls, label...)
 			m.counter("commands_failed_total", "Calls that ran, and failed.", failed, label...)
@@ -79,7 +81,8 @@ func (c collector) dataMetrics(m scrape) {
 func (c collector) scriptMetrics(m scrape) {
 	var runs, nanos int64
 	for _, cmd := range c.commands.All() {
-		if counts := &c.stats.commands[cmd.ID]; cmd.FlagsOf != nil {
+		counts := &c.stats.commands[cmd.ID]
+		if cmd.FlagsOf != nil {
 			runs, nanos = runs+counts.calls.Load(), nanos+counts.nanos.Load()
 		}
 	}

@@ -18,9 +18,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/connlimit"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // maxMetricsConns bounds the connections to metrics-port, on all addresses together.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/rdb"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // fillWithEveryType makes values that Redis keeps in each of its encodings, and

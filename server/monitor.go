@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A monitorList holds the clients that have sent MONITOR.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func transactionFamily() command.Family {
@@ -122,7 +122,8 @@ func (c *conn) exec(*command.Call) error {
 	if errors.Is(err, errReadmit) {
 		return err
 	}
-	if c.endMulti(); err != nil && !isDetour(err) {
+	c.endMulti()
+	if err != nil && !isRedirect(err) {
 		return execAborted(err)
 	}
 	return err

@@ -55,7 +55,9 @@ type outbox struct {
 }
 
 func (o *outbox) init(nc net.Conn, waitSafe func(store.Seq) error, allows func(int64, *time.Time) bool) {
-	o.nc, o.waitSafe, o.allows = nc, waitSafe, allows
+	o.nc = nc
+	o.waitSafe = waitSafe
+	o.allows = allows
 	o.socket.init(nc)
 }
 
@@ -84,10 +86,13 @@ func (o *outbox) entrust(c *courier, data []byte, after store.Seq) {
 	o.mu.Lock()
 	fits := !o.draining && !o.closed && o.raw != nil && len(data) <= maxParcel
 	if fits {
-		o.draining, o.parcel, o.parcelAfter = true, append(o.parcel[:0], data...), after
+		o.draining = true
+		o.parcel = append(o.parcel[:0], data...)
+		o.parcelAfter = after
 		o.drainer.Add(1)
 	}
-	if o.mu.Unlock(); fits {
+	o.mu.Unlock()
+	if fits {
 		c.add(o)
 	} else {
 		o.send(data, after)
@@ -147,7 +152,8 @@ func (o *outbox) holdsPushes() bool { return o.held.Len() > 0 }
 func (o *outbox) releasePushes() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for o.holding = false; o.held.Len() > 0; {
+	o.holding = false
+	for o.held.Len() > 0 {
 		o.queueLocked(o.held.take(math.MaxInt), o.heldAfter)
 	}
 }
@@ -169,7 +175,8 @@ func (o *outbox) below(bytes int64) <-chan struct{} {
 // releaseLocked takes bytes off the backlog.
 func (o *outbox) releaseLocked(bytes int64) {
 	// What was being written when the outbox failed is off already.
-	if o.unsent.Store(max(o.backlog()-bytes, 0)); o.eased != nil && o.backlog() <= o.easeAt {
+	o.unsent.Store(max(o.backlog()-bytes, 0))
+	if o.eased != nil && o.backlog() <= o.easeAt {
 		close(o.eased)
 		o.eased = nil
 	}
@@ -206,7 +213,8 @@ func (o *outbox) enqueueLocked(data []byte, after store.Seq) {
 
 func (o *outbox) queueLocked(data []byte, after store.Seq) {
 	o.queue.Write(data)
-	if o.after = max(o.after, after); !o.draining {
+	o.after = max(o.after, after)
+	if !o.draining {
 		o.draining = true
 		o.drainer.Go(o.drain)
 	}
@@ -218,7 +226,8 @@ func (o *outbox) drain() {
 	var after store.Seq
 	for written, covered := 0, 0; ; covered -= written {
 		o.mu.Lock()
-		if o.releaseLocked(int64(written)); covered <= 0 {
+		o.releaseLocked(int64(written))
+		if covered <= 0 {
 			covered, after = o.queue.Len(), o.after
 		}
 		data := o.queue.take(covered)

@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A pause holds back commands for a time. It does not change: a longer or a
@@ -44,7 +44,8 @@ func (p *pauser) start(until time.Time, all bool) *pause {
 	next, old := &pause{until: until, all: all}, p.current.Load()
 	if old != nil {
 		defer old.end()
-		if next.all = all || old.all; old.until.After(until) {
+		next.all = all || old.all
+		if old.until.After(until) {
 			next.until = old.until
 		}
 	}

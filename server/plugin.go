@@ -4,12 +4,12 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) pluginFamily() command.Family {

@@ -7,16 +7,17 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/glob"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/server/internal/pubsub"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) pubsubFamily() command.Family {
 	const (
-		looks      = always | command.PubSub | command.Varies
+		looks      = always | command.PubSub | command.Nondeterministic
 		publishes  = looks | command.Fast | command.MayReplicate
 		subscribes = always | command.PubSub | command.NoScript | command.Irreversible
 	)
@@ -24,54 +25,54 @@ func (s *Server) pubsubFamily() command.Family {
 	shards := []command.KeySpec{command.KeyRange(1, -1, 1, command.NotKey)}
 	return command.Family{Name: "pubsub", Commands: []*command.Command{
 		{
-			Name: "publish", Arity: 3, Flags: publishes, Run: s.publish(pubsub.Channel),
+			Name: "publish", Arity: 3, Flags: publishes, Channels: command.OneChannel, Run: s.publish(message.Channel),
 			Syntax: "channel message", Summary: "Sends a message, once the transaction that it is in is safe.",
 		},
 		{
-			Name: "spublish", Arity: 3, Flags: publishes, Keys: shard, Run: s.publish(pubsub.Shard),
+			Name: "spublish", Arity: 3, Flags: publishes, Keys: shard, Channels: command.OneChannel, Run: s.publish(message.Shard),
 			Syntax: "channel message", Summary: "Sends a message on a shard channel.",
 		},
 		{
-			Name: "subscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Channel),
+			Name: "subscribe", Arity: -2, Flags: subscribes, Channels: command.ManyChannels, Run: subscribe(message.Channel),
 			Syntax: "channel [channel ...]", Summary: "Listens to channels.",
 		},
 		{
-			Name: "psubscribe", Arity: -2, Flags: subscribes, Run: subscribe(pubsub.Pattern),
+			Name: "psubscribe", Arity: -2, Flags: subscribes, Channels: command.ManyPatterns, Run: subscribe(message.Pattern),
 			Syntax: "pattern [pattern ...]", Summary: "Listens to the channels that match patterns.",
 		},
 		{
-			Name: "ssubscribe", Arity: -2, Flags: subscribes, Keys: shards, Run: subscribe(pubsub.Shard),
+			Name: "ssubscribe", Arity: -2, Flags: subscribes, Keys: shards, Channels: command.ManyChannels, Run: subscribe(message.Shard),
 			Syntax: "channel [channel ...]", Summary: "Listens to shard channels.",
 		},
 		{
-			Name: "unsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Channel),
+			Name: "unsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(message.Channel),
 			Syntax: "[channel ...]", Summary: "Stops listening to some channels, or all.",
 		},
 		{
-			Name: "punsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(pubsub.Pattern),
+			Name: "punsubscribe", Arity: -1, Flags: subscribes, Run: unsubscribe(message.Pattern),
 			Syntax: "[pattern ...]", Summary: "Stops listening to some patterns, or all.",
 		},
 		{
-			Name: "sunsubscribe", Arity: -1, Flags: subscribes, Keys: shards, Run: unsubscribe(pubsub.Shard),
+			Name: "sunsubscribe", Arity: -1, Flags: subscribes, Keys: shards, Run: unsubscribe(message.Shard),
 			Syntax: "[channel ...]", Summary: "Stops listening to some shard channels, or all.",
 		},
 		{
 			Name: "pubsub", Arity: -2, Summary: "Describes the subscriptions.",
 			Subcommands: []*command.Command{
 				{
-					Name: "channels", Arity: -2, Flags: looks, Run: s.listChannels(pubsub.Channel),
+					Name: "channels", Arity: -2, Flags: looks, Run: s.listChannels(message.Channel),
 					Syntax: "[pattern]", Summary: "Returns the channels that have subscribers.",
 				},
 				{
-					Name: "shardchannels", Arity: -2, Flags: looks, Run: s.listChannels(pubsub.Shard),
+					Name: "shardchannels", Arity: -2, Flags: looks, Run: s.listChannels(message.Shard),
 					Syntax: "[pattern]", Summary: "Returns the shard channels that have subscribers.",
 				},
 				{
-					Name: "numsub", Arity: -2, Flags: looks, Run: s.countSubscribers(pubsub.Channel),
+					Name: "numsub", Arity: -2, Flags: looks, Run: s.countSubscribers(message.Channel),
 					Syntax: "[channel ...]", Summary: "Counts the subscribers of channels.",
 				},
 				{
-					Name: "shardnumsub", Arity: -2, Flags: looks, Run: s.countSubscribers(pubsub.Shard),
+					Name: "shardnumsub", Arity: -2, Flags: looks, Run: s.countSubscribers(message.Shard),
 					Syntax: "[channel ...]", Summary: "Counts the subscribers of shard channels.",
 				},
 				{
@@ -85,26 +86,26 @@ func (s *Server) pubsubFamily() command.Family {
 }
 
 // kindPrefixes start the names of each kind's commands and messages.
-var kindPrefixes = [pubsub.Kinds]string{pubsub.Channel: "", pubsub.Pattern: "p", pubsub.Shard: "s"}
+var kindPrefixes = [message.Kinds]string{message.Channel: "", message.Pattern: "p", message.Shard: "s"}
 
 // subscriptions are the names that one client has subscribed to, by kind.
-type subscriptions [pubsub.Kinds]map[string]struct{}
+type subscriptions [message.Kinds]map[string]struct{}
 
 func (s *subscriptions) any() bool {
-	return len(s[pubsub.Channel])+len(s[pubsub.Pattern])+len(s[pubsub.Shard]) > 0
+	return len(s[message.Channel])+len(s[message.Pattern])+len(s[message.Shard]) > 0
 }
 
 // count is the number that confirms a change to one kind.
-func (s *subscriptions) count(kind pubsub.Kind) int {
-	if kind == pubsub.Shard {
-		return len(s[pubsub.Shard])
+func (s *subscriptions) count(kind message.Kind) int {
+	if kind == message.Shard {
+		return len(s[message.Shard])
 	}
-	return len(s[pubsub.Channel]) + len(s[pubsub.Pattern])
+	return len(s[message.Channel]) + len(s[message.Pattern])
 }
 
-func (s *Server) publish(kind pubsub.Kind) command.Handler {
+func (s *Server) publish(kind message.Kind) command.Handler {
 	return func(call *command.Call) error {
-		m := pubsub.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
+		m := message.Message{Kind: kind, Channel: call.Args[1], Payload: call.Args[2]}
 		if s.reservesChannel(m.Channel) && !call.Tx.Replaying() {
 			return errors.New("ERR Only the Sentinel group may publish on that channel")
 		}
@@ -112,7 +113,7 @@ func (s *Server) publish(kind pubsub.Kind) command.Handler {
 		if !call.Config.ClusterEnabled { // or else replicas get it as all nodes do
 			call.Propagate(call.Args...)
 		}
-		a := audience{&s.hub, pubsub.Message{Kind: kind, Channel: m.Channel}, s.hub.Audience(m)}
+		a := audience{&s.hub, message.Message{Kind: kind, Channel: m.Channel}, s.hub.Audience(m)}
 		call.Tx.Consult(txn.Subscriptions, a)
 		return call.Int(a.size)
 	}
@@ -121,7 +122,7 @@ func (s *Server) publish(kind pubsub.Kind) command.Handler {
 // An audience is the txn.Fact that so many would get a message.
 type audience struct {
 	hub     *pubsub.Hub
-	message pubsub.Message
+	message message.Message
 	size    int
 }
 
@@ -130,10 +131,10 @@ func (a audience) Holds() bool { return a.hub.Audience(a.message) == a.size }
 // subscriber is a conn as the hub sees it.
 type subscriber conn
 
-func (sub *subscriber) Deliver(messages []pubsub.Message) {
+func (sub *subscriber) Deliver(messages []message.Message) {
 	(*conn)(sub).push(messages[0].After, func(b *resp.Buffer) {
 		for _, m := range messages {
-			if m.Kind == pubsub.Pattern {
+			if m.Kind == message.Pattern {
 				b.Push(4)
 				b.Bulk("pmessage")
 				b.Bulk(m.Pattern)
@@ -147,9 +148,9 @@ func (sub *subscriber) Deliver(messages []pubsub.Message) {
 	})
 }
 
-func subscribe(kind pubsub.Kind) command.Handler {
+func subscribe(kind message.Kind) command.Handler {
 	return onConn(func(c *conn, call *command.Call) error {
-		if kind == pubsub.Shard && call.Source == command.FromMulti {
+		if kind == message.Shard && call.Source == command.FromMulti {
 			return errors.New("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")
 		}
 		call.Tx.Alter(txn.Subscriptions)
@@ -170,7 +171,7 @@ func subscribe(kind pubsub.Kind) command.Handler {
 	})
 }
 
-func unsubscribe(kind pubsub.Kind) command.Handler {
+func unsubscribe(kind message.Kind) command.Handler {
 	return onConn(func(c *conn, call *command.Call) error {
 		call.Tx.Alter(txn.Subscriptions)
 		names := call.Args[1:]
@@ -191,7 +192,7 @@ func unsubscribe(kind pubsub.Kind) command.Handler {
 	})
 }
 
-func (c *conn) leave(kind pubsub.Kind, name string) {
+func (c *conn) leave(kind message.Kind, name string) {
 	c.srv.hub.Unsubscribe((*subscriber)(c), kind, name)
 	c.changeSubscriptions(func(s *subscriptions) { delete(s[kind], name) })
 }
@@ -218,14 +219,14 @@ func (c *conn) leaveAll() {
 // stopDeliveries takes the client out of the hub. Any goroutine may call it.
 func (c *conn) stopDeliveries() {
 	c.mu.Lock()
-	var all [pubsub.Kinds][]string
+	var all [message.Kinds][]string
 	for kind, names := range c.subscriptions {
 		all[kind] = slices.Collect(maps.Keys(names))
 	}
 	c.mu.Unlock()
 	for kind, names := range all {
 		for _, name := range names {
-			c.srv.hub.Unsubscribe((*subscriber)(c), pubsub.Kind(kind), name)
+			c.srv.hub.Unsubscribe((*subscriber)(c), message.Kind(kind), name)
 		}
 	}
 }
@@ -238,7 +239,7 @@ func (c *conn) changeSubscriptions(change func(*subscriptions)) {
 }
 
 // confirm answers for one name. Being a push, it is sent even if replies are off.
-func (c *conn) confirm(call *command.Call, kind pubsub.Kind, name *string) {
+func (c *conn) confirm(call *command.Call, kind message.Kind, name *string) {
 	c.muted = false
 	c.reply.Push(3)
 	c.reply.Bulk(call.Command.Name)
@@ -262,7 +263,7 @@ func admitListener(cmd *command.Command) error {
 		"are allowed in this context", cmd.Name)
 }
 
-func (s *Server) listChannels(kind pubsub.Kind) command.Handler {
+func (s *Server) listChannels(kind message.Kind) command.Handler {
 	return func(call *command.Call) error {
 		call.Tx.Consult(txn.Subscriptions, nil)
 		names := s.hub.Names(kind)
@@ -276,7 +277,7 @@ func (s *Server) listChannels(kind pubsub.Kind) command.Handler {
 	}
 }
 
-func (s *Server) countSubscribers(kind pubsub.Kind) command.Handler {
+func (s *Server) countSubscribers(kind message.Kind) command.Handler {
 	return func(call *command.Call) error {
 		call.Tx.Consult(txn.Subscriptions, nil)
 		call.Reply.Array(2 * len(call.Args[2:]))
@@ -290,5 +291,5 @@ func (s *Server) countSubscribers(kind pubsub.Kind) command.Handler {
 
 func (s *Server) countPatterns(call *command.Call) error {
 	call.Tx.Consult(txn.Subscriptions, nil)
-	return call.Int(s.hub.Len(pubsub.Pattern))
+	return call.Int(s.hub.Len(message.Pattern))
 }

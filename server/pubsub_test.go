@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func subscribed(dial func() *testbed.Client, channel string) *testbed.Client {
@@ -27,7 +27,9 @@ func TestUndoneScriptPublishesNothing(t *testing.T) {
 
 func TestScriptThatRunsAgainIsSeenOnce(t *testing.T) {
 	srv := testbed.Start(t, server.Set("notify-keyspace-events", "E$"))
-	c, runner, sub := srv.Dial(), srv.Dial(), subscribed(srv.Dial, "news")
+	c := srv.Dial()
+	runner := srv.Dial()
+	sub := subscribed(srv.Dial, "news")
 	events := subscribed(srv.Dial, "__keyevent@0__:incrby")
 	release := holdKey(srv, "held", "")
 	runner.Send("EVAL", "redis.call('incr', 'n') redis.call('publish', 'news', 'once') return redis.call('get', 'held')", "0")

@@ -3,7 +3,7 @@ package server
 import (
 	"errors"
 
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // errReadmit makes a request start again from its admission, since that may be out of date.

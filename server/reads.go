@@ -5,10 +5,10 @@ import (
 	"math"
 	"slices"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // With replication-ack sync, a reply waits until the replicas hold all that it may show. If

@@ -4,9 +4,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func rename(from, to string) server.Option { return server.Set("rename-command", from, to) }
@@ -106,7 +106,8 @@ func TestReplicaAppliesWhatItKeepsFromItsClients(t *testing.T) {
 func TestReplicaLogsNoPasswordThatItsPrimaryRepeats(t *testing.T) {
 	link := testbed.StartNode(t, "--rename-command", "AUTH", "").NewLink()
 	replica := testbed.StartBinary(t, "--replicaof", link.Host, link.Port, "--masterauth", "s3cret")
-	if replica.AwaitLog("refuses masterauth"); strings.Contains(replica.Log(), "s3cret") {
+	replica.AwaitLog("refuses masterauth")
+	if strings.Contains(replica.Log(), "s3cret") {
 		t.Error("the log holds the password")
 	}
 }

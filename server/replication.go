@@ -8,10 +8,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) replicationFamily() command.Family {
@@ -204,7 +204,8 @@ func (c *conn) replConf(call *command.Call) (err error) {
 		return command.ErrSyntax
 	}
 	for pair := range slices.Chunk(call.Args[1:], 2) {
-		switch value := pair[1]; command.Keyword(pair[0]) {
+		value := pair[1]
+		switch command.Keyword(pair[0]) {
 		case "LISTENING-PORT":
 			if c.peer.Port, err = command.ParseIntIn(value, 0, math.MaxUint16); err != nil {
 				return err

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/replication"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) role(call *command.Call) error {

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster"
-	"github.com/moonsett/moonsett/internal/command"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A blockedRoute is what routing needs of a request that waits for keys.
@@ -92,8 +92,8 @@ func (s *Server) keepRouting(ctx context.Context) {
 		s.group.targets.closeIdle(targetIdleTime)
 		for c, b := range s.group.blocked.all() {
 			route := b.route
-			if detour, ok := errors.AsType[*cluster.Detour](s.group.Route(&b.request, &route, nil)); ok && detour.Settled == nil {
-				c.unblock(detour)
+			if redirect, ok := errors.AsType[*cluster.Redirect](s.group.Route(&b.request, &route, nil)); ok && redirect.Settled == nil {
+				c.unblock(redirect)
 			}
 		}
 		if s.config.Load().ClusterEnabled {
@@ -103,7 +103,7 @@ func (s *Server) keepRouting(ctx context.Context) {
 }
 
 func (s *Server) dropMovedChannels() {
-	moved := slices.DeleteFunc(s.hub.Names(pubsub.Shard), s.group.HasChannel)
+	moved := slices.DeleteFunc(s.hub.Names(message.Shard), s.group.HasChannel)
 	if len(moved) == 0 {
 		return
 	}
@@ -117,15 +117,16 @@ func (s *Server) dropMovedChannels() {
 // dropChannel unsubscribes a client from a shard channel, and tells it so. Any goroutine may call it.
 func (c *conn) dropChannel(name string) {
 	c.mu.Lock()
-	_, subscribed := c.subscriptions[pubsub.Shard][name]
+	_, subscribed := c.subscriptions[message.Shard][name]
 	if subscribed = subscribed && !slices.Contains(c.routing.movedChannels, name); subscribed {
 		c.routing.movedChannels = append(c.routing.movedChannels, name)
 	}
-	left := len(c.subscriptions[pubsub.Shard]) - len(c.routing.movedChannels)
-	if c.mu.Unlock(); !subscribed {
+	left := len(c.subscriptions[message.Shard]) - len(c.routing.movedChannels)
+	c.mu.Unlock()
+	if !subscribed {
 		return
 	}
-	c.srv.hub.Unsubscribe((*subscriber)(c), pubsub.Shard, name)
+	c.srv.hub.Unsubscribe((*subscriber)(c), message.Shard, name)
 	c.push(0, func(b *resp.Buffer) {
 		b.Push(3)
 		b.Bulk("sunsubscribe")
@@ -140,7 +141,7 @@ func (c *conn) forgetMovedChannels() {
 	}
 	c.changeSubscriptions(func(s *subscriptions) {
 		for _, name := range c.routing.movedChannels {
-			delete(s[pubsub.Shard], name)
+			delete(s[message.Shard], name)
 		}
 		c.routing.movedChannels = nil
 	})

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // routing is what a connection needs in a cluster or Sentinel group.
@@ -30,8 +30,8 @@ type routing struct {
 	movedChannels []string
 }
 
-func isDetour(err error) bool {
-	_, ok := errors.AsType[*cluster.Detour](err)
+func isRedirect(err error) bool {
+	_, ok := errors.AsType[*cluster.Redirect](err)
 	return ok
 }
 
@@ -63,17 +63,19 @@ func (c *conn) admitRoute(call *command.Call) error {
 
 func (c *conn) describeRequest(call *command.Call) {
 	req := &c.routing.request
-	*req = cluster.Request{Keys: req.Keys[:0], Flags: c.flagsOf(call), Migrate: call.Command.Name == "migrate"}
+	*req = cluster.Request{Keys: req.Keys[:0], Flags: c.flagsOf(call)}
 	channels := 0
 	add := func(call *command.Call) {
 		req.Flags |= call.Command.Flags & command.ReadOnly
 		call.Command.EachName(call.Args, func(name string, channel bool) {
-			if req.Keys = append(req.Keys, name); channel {
+			req.Keys = append(req.Keys, name)
+			if channel {
 				channels++
 			}
 		})
 	}
-	if add(call); c.multi != nil && call.Command.Name == "exec" {
+	add(call)
+	if c.multi != nil && call.Command.Name == "exec" {
 		for i := range c.multi.queue {
 			add(&c.multi.queue[i])
 		}
@@ -83,8 +85,8 @@ func (c *conn) describeRequest(call *command.Call) {
 
 // awaitSettled reports whether it has waited for a change that may let the request run after all.
 func (c *conn) awaitSettled(why error) bool {
-	detour, ok := errors.AsType[*cluster.Detour](why)
-	if !ok || detour.Settled == nil {
+	redirect, ok := errors.AsType[*cluster.Redirect](why)
+	if !ok || redirect.Settled == nil {
 		return false
 	}
 	if c.routing.heldSince.IsZero() {
@@ -92,7 +94,7 @@ func (c *conn) awaitSettled(why error) bool {
 	}
 	left := cluster.SettleTime - time.Since(c.routing.heldSince)
 	if left > 0 {
-		c.park(detour.Settled, time.After(left))
+		c.park(redirect.Settled, time.After(left))
 	}
 	return left > 0
 }
@@ -109,7 +111,7 @@ func (c *conn) runRouted(fn func() error) error {
 	}
 	defer c.noteRun()
 	err := g.Route(&c.routing.request, route, new(c.tx.DB(0)))
-	if detour, ok := errors.AsType[*cluster.Detour](err); ok && detour.Settled != nil {
+	if redirect, ok := errors.AsType[*cluster.Redirect](err); ok && redirect.Settled != nil {
 		return errReadmit
 	} else if err != nil {
 		// A key that was found expired must stay gone, since the client now creates it elsewhere.
@@ -146,7 +148,8 @@ func (c *conn) endRequest() {
 	c.noteReply()
 	c.tellOfHold()
 	r := &c.routing
-	if clear(r.request.Keys); cap(r.request.Keys) > 64 {
+	clear(r.request.Keys)
+	if cap(r.request.Keys) > 64 {
 		r.request.Keys = nil
 	}
 	r.routed, r.heldSince = false, time.Time{}

@@ -11,11 +11,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/dataset"
 	"github.com/moonsett/moonsett/internal/safefile"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/server/internal/dataset"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // saveRetry is how long the schedule waits after a save has failed.
@@ -30,7 +30,7 @@ var (
 // A saver writes RDB files. The store needs none of them: they are for backups,
 // and for moving to Redis. It is safe for concurrent use.
 type saver struct {
-	// turn is held from the capture of an image until its file is in place, so that
+	// turn is held from the capture of a snapshot until its file is in place, so that
 	// an older file never replaces a newer one.
 	turn         sync.Mutex
 	saving       job // only in the background
@@ -60,7 +60,7 @@ func (s *Server) saveCommands() []*command.Command {
 			Syntax: "[SCHEDULE]", Summary: "Writes the RDB file in the background, from the data as it is now.",
 		},
 		{
-			Name: "lastsave", Arity: 1, Flags: always | command.Fast | command.Varies, Run: s.lastSave,
+			Name: "lastsave", Arity: 1, Flags: always | command.Fast | command.Nondeterministic, Run: s.lastSave,
 			Categories: command.CatAdmin | command.CatDangerous,
 			Summary:    "Returns the Unix time of the last save, or else of the start.",
 		},
@@ -122,7 +122,7 @@ func (s *Server) bgRewriteAOF(call *command.Call) error {
 	return nil
 }
 
-// startSave returns once the image is captured, so that no later write is in it.
+// startSave returns once the snapshot is captured, so that no later write is in it.
 func (s *Server) startSave() error {
 	if !s.saver.saving.begin() {
 		return errSaving
@@ -156,7 +156,8 @@ func (s *Server) startCompaction() error {
 }
 
 func (s *Server) finishJob(j *job, name string, err error) {
-	if j.end(err); err != nil && !errors.Is(err, context.Canceled) {
+	j.end(err)
+	if err != nil && !errors.Is(err, context.Canceled) {
 		s.log.Error(name+" failed", "error", err)
 	}
 }
@@ -168,9 +169,11 @@ func (s *Server) save(ctx context.Context) error { return s.saveThen(ctx, func()
 func (s *Server) saveThen(ctx context.Context, captured func()) error {
 	s.saver.turn.Lock()
 	defer s.saver.turn.Unlock()
-	cfg, start, changes := s.config.Load(), time.Now(), s.stats.changes.Load()
+	cfg := s.config.Load()
+	start := time.Now()
+	changes := s.stats.changes.Load()
 	path := cfg.Path(cfg.DBFilename)
-	keys, err := s.writeImage(ctx, path, captured)
+	keys, err := s.writeSnapshot(ctx, path, captured)
 	if err != nil {
 		s.saver.failedAt.Store(time.Now().Unix())
 		return fmt.Errorf("save %s: %w", path, err)
@@ -183,21 +186,21 @@ func (s *Server) saveThen(ctx context.Context, captured func()) error {
 	return nil
 }
 
-func (s *Server) writeImage(ctx context.Context, path string, captured func()) (keys int64, err error) {
+func (s *Server) writeSnapshot(ctx context.Context, path string, captured func()) (keys int64, err error) {
 	// No later start may take this file for one to import.
 	if err := s.markUsed(); err != nil {
 		return 0, err
 	}
-	image, err := s.data().Capture(nil)
+	snapshot, err := s.data().Capture(nil)
 	if err != nil {
 		return 0, err
 	}
-	defer image.Close()
+	defer snapshot.Close()
 	captured()
 	err = safefile.Write(path, func(w io.Writer) error {
-		return image.WriteRDB(stoppableWriter{ctx, s.guardDisk(w, filepath.Dir(path))})
+		return snapshot.WriteRDB(stoppableWriter{ctx, s.guardDisk(w, filepath.Dir(path))})
 	})
-	return image.KeysWritten(), err
+	return snapshot.KeysWritten(), err
 }
 
 // A stoppableWriter fails once its context has ended.

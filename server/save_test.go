@@ -14,8 +14,8 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/rdb"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func awaitPersistence(c *testbed.Client, field string) {
@@ -79,7 +79,9 @@ func TestBackgroundSaveIsOfOneMoment(t *testing.T) {
 			for range 10 {
 				c.Expect("+Background saving started", "BGSAVE")
 				awaitPersistence(c, "rdb_bgsave_in_progress:0")
-				values, balance, held := savedValues(t, srv.Dir), 0, 0
+				values := savedValues(t, srv.Dir)
+				balance := 0
+				held := 0
 				for _, value := range values {
 					switch v := value.(type) {
 					case rdb.String:

@@ -17,17 +17,17 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/crew"
 	"github.com/moonsett/moonsett/internal/keyspace"
-	"github.com/moonsett/moonsett/internal/pluginhost"
-	"github.com/moonsett/moonsett/internal/pubsub"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/internal/task"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/scripting"
+	"github.com/moonsett/moonsett/server/internal/pluginhost"
+	"github.com/moonsett/moonsett/server/internal/pubsub"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A Server holds one set of data, and serves it on any number of listeners. Its
@@ -78,7 +78,7 @@ type Server struct {
 	// done is closed when all is over, and err set.
 	stopping, draining, aborting context.Context
 	stop, drain, abort           context.CancelFunc
-	workers                      crew.Crew
+	workers                      task.Group
 	hurried                      atomic.Bool            // replicas are not waited for
 	saveChoice                   atomic.Pointer[string] // what SHUTDOWN was given
 	done                         chan struct{}

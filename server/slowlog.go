@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // A slowLog keeps the latest commands that took long. It is safe for concurrent use.
@@ -28,7 +28,7 @@ type slowEntry struct {
 }
 
 func (l *slowLog) command() *command.Command {
-	const flags = always | command.Admin | command.Varies
+	const flags = always | command.Admin | command.Nondeterministic
 	return &command.Command{
 		Name: "slowlog", Arity: -2, Summary: "Shows the commands that took longer than slowlog-log-slower-than.",
 		Subcommands: []*command.Command{

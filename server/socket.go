@@ -50,7 +50,8 @@ func (s *socket) read(nc net.Conn, p []byte) (int, error) {
 	}
 	s.in.data = p
 	err := s.raw.Read(s.onReadable)
-	switch s.in.data = nil; {
+	s.in.data = nil
+	switch {
 	case err != nil:
 		return 0, err
 	case s.in.errno != 0:
@@ -72,7 +73,8 @@ func (s *socket) tryWrite(data []byte) int {
 	}
 	s.out.data = data[:min(len(data), maxBrief)]
 	err := s.raw.Write(s.onWritable)
-	if s.out.data = nil; err != nil || s.out.errno != 0 {
+	s.out.data = nil
+	if err != nil || s.out.errno != 0 {
 		return 0
 	}
 	return s.out.n

@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/keyspace"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // maxErrorCodes bounds errorstats, since scripts can make up any number of codes.

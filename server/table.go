@@ -5,10 +5,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/config"
-	"github.com/moonsett/moonsett/internal/pluginhost"
 	"github.com/moonsett/moonsett/plugins"
+	"github.com/moonsett/moonsett/server/internal/datacmd"
+	"github.com/moonsett/moonsett/server/internal/pluginhost"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) buildTable(cfg *config.Config, goPlugins []plugins.Plugin) (err error) {
@@ -18,7 +19,7 @@ func (s *Server) buildTable(cfg *config.Config, goPlugins []plugins.Plugin) (err
 	if s.plugins, err = pluginhost.New(pluginServer{dispatcher{s}}, s.log, goPlugins, cfg.PluginSettings); err != nil {
 		return err
 	}
-	if s.commands, err = command.NewTable(slices.Concat(command.DataFamilies(), s.families(), s.plugins.Families())...); err != nil {
+	if s.commands, err = command.NewTable(slices.Concat(datacmd.Families(), s.families(), s.plugins.Families())...); err != nil {
 		return err
 	}
 	s.stats.commands = make([]commandStats, s.commands.IDs())

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A tlsServer has a plain port, for the test's own use, and one with TLS.
@@ -85,7 +85,10 @@ func TestClientCertificatesAreCheckedAsAsked(t *testing.T) {
 }
 
 func TestAuthoritiesMayComeFromAFolder(t *testing.T) {
-	own, other, retired, dir := testbed.NewAuthority(t), testbed.NewAuthority(t), testbed.NewAuthority(t), t.TempDir()
+	own := testbed.NewAuthority(t)
+	other := testbed.NewAuthority(t)
+	retired := testbed.NewAuthority(t)
+	dir := t.TempDir()
 	for name, id := range map[string]*testbed.Identity{
 		"ca.pem": other, "5ed36f99.0": other, "old.pem.retired": retired, "0b9bc432.0.old": retired,
 	} {
@@ -142,7 +145,9 @@ func TestProtocolsAndCiphersAreThoseAllowed(t *testing.T) {
 	} {
 		srv.admin.Expect("+OK", "CONFIG", "SET", "tls-protocols", tt.protocols, "tls-ciphers", tt.ciphers)
 		config := authority.ClientConfig(nil)
-		config.MinVersion, config.MaxVersion, config.CipherSuites = tt.version, tt.version, []uint16{tt.cipher}
+		config.MinVersion = tt.version
+		config.MaxVersion = tt.version
+		config.CipherSuites = []uint16{tt.cipher}
 		if got := srv.try(config) != nil; got != tt.want {
 			t.Errorf("%+v: let in is %v", tt, got)
 		}
@@ -188,7 +193,9 @@ func TestBadCertificatesStopTheStart(t *testing.T) {
 
 func TestSettingAFileAgainLoadsARenewedCertificate(t *testing.T) {
 	authority := testbed.NewAuthority(t)
-	old, renewed, config := authority.Issue("old"), authority.Issue("renewed"), authority.ClientConfig(authority.Issue("client"))
+	old := authority.Issue("old")
+	renewed := authority.Issue("renewed")
+	config := authority.ClientConfig(authority.Issue("client"))
 	srv := startTLS(t, authority, "--tls-cert-file", old.CertFile, "--tls-key-file", old.KeyFile)
 	early := srv.try(config)
 	if os.Rename(renewed.CertFile, old.CertFile) != nil || os.Rename(renewed.KeyFile, old.KeyFile) != nil {
@@ -259,7 +266,9 @@ func TestRedisReplicatesOverTLSInBothDirections(t *testing.T) {
 
 func TestConfigSetKeepsTheCertificatesThatWork(t *testing.T) {
 	authority := testbed.NewAuthority(t)
-	srv, next, config := startTLS(t, authority), authority.Issue("next"), authority.ClientConfig(authority.Issue("client"))
+	srv := startTLS(t, authority)
+	next := authority.Issue("next")
+	config := authority.ClientConfig(authority.Issue("client"))
 	srv.admin.Expect("-ERR CONFIG SET failed…private key does not match…", "CONFIG", "SET", "tls-cert-file", next.CertFile)
 	srv.admin.Expect("-ERR CONFIG SET failed…need tls-ca-cert-file…", "CONFIG", "SET", "tls-ca-cert-file", "")
 	before := serverName(srv.try(config))

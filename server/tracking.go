@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func trackingCommands() []*command.Command {
@@ -44,7 +44,8 @@ func (s *Server) parseTrackingOptions(args []string) (opts trackingOptions, err 
 	for ; len(args) > 0; args = args[1:] {
 		switch option := command.Keyword(args[0]); {
 		case option == "REDIRECT" && len(args) > 1:
-			if args = args[1:]; opts.redirect != 0 {
+			args = args[1:]
+			if opts.redirect != 0 {
 				return opts, errors.New("ERR A client can only redirect to a single other client")
 			}
 			if opts.redirect, err = command.ParseInt(args[0]); err != nil {
@@ -125,7 +126,8 @@ func checkOverlaps(given, existing []string) error {
 				return fmt.Errorf(overlaps, prefix, "an existing", existing[j])
 			}
 		}
-		if later := given[i+1:]; overlapping[prefix] {
+		later := given[i+1:]
+		if overlapping[prefix] {
 			return fmt.Errorf(overlaps, prefix, "another provided", later[slices.IndexFunc(later, clashes)])
 		}
 	}
@@ -226,7 +228,8 @@ func (c *conn) trackReads(call *command.Call) {
 	if call.Parent != nil {
 		call.Parent.Command.EachKey(call.Parent.Args, add)
 	}
-	if call.Command.EachKey(call.Args, add); keys != nil {
+	call.Command.EachKey(call.Args, add)
+	if keys != nil {
 		call.Tx.OnCommit(func(store.Seq) { c.srv.tracker.remember(c, keys) })
 	}
 }

@@ -13,17 +13,17 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster"
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (s *Server) migrateFamily() command.Family {
 	const use = command.RW | command.Access | command.Delete
 	return command.Family{Name: "transfer", Categories: command.CatKeyspace | command.CatDangerous, Commands: []*command.Command{{
-		Name: "migrate", Arity: -6, Flags: command.Write | command.Irreversible | command.Varies, Run: s.migrate, Redact: redactMigrate,
+		Name: "migrate", Arity: -6, Flags: command.Write | command.MovesKeys | command.Irreversible | command.Nondeterministic, Run: s.migrate, Redact: redactMigrate,
 		Keys:    []command.KeySpec{{Use: use, Find: findMigrateKeys}},
 		Syntax:  "host port key db milliseconds [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]",
 		Summary: "Moves keys to another server. With KEYS, the first key is the empty string.",
@@ -92,7 +92,8 @@ func parseMigration(args []string) (m migration, err error) {
 	})
 	millis, timeoutErr := command.ParseInt(args[5])
 	_, dbErr := command.ParseInt(m.db)
-	if m.timeout = time.Duration(min(millis, math.MaxInt32)) * time.Millisecond; millis <= 0 {
+	m.timeout = time.Duration(min(millis, math.MaxInt32)) * time.Millisecond
+	if millis <= 0 {
 		m.timeout = time.Second
 	}
 	return m, cmp.Or(err, timeoutErr, dbErr)
@@ -190,7 +191,8 @@ func (m *migration) encode(call *command.Call, transfer *cluster.Transfer) (*tar
 		r.add(m.auth...)
 	}
 	r.selectAt = r.commands
-	if r.add("SELECT", m.db); transfer != nil {
+	r.add("SELECT", m.db)
+	if transfer != nil {
 		restore = "RESTORE-ASKING"
 		r.add("MOONSETT", "TRANSFER", fmt.Sprint(transfer.Ticket.Version), fmt.Sprint(transfer.Ticket.Count), fmt.Sprint(transfer.Floor))
 	}
@@ -206,7 +208,8 @@ func (m *migration) encode(call *command.Call, transfer *cluster.Transfer) (*tar
 		if left != 0 {
 			left = max(left-call.Tx.Now(), 1)
 		}
-		if args := []string{restore, key, strconv.FormatInt(left, 10), payload}; m.replace {
+		args := []string{restore, key, strconv.FormatInt(left, 10), payload}
+		if m.replace {
 			r.add(append(args, "REPLACE")...)
 		} else {
 			r.add(args...)

@@ -5,8 +5,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/command"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 func (c *conn) wait(call *command.Call) error {

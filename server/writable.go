@@ -77,7 +77,8 @@ func (l *localDeadlines) reap(tx *txn.Tx, s slot.Slot) {
 		if tx.DB(k.db).Reap(k.name) {
 			delete(keys, k)
 		}
-		if room--; room == 0 {
+		room--
+		if room == 0 {
 			break
 		}
 	}

@@ -3,8 +3,8 @@ package server_test
 import (
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestAWritableReplicaExpiresItsOwnKeysInASlotThatIsNeverIdle(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // oddNames returns awkward keys and members, in sorted order. The two longest are

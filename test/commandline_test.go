@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 const storeDir = "moonsett-data"
@@ -118,7 +118,8 @@ func TestRequirepassGuardsTheData(t *testing.T) {
 	c.Expect("-WRONGPASS …", "AUTH", "open")
 	c.Expect("+OK", "AUTH", "open sesame")
 	c.Expect("$nil", "GET", "k")
-	if stop(t, srv); strings.Contains(srv.Log(), "sesame") {
+	stop(t, srv)
+	if strings.Contains(srv.Log(), "sesame") {
 		t.Error("the password is in the log")
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestExpiryGoesOnWhileTheServerIsDown(t *testing.T) {
@@ -144,7 +144,8 @@ func TestDeletedDataStaysGoneUnderKillsInItsCompaction(t *testing.T) {
 				srv.Restart()
 				c = srv.Dial()
 				got, want := c.Do("HKEYS", "big").Strings(), numbered("new", 0, (i+1)*batch)
-				if slices.Sort(got); !slices.Equal(got, want) {
+				slices.Sort(got)
+				if !slices.Equal(got, want) {
 					t.Fatalf("after %d kills the hash has %d fields, and should have %d new ones", i+1, len(got), len(want))
 				}
 				c.Expect(others, "EXISTS", "other")

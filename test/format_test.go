@@ -15,7 +15,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // Each archive in testdata/stores is a store that some version wrote, and that all

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestNobodyIsToldOfAHoldThatEndedWhileTheDiskStalled(t *testing.T) {

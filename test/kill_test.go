@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var (
@@ -64,13 +64,15 @@ func (s *sniper) killOnce(t *testing.T, srv *testbed.Binary, cue func(log string
 		t.Fatal(err)
 	}
 	time.Sleep(time.Duration(s.rng.Float64() * float64(s.window)))
-	if srv.Kill(); folding(srv.Log()) {
+	srv.Kill()
+	if folding(srv.Log()) {
 		s.hits++
 		s.window += s.window / 4
 		return
 	}
 	s.window /= 2
-	if s.misses++; s.misses > 20+*kills {
+	s.misses++
+	if s.misses > 20+*kills {
 		t.Fatalf("%d kills missed the fold, and only %d landed in it", s.misses, s.hits)
 	}
 }

@@ -14,7 +14,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // holdLoad makes the first start in dir wait, by giving it a pipe to import.
@@ -182,7 +182,8 @@ func TestSignalEndsALoadThatThenStartsAgain(t *testing.T) {
 	dir := t.TempDir()
 	srv, _ := startLoading(t, dir, "--pidfile", "pid")
 	srv.AwaitLog("still loading")
-	if stop(t, srv); !isAbsent(filepath.Join(dir, "pid")) {
+	stop(t, srv)
+	if !isAbsent(filepath.Join(dir, "pid")) {
 		t.Error("the pidfile is still there")
 	}
 	if err := os.Remove(filepath.Join(dir, "dump.rdb")); err != nil {

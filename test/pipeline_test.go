@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestClientMayWriteAHugePipelineBeforeItReads(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // pidIn returns the process id in a file, or 0.
@@ -94,11 +94,13 @@ func TestPidfileReplacesAStaleOneAndGoesAtTheStop(t *testing.T) {
 	for _, stale := range []int{srv.Pid(), os.Getpid()} { // the second has gone to another program
 		srv.Kill()
 		writeFile(t, pidFile, strconv.Itoa(stale))
-		if srv.Restart(); pidIn(pidFile) != srv.Pid() {
+		srv.Restart()
+		if pidIn(pidFile) != srv.Pid() {
 			t.Errorf("the pidfile holds %d, want %d", pidIn(pidFile), srv.Pid())
 		}
 	}
-	if stop(t, srv); !isAbsent(pidFile) {
+	stop(t, srv)
+	if !isAbsent(pidFile) {
 		t.Error("the pidfile is still there")
 	}
 }

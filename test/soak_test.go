@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var soak = flag.Duration("soak", 0, "how long TestDiskAndMemoryLevelOff runs; it takes 10m to tell")
@@ -60,7 +60,8 @@ func TestDiskAndMemoryLevelOff(t *testing.T) {
 				send("SET", strconv.Itoa(random.IntN(keys)), value[:1000+random.IntN(3000)])
 				// No lock is used twice, and one in five is left to expire.
 				lock := fmt.Sprint("lock:", rounds, ":", i)
-				if send("LOCK.ACQUIRE", lock, "owner", "10000"); i%5 > 0 {
+				send("LOCK.ACQUIRE", lock, "owner", "10000")
+				if i%5 > 0 {
 					send("LOCK.RELEASE", lock, "owner")
 				}
 			}

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A kill leaves the page cache alone, so it cannot show that a write was synced.

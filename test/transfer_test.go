@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestTransfersSurviveKills(t *testing.T) {
@@ -88,7 +88,9 @@ func openBank(t *testing.T, srv *testbed.Binary, rng *rand.Rand, receiptSize int
 			{name: "undeclared", send: byScript("0")},
 			{name: "watch", send: byWatch},
 		} {
-			tl.name, tl.seed, tl.receiptSize = tl.name+strconv.Itoa(i), rng.Uint64(), receiptSize
+			tl.name = tl.name + strconv.Itoa(i)
+			tl.seed = rng.Uint64()
+			tl.receiptSize = receiptSize
 			b.tellers = append(b.tellers, &tl)
 		}
 	}

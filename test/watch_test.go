@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestKeyThatExpiresAfterWatchAbortsExec(t *testing.T) {

@@ -2,7 +2,7 @@ package txn
 
 import (
 	"github.com/moonsett/moonsett/internal/keyspace"
-	"github.com/moonsett/moonsett/internal/pubsub"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
@@ -16,12 +16,12 @@ type Commit struct {
 
 // A Message is one that a transaction publishes, after so many of its edits.
 type Message struct {
-	pubsub.Message
+	message.Message
 	Edits int
 }
 
 // Publish gives a message to the Observer, unless this part of the transaction is undone.
-func (tx *Tx) Publish(m pubsub.Message) {
+func (tx *Tx) Publish(m message.Message) {
 	tx.Retain(hookSize + len(m.Channel) + len(m.Payload))
 	tx.messages = append(tx.messages, Message{m, len(tx.editor.Edits())})
 }
@@ -33,7 +33,9 @@ func (tx *Tx) hasEffects() bool {
 // commit hands the changes to the journal, and shows them to those who hold no lock. The locks
 // are held throughout.
 func (tx *Tx) commit() {
-	m, edits, rows := tx.m, tx.editor.Edits(), tx.editor.Rows()
+	m := tx.m
+	edits := tx.editor.Edits()
+	rows := tx.editor.Rows()
 	if len(tx.messages) > 0 || len(edits) > 0 && m.editsAnnounced.Load() {
 		m.announcing.Lock()
 		defer m.announcing.Unlock()

@@ -137,7 +137,8 @@ func (tx *Tx) store(rows *store.Changes, edits []keyspace.Edit) store.Seq {
 		return tx.appended(tx.replay.Append(rows, nil))
 	}
 	if tx.Streaming() {
-		if tx.addDeletions(edits); len(tx.effects) > 0 {
+		tx.addDeletions(edits)
+		if len(tx.effects) > 0 {
 			seq := tx.appended(tx.m.stream.Append(rows, tx.effects))
 			tx.noteCommit(seq, edits)
 			return seq

@@ -216,7 +216,7 @@ var allSlots = func() []slot.Slot {
 type editorLocks Tx
 
 func (l *editorLocks) HoldsAll() bool { return len(l.held) == lockCount }
-func (l *editorLocks) Survey()        { l.surveyed = true }
+func (l *editorLocks) ScansKeyspace() { l.surveyed = true }
 func (l *editorLocks) Restart()       { (*Tx)(l).restart() }
 
 // TryLock takes a slot only if it agrees with all that the run has seen.

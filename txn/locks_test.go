@@ -34,7 +34,8 @@ func TestWaiterBehindASlowHolderLetsGoOfItsOtherSlots(t *testing.T) {
 		m := newManager()
 		_, release := hold(t, m, high)
 		go run(t, m, func(tx *Tx) { set(tx, low, "v"); set(tx, high, "v") }, low, high)
-		if synctest.Wait(); isFree(m, low) {
+		synctest.Wait()
+		if isFree(m, low) {
 			t.Error("the waiter did not take its first slot")
 		}
 		start := time.Now()
@@ -60,7 +61,8 @@ func TestOverdueHolderGivesItsError(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		holder, release := hold(t, m, high)
-		if wait(); len(results) > 0 {
+		wait()
+		if len(results) > 0 {
 			t.Errorf("got %v before the holder was overdue", <-results)
 		}
 		holder.SetOverdue(errFailed)
@@ -92,7 +94,8 @@ func TestUndeclaredKeyRestartsOnlyIfItIsTaken(t *testing.T) {
 			// Not even a caller that ignores errors, as pcall may, goes on to commit.
 			_ = tx.Try(func() error { set(tx, high, "v"); return nil })
 		}
-		if run(t, m, work, low); runs != 1 {
+		run(t, m, work, low)
+		if runs != 1 {
 			t.Errorf("ran %d times with no other transaction about", runs)
 		}
 		_, release := hold(t, m, high)
@@ -138,7 +141,8 @@ func TestBusySlotsDoNotStarveATransactionThatNeedsThemAll(t *testing.T) {
 			})
 		}
 		synctest.Wait()
-		if run(t, m, (*Tx).LockAll); time.Since(start) >= busyFor {
+		run(t, m, (*Tx).LockAll)
+		if time.Since(start) >= busyFor {
 			t.Error("it ran only when the others had stopped")
 		}
 		busy.Wait()

@@ -85,7 +85,8 @@ func (tx *Tx) BeginEra() {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.next = 0; s.ceiling > 0 {
+	s.next = 0
+	if s.ceiling > 0 {
 		s.beginEraLocked(tx)
 	}
 }
@@ -99,7 +100,8 @@ func (tx *Tx) RaiseSequence(ceiling string) error {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.next = 0; n > s.ceiling {
+	s.next = 0
+	if n > s.ceiling {
 		s.storeLocked(tx, n)
 	}
 	return nil
@@ -123,7 +125,8 @@ func (tx *Tx) PassSequence(floor int64) {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if floor = min(floor, sequenceEnd); s.next != 0 {
+	floor = min(floor, sequenceEnd)
+	if s.next != 0 {
 		s.next = max(s.next, floor)
 	}
 	if floor > s.ceiling {

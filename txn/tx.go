@@ -301,13 +301,17 @@ func (tx *Tx) finish() {
 	}
 	tx.m.locks.release(tx)
 	tx.hasChores, tx.overtaken = false, 0
-	tx.held, tx.declared, tx.declaredAll, tx.surveyed = recycle(tx.held), recycle(tx.declared), false, false
+	tx.held = recycle(tx.held)
+	tx.declared = recycle(tx.declared)
+	tx.declaredAll = false
+	tx.surveyed = false
 	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
 		for _, fn := range tx.onSafe {
 			fn()
 		}
 	}
-	if tx.onSafe = nil; tx.behind {
+	tx.onSafe = nil
+	if tx.behind {
 		tx.behind = false
 		_ = tx.m.journal.WaitSynced(tx.seen) // a failure shows when the reply waits
 	}

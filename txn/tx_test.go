@@ -216,7 +216,8 @@ func TestWatchBreaksOnlyOnAChangeToItsKey(t *testing.T) {
 					t.Errorf("%s: want Intact to be %v", tt.name, tt.intact)
 				}
 			})
-			if m.Unwatch(w); m.watches.size.Load() != 0 || len(m.watches.byKey) != 0 {
+			m.Unwatch(w)
+			if m.watches.size.Load() != 0 || len(m.watches.byKey) != 0 {
 				t.Errorf("%s: Unwatch leaves %v", tt.name, m.watches.byKey)
 			}
 		})
@@ -256,7 +257,8 @@ func TestClockStandsStillWithinATransaction(t *testing.T) {
 		m := newManager()
 		run(t, m, func(tx *Tx) {
 			tx.DB(0).SetString("key", "v", tx.Now()+1)
-			if time.Sleep(time.Second); get(tx, "key") != "v" {
+			time.Sleep(time.Second)
+			if get(tx, "key") != "v" {
 				t.Error("the key expired within the transaction")
 			}
 		})

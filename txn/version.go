@@ -101,7 +101,8 @@ func (tx *Tx) Consult(g Guard, fact Fact) {
 	if !r.open {
 		return
 	}
-	if count := &tx.m.versions.byGuard[g]; fact == nil {
+	count := &tx.m.versions.byGuard[g]
+	if fact == nil {
 		fact = unaltered{count, count.Load()}
 	}
 	same := func(f guardedFact) bool { return f.guard == g && f.Fact == fact }
@@ -136,7 +137,8 @@ func (tx *Tx) checkFacts() bool {
 	defer func() { r.open = true }()
 	for _, f := range r.facts {
 		if !f.Holds() {
-			if tx.overtaken++; tx.overtaken > 1 {
+			tx.overtaken++
+			if tx.overtaken > 1 {
 				tx.declared = append(tx.declared, f.guard.slot())
 			}
 			return false
@@ -239,7 +241,10 @@ func (tx *Tx) endReliance() {
 		v.mu.Unlock()
 		close(a.done)
 	}
-	r.facts, r.open, r.atCommit, r.altering = recycle(r.facts), false, nil, nil
+	r.facts = recycle(r.facts)
+	r.open = false
+	r.atCommit = nil
+	r.altering = nil
 }
 
 // commitIfCurrent commits, unless the run must start again or has waited for an overdue script.

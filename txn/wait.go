@@ -207,7 +207,9 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 		return false, !w.Want.missed || !tx.m.waiters.spare(k, spared, w.Want.Kind, w.Want.found)
 	default:
 		tx.m.waiters.remove(w)
-		w.served, w.owed, w.seen = true, false, tx.seen
+		w.served = true
+		w.owed = false
+		w.seen = tx.seen
 	}
 	select {
 	case w.woken <- struct{}{}:

@@ -71,7 +71,8 @@ func (l *waitList) remove(w *Waiter) {
 	for i, place := range w.places {
 		k := dbKey{w.db, w.keys[i]}
 		l.queues[k].count(w, -1)
-		if l.queues[k].Remove(place); l.queues[k].Len() == 0 {
+		l.queues[k].Remove(place)
+		if l.queues[k].Len() == 0 {
 			delete(l.queues, k)
 		}
 	}

@@ -161,7 +161,8 @@ func (l *watchList) touch(edits []keyspace.Edit) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, edit := range edits {
-		switch k := (dbKey{edit.DB, edit.Key}); {
+		k := (dbKey{edit.DB, edit.Key})
+		switch {
 		case edit.Quiet() || edit.OfDatabase():
 		case edit.Kind == keyspace.Expired:
 			l.touchBlindLocked(k) // Intact tells the others whether they had seen the key

@@ -57,7 +57,8 @@ func isSentinelDirective(name string) bool { return strings.EqualFold(name, sent
 
 func (c *Config) applySentinel(args []string) error {
 	if len(args) == 0 {
-		if c.Sentinel.Only = true; c.Port == defaultPort {
+		c.Sentinel.Only = true
+		if c.Port == defaultPort {
 			c.Port = sentinelPort
 		}
 		return nil

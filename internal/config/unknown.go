@@ -11,7 +11,8 @@ import (
 func directiveNames() []string {
 	names := []string{includeDirective, renameDirective, sentinelDirective, userDirective}
 	for _, s := range Settings {
-		if names = append(names, s.Name); s.Alias != "" {
+		names = append(names, s.Name)
+		if s.Alias != "" {
 			names = append(names, s.Alias)
 		}
 	}

@@ -21,7 +21,9 @@ func (c namedConn) Close() error {
 
 func TestOldestOfTheLargerKindMakesWay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		set, closed, start := Set{Max: 3}, "", time.Now()
+		set := Set{Max: 3}
+		closed := ""
+		start := time.Now()
 		add := func(name string) *Conn { return set.Add(namedConn{name: name, closed: &closed}) }
 		expect := func(want string) {
 			t.Helper()

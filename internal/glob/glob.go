@@ -52,7 +52,8 @@ func (m *Matcher) Match(s string) bool {
 	star, resume := -1, 0
 	p, i := 0, 0
 	for i < len(s) {
-		if m.steps--; m.steps < 0 {
+		m.steps--
+		if m.steps < 0 {
 			return false
 		}
 		if p < len(pattern) {
@@ -65,7 +66,8 @@ func (m *Matcher) Match(s string) bool {
 				continue
 			}
 			width, ok := matchByte(pattern[p:], s[i])
-			if m.steps -= width - 1; ok {
+			m.steps -= width - 1
+			if ok {
 				p += width
 				i++
 				continue

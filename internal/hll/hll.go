@@ -181,7 +181,8 @@ func raiseDense(v Bytes, index int, value uint8) (raised bool) {
 		return false
 	}
 	window = window&^(registerMask<<shift) | uint16(value)<<shift
-	if v.SetByte(at, byte(window)); straddles {
+	v.SetByte(at, byte(window))
+	if straddles {
 		v.SetByte(at+1, byte(window>>8))
 	}
 	return true

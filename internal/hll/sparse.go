@@ -46,7 +46,8 @@ func readRun[T ~string | ~[]byte](data T) (r run, size int) {
 }
 
 func (r run) appendTo(data []byte) []byte {
-	switch n := r.length - 1; {
+	n := r.length - 1
+	switch {
 	case r.length == 0:
 		return data
 	case r.value > 0:
@@ -72,7 +73,8 @@ var shortLengths = func() (lengths [256]uint8) {
 // and a branch between zeros and values would be mispredicted half the time.
 func (s *Sketch) seek(index int) (previous, at, within int) {
 	data := *s
-	for previous, at = HeaderSize, HeaderSize; at < len(data); {
+	previous, at = HeaderSize, HeaderSize
+	for at < len(data) {
 		length, size := int(shortLengths[data[at]]), 1
 		if length == 0 {
 			var r run
@@ -82,7 +84,9 @@ func (s *Sketch) seek(index int) (previous, at, within int) {
 		if index < length || size == 0 {
 			break
 		}
-		previous, at, index = at, at+size, index-length
+		previous = at
+		at = at + size
+		index = index - length
 	}
 	return previous, at, index
 }

@@ -23,12 +23,14 @@ func (sh *shard) reschedule(key string, from, to int64) {
 	if from != to {
 		sh.expiryTicks += expiryTicks(to) - expiryTicks(from)
 		if from != 0 {
-			if sh.volatile--; sh.deadlines != nil {
+			sh.volatile--
+			if sh.deadlines != nil {
 				sh.deadlines.Delete(deadline{from, key})
 			}
 		}
 		if to != 0 {
-			if sh.volatile++; sh.deadlines != nil {
+			sh.volatile++
+			if sh.deadlines != nil {
 				sh.deadlines.Set(deadline{to, key})
 			}
 		}
@@ -74,7 +76,8 @@ func (sh *shard) anyDeadline() (some deadline) {
 		return some
 	}
 	for some = range sh.searchDeadlines {
-		if rank--; rank < 0 {
+		rank--
+		if rank < 0 {
 			break
 		}
 	}

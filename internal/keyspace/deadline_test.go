@@ -16,10 +16,14 @@ func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
 	for _, size := range []int{3, 2 * maxUnscheduled, maxUnscheduled - 10, 10, maxUnscheduled + 1, 0} {
 		for n := db.CountIn(s); n != size; n = db.CountIn(s) {
 			key, at := "{tag}"+strconv.Itoa(rng.IntN(4*maxUnscheduled)), rng.Int64N(2)*(2000+rng.Int64N(1000))
-			if delete(want, key); n > size {
+			delete(want, key)
+			if n > size {
 				db.Delete(key)
-			} else if db.SetString(key, "v", at); at != 0 {
-				want[key] = at
+			} else {
+				db.SetString(key, "v", at)
+				if at != 0 {
+					want[key] = at
+				}
 			}
 			sh := db.shard(s)
 			if sh.volatile != len(want) {

@@ -16,8 +16,8 @@ type Locks interface {
 	TryLock(slot.Slot) bool
 	LockAll()
 	HoldsAll() bool
-	// Survey notes that the transaction has read about slots it does not hold.
-	Survey()
+	// ScansKeyspace notes that the transaction has read about slots it does not hold.
+	ScansKeyspace()
 	// Replacing is told when a database is flushed or swapped, and which keys that changes.
 	Replacing(db int, changes func(key string) bool)
 	// Restart does not return. The transaction runs again.
@@ -70,7 +70,9 @@ func (ks *Keyspace) NewEditor(locks Locks) *Editor { return &Editor{ks: ks, lock
 
 // Begin starts a transaction, whose time is now, in Unix milliseconds.
 func (e *Editor) Begin(now int64) {
-	e.now, e.horizon, e.intent = now, math.MaxInt64, Intent{Peek: true}
+	e.now = now
+	e.horizon = math.MaxInt64
+	e.intent = Intent{Peek: true}
 }
 
 // Advance makes the time a later one, and reports false if what has been seen so far rules that out.
@@ -229,8 +231,12 @@ func (e *Editor) End() {
 		e.ks.misses.Add(e.misses)
 	}
 	e.hits, e.misses = 0, 0
-	e.undo, e.edits, e.tallies, e.settled = recycle(e.undo), recycle(e.edits), recycle(e.tallies), 0
-	if e.rows.Reset(); cap(e.scratch) > 4*maxPackedBytes {
+	e.undo = recycle(e.undo)
+	e.edits = recycle(e.edits)
+	e.tallies = recycle(e.tallies)
+	e.settled = 0
+	e.rows.Reset()
+	if cap(e.scratch) > 4*maxPackedBytes {
 		e.scratch = nil
 	}
 }
@@ -248,7 +254,8 @@ func recycle[T any](s []T) []T {
 // ExpireDue deletes up to limit expired keys of a slot, in any database, and
 // returns how many. The transaction must not be rolled back afterwards.
 func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
-	if e.locks.Lock(s); e.ks.expiryHeld.Load() {
+	e.locks.Lock(s)
+	if e.ks.expiryHeld.Load() {
 		return 0
 	}
 	next := int64(math.MaxInt64)

@@ -44,7 +44,8 @@ func (h *Hash) At(i int) (field, value string) {
 		return t.items[i].key, t.items[i].value
 	}
 	for field, value = range h.data.compact.all {
-		if i--; i < 0 {
+		i--
+		if i < 0 {
 			break
 		}
 	}
@@ -108,7 +109,8 @@ func (h *Hash) Delete(field string) bool {
 		return false
 	}
 	d, size := h.data, len(field)+len(old)
-	if h.deleteElement(d, field); d.table != nil {
+	h.deleteElement(d, field)
+	if d.table != nil {
 		h.changed(d, -tableFieldOverhead-size, removeElement(d.table, d.table.find(field)))
 		h.compactIfSmall()
 	} else {

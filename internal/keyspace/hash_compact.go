@@ -41,7 +41,8 @@ func (c compactFields) around(field string) (before compactFields, value string,
 	for rest := c; len(rest) > 0; rest = after {
 		var name string
 		name, after = rest.cut()
-		if value, after = after.cut(); name == field {
+		value, after = after.cut()
+		if name == field {
 			return c[:len(c)-len(rest)], value, after, true
 		}
 	}

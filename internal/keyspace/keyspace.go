@@ -211,7 +211,8 @@ func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
 	case e != nil && existed:
 		sh.keys.items[at].value = *e
 	case e != nil:
-		if sh.keys.add(p.key, *e); sh.keys.len() == 1 {
+		sh.keys.add(p.key, *e)
+		if sh.keys.len() == 1 {
 			p.db.occupied[p.slot/64].Or(1 << (p.slot % 64))
 		}
 	case existed:
@@ -245,7 +246,8 @@ func (t *tally) add(s slot.Slot) {
 	t.delta.Volatile += now.Volatile - sh.published.Volatile
 	t.delta.Bytes += now.Bytes - sh.published.Bytes
 	t.delta.expiryTicks += now.expiryTicks - sh.published.expiryTicks
-	if sh.published = now; now.Keys == 0 {
+	sh.published = now
+	if now.Keys == 0 {
 		t.db.occupied[s/64].And(^(uint64(1) << (s % 64)))
 	}
 }

@@ -20,7 +20,7 @@ func (alone) Lock(slot.Slot)                   {}
 func (alone) TryLock(slot.Slot) bool           { return true }
 func (alone) LockAll()                         {}
 func (alone) HoldsAll() bool                   { return true }
-func (alone) Survey()                          {}
+func (alone) ScansKeyspace()                   {}
 func (alone) Replacing(int, func(string) bool) {}
 func (alone) Restart()                         { panic("nothing can overtake it") }
 
@@ -239,10 +239,12 @@ func TestRowsAndTotalsStayExactThroughRollbacks(t *testing.T) {
 	for now := range int64(300) {
 		b.Begin(1000 + now)
 		published := b.totals()
-		if part(0); b.totals() != published {
+		part(0)
+		if b.totals() != published {
 			t.Fatalf("the totals moved from %v to %v before the commit", published, b.totals())
 		}
-		if b.commit(); now%10 != 9 {
+		b.commit()
+		if now%10 != 9 {
 			continue
 		}
 		contents, totals := b.contents(), b.totals()
@@ -320,7 +322,8 @@ func TestExpiredKeyIsNeverSeen(t *testing.T) {
 			e.DB(0).SetString("key", "v", 100)
 			e.Publish()
 			e.End()
-			if e.Begin(now); sees(e.DB(0)) != want {
+			e.Begin(now)
+			if sees(e.DB(0)) != want {
 				t.Errorf("%s at %d: want %v", name, now, want)
 			}
 		}

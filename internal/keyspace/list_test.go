@@ -140,7 +140,8 @@ func TestRollbackRestoresLabels(t *testing.T) {
 	for range 200 {
 		tr.list().Insert(50, "x")
 	}
-	if tr.editor.Rollback(Savepoint{}); !slices.Equal(tr.storedForm(), rows) {
+	tr.editor.Rollback(Savepoint{})
+	if !slices.Equal(tr.storedForm(), rows) {
 		t.Fatal("a rollback left other rows than there had been")
 	}
 	tr.pop(Front, 60)

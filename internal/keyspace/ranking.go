@@ -120,7 +120,8 @@ func (r *ranking) locate(rank int) (i, within int) {
 }
 
 func (r *ranking) insertAt(rank int, e Scored) {
-	if r.size++; r.children == nil {
+	r.size++
+	if r.children == nil {
 		r.items = slices.Insert(r.items, rank, e)
 		return
 	}
@@ -130,7 +131,8 @@ func (r *ranking) insertAt(rank int, e Scored) {
 }
 
 func (r *ranking) removeAt(rank int) {
-	if r.size--; r.children == nil {
+	r.size--
+	if r.children == nil {
 		r.items = slices.Delete(r.items, rank, rank+1)
 		return
 	}

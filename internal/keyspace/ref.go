@@ -10,7 +10,8 @@ type ref struct {
 func (r ref) live() *entry {
 	e, held := r.in.e, r.entry()
 	if held != nil && e.expired(held) {
-		if held = nil; !e.ks.expiryHeld.Load() {
+		held = nil
+		if !e.ks.expiryHeld.Load() {
 			r.remove(Expired)
 		}
 	}
@@ -34,7 +35,8 @@ func (r ref) put(value entry) {
 // take is put for a value that another key has given up.
 func (r ref) take(value entry) {
 	e := r.in.e
-	if value.usage = newUsage(e.now); e.ks.lfu.Load() != nil {
+	value.usage = newUsage(e.now)
+	if e.ks.lfu.Load() != nil {
 		// A key's frequency outlasts its value.
 		if held := r.entry(); held != nil {
 			value.usage = held.usage

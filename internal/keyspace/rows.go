@@ -172,7 +172,8 @@ func loadEntry(snapshot *store.Snapshot, row store.Row) (entry, error) {
 	}
 	c := known.empty()
 	value := entry{coll: c, expireAt: int64(expireAt)}
-	if c.head().group = row.Owns; row.Owns == 0 {
+	c.head().group = row.Owns
+	if row.Owns == 0 {
 		return value, unpack(c, contents)
 	}
 	return value, snapshot.Scan(row.Owns, func(element store.Row) error {

@@ -132,7 +132,8 @@ func dropStaged(rows *store.Changes, g store.Group) {
 // Install replaces every database by that of a finished stage, at a cost that
 // does not depend on the keys. It locks every slot.
 func (e *Editor) Install(s *Stage) error {
-	if e.locks.LockAll(); s.ended {
+	e.locks.LockAll()
+	if s.ended {
 		return errors.New("the staged data has already been installed or discarded")
 	}
 	s.ended = true

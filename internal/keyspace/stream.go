@@ -152,7 +152,9 @@ func (s *Stream) Trim(t StreamTrim) (removed int) {
 }
 
 func (s *Stream) removeRun(node streamNode, from, to int) {
-	d, run, size := s.data, slices.Clone((*node.entries)[from:to]), 0
+	d := s.data
+	run := slices.Clone((*node.entries)[from:to])
+	size := 0
 	for _, e := range run {
 		s.deleteElement(d, entryRowName(e.ID))
 		size += e.size()

@@ -38,7 +38,8 @@ func (id StreamID) IsZero() bool { return id == StreamID{} }
 
 // Next returns the ID after id, if there is one.
 func (id StreamID) Next() (next StreamID, ok bool) {
-	if id.Seq++; id.Seq == 0 {
+	id.Seq++
+	if id.Seq == 0 {
 		id.Ms++
 	}
 	return id, !id.IsZero()
@@ -46,7 +47,8 @@ func (id StreamID) Next() (next StreamID, ok bool) {
 
 // Previous returns the ID before id, if there is one.
 func (id StreamID) Previous() (previous StreamID, ok bool) {
-	if id.Seq--; id.Seq == math.MaxUint64 {
+	id.Seq--
+	if id.Seq == math.MaxUint64 {
 		id.Ms--
 	}
 	return id, id != MaxStreamID

@@ -95,7 +95,9 @@ func (g *Group) yieldRows(yield func(string, string) bool) (more bool) {
 
 func (d *streamData) load(name, value string) error {
 	const serialSize, idSize = 8, 16
-	r, g, c := rowReader{rest: value}, d.loadedGroup, d.loadedConsumer
+	r := rowReader{rest: value}
+	g := d.loadedGroup
+	c := d.loadedConsumer
 	// is reports whether the name is a prefix and so many more bytes.
 	is := func(prefix string, more int) bool {
 		return len(name) == len(prefix)+more && name[:len(prefix)] == prefix

@@ -193,7 +193,9 @@ func (tr streamTrial) change(grow bool) {
 }
 
 func (tr streamTrial) changeEntries() {
-	s, id, ids := tr.stream(), tr.someID(), tr.entryIDs()
+	s := tr.stream()
+	id := tr.someID()
+	ids := tr.entryIDs()
 	if tr.rng.IntN(2) == 0 {
 		h, found := s.History(), tr.forget(func(f fact) bool { return f.about == aboutEntry && f.id == id }) > 0
 		if s.Delete(id) != found {
@@ -270,7 +272,8 @@ func TestStreamHasTheSameNodesAfterAReload(t *testing.T) {
 		if spread := tr.stream().data.group != 0; spread != (n > 6) {
 			t.Errorf("with %d entries, spread is %v", n, spread)
 		}
-		if tr.checkReload(); !slices.Equal(tr.storedForm(), rows) {
+		tr.checkReload()
+		if !slices.Equal(tr.storedForm(), rows) {
 			t.Errorf("%d entries have other rows after a reload", n)
 		}
 		if removed := tr.stream().Trim(StreamTrim{MaxLen: int(n) - 5, Approximate: true}); removed != 3 {
@@ -319,7 +322,8 @@ func TestBuiltStreamEqualsOneThatGrew(t *testing.T) {
 	rows := tr.storedForm()
 	b.data.state.StreamHistory = tr.stream().History()
 	tr.db().ref(trialKey).put(entry{coll: b.data})
-	if tr.checkReload(); !slices.Equal(tr.storedForm(), rows) {
+	tr.checkReload()
+	if !slices.Equal(tr.storedForm(), rows) {
 		t.Error("the built stream has other rows")
 	}
 }

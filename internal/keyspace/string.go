@@ -12,7 +12,8 @@ import (
 // milliseconds, or zero for never.
 func (db DB) SetString(key, value string, expireAt int64) {
 	r := db.ref(key)
-	if r.put(textEntry(value, expireAt)); expireAt != 0 {
+	r.put(textEntry(value, expireAt))
+	if expireAt != 0 {
 		r.note(Retimed, kindText)
 	}
 }
@@ -40,7 +41,9 @@ func (db DB) String(key string) (String, error) {
 	if held == nil {
 		return s, nil
 	}
-	s.exists, s.text, s.expireAt = true, held.text, held.expireAt
+	s.exists = true
+	s.text = held.text
+	s.expireAt = held.expireAt
 	switch c := held.coll.(type) {
 	case nil:
 	case *longText:
@@ -77,7 +80,9 @@ func (s *String) Slice(start, end int) string {
 
 // Set replaces the value, and keeps the expiry time.
 func (s *String) Set(value string) {
-	s.exists, s.text, s.blob = true, value, nil
+	s.exists = true
+	s.text = value
+	s.blob = nil
 	s.put(textEntry(value, s.expireAt))
 }
 

@@ -15,7 +15,7 @@ import (
 
 // surveyed returns the database for reading its totals and occupied slots.
 func (db DB) surveyed() *database {
-	db.e.locks.Survey()
+	db.e.locks.ScansKeyspace()
 	if db.e.locks.HoldsAll() {
 		return db.e.ks.dbs[db.index]
 	}
@@ -30,7 +30,7 @@ func (db DB) shard(s slot.Slot) *shard {
 
 // Len returns the number of keys, including expired ones that are yet to go.
 func (db DB) Len() int64 {
-	db.e.locks.Survey()
+	db.e.locks.ScansKeyspace()
 	if db.e.locks.HoldsAll() {
 		return db.e.ks.dbs[db.index].count().Keys
 	}
@@ -101,7 +101,8 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 		}
 		var expired []string
 		hash = sh.keys.scan(hash, count-seen, func(it *item[entry]) {
-			if seen++; db.e.expired(&it.value) {
+			seen++
+			if db.e.expired(&it.value) {
 				expired = append(expired, it.key)
 			} else {
 				keys = append(keys, it.key)

@@ -48,7 +48,9 @@ func TestTableAgreesWithASlice(t *testing.T) {
 		}
 
 		at, last := rng.IntN(len(model)), len(model)-1
-		gone, before, clone := model[at], slices.Clone(model), tab.clone()
+		gone := model[at]
+		before := slices.Clone(model)
+		clone := tab.clone()
 		putBack := tab.restore
 		if rng.IntN(2) == 0 {
 			tab.remove(at)

@@ -29,7 +29,7 @@ func (uncontended) Lock(slot.Slot)                   {}
 func (uncontended) TryLock(slot.Slot) bool           { return true }
 func (uncontended) LockAll()                         {}
 func (uncontended) HoldsAll() bool                   { return true }
-func (uncontended) Survey()                          {}
+func (uncontended) ScansKeyspace()                   {}
 func (uncontended) Replacing(int, func(string) bool) {}
 func (uncontended) Restart()                         { panic("nothing can overtake it") }
 
@@ -111,7 +111,9 @@ func (tr *trial[T]) storedForm() (rows []string) {
 func (tr *trial[T]) wander(change func(grow bool), sizes ...int) {
 	for _, size := range sizes {
 		for grow := len(tr.want) < size; grow == (len(tr.want) < size) && len(tr.want) != size; {
-			savepoint, want, rows := tr.editor.Savepoint(), slices.Clone(tr.want), tr.storedForm()
+			savepoint := tr.editor.Savepoint()
+			want := slices.Clone(tr.want)
+			rows := tr.storedForm()
 			for range 1 + tr.rng.IntN(2+len(tr.want)/10) {
 				change(grow)
 			}
@@ -120,7 +122,8 @@ func (tr *trial[T]) wander(change func(grow bool), sizes ...int) {
 			case 0, 1, 2:
 				tr.editor.Rollback(savepoint)
 				tr.want = want
-				if tr.check("after a rollback"); !slices.Equal(tr.storedForm(), rows) {
+				tr.check("after a rollback")
+				if !slices.Equal(tr.storedForm(), rows) {
 					tr.Fatal("a rollback left other rows than there had been")
 				}
 			case 3:

@@ -98,7 +98,8 @@ func (tr sortedSetTrial) checkLookups(rank int) {
 	}
 	to := min(rank+tr.rng.IntN(200), len(tr.want))
 	got := slices.Collect(z.Range(rank, to, Back))
-	if slices.Reverse(got); !slices.Equal(got, tr.want[rank:to]) {
+	slices.Reverse(got)
+	if !slices.Equal(got, tr.want[rank:to]) {
 		tr.Fatalf("ranks %d to %d are %v, want %v", rank, to, got, tr.want[rank:to])
 	}
 }

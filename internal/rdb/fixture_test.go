@@ -34,7 +34,9 @@ func str(s string) string { return string([]byte{0x40 | byte(len(s)>>8), byte(le
 
 // ziplist frames encoded elements.
 func ziplist(elements ...string) string {
-	body, tail, previous := "", 0, 0
+	body := ""
+	tail := 0
+	previous := 0
 	for _, element := range elements {
 		prefix := littleEndian(previous, 1)
 		if previous >= 0xfe {

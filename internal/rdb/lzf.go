@@ -31,12 +31,14 @@ func decompress(in []byte, size uint64) ([]byte, error) {
 			continue
 		}
 		if n == lzfLongMatch {
-			if n, in = n+int(in[0]), in[1:]; len(in) == 0 {
+			n, in = n+int(in[0]), in[1:]
+			if len(in) == 0 {
 				return nil, errLZF
 			}
 		}
 		from := len(out) - (low<<8 | int(in[0])) - 1
-		if n, in = n+2, in[1:]; from < 0 || n > cap(out)-len(out) {
+		n, in = n+2, in[1:]
+		if from < 0 || n > cap(out)-len(out) {
 			return nil, errLZF
 		}
 		// A match may run on into its own output.

@@ -21,7 +21,8 @@ func ParseWithin(payload string, limit int64) (Value, error) {
 		if m.d, _, err = unseal(payload); err != nil {
 			return nil, err
 		}
-		if m.value(m.d.byte()); m.d.err != nil {
+		m.value(m.d.byte())
+		if m.d.err != nil {
 			return nil, m.d.err
 		}
 	}
@@ -85,18 +86,21 @@ func (m *meter) stream(typ byte) {
 	d := m.d
 	m.repeat(func() { m.string(); m.listpack() })
 	d.length()
-	if d.id(); typ != typeStream1 {
+	d.id()
+	if typ != typeStream1 {
 		_, _, _ = d.id(), d.id(), d.length()
 	}
 	m.repeat(func() {
 		m.string()
-		if d.id(); typ != typeStream1 {
+		d.id()
+		if typ != typeStream1 {
 			d.length()
 		}
 		m.repeat(func() { d.take(idSize + 8); d.length() })
 		m.repeat(func() {
 			m.string()
-			if d.take(8); typ == typeStream3 {
+			d.take(8)
+			if typ == typeStream3 {
 				d.take(8)
 			}
 			m.repeat(func() { d.take(idSize) })

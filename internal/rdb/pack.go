@@ -44,7 +44,8 @@ func (p *pack) require(holds bool, fault string) {
 }
 
 func (p *pack) take(n uint64) []byte {
-	if p.require(n <= p.size()-p.at, "it is cut short"); p.fault != "" {
+	p.require(n <= p.size()-p.at, "it is cut short")
+	if p.fault != "" {
 		return nil
 	}
 	p.at += n
@@ -70,7 +71,8 @@ func (p *pack) more() bool {
 
 func (p *pack) length() uint64 {
 	n := p.uint(1)
-	if p.require(n != packEnd, "it ends within an element"); n == packWide {
+	p.require(n != packEnd, "it ends within an element")
+	if n == packWide {
 		return p.uint(4)
 	}
 	return n

@@ -106,10 +106,12 @@ func (r *Reader) readKey(op byte) Key {
 		case opFreq:
 			key.Freq, key.HasFreq = d.byte(), true
 		default:
-			if key.Name = d.string(); d.err != nil {
+			key.Name = d.string()
+			if d.err != nil {
 				return key
 			}
-			if key.Value = d.value(op); d.err != nil {
+			key.Value = d.value(op)
+			if d.err != nil {
 				d.err = keyError(key, d.err)
 			}
 			return key

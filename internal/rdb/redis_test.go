@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/rdb"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // libraries are sorted. Redis compresses the second.
@@ -34,7 +34,8 @@ func TestFunctionsGoToRedisAndBack(t *testing.T) {
 		t.Fatal("Redis did not compress")
 	}
 	got, err := rdb.ParseFunctions(payload)
-	if slices.Sort(got); err != nil || !slices.Equal(got, libraries) {
+	slices.Sort(got)
+	if err != nil || !slices.Equal(got, libraries) {
 		t.Errorf("got %.100q, %v", got, err)
 	}
 }
@@ -89,7 +90,10 @@ func fill(t *testing.T, c *testbed.Client) map[string]rdb.Value {
 		do(t, c, "XADD", "stream", id.String(), name, text)
 		entries = append(entries, rdb.Entry{ID: id, Fields: fields(name, text)})
 	}
-	values["list"], values["set"], values["hash"], values["zset"] = list(texts...), set(texts...), hash(pairs...), sortedSet(scores)
+	values["list"] = list(texts...)
+	values["set"] = set(texts...)
+	values["hash"] = hash(pairs...)
+	values["zset"] = sortedSet(scores)
 	values["stream"] = rdb.Stream{
 		Entries: rdb.ItemsOf(entries), FirstID: entries[0].ID, LastID: entries[len(entries)-1].ID, EntriesAdded: uint64(len(entries)),
 	}

@@ -27,7 +27,9 @@ func (d *decoder) stream(typ byte) Stream {
 	}
 	s := Stream{Entries: ItemsOf(entries), LastID: d.id()}
 	if typ != typeStream1 {
-		s.FirstID, s.MaxDeletedID, s.EntriesAdded = d.id(), d.id(), d.length()
+		s.FirstID = d.id()
+		s.MaxDeletedID = d.id()
+		s.EntriesAdded = d.length()
 	} else if len(entries) > 0 {
 		s.FirstID, s.EntriesAdded = entries[0].ID, uint64(len(entries))
 	}
@@ -119,7 +121,8 @@ func (n *nodeReader) require(holds bool, fault string) {
 }
 
 func (n *nodeReader) take(count int64) (elements []string) {
-	if n.require(count >= 0 && count <= int64(len(n.rest)), "it is cut short"); n.d.err == nil {
+	n.require(count >= 0 && count <= int64(len(n.rest)), "it is cut short")
+	if n.d.err == nil {
 		elements, n.rest = n.rest[:count], n.rest[count:]
 	}
 	return elements

@@ -57,7 +57,8 @@ func (s Stream) encodeNodes(e *encoder, plan []int) {
 			node.start(entry, left)
 		}
 		node.add(entry)
-		if left--; left == 0 {
+		left--
+		if left == 0 {
 			e.length(idSize)
 			e.rawID(node.base)
 			node.flush(e)

@@ -90,7 +90,8 @@ func (items Items[T]) each(e *encoder, visit func(T)) {
 	n := 0
 	if e.err == nil && items.All != nil {
 		for item := range items.All {
-			if n++; n > items.Len || e.err != nil {
+			n++
+			if n > items.Len || e.err != nil {
 				break
 			}
 			visit(item)

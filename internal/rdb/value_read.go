@@ -110,7 +110,8 @@ func filled[T any](d *decoder, items []T) Items[T] {
 func distinct[T any](what string, items []T, name func(T) string) error {
 	seen := make(map[string]struct{}, len(items))
 	for i, item := range items {
-		if seen[name(item)] = struct{}{}; len(seen) == i {
+		seen[name(item)] = struct{}{}
+		if len(seen) == i {
 			return fmt.Errorf("duplicate %s %.64q", what, name(item))
 		}
 	}

@@ -64,7 +64,8 @@ func (k Key) write(w *Writer) {
 	}
 	e.byte(k.Value.writtenType())
 	e.string(k.Name)
-	if k.Value.encode(e); e.err != nil {
+	k.Value.encode(e)
+	if e.err != nil {
 		e.err = keyError(k, e.err)
 	}
 }

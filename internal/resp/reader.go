@@ -251,7 +251,8 @@ func (r *Reader) readLongLine(line []byte, tooLong ProtocolError) ([]byte, error
 		if err != nil {
 			return nil, err
 		}
-		if line = append(line, c); c == '\n' {
+		line = append(line, c)
+		if c == '\n' {
 			return line, nil
 		}
 	}

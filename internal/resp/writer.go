@@ -70,7 +70,8 @@ func (b *Buffer) Truncate(n int) { b.data, b.overflowed = b.data[:n], false }
 // Reset empties the buffer, and lets go of its memory if it has grown large.
 func (b *Buffer) Reset() {
 	const kept = 64 << 10
-	if b.Truncate(0); cap(b.data) > kept {
+	b.Truncate(0)
+	if cap(b.data) > kept {
 		b.data = nil
 	}
 }

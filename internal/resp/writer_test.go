@@ -27,7 +27,8 @@ func TestBufferSpeaksBothProtocols(t *testing.T) {
 		for protocol, want := range map[int]string{2: tt.resp2, 3: tt.resp3} {
 			b.SetProtocol(protocol)
 			b.Reset()
-			if tt.write(&b); string(b.Bytes()) != want+"\r\n" {
+			tt.write(&b)
+			if string(b.Bytes()) != want+"\r\n" {
 				t.Errorf("RESP%d: got %q, want %q", protocol, b.Bytes(), want+"\r\n")
 			}
 		}

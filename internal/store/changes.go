@@ -174,7 +174,9 @@ func nextChange(data []byte) (c change, rest []byte, err error) {
 	c.op, c.group = data[0], Group(d.uvarint())
 	switch c.op {
 	case opPut:
-		c.name, c.owns, c.value = d.sized(), Group(d.uvarint()), d.sized()
+		c.name = d.sized()
+		c.owns = Group(d.uvarint())
+		c.value = d.sized()
 	case opDelete:
 		c.name = d.sized()
 	case opDrop:

@@ -181,10 +181,13 @@ func (c *committer) join(seq Seq) (*batch, error) {
 	defer c.mu.Unlock()
 	b := c.open
 	if seq < b.seq {
-		b = c.writing
-	} else if b.waiters++; b.waiters == 1 {
+		return c.writing, c.err
+	}
+	b.waiters++
+	switch b.waiters {
+	case 1:
 		signal(c.hurry)
-	} else if b.waiters == c.expected {
+	case c.expected:
 		signal(c.gathered)
 	}
 	return b, c.err
@@ -240,7 +243,8 @@ func (c *committer) awaitCrowd() {
 	case <-c.gathered: // it was meant for the last batch
 	default:
 	}
-	if c.mu.Unlock(); due {
+	c.mu.Unlock()
+	if due {
 		c.idle.Reset(crowdDelay)
 		defer c.idle.Stop()
 		select {

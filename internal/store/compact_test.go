@@ -50,7 +50,8 @@ func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
 	g := f.NewGroup()
 	f.put(g, "row", noise(2*minGarbage))
 	f.SetDataSize(2 * minGarbage)
-	if f.snapshot().Close(); f.suspectsGarbage() {
+	f.snapshot().Close()
+	if f.suspectsGarbage() {
 		t.Error("new data is taken for garbage")
 	}
 	f.commit(func(c *Changes) { c.Drop(g) })

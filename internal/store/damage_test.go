@@ -123,7 +123,8 @@ func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
 	var err error
 	if f.Store, err = Open(f.dir, quiet); err == nil {
 		defer f.close()
-		if f.expect(Scripts, rows); holdsData(name) {
+		f.expect(Scripts, rows)
+		if holdsData(name) {
 			f.t.Error("the damage was not noticed")
 		}
 		return

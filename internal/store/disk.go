@@ -142,7 +142,8 @@ func (d *disk) takeBallast() int64 {
 		d.ballast.Store(d.ballastSize.Load())
 		return missing
 	}
-	if d.dropBallast(); errors.Is(err, errors.ErrUnsupported) {
+	d.dropBallast()
+	if errors.Is(err, errors.ErrUnsupported) {
 		d.ballastSize.Store(0)
 	}
 	return 0

@@ -118,7 +118,8 @@ func (j *journal) write(e entry) error {
 		return fmt.Errorf("write journal entry %d: %w", e.seq, err)
 	}
 	j.mu.Lock()
-	if j.grew = time.Now(); start == 0 {
+	j.grew = time.Now()
+	if start == 0 {
 		j.began = j.grew
 	}
 	j.open.add(e)

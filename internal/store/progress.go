@@ -74,7 +74,8 @@ func (p *progress) note(change func(*marks)) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	before := p.marks
-	if change(&p.marks); p.marks == before {
+	change(&p.marks)
+	if p.marks == before {
 		return nil
 	}
 	_, err := p.file.WriteAt(p.encode(), 0)

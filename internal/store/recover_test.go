@@ -18,7 +18,8 @@ func (f *fixture) expectRefusal(want string, damage func() error) {
 	check(f.t, damage())
 	for range 2 {
 		s, err := Open(f.dir, quiet)
-		if f.Store = s; err == nil || !strings.Contains(err.Error(), want) {
+		f.Store = s
+		if err == nil || !strings.Contains(err.Error(), want) {
 			f.t.Fatalf("Open returned %v, want an error with %q", err, want)
 		}
 	}

@@ -121,7 +121,8 @@ func (r *rows) commit(ctx context.Context, plan runPlan, change func(x index, fr
 	if err == nil {
 		changed := change(r.index, fresh)
 		err = changed.save(r.dir)
-		if r.unsure = err != nil; err == nil {
+		r.unsure = err != nil
+		if err == nil {
 			kept = changed
 		}
 	}

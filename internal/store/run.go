@@ -129,7 +129,8 @@ func (r *run) open(log *slog.Logger) error {
 func readDirectory(db *badger.DB) (groups []Group, err error) {
 	it := newRunIterator(db)
 	defer it.close()
-	if it.seek(directory); it.key == nil {
+	it.seek(directory)
+	if it.key == nil {
 		return nil, errMalformed
 	}
 	var last Group

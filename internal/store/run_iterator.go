@@ -73,7 +73,8 @@ func (r *runIterator) eachItem(visit func(*badger.Item) error) error {
 		if err := visit(r.it.Item()); err != nil || left <= 1 {
 			return err
 		}
-		if r.it.Next(); !r.it.Valid() || r.it.Item().Version() != left-1 {
+		r.it.Next()
+		if !r.it.Valid() || r.it.Item().Version() != left-1 {
 			return errMalformed
 		}
 	}
@@ -104,7 +105,8 @@ func (r *runIterator) withValue(use func([]byte) error) error {
 		if whole == nil {
 			whole = make([]byte, 0, left*pieceSize)
 		}
-		if whole = append(whole, piece...); left == 1 {
+		whole = append(whole, piece...)
+		if left == 1 {
 			return use(whole)
 		}
 		return nil

@@ -163,7 +163,10 @@ func (w *runWriter) putPiece(key, head, piece []byte, left uint64) error {
 		w.directory = binary.AppendUvarint(w.directory, uint64(g-w.group))
 		w.group = g
 	}
-	w.kv.Key, w.kv.Value, w.kv.Version, w.kv.StreamId = key, piece, left, uint32(w.run.tables)
+	w.kv.Key = key
+	w.kv.Value = piece
+	w.kv.Version = left
+	w.kv.StreamId = uint32(w.run.tables)
 	badger.KVToBuffer(&w.kv, w.pending)
 	w.run.items++
 	w.table.add(key, left, len(piece))

@@ -332,7 +332,8 @@ func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
 		c.Put(Scripts, Row{Name: fmt.Sprint(i)})
 	}
 	seq, _ := f.Append(&c)
-	if check(t, f.WaitSynced(seq)); f.journal.sealedCount() != 1 {
+	check(t, f.WaitSynced(seq))
+	if f.journal.sealedCount() != 1 {
 		t.Error("the segment is still open")
 	}
 }

@@ -55,9 +55,12 @@ func (r *pieceReader) add(key, piece []byte) error {
 		return errEntryMissing(r.next)
 	}
 	r.changes = append(r.changes, piece...)
-	if r.index++; r.index == be.Uint32(key[12:]) {
+	r.index++
+	if r.index == be.Uint32(key[12:]) {
 		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: parts{r.changes}})
-		r.next, r.index, r.changes = r.next+1, 0, nil
+		r.next = r.next + 1
+		r.index = 0
+		r.changes = nil
 	}
 	return nil
 }

@@ -47,7 +47,8 @@ func newOldStore(t *testing.T) *fixture {
 			return err
 		}))
 		log, err := os.ReadFile(filepath.Join(work, "00001"+logExt))
-		if check(t, errors.Join(err, db.Close())); i == 0 {
+		check(t, errors.Join(err, db.Close()))
+		if i == 0 {
 			check(t, os.CopyFS(rows, os.DirFS(work)))
 		} else {
 			check(t, os.WriteFile(oldLogPath(f, i), log, privateFile))

@@ -100,7 +100,8 @@ func parseLog(log []byte) (span logSpan) {
 			break
 		}
 		if data[0]&inTransaction == 0 {
-			if span.last = ^binary.BigEndian.Uint64(key[len(key)-8:]); span.end == 0 {
+			span.last = ^binary.BigEndian.Uint64(key[len(key)-8:])
+			if span.end == 0 {
 				span.first = span.last
 			}
 			span.end = int64(len(log) - len(d.data))

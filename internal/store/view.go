@@ -66,7 +66,8 @@ func (v *view) scan(g Group, visit func(key []byte, row *runIterator) error) err
 		if r.has(g) {
 			it := v.borrow(i)
 			defer v.giveBack(i, it)
-			if it.seek(g); !it.within(g) {
+			it.seek(g)
+			if !it.within(g) {
 				return damaged(r.dir, errMalformed)
 			}
 			h = append(h, it)
@@ -80,7 +81,8 @@ func (v *view) scan(g Group, visit func(key []byte, row *runIterator) error) err
 			return err
 		}
 		for same := true; same; same = len(h) > 0 && bytes.Equal(h[0].key, key) {
-			if h[0].next(); h[0].within(g) {
+			h[0].next()
+			if h[0].within(g) {
 				heap.Fix(&h, 0)
 			} else {
 				heap.Pop(&h)

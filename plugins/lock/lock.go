@@ -75,7 +75,9 @@ func holdFor(c plugins.Call, key string, ttl time.Duration) string {
 
 func acquire(c plugins.Call) (any, error) {
 	args := c.Args()
-	key, owner, waits := args[1], args[2], len(args) > 4
+	key := args[1]
+	owner := args[2]
+	waits := len(args) > 4
 	if waits && (len(args) != 6 || !strings.EqualFold(args[4], "WAIT")) {
 		return nil, errors.New("syntax error")
 	}

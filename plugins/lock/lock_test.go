@@ -13,10 +13,10 @@ import (
 
 	"github.com/moonsett/moonsett/internal/rdb"
 	"github.com/moonsett/moonsett/internal/safefile"
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/plugins/lock"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 const hour = "3600000"

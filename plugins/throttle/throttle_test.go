@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/plugins/plugintest"
 	"github.com/moonsett/moonsett/plugins/throttle"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func start(t *testing.T) *testbed.Client {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func requireTools(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // startMember runs a node that is a cluster of one.

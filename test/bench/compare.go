@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 const runTime = 200 * time.Millisecond

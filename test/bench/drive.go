@@ -14,7 +14,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // drive has redis-benchmark make one run, and returns its figures by name, such as rps. It

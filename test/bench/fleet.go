@@ -8,7 +8,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A fleet is the servers of one measurement. It must be closed.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A flood is SETs of distinct keys, to values that do not compress. redis-benchmark would

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A gauge starts servers with a command, and returns a figure for each line of a report.
@@ -144,7 +144,9 @@ func reportSustained(ctx context.Context, out io.Writer, commands [2][]string, l
 		if err != nil {
 			return nil, err
 		}
-		s, start, done := &subject{Process: p, workload: workloads[0], keys: keys, requests: 1000 * connections}, time.Now(), 0.0
+		s := &subject{Process: p, workload: workloads[0], keys: keys, requests: 1000 * connections}
+		start := time.Now()
+		done := 0.0
 		for ; time.Since(start) < length && err == nil; done += float64(s.requests) {
 			_, err = s.drive(ctx)
 		}

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // reportStops measures how long writes pause when a node of a shard of three gets SIGTERM.

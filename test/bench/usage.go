@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // cpuTime returns the seconds that servers have used, with the children that Redis

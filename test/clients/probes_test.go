@@ -3,7 +3,7 @@ package clients
 import (
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // What libraries that are not run here ask of a server, or match in its replies.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // run runs a program, which must succeed, and returns what it prints.

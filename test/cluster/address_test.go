@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // awaitAddresses waits until every node shows all at their present addresses and well, and

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A caller is a client that never repeats a request whose outcome it does not know.
@@ -165,7 +165,7 @@ func (c *caller) move(key string) bool {
 		}
 		moved := c.exchange(from[1], append([]string{"MIGRATE", host, port, "", "0", "300", "KEYS"}, keys.Strings()...)...)
 		if strings.Contains(moved.Text, "BUSYKEY") {
-			c.t.Errorf("%s: %s serves one of %q, which %s has too", time.Now().Format(time.StampMilli), from[1], keys.Strings(), to[1])
+			c.checkOneServes(from[1], to[1], keys.Strings())
 		}
 		if moved.Type != '+' {
 			return false
@@ -174,5 +174,16 @@ func (c *caller) move(key string) bool {
 			c.midMove()
 		}
 		time.Sleep(time.Duration(c.random.IntN(5)) * time.Millisecond)
+	}
+}
+
+// checkOneServes fails the test if a move's source serves a key that its target has too.
+// BUSYKEY alone does not show that: MIGRATE sends its keys again if a connection has closed.
+func (c *caller) checkOneServes(source, target string, keys []string) {
+	for _, key := range keys {
+		arrived := c.exchange(target, "ASKING").Fits("+OK") && c.exchange(target, "EXISTS", key).Fits(":1")
+		if arrived && c.exchange(source, "EXISTS", key).Fits(":1") {
+			c.t.Errorf("%s: both %s and %s serve %s", time.Now().Format(time.StampMilli), source, target, key)
+		}
 	}
 }

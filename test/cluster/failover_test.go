@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var syncAck = []string{"--replication-ack", "sync"}
@@ -36,7 +36,9 @@ func TestTheMostAdvancedReplicaTakesOverFromAPrimaryThatWasTheLeader(t *testing.
 	primary, behind, ahead := nodes[0], nodes[1], nodes[2]
 	if leader := leaderAmong(nodes); leader != primary {
 		leader.expect("+OK", "CLUSTER", "FAILOVER")
-		primary, behind, ahead = leader, without(nodes, leader)[0], without(nodes, leader)[1]
+		primary = leader
+		behind = without(nodes, leader)[0]
+		ahead = without(nodes, leader)[1]
 		behind.follows(primary)
 		ahead.follows(primary)
 	}

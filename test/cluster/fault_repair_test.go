@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func (n *node) isPrimary() bool { return n.do("ROLE").Fits(`["master" …`) }

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var (
@@ -405,7 +405,9 @@ func TestSyncIsLinearizableUnderFaults(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			tr := newTrial(t, sentinel, testbed.Launch{}, syncAck...)
 			t.Log("times count from", tr.history.began.Format(time.StampMilli))
-			stopWork, stopHolds, stopMoves := background(t, clients, tr.work), background(t, holders, tr.holdLocks), func() {}
+			stopWork := background(t, clients, tr.work)
+			stopHolds := background(t, holders, tr.holdLocks)
+			stopMoves := func() {}
 			names, leaders := tr.faultNames(), 0
 			if !sentinel {
 				stopMoves = background(t, 1, tr.reshard)

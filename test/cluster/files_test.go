@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // raftFolder returns the folder of a server's Raft.

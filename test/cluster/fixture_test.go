@@ -15,7 +15,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // Each archive in testdata/groups holds the store-dirs of a group that a release ran until all its

@@ -21,7 +21,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // inNamespace is set in the environment of a test run that has a network of its own.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/slot"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // Keys with these tags are in the first and the last of up to three shards.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // An operation is something done to one object. Its outcome is a reply, or unknown.
@@ -39,7 +39,9 @@ const (
 )
 
 func (o operation) command() []string {
-	key, a, b := o.object, fmt.Sprint(o.a), fmt.Sprint(o.b)
+	key := o.object
+	a := fmt.Sprint(o.a)
+	b := fmt.Sprint(o.b)
 	return map[string][]string{
 		"read":     {"GET", key},
 		"write":    {"SET", key, a},

@@ -17,7 +17,7 @@ import (
 	"github.com/hashicorp/serf/serf"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var newWeight = flag.Float64("weight", 0.1, "the share of slots that a new shard gets, where 1 is as many as the others")
@@ -46,7 +46,8 @@ func TestRedisCLIGrowsAndShrinksAClusterUnderScripts(t *testing.T) {
 	stop := background(t, writers, func(ctx context.Context, i int) {
 		for ; ctx.Err() == nil; i = (i + writers) % counters {
 			got, err := count.Run(t.Context(), client, keysOf(i)).Int64()
-			if counted[i]++; err != nil || got != counted[i] {
+			counted[i]++
+			if err != nil || got != counted[i] {
 				t.Errorf("counter %d is %d, want %d: %v", i, got, counted[i], err)
 				return
 			}
@@ -125,7 +126,8 @@ func TestNodesJoinAndLeave(t *testing.T) {
 	leader.expect(fmt.Sprintf("%q", id), "CLUSTER", "MYID")
 	rest[0].expect("+OK", "CLUSTER", "ADDSLOTS", "1")
 	leader.expect("+OK", "CLUSTER", "MEET", d.ip, port)
-	if leader.expect("+OK", "CLUSTER", "RESET", "HARD"); leader.id() == id {
+	leader.expect("+OK", "CLUSTER", "RESET", "HARD")
+	if leader.id() == id {
 		t.Error("a hard reset keeps the id")
 	}
 	d.expect("…cluster_known_nodes:2…", "CLUSTER", "INFO")
@@ -229,7 +231,10 @@ func TestGossipNeedsTheClustersKey(t *testing.T) {
 		c := serf.DefaultConfig()
 		c.NodeName, c.LogOutput = fmt.Sprint("guest", len(key)), io.Discard
 		m := c.MemberlistConfig
-		m.BindAddr, m.BindPort, m.SecretKey, m.LogOutput = f.prefix+"99", 0, key, io.Discard
+		m.BindAddr = f.prefix + "99"
+		m.BindPort = 0
+		m.SecretKey = key
+		m.LogOutput = io.Discard
 		list, err := serf.Create(c)
 		if err != nil {
 			t.Fatal(err)

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
@@ -15,8 +15,12 @@ func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
 	f.launch = testbed.Launch{}
 	shards := f.form(2, 1)
 	a, b := shards[0][0], shards[1][0]
-	source, target, watcher := a.dial(), b.dial(), a.dial()
-	stays, goes, fresh := low+"stays", low+"goes", low+"fresh"
+	source := a.dial()
+	target := b.dial()
+	watcher := a.dial()
+	stays := low + "stays"
+	goes := low + "goes"
+	fresh := low + "fresh"
 	source.Expect("+OK", "MSET", stays, "1", goes, "2")
 	source.Expect(":1", "PEXPIRE", goes, "600000")
 	watcher.Expect("+OK", "WATCH", fresh)

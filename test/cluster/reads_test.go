@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // guarded returns a shard that needs its one replica for writes, in a cluster that keeps a majority without it.

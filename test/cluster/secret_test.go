@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestAPasswordIsRolledOneNodeAtATime(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // trio starts a primary, a replica and a sentinel, which all vote. The programs are empty for this release.
@@ -14,7 +14,9 @@ func (f *fleet) trio(servers, sentinel string) (primary, replica, s *node) {
 	primary = f.prepare()
 	replica = f.prepare().configure(slaveOf(primary))
 	s = f.prepare("--sentinel").configure(monitor("main", primary, hasty)...)
-	primary.program, replica.program, s.program = servers, servers, sentinel
+	primary.program = servers
+	replica.program = servers
+	s.program = sentinel
 	startAll(primary, replica, s)
 	s.await(`…"num-slaves" "1"…"num-voters" "3"]`, "SENTINEL", "MASTER", "main")
 	primary.inSync(1)

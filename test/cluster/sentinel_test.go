@@ -11,7 +11,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // configure gives a node that is yet to be started a config file.
@@ -64,7 +64,10 @@ func TestTheClassicSentinelLayoutFailsOver(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t)
 	data, sentinels := f.classic(hasty)
-	old, shunned, preferred, s := data[0], data[1], data[2], sentinels[0]
+	old := data[0]
+	shunned := data[1]
+	preferred := data[2]
+	s := sentinels[0]
 	s.expect(addressOf(old), "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")
 	s.expect("*nil", "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "other")
 	s.await(fmt.Sprintf(`[["name" "main" "ip" %q "port" "7000" "runid" … "flags" "master" …]]`, old.ip), "SENTINEL", "MASTERS")
@@ -206,7 +209,9 @@ func TestSentinelsWatchSeveralPrimariesWithPasswordsOfTheirOwn(t *testing.T) {
 		auth := []string{"--requirepass", name, "--masterauth", name}
 		primary := f.prepare(auth...)
 		replica := f.prepare(auth...).configure(slaveOf(primary))
-		primary.password, replica.password, shards[name] = name, name, []*node{primary, replica}
+		primary.password = name
+		replica.password = name
+		shards[name] = []*node{primary, replica}
 		lines = append(append(lines, monitor(name, primary, hasty)...), "sentinel auth-pass "+name+" "+name)
 	}
 	var sentinels []*node

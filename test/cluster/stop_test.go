@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // The timeout is longer than a test waits, so only a handover can let writes go on.

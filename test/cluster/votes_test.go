@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestNodesThatTheLeaderCannotDialGetNoVote(t *testing.T) {
@@ -114,7 +114,8 @@ func TestLinksAndFailureReportsAreShown(t *testing.T) {
 	shards := newCluster(t, hasty).form(3, 2)
 	a, replica, lost := shards[0][0], shards[0][1], shards[2][1]
 	shard, id := a.do("CLUSTER", "MYSHARDID"), lost.id()
-	if replica.expect(shard.String(), "CLUSTER", "MYSHARDID"); len(shard.Text) != 40 || lost.do("CLUSTER", "MYSHARDID").Text == shard.Text {
+	replica.expect(shard.String(), "CLUSTER", "MYSHARDID")
+	if len(shard.Text) != 40 || lost.do("CLUSTER", "MYSHARDID").Text == shard.Text {
 		t.Errorf("the shard's id is %s", shard)
 	}
 	a.expect(":0", "PUBLISH", "news", "x")

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A looseness reports whether two replies that differ are both right.
@@ -77,7 +77,9 @@ func (g *grammar) expectReplies(t *testing.T, steps []step, got, want []testbed.
 
 // difference shows two replies from shortly before they part.
 func difference(got, want testbed.Reply) string {
-	a, b, same := got.String(), want.String(), 0
+	a := got.String()
+	b := want.String()
+	same := 0
 	for same < min(len(a), len(b)) && a[same] == b[same] {
 		same++
 	}
@@ -121,7 +123,8 @@ func (g *grammar) dump(t *testing.T, c *testbed.Client) dump {
 			}
 		}
 		for i, reply := range pipeline(c, reads) {
-			if d[readings[i]] = reply; reply.Type == '-' {
+			d[readings[i]] = reply
+			if reply.Type == '-' {
 				t.Fatalf("%.40q: %s", reads[i].args, reply)
 			}
 		}

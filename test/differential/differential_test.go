@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // startQuick starts a server that makes rows, but does not wait for the disk.
@@ -33,7 +33,8 @@ func TestRepliesAndDataAreThoseOfRedis(t *testing.T) {
 			moonsett.Expect(`…"proto" :`+protocol+`…`, "HELLO", protocol)
 			for i := range *batches {
 				steps := w.batch()
-				if w.expectReplies(t, steps, pipeline(moonsett, steps), pipeline(redis, steps)); due(i, 10) {
+				w.expectReplies(t, steps, pipeline(moonsett, steps), pipeline(redis, steps))
+				if due(i, 10) {
 					w.dump(t, moonsett).expect(t, "compared with Redis", w.dump(t, redis), w.agree)
 				}
 			}
@@ -45,7 +46,8 @@ func TestDataIsTheSameAfterARestart(t *testing.T) {
 	w, server := newWorkload(t), testbed.StartBinary(t)
 	client, clean := server.Dial(), false
 	for i := range *batches {
-		if pipeline(client, w.batch()); !due(i, 15) {
+		pipeline(client, w.batch())
+		if !due(i, 15) {
 			continue
 		}
 		before := w.dump(t, client)
@@ -86,7 +88,8 @@ func TestMultiAndScriptsDoWhatPlainCommandsDo(t *testing.T) {
 		multi.Expect("+OK", "DISCARD")
 		multi.Expect("+OK", "MULTI")
 		pipeline(multi, queueable)
-		if w.expectReplies(t, queueable, multi.Do("EXEC").Items, want); due(i, 10) {
+		w.expectReplies(t, queueable, multi.Do("EXEC").Items, want)
+		if due(i, 10) {
 			data := w.dump(t, plain)
 			w.dump(t, multi).expect(t, "after MULTI", data, w.agree)
 			w.dump(t, script).expect(t, "after a script", data, w.agree)

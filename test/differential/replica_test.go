@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // newTimedWorkload adds the commands that only a replica can be compared on.
@@ -100,7 +100,8 @@ func TestAReplicaHasItsPrimarysData(t *testing.T) {
 			replica, client := primary.AddReplica(c.replica, "--appendfsync", "no"), primary.Dial()
 			for i := range (*batches + 3) / 4 {
 				pipeline(client, w.batch())
-				if pipeline(client, w.disguised()); i%3 == 0 {
+				pipeline(client, w.disguised())
+				if i%3 == 0 {
 					primary.ExpectCopies(replica)
 				}
 			}

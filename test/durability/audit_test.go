@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // contents are the fields of each key. A string has one, without a name.
@@ -17,7 +17,9 @@ type contents map[string]map[string]string
 func (c contents) after(commands [][]string) contents {
 	c = maps.Clone(c)
 	for _, command := range commands {
-		key, args, fields := command[1], command[2:], map[string]string{}
+		key := command[1]
+		args := command[2:]
+		fields := map[string]string{}
 		maps.Copy(fields, c[key])
 		switch command[0] {
 		case "SET":
@@ -40,7 +42,8 @@ func (c contents) after(commands [][]string) contents {
 				delete(c, other)
 			}
 		}
-		if c[key] = fields; len(fields) == 0 {
+		c[key] = fields
+		if len(fields) == 0 {
 			delete(c, key)
 		}
 	}

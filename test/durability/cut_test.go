@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var cuts = flag.Int("cuts", 52, "how often to cut the power, at least, over all scenes")

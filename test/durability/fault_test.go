@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var rounds = flag.Int("rounds", 0, "how often to fail every call of every scene: the first time it is made, the last file's, and then at random")
@@ -120,7 +120,8 @@ func chooseFault(rng *rand.Rand, at target, files []string, round int) fault {
 	if round == 0 {
 		return f
 	}
-	if f.from = len(files) - 1; round > 1 {
+	f.from = len(files) - 1
+	if round > 1 {
 		f.from = rng.IntN(len(files))
 	}
 	for _, file := range files[:f.from] {
@@ -166,7 +167,8 @@ func (f fault) inject(tr *trial) bool {
 		}
 	}
 	strace := tr.strace(args...)
-	if tr.Resume(); !caught {
+	tr.Resume()
+	if !caught {
 		go act()
 	}
 	// strace counts for each thread, and so has to go before it fails another's call too.

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A load is some writers, who know what their keys must hold.
@@ -65,7 +65,8 @@ func (l load) each(addr string, work func(*writer, *testbed.Conn) error) error {
 	for i, w := range l {
 		writers.Go(func() {
 			c, err := testbed.Connect(addr)
-			if errs[i] = err; err == nil {
+			errs[i] = err
+			if err == nil {
 				defer c.Close()
 				errs[i] = work(w, c)
 			}

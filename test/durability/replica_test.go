@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // inFullSync has a server with data of its own copy a primary, which keeps its power.

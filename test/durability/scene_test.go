@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A scene is something that a server does, during which a call fails or the power is cut.

@@ -16,7 +16,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 var (
@@ -68,7 +68,8 @@ func newServer(t *testing.T, disk *testbed.LoopDisk, args ...string) *server {
 	n := servers.Add(1)
 	s := &server{t: t, ip: fmt.Sprintf("127.%d.%d.%d", network, n/250%256, 1+n%250), dir: dir, args: args, disk: disk}
 	t.Cleanup(func() {
-		if s.kill(); t.Failed() && s.Process != nil {
+		s.kill()
+		if t.Failed() && s.Process != nil {
 			t.Logf("the end of the last log of %s:\n%s", s.ip, tail(s.Log()))
 		}
 	})

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // inUpgrades returns a scene for each kept store of an earlier version: the first start on it.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // A client plays its part in a round, and writes that part of the history.
@@ -22,7 +22,9 @@ func (c *client) do(o operation) testbed.Reply {
 		return testbed.Reply{}
 	}
 	request, own := o.request(), &c.history[c.client]
-	o.client, o.features, o.sent = c.client, c.features, time.Now().UnixMicro()
+	o.client = c.client
+	o.features = c.features
+	o.sent = time.Now().UnixMicro()
 	reply, err := c.conn.Do(request...)
 	for err == nil && isMessage(reply) {
 		own.messages = append(own.messages, messageOf(reply))

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // The first clients are workers, and the others only subscribe.

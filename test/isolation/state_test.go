@@ -102,7 +102,9 @@ func (t *transaction) commit() bool {
 	for _, c := range t.writes {
 		c.written = end
 		if c.ttl != 0 {
-			c.deadline, c.slack, c.ttl = t.earliest/1000+c.ttl, t.lastOrigin()/1000-t.earliest/1000, 0
+			c.deadline = t.earliest/1000 + c.ttl
+			c.slack = t.lastOrigin()/1000 - t.earliest/1000
+			c.ttl = 0
 		}
 	}
 	return t.earliest <= t.latest && end <= t.replied

@@ -181,7 +181,8 @@ func (w *workload) plain() command {
 }
 
 func (w *workload) relativeExpiry() command {
-	switch ttl := 1 + w.IntN(3); {
+	ttl := 1 + w.IntN(3)
+	switch {
 	case w.oneIn(2):
 		return cmd("SET %s %d PX %d GET", w.key(), w.unique(), ttl)
 	case w.has(runningTTLs) || w.oneIn(4):

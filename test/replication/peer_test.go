@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // startFakePrimary answers one replica's PSYNC with some bytes, and hangs up.

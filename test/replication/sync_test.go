@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestAChainCopiesItsPrimaryWithOrWithoutDisks(t *testing.T) {
@@ -298,7 +298,8 @@ func TestASlowReplicaIsCutOffAtItsOutputLimit(t *testing.T) {
 	replica.Link.StallAfter(0)
 	value := strings.Repeat("x", 1<<20)
 	for i := 0; primary.Info("connected_slaves") != "0"; i++ {
-		if primary.Expect("+OK", "SET", "k", value); i == 100 {
+		primary.Expect("+OK", "SET", "k", value)
+		if i == 100 {
 			t.Fatal("the replica is 100 MB behind, and still there")
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestWaitCountsTheReplicasThatHaveTheWrite(t *testing.T) {

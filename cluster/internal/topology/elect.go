@@ -80,7 +80,8 @@ func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, com
 		case seen.silent(node):
 		case c.Report != nil && c.Standby >= shard.Since:
 			// A disk holds all that its primary wrote, even if there was no stream to name it by.
-			if c.has = shard.Shared(c.Stream, c.Offset); primary && (!c.Diskless || len(shard.Lineage) == 0) {
+			c.has = shard.Shared(c.Stream, c.Offset)
+			if primary && (!c.Diskless || len(shard.Lineage) == 0) {
 				c.has = max(c.has, 0)
 			}
 			all = append(all, c)

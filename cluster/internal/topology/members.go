@@ -38,7 +38,8 @@ func (c Join) apply(t *Topology) error {
 	default:
 		shard := *c.Shard
 		shard.Since, shard.InSync = t.Version, nil
-		if t.Epoch = max(t.Epoch, shard.Epoch); t.epochTaken(shard) {
+		t.Epoch = max(t.Epoch, shard.Epoch)
+		if t.epochTaken(shard) {
 			t.bump(&shard)
 		}
 		t.Shards[shard.ID] = shard

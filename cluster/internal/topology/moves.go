@@ -190,7 +190,8 @@ func (c Stabilize) apply(t *Topology) error {
 }
 
 func (t *Topology) mark(s slot.Slot, move Move) {
-	if t.Moves[s] = move; move.Target == "" && len(move.Importers) == 0 {
+	t.Moves[s] = move
+	if move.Target == "" && len(move.Importers) == 0 {
 		delete(t.Moves, s)
 	}
 }

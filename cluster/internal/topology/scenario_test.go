@@ -64,7 +64,8 @@ func TestScenarios(t *testing.T) {
 
 func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 	t.Helper()
-	switch args := words[1:]; words[0] {
+	args := words[1:]
+	switch words[0] {
 	case "shard":
 		s.t.Shards[args[0]] = Shard{ID: args[0], Primary: args[0], Boot: "1", InSync: args[1:], Lineage: []Era{{"old", args[0], 0}}}
 		s.add(Node{Shard: args[0]}, args)
@@ -77,7 +78,8 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 		s.beat(args[0], options(args[1:]))
 	case "wait":
 		for id, sighting := range s.seen {
-			if sighting.Silence += time.Duration(number(args[0])) * time.Millisecond; slices.Contains(args[1:], id) {
+			sighting.Silence += time.Duration(number(args[0])) * time.Millisecond
+			if slices.Contains(args[1:], id) {
 				sighting.Silence = 0
 			}
 			s.seen[id] = sighting
@@ -120,7 +122,10 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 
 func (s *scenario) add(like Node, ids []string) {
 	for _, id := range ids {
-		like.ID, like.Host, like.Timeout, like.Priority = id, id, timeout, 100
+		like.ID = id
+		like.Host = id
+		like.Timeout = timeout
+		like.Priority = 100
 		s.t.Nodes[id], s.seen[id] = like, Sighting{Reached: true, Report: &Report{Boot: "1"}}
 	}
 }
@@ -157,7 +162,8 @@ func (s *scenario) set(id string, o map[string]string) {
 			shard.InSync = without(shard.InSync, id)
 		}
 	}
-	if s.t.Nodes[id] = node; shard.ID != "" {
+	s.t.Nodes[id] = node
+	if shard.ID != "" {
 		s.t.Shards[shard.ID] = shard
 	}
 }
@@ -177,7 +183,9 @@ func (s *scenario) beat(id string, o map[string]string) {
 	if o["resigned"] != "" {
 		r.Resigned = shard.Stream()
 	}
-	r.Held, r.Unfit, r.Stopping = Position{shard.Stream(), int64(number(o["held"]))}, o["unfit"] != "", o["stopping"] != ""
+	r.Held = Position{shard.Stream(), int64(number(o["held"]))}
+	r.Unfit = o["unfit"] != ""
+	r.Stopping = o["stopping"] != ""
 	r.Level, r.PublicKey = Level(number(o["level"])), []byte(id)
 	s.seen[id] = Sighting{Reached: true, Report: r}
 }

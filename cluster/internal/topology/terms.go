@@ -27,7 +27,8 @@ func (c Nominate) apply(t *Topology) error {
 	case c.Node != "" && !c.Forced && shard.Vacant:
 		return errors.New("ERR Master is down or failed, please use CLUSTER FAILOVER FORCE")
 	}
-	if shard.Successor, shard.Forced = c.Node, c.Forced; c.Forced && !shard.Vacant {
+	shard.Successor, shard.Forced = c.Node, c.Forced
+	if c.Forced && !shard.Vacant {
 		shard.Vacant, shard.Since = true, t.Version
 	}
 	t.Shards[c.Shard] = shard
@@ -76,7 +77,10 @@ func (c Promote) apply(t *Topology) error {
 		t.bump(&shard)
 	}
 	shard.Lineage = append(slices.Clip(kept), Era{t.derive("stream", c.Shard), c.Node, start})
-	shard.Primary, shard.Boot, shard.Vacant, shard.Since = c.Node, c.Boot, false, t.Version
+	shard.Primary = c.Node
+	shard.Boot = c.Boot
+	shard.Vacant = false
+	shard.Since = t.Version
 	shard.Successor, shard.Forced = "", false
 	shard.Stuck, shard.Held = "", 0
 	t.setInSync(shard, c.InSync)

@@ -176,7 +176,9 @@ func New(id string, key []byte, founder Node, sentinel bool) *Topology {
 func (t *Topology) Recovered(survivor string) *Topology {
 	const unseen = 1 << 32 // more changes than the survivor can have missed
 	next := t.clone()
-	next.Generation, next.Version, next.Voters = t.Generation+1, t.Version+unseen, []string{survivor}
+	next.Generation = t.Generation + 1
+	next.Version = t.Version + unseen
+	next.Voters = []string{survivor}
 	return next
 }
 

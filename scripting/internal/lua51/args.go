@@ -130,8 +130,10 @@ func ArgError(L *lua.LState, n int, message string) {
 	var name string
 	if caller, _ := frameOf(L, 1); caller.site.Call {
 		callee := caller.site.Operands[0]
-		if name = callee.Name; callee.Kind == "method" {
-			if n--; n == 0 {
+		name = callee.Name
+		if callee.Kind == "method" {
+			n--
+			if n == 0 {
 				Errorf(L, "calling '%s' on bad self (%s)", name, message)
 			}
 		}

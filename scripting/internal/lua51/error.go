@@ -102,7 +102,8 @@ func frames(L *lua.LState) iter.Seq[frame] {
 // frameAt returns the running function's frame for level 0, its caller's for 1...
 func frameAt(L *lua.LState, level int) frame {
 	for f := range frames(L) {
-		if level--; level < 0 {
+		level--
+		if level < 0 {
 			return f
 		}
 	}

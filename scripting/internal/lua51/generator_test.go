@@ -68,7 +68,8 @@ func (g *generator) expand(forms map[byte][]string, template string) string {
 		return template
 	}
 	name := after[0]
-	if g.depth++; g.depth > 2+g.IntN(4) {
+	g.depth++
+	if g.depth > 2+g.IntN(4) {
 		name |= 'a' - 'A'
 	}
 	form := g.expand(forms, g.pick(forms[name]...))

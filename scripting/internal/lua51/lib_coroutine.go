@@ -144,17 +144,23 @@ func resume(L, handle *lua.LState, args int) (ok bool) {
 		return false
 	}
 
-	t, outer, resumer := co.thread, vm.nesting, enclosing(L)
+	t := co.thread
+	outer := vm.nesting
+	resumer := enclosing(L)
 	L.XMoveTo(t.L, args)
 	if resumer != nil {
 		resumer.status = normal
 	}
-	co.status, t.below, vm.current = running, outer.current, t
+	co.status = running
+	t.below = outer.current
+	vm.current = t
 	if co.yield != nil {
 		vm.calls++ // for the call of its body, which a new one has yet to make
 	}
 	_, alive := co.next()
-	co.status, t.below, vm.nesting = suspended, nil, outer
+	co.status = suspended
+	t.below = nil
+	vm.nesting = outer
 	if resumer != nil {
 		resumer.status = running
 	}

@@ -15,7 +15,8 @@ func stringFormat(L *lua.LState) int {
 	format, b := CheckString(L, 1), buffer{L: L}
 	for arg := 1; ; {
 		plain, rest, found := strings.Cut(format, "%")
-		if b.write(plain); !found {
+		b.write(plain)
+		if !found {
 			return push(L, b.result())
 		}
 		if strings.HasPrefix(rest, "%") {
@@ -23,7 +24,8 @@ func stringFormat(L *lua.LState) int {
 			format = rest[1:]
 			continue
 		}
-		if arg++; arg > L.GetTop() {
+		arg++
+		if arg > L.GetTop() {
 			ArgError(L, arg, "no value")
 		}
 		var d directive

@@ -20,7 +20,8 @@ type search struct {
 func newSearch(L *lua.LState, subject, source string, anchored bool) search {
 	vm := vmOf(L)
 	matcher := vm.matcher
-	if vm.matcher = nil; matcher == nil {
+	vm.matcher = nil
+	if matcher == nil {
 		matcher = pattern.New(vm.poll)
 	}
 	matcher.Reset(subject, source)
@@ -159,7 +160,8 @@ func stringGSub(L *lua.LState) int {
 func (s *search) expand(b *buffer, template string) {
 	for {
 		plain, rest, found := strings.Cut(template, "%")
-		if b.write(plain); !found {
+		b.write(plain)
+		if !found {
 			return
 		}
 		if rest == "" {

@@ -25,7 +25,8 @@ func tableConcat(L *lua.LState) int {
 		if !ok {
 			Errorf(L, "invalid value (%s) at index %d in table for 'concat'", item.Type(), i)
 		}
-		if b.write(s); i < last {
+		b.write(s)
+		if i < last {
 			b.write(separator)
 		}
 	}
@@ -153,7 +154,8 @@ func (s sorter) arrange(i, j int) bool {
 func (s sorter) sort(low, high int) {
 	for low < high {
 		middle := (low + high) / 2
-		if s.arrange(low, high); middle > low && !s.arrange(low, middle) {
+		s.arrange(low, high)
+		if middle > low && !s.arrange(low, middle) {
 			s.arrange(middle, high)
 		}
 		if high-low < 3 {

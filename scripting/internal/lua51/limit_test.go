@@ -155,7 +155,8 @@ func TestGarbageDoesNotCount(t *testing.T) {
 
 func TestVMThatHeldMuchIsNotReused(t *testing.T) {
 	vm := lua51.New()
-	if expect(t, vm, "local s = ('x'):rep(65 * 2^20)", "nil"); vm.Reset() {
+	expect(t, vm, "local s = ('x'):rep(65 * 2^20)", "nil")
+	if vm.Reset() {
 		t.Error("the VM is fit")
 	}
 }

@@ -171,7 +171,8 @@ func setIndex(L *lua.LState, t *lua.LTable, i int, value lua.LValue) {
 	case i <= n:
 		t.RawSetInt(i, value)
 	case far && l.far[place].value != lua.LNil:
-		if l.far[place].value = value; value == lua.LNil {
+		l.far[place].value = value
+		if value == lua.LNil {
 			l.waste += farSize
 		}
 	case value == lua.LNil:

@@ -70,7 +70,8 @@ func (t *thread) Done() <-chan struct{} {
 	vm := t.vm
 	vm.poll()
 	vm.pending = 0
-	if vm.ticks++; vm.ticks%goFramesEvery == 0 {
+	vm.ticks++
+	if vm.ticks%goFramesEvery == 0 {
 		if goStackExceeds(maxGoFrames) {
 			runError(t.L, "C stack overflow")
 		}
@@ -132,7 +133,8 @@ func call(L *lua.LState, args, results int) {
 	if fn := L.Get(-args - 1); fn.Type() != lua.LTFunction && L.GetMetaField(fn, "__call").Type() != lua.LTFunction {
 		operandError(L, "call", fn, noOperand)
 	}
-	if vm.calls++; vm.calls >= maxCalls {
+	vm.calls++
+	if vm.calls >= maxCalls {
 		runError(L, "C stack overflow")
 	}
 	L.Call(args, results)
@@ -154,7 +156,8 @@ func apply(L *lua.LState, fn lua.LValue, args ...lua.LValue) lua.LValue {
 func protect(L *lua.LState, fn lua.LValue, args int) *Error {
 	vm := vmOf(L)
 	outer := vm.nesting
-	if vm.pcalls++; vm.pcalls == len(vm.threads) {
+	vm.pcalls++
+	if vm.pcalls == len(vm.threads) {
 		stack := smallStack
 		if vm.pcalls < largeThreads {
 			stack = largeStack

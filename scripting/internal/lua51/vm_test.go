@@ -131,7 +131,8 @@ func TestChanceAndAddressesMakeARunUnrepeatable(t *testing.T) {
 	for script, want := range map[string]bool{
 		"tostring(1) collectgarbage()": true, "math.random()": false, "tostring({})": false, "gcinfo()": false,
 	} {
-		if expect(t, vm, script, "nil"); vm.Repeatable() != want {
+		expect(t, vm, script, "nil")
+		if vm.Repeatable() != want {
 			t.Errorf("%s: Repeatable is not %v", script, want)
 		}
 		vm.Reset()

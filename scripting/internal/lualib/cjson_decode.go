@@ -89,7 +89,8 @@ func (d *jsonDecoder) value(slots int) lua.LValue {
 }
 
 func (d *jsonDecoder) descend(slots int) {
-	if d.depth++; d.depth > d.decodeDepth || slots > maxSlots {
+	d.depth++
+	if d.depth > d.decodeDepth || slots > maxSlots {
 		lua51.Errorf(d.L, "Found too many nested data structures (%d) at character %d", d.depth, d.end)
 	}
 	d.next()
@@ -141,11 +142,17 @@ func (d *jsonDecoder) next() {
 	case c == '"':
 		d.token = d.scanString()
 	case strings.HasPrefix(rest, "true"):
-		d.token, d.scalar, d.end = tokenBoolean, lua.LTrue, d.start+len("true")
+		d.token = tokenBoolean
+		d.scalar = lua.LTrue
+		d.end = d.start + len("true")
 	case strings.HasPrefix(rest, "false"):
-		d.token, d.scalar, d.end = tokenBoolean, lua.LFalse, d.start+len("false")
+		d.token = tokenBoolean
+		d.scalar = lua.LFalse
+		d.end = d.start + len("false")
 	case strings.HasPrefix(rest, "null"):
-		d.token, d.scalar, d.end = tokenNull, d.null, d.start+len("null")
+		d.token = tokenNull
+		d.scalar = d.null
+		d.end = d.start + len("null")
 	default:
 		d.token = d.scanNumber()
 	}

@@ -110,7 +110,8 @@ func (e *jsonEncoder) invalidNumber(n lua.LNumber) {
 }
 
 func (e *jsonEncoder) table(t *lua.LTable, slots int) {
-	if e.depth++; e.depth > e.encodeDepth || slots+3 > maxSlots {
+	e.depth++
+	if e.depth > e.encodeDepth || slots+3 > maxSlots {
 		lua51.Errorf(e.L, "Cannot serialise, excessive nesting (%d)", e.depth)
 	}
 	if n := e.arrayLength(t); n > 0 {

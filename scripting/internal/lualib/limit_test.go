@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // allocated returns how many bytes the process has allocated so far.

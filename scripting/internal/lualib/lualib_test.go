@@ -12,9 +12,9 @@ import (
 
 	lua "github.com/yuin/gopher-lua"
 
-	"github.com/moonsett/moonsett/internal/testbed"
 	"github.com/moonsett/moonsett/scripting/internal/lua51"
 	"github.com/moonsett/moonsett/scripting/internal/lualib"
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 //go:embed testdata/describe.lua

@@ -54,7 +54,8 @@ func (l *layout) next() bool {
 	lua51.Poll(l.L)
 	l.option, l.rest = l.rest[0], l.rest[1:]
 	field := fields[l.option]
-	if l.size = field.size; field.maxSize > 0 {
+	l.size = field.size
+	if field.maxSize > 0 {
 		if l.size = l.number(field.size); l.size > field.maxSize {
 			lua51.Errorf(l.L, "integral size %d is larger than limit of %d", l.size, field.maxSize)
 		}
@@ -131,7 +132,8 @@ func structPack(L *lua.LState, scratch []byte) int {
 			arg++
 		case 'c', 's':
 			s := lua51.CheckString(L, arg)
-			if arg++; len(s) < l.size {
+			arg++
+			if len(s) < l.size {
 				// Redis blames the argument after.
 				lua51.ArgError(L, arg, "string too short")
 			}
@@ -172,7 +174,9 @@ func (l *layout) fromBits(n uint64) lua.LNumber {
 
 // structUnpack returns the values, and then the position after them.
 func structUnpack(L *lua.LState) int {
-	l, data, position := checkLayout(L), lua51.CheckString(L, 2), optInt(L, 3, 1)
+	l := checkLayout(L)
+	data := lua51.CheckString(L, 2)
+	position := optInt(L, 3, 1)
 	if position == 0 {
 		lua51.ArgError(L, 3, "offset must be 1 or greater")
 	}

@@ -308,7 +308,9 @@ func (g *generator) table(e *expr) int {
 	// Items wait in registers, and are stored a batch at a time. The machine stores
 	// a short list. It would not account for a long one, nor see keys kept apart.
 	short := items <= ListItems && !indexed && (items == 0 || !e.list[len(e.list)-1].spreads())
-	stored, waiting, spread := 0, 0, false
+	stored := 0
+	waiting := 0
+	spread := false
 	flush := func() {
 		if short {
 			g.emit(lua.OP_SETLIST, table, waiting, 1)
@@ -330,7 +332,8 @@ func (g *generator) table(e *expr) int {
 			g.begin(g.runtime.Fill, table)
 			g.load(g.reserve(1), lua.LNumber(stored))
 		}
-		if waiting++; i == len(e.list)-1 {
+		waiting++
+		if i == len(e.list)-1 {
 			spread = g.pushAll(e.list[i:])
 		} else {
 			g.push(field)

@@ -52,7 +52,8 @@ func parse(source string, charge func(int)) *function {
 }
 
 func (p *parser) advance() {
-	if p.tokens++; p.tokens > maxTokens {
+	p.tokens++
+	if p.tokens > maxTokens {
 		fail(p.line, "chunk is too long")
 	}
 	p.charge(tokenCost)
@@ -100,7 +101,8 @@ func (p *parser) close(kind string, opener token) {
 }
 
 func (p *parser) descend() {
-	if p.levels++; p.levels > maxLevels {
+	p.levels++
+	if p.levels > maxLevels {
 		fail(p.line, "chunk has too many syntax levels")
 	}
 }
@@ -178,7 +180,8 @@ func (p *parser) statements() []stmt {
 }
 
 func (p *parser) statement(list []stmt) []stmt {
-	switch opener := p.token; {
+	opener := p.token
+	switch {
 	case p.accept("local"):
 		if p.accept("function") {
 			return append(list, p.localFunction()...)

@@ -44,7 +44,8 @@ func (p *parser) node(e expr) *expr {
 			}
 		}
 	}
-	if e.height++; e.height > maxHeight {
+	e.height++
+	if e.height > maxHeight {
 		fail(p.line, "chunk has too many syntax levels")
 	}
 	p.function.height = max(p.function.height, e.height)

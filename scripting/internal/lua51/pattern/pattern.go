@@ -163,7 +163,8 @@ func (m *Matcher) beginCapture(position bool) error {
 		return errCaptures
 	}
 	m.captures[m.count] = Capture{m.s, m.s, position}
-	if m.p++; position {
+	m.p++
+	if position {
 		m.p++
 	} else {
 		m.open |= 1 << m.count
@@ -219,7 +220,8 @@ func (m *Matcher) balanced() (bool, error) {
 }
 
 func (m *Matcher) frontier() (bool, error) {
-	if m.p += 2; m.peek(0) != '[' {
+	m.p += 2
+	if m.peek(0) != '[' {
 		return false, errFrontier
 	}
 	set, err := m.item()
@@ -234,7 +236,8 @@ func (m *Matcher) item() (string, error) {
 	size := 1
 	switch m.peek(0) {
 	case '%':
-		if size++; m.peek(1) == 0 {
+		size++
+		if m.peek(1) == 0 {
 			return "", errEscape
 		}
 	case '[':

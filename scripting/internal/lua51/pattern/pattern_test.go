@@ -18,7 +18,8 @@ func FuzzMatch(f *testing.F) {
 	f.Fuzz(func(t *testing.T, subject, pattern string) {
 		polls := 0
 		m := New(func() {
-			if polls++; polls > 20 {
+			polls++
+			if polls > 20 {
 				t.SkipNow()
 			}
 		})

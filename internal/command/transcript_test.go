@@ -1,9 +1,0 @@
-package command_test
-
-import (
-	"testing"
-
-	"github.com/moonsett/moonsett/internal/testbed"
-)
-
-func TestTranscripts(t *testing.T) { testbed.Transcripts(t, "testdata/*.txt") }

@@ -1,0 +1,30 @@
+// Package task keeps track of goroutines that may be started while their owner is stopping.
+package task
+
+import "sync"
+
+// A Group is a sync.WaitGroup that takes no more work once it is waited for. It is safe for
+// concurrent use, and the zero value is ready.
+type Group struct {
+	mu      sync.Mutex
+	closed  bool
+	running sync.WaitGroup
+}
+
+// Start runs fn in a goroutine, and reports false if it is too late for that.
+func (g *Group) Start(fn func()) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.closed {
+		g.running.Go(fn)
+	}
+	return !g.closed
+}
+
+// Wait returns when all that were started have ended.
+func (g *Group) Wait() {
+	g.mu.Lock()
+	g.closed = true
+	g.mu.Unlock()
+	g.running.Wait()
+}
