@@ -90,7 +90,7 @@ func ask(addr string, args ...string) (reply testbed.Reply) {
 	return reply
 }
 
-// tell is ask for a command whose reply matters only if it is an error.
+// tell sends one command, and returns an error if the server refuses it or the connection fails.
 func tell(addr string, args ...string) error {
 	if reply := ask(addr, args...); reply.Type == '-' {
 		return fmt.Errorf("%s: %s", args[0], reply.Text)

@@ -45,7 +45,7 @@ func inTurns(out io.Writer, commands [2][]string, rounds int, titles []string, m
 	return err
 }
 
-// reportLatency is about GET while another client runs one slow script after another.
+// reportLatency times GET while another client runs one slow script after another.
 func reportLatency(ctx context.Context, out io.Writer, commands [2][]string) error {
 	const slow = `local function now() local t = redis.call('TIME') return t[1] * 1000 + t[2] / 1000 end
 local stop = now() + 50

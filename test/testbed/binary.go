@@ -30,14 +30,16 @@ type Binary struct {
 	t testing.TB
 }
 
-// StartBinary runs the moonsett command until the test ends, as SpawnServer
-// does. Under the race detector it has one too, and a race fails the test.
+// StartBinary runs the moonsett command on a free port until the test ends, and
+// waits until it is ready. If the test runs under the race detector, so does the
+// server, and a race in it fails the test.
 func StartBinary(t testing.TB, args ...string) *Binary {
 	t.Helper()
 	return Launch{}.Start(t, args...)
 }
 
-// Start is StartBinary, launched as l says.
+// Start runs the program that l chooses on a free port until the test ends, and
+// waits until it is ready.
 func (l Launch) Start(t testing.TB, args ...string) *Binary {
 	t.Helper()
 	b := &Binary{Launch: l, Args: args, Dir: t.TempDir(), t: t}
@@ -73,7 +75,8 @@ func (b *Binary) Restart() {
 	b.adopt(SpawnServer(b.Dir, b.command()...))
 }
 
-// Respawn is Restart without the wait until the server is ready.
+// Respawn kills the server if it still runs, and starts another on the same
+// data. It returns at once, while the new server may still be loading.
 func (b *Binary) Respawn() {
 	b.t.Helper()
 	b.retire()
@@ -86,7 +89,7 @@ func (b *Binary) Dial() *Client {
 	return Dial(b.t, b.Addr)
 }
 
-// AwaitLog is Process.AwaitLog.
+// AwaitLog waits until the log holds text, and fails the test if it never does.
 func (b *Binary) AwaitLog(text string) {
 	b.t.Helper()
 	if err := b.Process.AwaitLog(text); err != nil {
@@ -94,7 +97,8 @@ func (b *Binary) AwaitLog(text string) {
 	}
 }
 
-// Wait is Process.Wait.
+// Wait waits until the server ends, and returns its exit status: -1 if a signal
+// ended it. It fails the test if the server keeps running.
 func (b *Binary) Wait() (status int) {
 	b.t.Helper()
 	status, err := b.Process.Wait()

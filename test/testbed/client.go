@@ -94,7 +94,7 @@ func (c *Conn) read() (Reply, error) {
 	return r, err
 }
 
-// A Client is a Conn that fails its test on any error of the connection.
+// A Client talks to a server, and fails its test on any error of the connection.
 type Client struct {
 	*Conn
 	t testing.TB
@@ -111,7 +111,7 @@ func Dial(t testing.TB, addr string) *Client {
 	return &Client{conn, t}
 }
 
-// Send is Conn.Send.
+// Send sends a command, and does not wait for its reply.
 func (c *Client) Send(args ...string) {
 	c.t.Helper()
 	if err := c.Conn.Send(args...); err != nil {
@@ -119,7 +119,7 @@ func (c *Client) Send(args ...string) {
 	}
 }
 
-// Receive is Conn.Receive.
+// Receive reads the next reply.
 func (c *Client) Receive() Reply {
 	c.t.Helper()
 	r, err := c.Conn.Receive()
@@ -129,7 +129,7 @@ func (c *Client) Receive() Reply {
 	return r
 }
 
-// Do is Conn.Do.
+// Do sends a command and reads its reply.
 func (c *Client) Do(args ...string) Reply {
 	c.t.Helper()
 	r, err := c.Conn.Do(args...)
@@ -148,7 +148,7 @@ func (c *Client) Expect(want string, args ...string) {
 	}
 }
 
-// ExpectNext is Expect for a reply that is already on its way.
+// ExpectNext reads the next reply, and fails the test unless it fits want.
 func (c *Client) ExpectNext(want string) {
 	c.t.Helper()
 	if got := c.Receive(); !got.Fits(want) {

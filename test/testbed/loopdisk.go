@@ -12,8 +12,8 @@ import (
 	"testing"
 )
 
-// A LoopDisk is ext4 in an image file, whose power can be cut. Like a Disk, it is mounted
-// in a namespace of its own, and lasts until the test ends.
+// A LoopDisk is ext4 in an image file, whose power can be cut. It is mounted in a
+// namespace of its own, and lasts until the test ends.
 type LoopDisk struct {
 	// Dir is where the test and its servers find it. It changes at each cut.
 	Dir string

@@ -23,17 +23,18 @@ type Node struct {
 	links []*Proxy // those that lead here
 }
 
-// A Starter is StartNode or StartRedisNode.
+// A Starter runs a server, Moonsett or Redis, until the test ends.
 type Starter func(t testing.TB, args ...string) *Node
 
-// StartNode runs the moonsett command, as StartBinary does.
+// StartNode runs the moonsett command until the test ends, and connects to it.
 func StartNode(t testing.TB, args ...string) *Node {
 	t.Helper()
 	b := StartBinary(t, args...)
 	return &Node{Client: b.Dial(), Addr: b.Addr, Server: b, t: t}
 }
 
-// StartRedisNode runs a real Redis, as StartRedis does.
+// StartRedisNode runs a real Redis until the test ends, and connects to it. That
+// Redis allows DEBUG, and starts a full sync without delay.
 func StartRedisNode(t testing.TB, args ...string) *Node {
 	t.Helper()
 	addr := StartRedis(t, append([]string{"--enable-debug-command", "yes", "--repl-diskless-sync-delay", "0"}, args...)...)
@@ -73,7 +74,8 @@ func (n *Node) Kill() {
 	n.Server.Kill()
 }
 
-// Restart is Kill, and a new start in the same folder.
+// Restart kills the server and starts another on the same data. The client and
+// the proxies then lead to the new one.
 func (n *Node) Restart() {
 	n.t.Helper()
 	n.Kill()

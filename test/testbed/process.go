@@ -50,8 +50,9 @@ var (
 	portTaken = regexp.MustCompile(`(?i)address already in use`)
 )
 
-// SpawnServer is Spawn for Moonsett or Redis. It adds a free port to the command,
-// and waits until the server logs that it is ready, which loglevel must allow.
+// SpawnServer starts Moonsett or Redis in dir, on a free port, and waits until it
+// logs that it is ready, which loglevel must allow. The caller must kill it, or
+// wait for it.
 func SpawnServer(dir string, command ...string) (*Process, error) {
 	const tries = 5
 	for try := 1; ; try++ {
@@ -140,7 +141,7 @@ func (p *Process) Pause() {
 	}
 }
 
-// Resume ends a Pause.
+// Resume lets a paused process run again.
 func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }
 
 // Kill ends the process as kill -9 does, and waits until it is gone.

@@ -17,7 +17,8 @@ func Require(t testing.TB, program string) string {
 	return path
 }
 
-// Missing ends a test that needs something which is not installed, as Require does.
+// Missing skips a test that needs something which is not installed, or fails it
+// if the variable CI is set.
 func Missing(t testing.TB, what string) {
 	t.Helper()
 	if os.Getenv("CI") != "" {

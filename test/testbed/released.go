@@ -33,7 +33,8 @@ func Released(t testing.TB) string {
 	return path
 }
 
-// BuildReleased builds that command, unless the user's cache has it, and returns its path.
+// BuildReleased builds the last release's moonsett command, unless the user's cache has it,
+// and returns its path.
 func BuildReleased() (string, error) { return released() }
 
 func buildReleased() (string, error) {

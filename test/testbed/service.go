@@ -22,7 +22,7 @@ func Get(t testing.TB, port, path string) (status int, body string) {
 	return response.StatusCode, string(text)
 }
 
-// SparePort is FreePort for a test.
+// SparePort returns a loopback port that was free a moment ago, or fails the test.
 func SparePort(t testing.TB) string {
 	t.Helper()
 	port, err := FreePort()
@@ -32,7 +32,8 @@ func SparePort(t testing.TB) string {
 	return port
 }
 
-// SpawnBinary is StartBinary in a given folder, without the wait until it is ready.
+// SpawnBinary runs the moonsett command in dir until the test ends. It returns at
+// once, while the server may still be loading.
 func SpawnBinary(t testing.TB, dir string, args ...string) *Binary {
 	t.Helper()
 	b := &Binary{Args: args, Dir: dir, t: t}
