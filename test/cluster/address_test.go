@@ -132,9 +132,7 @@ func TestASentinelGroupFindsItselfThroughItsSettings(t *testing.T) {
 	f := newFleet(t)
 	data, sentinels := f.classic(hasty)
 	data[0].expect("+OK", "SET", "k", "kept")
-	for _, n := range f.nodes {
-		n.awaitRecord(len(f.nodes))
-	}
+	f.awaitRecords()
 	for _, n := range f.nodes {
 		n.move()
 	}

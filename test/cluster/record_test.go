@@ -75,6 +75,14 @@ func (n *node) awaitRecord(nodes int) {
 	})
 }
 
+// awaitRecords waits until every node has written down a group of the whole fleet.
+func (f *fleet) awaitRecords() {
+	f.t.Helper()
+	for _, n := range f.nodes {
+		n.awaitRecord(len(f.nodes))
+	}
+}
+
 // copyOf returns a node that is yet to be started, with a copy of another's folder.
 func (f *fleet) copyOf(original *node) *node {
 	f.t.Helper()

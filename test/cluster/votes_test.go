@@ -48,9 +48,7 @@ func TestTheServersRecoverAGroupWhoseSentinelsAreAllReplaced(t *testing.T) {
 	f := newFleet(t, syncAck...)
 	data, sentinels := f.classic(hasty)
 	data[0].expect("+OK", "SET", "k", "kept")
-	for _, n := range f.nodes {
-		n.awaitRecord(len(f.nodes))
-	}
+	f.awaitRecords()
 	// These are only cut off, and go on to think that the primary is down.
 	f.separate(sentinels, data)
 	data[0].await("-MASTERDOWN …", "SET", "k", "kept")
@@ -171,9 +169,7 @@ func TestMembersThatAResetHasForgottenJoinAgain(t *testing.T) {
 	f := newFleet(t)
 	data, sentinels := f.classic(patient)
 	data[0].expect("+OK", "SET", "k", "v")
-	for _, n := range f.nodes {
-		n.awaitRecord(len(f.nodes))
-	}
+	f.awaitRecords()
 	data[1].stop()
 	sentinels[1].stop()
 	testbed.Eventually(t, "both are forgotten", func() bool {
