@@ -21,6 +21,7 @@ func oddNames() []string {
 }
 
 func TestOddKeysAndMembersSurviveRestarts(t *testing.T) {
+	t.Parallel()
 	for _, test := range []struct {
 		add, read string // commands, in which K is the key and M a member
 		// want is the reply to read, for a key that was given these members.
@@ -35,6 +36,7 @@ func TestOddKeysAndMembersSurviveRestarts(t *testing.T) {
 		{"ZADD K 1 M", "ZRANGE K 0 -1", slices.Clone[[]string]},
 	} {
 		t.Run(strings.Fields(test.add)[0], func(t *testing.T) {
+			t.Parallel()
 			// Small and large collections are stored differently, so each odd key
 			// holds just itself, and one more key holds them all.
 			data := map[string][]string{"all": oddNames()}

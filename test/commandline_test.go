@@ -17,11 +17,13 @@ import (
 const storeDir = "moonsett-data"
 
 func TestStartLogsAddressFolderAndDurability(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	expectText(t, srv.Log(), "address="+srv.Addr, filepath.Join(srv.Dir, storeDir), "appendfsync always")
 }
 
 func TestHelpAndVersionStartNoServer(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	expectText(t, run(t, dir, 0, "--help"), "Usage: moonsett [config-file]", "--sentinel", "--store-dir", `--port (default "6379")`)
 	expectText(t, run(t, dir, 0, "--version"), "Moonsett ", "Redis 7.0.15")
@@ -29,6 +31,7 @@ func TestHelpAndVersionStartNoServer(t *testing.T) {
 }
 
 func TestCommandLineOverridesTheConfigFile(t *testing.T) {
+	t.Parallel()
 	file := filepath.Join(t.TempDir(), "moonsett.conf")
 	writeFile(t, file, "# A comment.\nstore-dir \"my data\"\ndatabases 2\nappendfsync no\n")
 	srv := testbed.StartBinary(t, file, "--appendfsync", "everysec")
@@ -39,6 +42,7 @@ func TestCommandLineOverridesTheConfigFile(t *testing.T) {
 }
 
 func TestBadSettingIsNamed(t *testing.T) {
+	t.Parallel()
 	file := filepath.Join(t.TempDir(), "bad.conf")
 	writeFile(t, file, "databases 2\nappendfsink always\n")
 	for _, test := range []struct{ args, want []string }{
@@ -56,6 +60,7 @@ func TestBadSettingIsNamed(t *testing.T) {
 }
 
 func TestSecondServerOnAFolderIsRefused(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	srv.Dial().Expect("+OK", "SET", "before", "1")
 	expectText(t, refusal(t, srv.Dir), "store-dir", "in use")
@@ -65,11 +70,13 @@ func TestSecondServerOnAFolderIsRefused(t *testing.T) {
 }
 
 func TestTakenPortIsNamed(t *testing.T) {
+	t.Parallel()
 	_, port, _ := net.SplitHostPort(testbed.StartBinary(t).Addr)
 	expectText(t, run(t, t.TempDir(), 1, "--port", port), "port "+port, "in use")
 }
 
 func TestNewerFormatIsRefusedAndLeftIntact(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	srv.Dial().Expect("+OK", "SET", "k", "v")
 	srv.Kill()
@@ -87,6 +94,7 @@ func TestNewerFormatIsRefusedAndLeftIntact(t *testing.T) {
 }
 
 func TestOneDirectiveAloneNeverTurnsTheDiskOff(t *testing.T) {
+	t.Parallel()
 	for durability, args := range map[string][]string{
 		"appendfsync everysec": {"--appendonly", "no"},
 		"appendfsync always":   {"--save", ""},
@@ -101,6 +109,7 @@ func TestOneDirectiveAloneNeverTurnsTheDiskOff(t *testing.T) {
 }
 
 func TestAppendonlyNoWithEmptySaveStoresNothing(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t, "--appendonly", "no", "--save", "")
 	expectText(t, srv.Log(), "folder=none", "data is lost")
 	srv.Dial().Expect("+OK", "SET", "k", "v")
@@ -111,6 +120,7 @@ func TestAppendonlyNoWithEmptySaveStoresNothing(t *testing.T) {
 }
 
 func TestRequirepassGuardsTheData(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t, "--requirepass", "open sesame")
 	c := srv.Dial()
 	c.Expect("-NOAUTH …", "SET", "k", "v")
@@ -125,12 +135,14 @@ func TestRequirepassGuardsTheData(t *testing.T) {
 }
 
 func TestShutdownAnswersAPipelineInFlight(t *testing.T) {
+	t.Parallel()
 	for way, shutDown := range map[string]func(*testbed.Binary){
 		"SIGTERM":  func(srv *testbed.Binary) { srv.Signal(syscall.SIGTERM) },
 		"SHUTDOWN": func(srv *testbed.Binary) { srv.Dial().Send("SHUTDOWN") },
 	} {
 		for _, policy := range []string{"always", "everysec"} {
 			t.Run(way+"/"+policy, func(t *testing.T) {
+				t.Parallel()
 				srv := testbed.StartBinary(t, "--appendfsync", policy, "--shutdown-timeout", "600")
 				expectOrderlyShutdown(t, srv, shutDown)
 			})

@@ -12,6 +12,7 @@ import (
 )
 
 func TestExpiryGoesOnWhileTheServerIsDown(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	c := srv.Dial()
 	c.Expect("+OK", "SET", "held", "owner", "NX", "PX", "1000000")
@@ -35,6 +36,7 @@ func TestExpiryGoesOnWhileTheServerIsDown(t *testing.T) {
 }
 
 func TestLoadedScriptSurvivesAKill(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	sha := srv.Dial().Do("SCRIPT", "LOAD", "return redis.call('INCR', KEYS[1])").Text
 	srv.Restart()

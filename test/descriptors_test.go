@@ -49,6 +49,7 @@ func clientsFigure(t *testing.T, c *testbed.Client, name string) int {
 }
 
 func TestIdleConnectionsToMetricsPortLockNobodyOut(t *testing.T) {
+	t.Parallel()
 	for name, opening := range map[string]string{
 		"silent":         "",
 		"half a request": "GET /healthz HTTP/1.1\r\n",
@@ -56,6 +57,7 @@ func TestIdleConnectionsToMetricsPortLockNobodyOut(t *testing.T) {
 		"a body to come": "GET /healthz HTTP/1.1\r\nHost: test\r\nContent-Length: 9\r\n\r\n",
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			port := testbed.SparePort(t)
 			srv := withFewFiles(t).Start(t, "--metrics-port", port)
 			flood(t, "127.0.0.1:"+port, opening)
@@ -71,6 +73,7 @@ func TestIdleConnectionsToMetricsPortLockNobodyOut(t *testing.T) {
 }
 
 func TestIdleConnectionsToTheGossipPortAreBounded(t *testing.T) {
+	t.Parallel()
 	port := testbed.SparePort(t)
 	srv := withFewFiles(t).Start(t, "--cluster-enabled", "yes", "--cluster-port", port, "--bind", "127.0.0.1")
 	addr := "127.0.0.1:" + port
@@ -88,6 +91,7 @@ func TestIdleConnectionsToTheGossipPortAreBounded(t *testing.T) {
 }
 
 func TestIdleGuestsDoNotKeepANodeFromJoining(t *testing.T) {
+	t.Parallel()
 	member := func() []string { return []string{"--cluster-enabled", "yes", "--cluster-port", testbed.SparePort(t)} }
 	srv, other := withFewFiles(t).Start(t, member()...), testbed.StartBinary(t, member()...).Dial()
 	for range fileLimit - 50 {
@@ -99,6 +103,7 @@ func TestIdleGuestsDoNotKeepANodeFromJoining(t *testing.T) {
 }
 
 func TestClientsThatQuitAndLingerLeaveFilesForTheStore(t *testing.T) {
+	t.Parallel()
 	srv := withFewFiles(t).Start(t)
 	for range 2 * fileLimit {
 		_, _ = srv.Dial().Conn.Do("QUIT") // it may be turned away
@@ -107,6 +112,7 @@ func TestClientsThatQuitAndLingerLeaveFilesForTheStore(t *testing.T) {
 }
 
 func TestNewestClientsMakeWayForAGrowingStore(t *testing.T) {
+	t.Parallel()
 	srv := withFewFiles(t).Start(t)
 	clients := []*testbed.Client{srv.Dial()}
 	oldest := clients[0]

@@ -8,6 +8,7 @@ import (
 )
 
 func TestExamplesRunByOneCommand(t *testing.T) {
+	t.Parallel()
 	root, err := testbed.ModuleRoot()
 	if err != nil {
 		t.Fatal(err)
@@ -18,6 +19,7 @@ func TestExamplesRunByOneCommand(t *testing.T) {
 		"transfer":  "3 transfers made, 7 refused\nann has 10, bob has 90\n",
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			cmd := exec.Command("go", "run", "./examples/"+name)
 			cmd.Dir, cmd.Stderr = root, t.Output()
 			if got, err := cmd.Output(); err != nil || string(got) != want {

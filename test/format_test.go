@@ -44,6 +44,7 @@ type storeAnswer struct {
 }
 
 func TestStoresOfEarlierVersionsOpen(t *testing.T) {
+	t.Parallel()
 	if *writeStore != "" {
 		writeKeptStore(t, filepath.Join(keptStores, *writeStore+".zip"))
 	}
@@ -53,6 +54,7 @@ func TestStoresOfEarlierVersionsOpen(t *testing.T) {
 	}
 	for _, archive := range archives {
 		t.Run(filepath.Base(archive), func(t *testing.T) {
+			t.Parallel()
 			dir := t.TempDir()
 			facts := unpackStore(t, archive, dir)
 			srv := testbed.StartBinary(t, "--dir", dir)

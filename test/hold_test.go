@@ -9,6 +9,7 @@ import (
 )
 
 func TestNobodyIsToldOfAHoldThatEndedWhileTheDiskStalled(t *testing.T) {
+	t.Parallel()
 	const hour, brief = "3600000", "200"
 	srv := startAtRest(t)
 	c := srv.Dial()
@@ -57,6 +58,7 @@ func TestNobodyIsToldOfAHoldThatEndedWhileTheDiskStalled(t *testing.T) {
 }
 
 func TestAHoldIsGivenThoughEverySyncOutlastsIt(t *testing.T) {
+	t.Parallel()
 	srv := startAtRest(t)
 	tamperWithSync(t, srv, "delay_enter=50000")
 	srv.Dial().Expect(":…", "LOCK.ACQUIRE", "lock", "me", "10")

@@ -42,6 +42,7 @@ func startLoading(t *testing.T, dir string, args ...string) (srv *testbed.Binary
 const loadingError = "-LOADING Redis is loading the dataset in memory"
 
 func TestClientsAreToldOfTheLoadAndGoOnAfterIt(t *testing.T) {
+	t.Parallel()
 	port := testbed.SparePort(t)
 	srv, finish := startLoading(t, t.TempDir(), "--metrics-port", port)
 	expectPage := func(path string, want int, text string) {
@@ -103,8 +104,10 @@ func TestClientsAreToldOfTheLoadAndGoOnAfterIt(t *testing.T) {
 }
 
 func TestNewServerAnswersItsFirstClient(t *testing.T) {
+	t.Parallel()
 	for name, args := range map[string][]string{"on disk": nil, "without a disk": {"--appendonly", "no", "--save", ""}} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			// The start lasts until the plugin's source comes through a pipe.
 			dir := t.TempDir()
 			pipe := filepath.Join(dir, "slow.lua")
@@ -125,6 +128,7 @@ func TestNewServerAnswersItsFirstClient(t *testing.T) {
 }
 
 func TestPasswordsAndRightsHoldDuringTheLoad(t *testing.T) {
+	t.Parallel()
 	srv, finish := startLoading(t, t.TempDir(), "--requirepass", "secret", "--user", "reader", "on", ">pw", "~k", "+get")
 	stranger, reader, admin := srv.Dial(), srv.Dial(), srv.Dial()
 	stranger.Expect("-NOAUTH …", "INFO")
@@ -148,6 +152,7 @@ func TestPasswordsAndRightsHoldDuringTheLoad(t *testing.T) {
 }
 
 func TestLoginWaitsIfAUserNamesACommandOfALuaPlugin(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	writeFile(t, filepath.Join(dir, "greet.lua"), "#!lua name=greeter\n"+
 		"redis.register_command{name='GREET', arity=1, callback=function() return 'hello' end}")
@@ -165,6 +170,7 @@ func TestLoginWaitsIfAUserNamesACommandOfALuaPlugin(t *testing.T) {
 }
 
 func TestRequestOfAClientThatLeftDuringTheLoadNeverRuns(t *testing.T) {
+	t.Parallel()
 	srv, finish := startLoading(t, t.TempDir())
 	for _, input := range []string{"WATCH k\r\nDEL k\r\n", "POST / HTTP/1.1\r\nDEL k\r\n"} {
 		c := srv.Dial()
@@ -179,6 +185,7 @@ func TestRequestOfAClientThatLeftDuringTheLoadNeverRuns(t *testing.T) {
 }
 
 func TestSignalEndsALoadThatThenStartsAgain(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	srv, _ := startLoading(t, dir, "--pidfile", "pid")
 	srv.AwaitLog("still loading")
@@ -195,6 +202,7 @@ func TestSignalEndsALoadThatThenStartsAgain(t *testing.T) {
 }
 
 func TestClientLibraryWaitsOutTheLoad(t *testing.T) {
+	t.Parallel()
 	srv, finish := startLoading(t, t.TempDir(), "--requirepass", "secret")
 	client := redis.NewClient(&redis.Options{Addr: srv.Addr, Password: "secret", DB: 1, MaxRetries: -1, ReadTimeout: testbed.Patience})
 	defer func() { _ = client.Close() }() // the server is killed anyway
@@ -209,6 +217,7 @@ func TestClientLibraryWaitsOutTheLoad(t *testing.T) {
 }
 
 func TestTLSConnectionOutlastsTheLoad(t *testing.T) {
+	t.Parallel()
 	authority, port := testbed.NewAuthority(t), testbed.SparePort(t)
 	srv, finish := startLoading(t, t.TempDir(), append(authority.ServerArgs(), "--tls-port", port)...)
 	nc, err := tls.Dial("tcp", "127.0.0.1:"+port, authority.ClientConfig(authority.Issue("client")))

@@ -12,6 +12,7 @@ import (
 )
 
 func TestClientMayWriteAHugePipelineBeforeItReads(t *testing.T) {
+	t.Parallel()
 	// Requests and replies each come to 64 MB, far more than the sockets hold.
 	const commands = 16 << 10
 	value := func(i int) string { return strings.Repeat(fmt.Sprintf("%8d", i), 512) }

@@ -59,6 +59,7 @@ func numbered(prefix string, first, n int) []string {
 }
 
 func TestScanKeepsItsGuaranteeWhileDataChanges(t *testing.T) {
+	t.Parallel()
 	for _, test := range []struct {
 		name string
 		scanTest
@@ -69,7 +70,10 @@ func TestScanKeepsItsGuaranteeWhileDataChanges(t *testing.T) {
 		{"set", scanTest{setMembers, "k", "member", 20_000, 100}},
 		{"sorted set", scanTest{zsetMembers, "k", "member", 20_000, 100}},
 	} {
-		t.Run(test.name, func(t *testing.T) { test.run(t, fast.Start(t, "--appendfsync", "no").Dial(), newRand(t)) })
+		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
+			test.run(t, fast.Start(t, "--appendfsync", "no").Dial(), newRand(t))
+		})
 	}
 }
 

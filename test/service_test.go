@@ -42,6 +42,7 @@ func daemonArgs(t *testing.T, dir string) (args []string, addr, pidFile string) 
 }
 
 func TestDaemonIsReadyWhenTheCommandReturns(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	args, addr, pidFile := daemonArgs(t, dir)
 	run(t, dir, 0, args...)
@@ -64,6 +65,7 @@ func TestDaemonIsReadyWhenTheCommandReturns(t *testing.T) {
 }
 
 func TestDaemonThatDiesWhileLoadingFailsTheCommand(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	args, _, pidFile := daemonArgs(t, dir)
 	holdLoad(t, dir)
@@ -83,12 +85,14 @@ func TestDaemonThatDiesWhileLoadingFailsTheCommand(t *testing.T) {
 }
 
 func TestDaemonNeedsAConfigThatCanBeReadAgain(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	args, _, _ := daemonArgs(t, dir)
 	expectText(t, run(t, dir, 1, append([]string{os.DevNull}, args...)...), "regular file")
 }
 
 func TestPidfileReplacesAStaleOneAndGoesAtTheStop(t *testing.T) {
+	t.Parallel()
 	pidFile := filepath.Join(t.TempDir(), "pid")
 	srv := testbed.StartBinary(t, "--pidfile", pidFile)
 	for _, stale := range []int{srv.Pid(), os.Getpid()} { // the second has gone to another program
@@ -167,6 +171,7 @@ func awaitLogFile(t *testing.T, path, text string) {
 }
 
 func TestHangupEndsNeitherTheLoadNorTheServer(t *testing.T) {
+	t.Parallel()
 	srv, finish := startLoading(t, t.TempDir())
 	hangUp := func(nth int) {
 		t.Helper()
@@ -184,6 +189,7 @@ func TestHangupEndsNeitherTheLoadNorTheServer(t *testing.T) {
 }
 
 func TestHangupReopensTheLogOfADaemon(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	args, addr, pidFile := daemonArgs(t, dir)
 	run(t, dir, 0, append(args, "--logfile", "log")...)
@@ -202,6 +208,7 @@ func TestHangupReopensTheLogOfADaemon(t *testing.T) {
 }
 
 func TestServerOutlivesTheReaderOfItsLog(t *testing.T) {
+	t.Parallel()
 	port := testbed.SparePort(t)
 	cmd := exec.CommandContext(t.Context(), testbed.Launch{}.Path(t), "--port", port, "--dir", t.TempDir())
 	log, err := cmd.StdoutPipe()

@@ -16,6 +16,7 @@ import (
 // msync, which syncs the rest.
 
 func TestRepliesWaitForTheSync(t *testing.T) {
+	t.Parallel()
 	for _, test := range []struct{ name, write, reply, read, result string }{
 		{"new value", "SET k new", "+OK", "GET k", `"new"`},
 		{"deleted key", "DEL k", ":1", "GET k", "$nil"},
@@ -24,6 +25,7 @@ func TestRepliesWaitForTheSync(t *testing.T) {
 		{"script", "EVAL return(redis.call('APPEND','k','er')) 0", ":5", "EVAL return(redis.call('GET','k')) 0", `"older"`},
 	} {
 		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
 			srv := startAtRest(t)
 			writer, reader, bystander := srv.Dial(), srv.Dial(), srv.Dial()
 			strace := tamperWithSync(t, srv, stall)
@@ -41,6 +43,7 @@ func TestRepliesWaitForTheSync(t *testing.T) {
 }
 
 func TestExecWaitsForTheSync(t *testing.T) {
+	t.Parallel()
 	srv := startAtRest(t)
 	c := srv.Dial()
 	strace := tamperWithSync(t, srv, stall)
@@ -54,6 +57,7 @@ func TestExecWaitsForTheSync(t *testing.T) {
 }
 
 func TestEverysecDoesNotWaitForTheSync(t *testing.T) {
+	t.Parallel()
 	srv := startAtRest(t, "--appendfsync", "everysec")
 	strace := tamperWithSync(t, srv, stall)
 	srv.Dial().Expect("+OK", "SET", "k", "new")
@@ -62,6 +66,7 @@ func TestEverysecDoesNotWaitForTheSync(t *testing.T) {
 }
 
 func TestNothingIsAcknowledgedAfterAFailedSync(t *testing.T) {
+	t.Parallel()
 	srv := startAtRest(t)
 	writers := make([]*testbed.Client, 8)
 	for i := range writers {

@@ -14,6 +14,7 @@ import (
 )
 
 func TestTransfersSurviveKills(t *testing.T) {
+	t.Parallel()
 	rng := newRand(t)
 	b := openBank(t, testbed.StartBinary(t), rng, 16)
 	for range *kills {

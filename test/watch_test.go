@@ -8,6 +8,7 @@ import (
 )
 
 func TestKeyThatExpiresAfterWatchAbortsExec(t *testing.T) {
+	t.Parallel()
 	c := testbed.StartBinary(t).Dial()
 	for {
 		c.Expect("+OK", "SET", "k", "1", "PX", "50")
@@ -23,6 +24,7 @@ func TestKeyThatExpiresAfterWatchAbortsExec(t *testing.T) {
 }
 
 func TestKeyThatExpiredBeforeWatchDoesNotAbortExec(t *testing.T) {
+	t.Parallel()
 	c := testbed.StartBinary(t).Dial()
 	// The server removes expired keys ten times a second. Over several rounds,
 	// WATCH meets both a key that is still there and one that is gone.

@@ -39,6 +39,7 @@ func dialGoRedis(t *testing.T, options redis.Options) *redis.Client {
 }
 
 func TestGoRedis(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t, "--requirepass", "secret")
 	for _, protocol := range []int{2, 3} {
 		client := dialGoRedis(t, redis.Options{Addr: srv.Addr, Protocol: protocol, Password: "secret", DB: protocol, ClientName: "app"})
@@ -138,6 +139,7 @@ func testMessages(t *testing.T, client *redis.Client) {
 }
 
 func TestRedsyncLockHasOneHolder(t *testing.T) {
+	t.Parallel()
 	const workers, each = 4, 10
 	ctx, client := t.Context(), dialGoRedis(t, redis.Options{Addr: testbed.StartBinary(t).Addr})
 	locks := redsync.New(goredis.NewPool(client))

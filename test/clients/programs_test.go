@@ -39,6 +39,7 @@ func runTests(t *testing.T, interpreter, path string) {
 }
 
 func TestRedisPy(t *testing.T) {
+	t.Parallel()
 	const python = "/usr/bin/python3" // the one that sees Debian's packages
 	if exec.CommandContext(t.Context(), python, "-c", "import redis").Run() != nil {
 		testbed.Missing(t, "python3-redis")
@@ -47,6 +48,7 @@ func TestRedisPy(t *testing.T) {
 }
 
 func TestBullMQ(t *testing.T) {
+	t.Parallel()
 	node := testbed.Require(t, "node")
 	if _, err := os.Stat("testdata/bullmq/node_modules/bullmq"); err != nil {
 		testbed.Missing(t, "bullmq")
@@ -55,6 +57,7 @@ func TestBullMQ(t *testing.T) {
 }
 
 func TestRedisCLI(t *testing.T) {
+	t.Parallel()
 	const keys = 2000
 	path := testbed.Require(t, "redis-cli")
 	host, port, err := net.SplitHostPort(testbed.StartBinary(t).Addr)

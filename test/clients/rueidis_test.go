@@ -12,6 +12,7 @@ import (
 
 // With no options, rueidis first asks whether the server is a cluster.
 func TestRueidisCacheIsInvalidated(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	client, err := rueidis.NewClient(rueidis.ClientOption{
 		InitAddress: []string{srv.Addr}, Dialer: net.Dialer{Timeout: testbed.Patience}, ConnWriteTimeout: testbed.Patience,

@@ -25,8 +25,10 @@ func startQuick(t *testing.T) *testbed.Binary {
 func due(i, every int) bool { return (i+1)%every == 0 || i+1 == *batches }
 
 func TestRepliesAndDataAreThoseOfRedis(t *testing.T) {
+	t.Parallel()
 	for _, protocol := range []string{"2", "3"} {
 		t.Run("RESP"+protocol, func(t *testing.T) {
+			t.Parallel()
 			w := newWorkload(t, own, chance)
 			redis, moonsett := testbed.Dial(t, testbed.StartRedis(t)), startQuick(t).Dial()
 			redis.Do("HELLO", protocol)
@@ -43,6 +45,7 @@ func TestRepliesAndDataAreThoseOfRedis(t *testing.T) {
 }
 
 func TestDataIsTheSameAfterARestart(t *testing.T) {
+	t.Parallel()
 	w, server := newWorkload(t), testbed.StartBinary(t)
 	client, clean := server.Dial(), false
 	for i := range *batches {
@@ -61,6 +64,7 @@ func TestDataIsTheSameAfterARestart(t *testing.T) {
 }
 
 func TestMultiAndScriptsDoWhatPlainCommandsDo(t *testing.T) {
+	t.Parallel()
 	w := newWorkload(t, chance)
 	plain, multi, script := startQuick(t).Dial(), startQuick(t).Dial(), startQuick(t).Dial()
 	for i := range *batches {
@@ -98,6 +102,7 @@ func TestMultiAndScriptsDoWhatPlainCommandsDo(t *testing.T) {
 }
 
 func TestDataIsTheSameAfterAnUndo(t *testing.T) {
+	t.Parallel()
 	w, server := newWorkload(t), testbed.StartBinary(t)
 	client := server.Dial()
 	undone := regexp.MustCompile(`undo ([-+]+)`)
@@ -131,6 +136,7 @@ func TestDataIsTheSameAfterAnUndo(t *testing.T) {
 
 // A template with a mistake in it would only ever compare two errors.
 func TestEveryTemplateCanSucceed(t *testing.T) {
+	t.Parallel()
 	w, client := newWorkload(t), startQuick(t).Dial()
 	failing := slices.Clone(w.templates)
 	for i := 0; i < 500 && len(failing) > 0; i++ {

@@ -83,6 +83,7 @@ func (w *workload) script(steps []step) step {
 }
 
 func TestAReplicaHasItsPrimarysData(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		primary, replica testbed.Starter
 		without          []string
@@ -92,6 +93,7 @@ func TestAReplicaHasItsPrimarysData(t *testing.T) {
 		"from Redis": {testbed.StartRedisNode, testbed.StartNode, []string{own}},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			w, primary := newTimedWorkload(t, c.without...), c.primary(t, "--appendfsync", "no")
 			if primary.Server == nil {
 				// Redis 7.0 does not replicate a BITFIELD that makes a key longer and then overflows.
@@ -116,6 +118,7 @@ func TestAReplicaHasItsPrimarysData(t *testing.T) {
 
 // The seed decides the commands and the faults, but not how they interleave.
 func TestAChainEndsUpWithTheSameDataWhateverBreaks(t *testing.T) {
+	t.Parallel()
 	w := newTimedWorkload(t)
 	args := []string{"--appendfsync", []string{"always", "everysec"}[w.rng.IntN(2)], "--repl-backlog-size", "16mb"}
 	primary := testbed.StartNode(t, args...)

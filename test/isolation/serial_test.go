@@ -42,12 +42,14 @@ var mixes = []struct {
 }
 
 func TestOneSerialOrderExplainsEveryReply(t *testing.T) {
+	t.Parallel()
 	server := testbed.Launch{Program: *program}.Start(t)
 	runMixes(t, server.Addr, *ops, func(f feature) feature { return f })
 }
 
 // Redis has one thread, so a failure here is a fault of the model.
 func TestTheModelAgreesWithRedis(t *testing.T) {
+	t.Parallel()
 	runMixes(t, testbed.StartRedis(t), *ops/4, func(f feature) feature {
 		if f&expiry != 0 {
 			f &^= scriptsInMulti

@@ -8,6 +8,7 @@ import (
 )
 
 func TestBinaryRestartsOnItsData(t *testing.T) {
+	t.Parallel()
 	b := Launch{Wrapper: []string{"sh", "-c", `echo wrapped && exec "$@"`, "sh"}}.Start(t)
 	b.AwaitLog("wrapped")
 	b.Dial().Expect("+OK", "SET", "k", "v")
@@ -23,6 +24,7 @@ func TestBinaryRestartsOnItsData(t *testing.T) {
 }
 
 func TestBinaryHasTheRaceDetectorIfTheTestDoes(t *testing.T) {
+	t.Parallel()
 	info, err := buildinfo.ReadFile(Launch{}.Path(t))
 	if err != nil {
 		t.Fatal(err)
