@@ -1,3 +1,5 @@
+//go:build long && !race
+
 package test
 
 import (
@@ -43,7 +45,7 @@ func TestOddKeysAndMembersSurviveRestarts(t *testing.T) {
 			for _, name := range oddNames() {
 				data[name] = []string{name}
 			}
-			srv := fast.Start(t)
+			srv := testbed.StartBinary(t)
 			c := srv.Dial()
 			for key, members := range data {
 				for _, member := range members {

@@ -1,13 +1,13 @@
+//go:build long
+
 package test
 
 import (
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"testing"
 
-	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -27,29 +27,4 @@ func TestClientMayWriteAHugePipelineBeforeItReads(t *testing.T) {
 		}
 	}
 	c.Expect(strconv.Quote(value(commands)), "GET", "k")
-}
-
-// errReply marks an answer that is wrong, unlike the errors of a killed server.
-var errReply = errors.New("unexpected reply")
-
-// pipeline sends commands in one write, and returns the last reply.
-func pipeline(c *testbed.Conn, commands [][]string) (last testbed.Reply, err error) {
-	_, err = c.Write(encode(commands))
-	for i := 0; i < len(commands) && err == nil; i++ {
-		if last, err = c.Receive(); last.Type == '-' {
-			err = fmt.Errorf("%w: %s", errReply, last)
-		}
-	}
-	return last, err
-}
-
-func encode(commands [][]string) []byte {
-	var requests resp.Buffer
-	for _, args := range commands {
-		requests.Array(len(args))
-		for _, arg := range args {
-			requests.Bulk(arg)
-		}
-	}
-	return requests.Bytes()
 }

@@ -1,3 +1,5 @@
+//go:build long && !race
+
 package test
 
 import (
@@ -72,7 +74,7 @@ func TestScanKeepsItsGuaranteeWhileDataChanges(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			t.Parallel()
-			test.run(t, fast.Start(t, "--appendfsync", "no").Dial(), newRand(t))
+			test.run(t, testbed.StartBinary(t, "--appendfsync", "no").Dial(), newRand(t))
 		})
 	}
 }

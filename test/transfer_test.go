@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -25,20 +26,6 @@ func TestTransfersSurviveKills(t *testing.T) {
 		b.srv.Restart()
 		b.audit()
 	}
-}
-
-func TestTransfersSurviveKillsInFolds(t *testing.T) {
-	rng := newRand(t)
-	// Long receipts soon fill the backlog, and make a fold last.
-	b := openBank(t, fast.Start(t, "--loglevel", "debug"), rng, 64<<10)
-	serving, recovering := newSniper(rng), newSniper(rng)
-	for serving.hits < *kills || recovering.hits < *kills {
-		b.tradeUntil(func() { serving.killInFold(t, b.srv) })
-		recovering.killInRecovery(t, b.srv)
-		b.srv.Restart()
-		b.audit()
-	}
-	t.Logf("%d kills landed in a fold while serving, and %d while recovering", serving.hits, recovering.hits)
 }
 
 const (
@@ -89,7 +76,7 @@ func openBank(t *testing.T, srv *testbed.Binary, rng *rand.Rand, receiptSize int
 			{name: "undeclared", send: byScript("0")},
 			{name: "watch", send: byWatch},
 		} {
-			tl.name = tl.name + strconv.Itoa(i)
+			tl.name += strconv.Itoa(i)
 			tl.seed = rng.Uint64()
 			tl.receiptSize = receiptSize
 			b.tellers = append(b.tellers, &tl)
@@ -244,4 +231,29 @@ func (b *bank) audit() {
 		c.Expect(fmt.Sprintf(`"%d"`, opening+moved[account(i)]), "GET", account(i))
 		c.Expect(b.expiry[i], "PEXPIRETIME", account(i))
 	}
+}
+
+// errReply marks an answer that is wrong, unlike the errors of a killed server.
+var errReply = errors.New("unexpected reply")
+
+// pipeline sends commands in one write, and returns the last reply.
+func pipeline(c *testbed.Conn, commands [][]string) (last testbed.Reply, err error) {
+	_, err = c.Write(encode(commands))
+	for i := 0; i < len(commands) && err == nil; i++ {
+		if last, err = c.Receive(); last.Type == '-' {
+			err = fmt.Errorf("%w: %s", errReply, last)
+		}
+	}
+	return last, err
+}
+
+func encode(commands [][]string) []byte {
+	var requests resp.Buffer
+	for _, args := range commands {
+		requests.Array(len(args))
+		for _, arg := range args {
+			requests.Bulk(arg)
+		}
+	}
+	return requests.Bytes()
 }

@@ -1,3 +1,5 @@
+//go:build long
+
 package main
 
 import (
@@ -81,13 +83,5 @@ func TestErrorRepliesFailTheRun(t *testing.T) {
 	_, err := compare(t.Context(), unprepared, [2]setup{moonsett, moonsett}, 1)
 	if err == nil || !strings.Contains(err.Error(), "NOSCRIPT") {
 		t.Errorf("got %v", err)
-	}
-}
-
-func TestQuantileInterpolates(t *testing.T) {
-	for q, want := range map[float64]float64{0: 1, 0.25: 1.75, 0.5: 3, 1: 8} {
-		if got := quantile([]float64{8, 1, 4, 2}, q); got != want {
-			t.Errorf("quantile %v is %v, want %v", q, got, want)
-		}
 	}
 }

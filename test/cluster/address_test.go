@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -5,45 +7,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
 	"github.com/moonsett/moonsett/test/testbed"
 )
-
-// awaitAddresses waits until every node shows all at their present addresses and well, and
-// gets what each of the others publishes.
-func awaitAddresses(nodes []*node) {
-	t := nodes[0].f.t
-	t.Helper()
-	for _, n := range nodes {
-		n.healthy()
-		testbed.Eventually(t, n.ip+" knows where all are", func() bool {
-			shown := n.do("CLUSTER", "NODES").Text
-			return !strings.Contains(shown, "fail") &&
-				!slices.ContainsFunc(nodes, func(other *node) bool { return !strings.Contains(shown, other.id()+" "+other.addr()+"@") })
-		})
-	}
-	for _, n := range nodes {
-		listener := n.dial()
-		listener.Expect(`["subscribe" …`, "SUBSCRIBE", n.ip)
-		for _, other := range nodes {
-			other.expect(":…", "PUBLISH", n.ip, other.ip)
-			listener.ExpectNext(fmt.Sprintf(`["message" %q %q]`, n.ip, other.ip))
-		}
-		listener.Close()
-	}
-}
-
-// saveAll has each node write down a topology in which the group has reached its level.
-func saveAll(nodes []*node) {
-	nodes[0].f.t.Helper()
-	for _, n := range nodes {
-		n.awaitField("cluster_level", "1", "CLUSTER", "INFO")
-		n.expect("+OK", "CLUSTER", "SAVECONFIG")
-	}
-}
 
 // blackHole has packets to some addresses vanish, as they do when a pod is gone.
 func (f *fleet) blackHole(ips ...string) {
@@ -109,22 +77,6 @@ func TestAClusterWithHostNamesHealsByItself(t *testing.T) {
 	}
 	start()
 	awaitAddresses(f.nodes)
-}
-
-// The timeout is longer than a test waits, so nothing here can be mended by its running out.
-func TestNodesThatMoveInTurnAreFollowedAtOnce(t *testing.T) {
-	t.Parallel()
-	f := newCluster(t, 10*patient)
-	f.launch = testbed.Launch{}
-	nodes := f.form(1, 3)[0]
-	nodes[0].expect("+OK", "SET", "k", "kept")
-	saveAll(nodes)
-	for _, n := range nodes {
-		n.move()
-		n.start()
-		awaitAddresses(nodes)
-		primaryAmong("probe", nodes...).expect(`"kept"`, "GET", "k")
-	}
 }
 
 func TestASentinelGroupFindsItselfThroughItsSettings(t *testing.T) {

@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -22,7 +24,7 @@ import (
 // nodes were killed. Every later release must carry on from them, so none is ever replaced. They
 // are made by the release that testbed.Released builds, in a few minutes, with
 //
-//	go test ./test/cluster -run OfEarlierReleases -write-groups 201a1f7
+//	go test -tags long ./test/cluster -run OfEarlierReleases -write-groups 201a1f7
 var writeGroups = flag.String("write-groups", "", "the name of the release, for new archives in testdata/groups")
 
 const (

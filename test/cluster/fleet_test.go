@@ -1,6 +1,9 @@
 // These tests run clusters and Sentinel groups as real processes. Each fleet has loopback
 // addresses of its own, in a network namespace where the system allows one. With -artifacts,
 // the whole logs of a test that fails are kept.
+//
+// Most have the build tag long. Those without it run beside the tests of other packages, so they
+// must bear a busy machine.
 package cluster_test
 
 import (
@@ -31,8 +34,6 @@ func TestMain(m *testing.M) {
 	if os.Getenv(inNamespace) != "" {
 		os.Exit(m.Run())
 	}
-	// Its modules may have to be downloaded. The tests that need it tell of a failure.
-	_, _ = testbed.BuildReleased()
 	enter := []string{"--net", "--map-root-user", "sh", "-c", `ip link set lo up && exec "$@"`, "sh"}
 	if unshare, err := exec.LookPath("unshare"); err == nil && exec.Command(unshare, append(enter, "true")...).Run() == nil {
 		err := syscall.Exec(unshare, slices.Concat([]string{unshare}, enter, os.Args), append(os.Environ(), inNamespace+"=1"))
@@ -176,17 +177,6 @@ func (n *node) wipe() {
 	n.dir = n.f.t.TempDir()
 }
 
-// stop asks the node to shut down, and waits until it has.
-func (n *node) stop() {
-	n.f.t.Helper()
-	n.Signal(syscall.SIGTERM)
-	status, err := n.Wait()
-	n.kill()
-	if err != nil || status != 0 {
-		n.f.t.Fatalf("%s after SIGTERM: exit status %d, %v", n.ip, status, err)
-	}
-}
-
 // move kills the node, and gives it a new address for its next start. An address comes round
 // again only after all the others.
 func (n *node) move() {
@@ -198,16 +188,6 @@ func (n *node) move() {
 		f.moves++
 	}
 	n.ip = ip
-}
-
-func (n *node) storeDir() string { return filepath.Join(n.dir, "moonsett-data") }
-
-// loseTail cuts the last writes off the journal of a node that was killed. A stop would have left none there.
-func (n *node) loseTail() {
-	n.f.t.Helper()
-	if testbed.CutJournal(n.f.t, n.storeDir()) == 0 {
-		n.f.t.Fatalf("%s has nothing in its journal to lose", n.ip)
-	}
 }
 
 func (n *node) awaitLog(text string) {

@@ -140,3 +140,36 @@ func expectText(t *testing.T, text string, wanted ...string) {
 		}
 	}
 }
+
+// awaitAddresses waits until every node shows all at their present addresses and well, and
+// gets what each of the others publishes.
+func awaitAddresses(nodes []*node) {
+	t := nodes[0].f.t
+	t.Helper()
+	for _, n := range nodes {
+		n.healthy()
+		testbed.Eventually(t, n.ip+" knows where all are", func() bool {
+			shown := n.do("CLUSTER", "NODES").Text
+			return !strings.Contains(shown, "fail") &&
+				!slices.ContainsFunc(nodes, func(other *node) bool { return !strings.Contains(shown, other.id()+" "+other.addr()+"@") })
+		})
+	}
+	for _, n := range nodes {
+		listener := n.dial()
+		listener.Expect(`["subscribe" …`, "SUBSCRIBE", n.ip)
+		for _, other := range nodes {
+			other.expect(":…", "PUBLISH", n.ip, other.ip)
+			listener.ExpectNext(fmt.Sprintf(`["message" %q %q]`, n.ip, other.ip))
+		}
+		listener.Close()
+	}
+}
+
+// saveAll has each node write down a topology in which the group has reached its level.
+func saveAll(nodes []*node) {
+	nodes[0].f.t.Helper()
+	for _, n := range nodes {
+		n.awaitField("cluster_level", "1", "CLUSTER", "INFO")
+		n.expect("+OK", "CLUSTER", "SAVECONFIG")
+	}
+}

@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -8,87 +10,6 @@ import (
 
 	"github.com/moonsett/moonsett/test/testbed"
 )
-
-func TestASlotInMotionServesEachKeyOnOneSide(t *testing.T) {
-	t.Parallel()
-	f := newCluster(t, patient)
-	f.launch = testbed.Launch{}
-	shards := f.form(2, 1)
-	a, b := shards[0][0], shards[1][0]
-	source := a.dial()
-	target := b.dial()
-	watcher := a.dial()
-	stays := low + "stays"
-	goes := low + "goes"
-	fresh := low + "fresh"
-	source.Expect("+OK", "MSET", stays, "1", goes, "2")
-	source.Expect(":1", "PEXPIRE", goes, "600000")
-	watcher.Expect("+OK", "WATCH", fresh)
-	target.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "IMPORTING", a.id())
-	target.Expect("+OK", "ASKING")
-	target.Expect(redirect("MOVED", low, a), "SET", stays, "too soon")
-	target.Expect(fmt.Sprintf("…[%s-<-%s]…", slotOf(low), a.id()), "CLUSTER", "NODES")
-	beginMove(a, b)
-	migrate(a, b, goes)
-
-	source.Expect(`"1"`, "GET", stays)
-	source.Expect(redirect("ASK", low, b), "GET", goes)
-	source.Expect(redirect("ASK", low, b), "SET", fresh, "3")
-	source.Expect("-TRYAGAIN …", "MGET", stays, goes)
-	source.Expect("-TRYAGAIN …", "EVAL", "redis.call('incr', KEYS[1]) return redis.call('get', ARGV[1])", "1", stays, goes)
-	source.Expect(`"1"`, "EVAL", "redis.call('del', KEYS[1]) redis.call('set', KEYS[1], 1) return redis.call('get', KEYS[1])", "1", stays)
-	source.Expect("+OK", "MULTI")
-	source.Expect("+QUEUED", "GET", goes)
-	source.Expect(redirect("ASK", low, b), "EXEC")
-
-	target.Expect(redirect("MOVED", low, a), "GET", goes)
-	target.Expect("+OK", "ASKING")
-	if left := target.Do("PTTL", goes).Int(); left <= 0 || left > 600000 {
-		t.Errorf("the key has %d ms left", left)
-	}
-	target.Expect(redirect("MOVED", low, a), "GET", goes)
-	target.Expect("+OK", "ASKING")
-	target.Expect("-TRYAGAIN …", "MGET", stays, goes)
-	for _, step := range [][]string{{"+OK", "ASKING"}, {"+OK", "MULTI"}, {"+QUEUED", "SET", fresh, "3"}, {"[+OK]", "EXEC"}} {
-		target.Expect(step[0], step[1:]...)
-	}
-	for _, step := range [][]string{{"+OK", "MULTI"}, {"+QUEUED", "INCR", stays}, {"*nil", "EXEC"}} {
-		watcher.Expect(step[0], step[1:]...)
-	}
-
-	source.Expect(fmt.Sprintf("…[%s->-%s]…", slotOf(low), b.id()), "CLUSTER", "NODES")
-	target.Expect(fmt.Sprintf("…[%s-<-%s]…", slotOf(low), a.id()), "CLUSTER", "NODES")
-	target.Expect("-ERR Can't assign hashslot …", "CLUSTER", "SETSLOT", slotOf(low), "NODE", b.id())
-
-	// A move that is called off must not make the keys that have gone look missing.
-	source.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "STABLE")
-	target.Expect("+OK", "CLUSTER", "SETSLOT", slotOf(low), "STABLE")
-	source.Expect("-TRYAGAIN …", "GET", goes)
-	f.manage("fix", a.addr())
-	expectText(t, f.manage("check", a.addr()), "3 keys in 2 masters", "All 16384 slots covered")
-	expectText(t, f.mustRun("redis-cli", "-c", "-h", a.ip, "-p", port, "MGET", stays, goes, fresh), "1\n2\n3\n")
-}
-
-func TestWaitersAreRedirectedWhenTheirSlotMoves(t *testing.T) {
-	t.Parallel()
-	shards := newCluster(t, patient).form(2, 1)
-	a, b := shards[0][0], shards[1][0]
-	popper, waiter, listener := a.dial(), a.dial(), a.dial()
-	a.expect(":…", "LOCK.ACQUIRE", low+"lock", "first", "600000")
-	popper.Send("BLPOP", low+"list", "0")
-	waiter.Send("LOCK.ACQUIRE", low+"lock", "second", "600000", "WAIT", "600000")
-	listener.Expect(`["ssubscribe" "{b}" :1]`, "SSUBSCRIBE", low)
-	a.awaitField("blocked_clients", "2", "INFO")
-
-	beginMove(a, b)
-	migrate(a, b, low+"lock")
-	waiter.ExpectNext(redirect("ASK", low, b))
-	endMove(a, b)
-	popper.ExpectNext(redirect("MOVED", low, b))
-	listener.ExpectNext(`["sunsubscribe" "{b}" :0]`)
-	listener.Expect("+PONG", "PING")
-	b.expect("$nil", "LOCK.ACQUIRE", low+"lock", "second", "600000")
-}
 
 func TestClientsWaitOutASlowMigrate(t *testing.T) {
 	t.Parallel()

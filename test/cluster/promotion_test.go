@@ -1,9 +1,13 @@
+//go:build long
+
 package cluster_test
 
 import (
 	"fmt"
 	"os"
 	"testing"
+
+	"github.com/moonsett/moonsett/test/testbed"
 )
 
 // pairWithVoters returns a shard of two, in a cluster that keeps its leader without them.
@@ -216,4 +220,12 @@ func TestServersThatHaveLostTheirDisksFoundNoSecondGroup(t *testing.T) {
 		primaryAmong("probe", nodes...).expect(`"kept"`, "GET", "k")
 		nodes[0].follows(nodes[2])
 	})
+}
+
+// loseTail cuts the last writes off the journal of a node that was killed. A stop would have left none there.
+func (n *node) loseTail() {
+	n.f.t.Helper()
+	if testbed.CutJournal(n.f.t, n.storeDir()) == 0 {
+		n.f.t.Fatalf("%s has nothing in its journal to lose", n.ip)
+	}
 }

@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -94,3 +96,5 @@ func (f *fleet) copyOf(original *node) *node {
 	f.mustRun("cp", "-a", original.storeDir(), n.storeDir())
 	return n
 }
+
+func (n *node) storeDir() string { return filepath.Join(n.dir, "moonsett-data") }

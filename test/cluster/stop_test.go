@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -90,4 +92,15 @@ func TestAPlannedStopIsNoFailure(t *testing.T) {
 		startAll(nodes...)
 		primaryAmong("probe", nodes...).expect(`"kept"`, "GET", "k")
 	})
+}
+
+// stop asks the node to shut down, and waits until it has.
+func (n *node) stop() {
+	n.f.t.Helper()
+	n.Signal(syscall.SIGTERM)
+	status, err := n.Wait()
+	n.kill()
+	if err != nil || status != 0 {
+		n.f.t.Fatalf("%s after SIGTERM: exit status %d, %v", n.ip, status, err)
+	}
 }

@@ -1,3 +1,5 @@
+//go:build long
+
 package cluster_test
 
 import (
@@ -13,6 +15,14 @@ import (
 
 	"github.com/moonsett/moonsett/test/testbed"
 )
+
+// The last release's modules may have to be downloaded, so it is built before TestMain leaves
+// the machine's network.
+func init() {
+	if os.Getenv(inNamespace) == "" {
+		_, _ = testbed.BuildReleased() // the tests that need it tell of a failure
+	}
+}
 
 // An upgrade is a trial whose nodes begin as the last release.
 type upgrade struct {

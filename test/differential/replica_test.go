@@ -147,7 +147,7 @@ func TestAChainEndsUpWithTheSameDataWhateverBreaks(t *testing.T) {
 	}
 
 	var order []int
-	for range (*batches + 7) / 8 {
+	for range max((*batches+7)/8, len(faults)) {
 		if len(order) == 0 {
 			order = w.rng.Perm(len(faults))
 		}

@@ -12,7 +12,7 @@ import (
 
 var (
 	seed    = flag.Uint64("seed", 1, "the seed of the commands; 0 picks one")
-	batches = flag.Int("batches", 60, "how many batches of commands each test runs")
+	batches = flag.Int("batches", testbed.Scaled(60, 20), "how many batches of commands each test runs")
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	ops     = flag.Int("ops", 30_000, "how many commands, scripts and transactions each test runs")
+	ops     = flag.Int("ops", testbed.Scaled(30_000, 5000), "how many commands, scripts and transactions each test runs")
 	program = flag.String("program", "", "the path of the moonsett command to test, if not this version")
 	seed    = flag.Uint64("seed", 0, "the seed of the random choices; 0 picks one")
 )

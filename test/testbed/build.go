@@ -91,6 +91,15 @@ func ModuleRoot() (string, error) {
 	})
 }
 
+// Scaled returns the size of a test's workload: full, or underRace if the test
+// runs under the race detector, which makes it several times slower.
+func Scaled(full, underRace int) int {
+	if raceEnabled() {
+		return underRace
+	}
+	return full
+}
+
 // raceEnabled reports whether this process runs under the race detector.
 func raceEnabled() bool {
 	info, ok := debug.ReadBuildInfo()
