@@ -152,11 +152,11 @@ type Call interface {
 	// the first wait goes on. At the timeout, unless that is zero, the reply is
 	// null. Inside MULTI or a script it is null at once.
 	Block(timeout time.Duration, keys ...string) error
-	// BlockBehind is Block for a key that has one holder at a time, such as a lock,
-	// and costs the same however many wait. The client waits as owner, and has found
-	// that holder has the key. When a waiter has had its turn and blocks in this way
-	// again, those behind it in the same command get no turn for that change, unless
-	// one of them waits as the holder.
+	// BlockBehind returns an error that makes the client wait, as that of Block does, for a key
+	// that has one holder at a time, such as a lock. It costs the same however many wait. The
+	// client waits as owner, and has found that holder has the key. When a waiter has had its turn
+	// and blocks in this way again, those behind it in the same command get no turn for that
+	// change, unless one of them waits as the holder.
 	BlockBehind(timeout time.Duration, key, owner, holder string) error
 
 	// Waiting returns how many clients wait for key, through Block, with a prior claim

@@ -9,7 +9,7 @@ import (
 // An AckWait waits for replicas to acknowledge what had been written when it began.
 type AckWait struct {
 	n      *Node
-	has    func(*feed) bool
+	has    func(*replicaConn) bool
 	wanted int // or allReplicas
 	done   chan struct{}
 }
@@ -27,11 +27,11 @@ func (n *Node) AwaitAcks(replicas int, synced bool) *AckWait {
 
 func (n *Node) awaitWritesLocked(replicas int, synced bool) *AckWait {
 	offset := n.lastWrite
-	return n.awaitLocked(replicas, func(f *feed) bool {
+	return n.awaitLocked(replicas, func(rc *replicaConn) bool {
 		if synced {
-			return f.hasLoaded() && f.fsynced >= offset && f.syncs
+			return rc.hasLoaded() && rc.fsynced >= offset && rc.syncs
 		}
-		return f.hasLoaded() && f.acked >= offset
+		return rc.hasLoaded() && rc.acked >= offset
 	})
 }
 
@@ -39,11 +39,11 @@ func (n *Node) awaitWritesLocked(replicas int, synced bool) *AckWait {
 // done. It first adds to the stream, so that one which has stalled with nothing to do is found out.
 func (n *Node) AwaitHolders(ctx context.Context, members int) bool {
 	n.mu.Lock()
-	if len(n.feeds) > 0 && !n.IsReplica() {
-		n.signalLocked(encode("PING"))
+	if len(n.replicas) > 0 && !n.IsReplica() {
+		n.appendControlLocked(encode("PING"))
 	}
 	offset := n.position.offset
-	wait := n.awaitLocked(members, func(f *feed) bool { return f.peer.Member != "" && f.holds >= offset })
+	wait := n.awaitLocked(members, func(rc *replicaConn) bool { return rc.peer.Member != "" && rc.holds >= offset })
 	n.mu.Unlock()
 	select {
 	case <-wait.Done():
@@ -52,37 +52,37 @@ func (n *Node) AwaitHolders(ctx context.Context, members int) bool {
 	return wait.Cancel() >= members
 }
 
-func (f *feed) hasLoaded() bool {
+func (rc *replicaConn) hasLoaded() bool {
 	select {
-	case <-f.loaded:
-		return f.acks
+	case <-rc.loaded:
+		return rc.acks
 	default:
 		return false
 	}
 }
 
-func (n *Node) awaitLocked(replicas int, has func(*feed) bool) *AckWait {
+func (n *Node) awaitLocked(replicas int, has func(*replicaConn) bool) *AckWait {
 	w := &AckWait{n: n, has: has, wanted: replicas, done: make(chan struct{})}
 	if w.metLocked() {
 		close(w.done)
 		return w
 	}
 	n.ackWaits = append(n.ackWaits, w)
-	n.askLocked()
+	n.requestAcksLocked()
 	return w
 }
 
-// askLocked has the replicas acknowledge the stream so far, unless that has been asked.
-func (n *Node) askLocked() {
-	if len(n.feeds) > 0 && !n.IsReplica() && n.askedAcks < n.position.offset {
-		n.signalLocked(ackRequest)
-		n.askedAcks = n.position.offset
+// requestAcksLocked sends REPLCONF GETACK, unless that has been sent since the stream last grew.
+func (n *Node) requestAcksLocked() {
+	if len(n.replicas) > 0 && !n.IsReplica() && n.acksRequestedAt < n.position.offset {
+		n.appendControlLocked(ackRequest)
+		n.acksRequestedAt = n.position.offset
 	}
 }
 
 func (w *AckWait) metLocked() bool {
 	if w.wanted == allReplicas {
-		return w.n.countLocked(func(f *feed) bool { return f.acks && !w.has(f) }) == 0
+		return w.n.countLocked(func(rc *replicaConn) bool { return rc.acks && !w.has(rc) }) == 0
 	}
 	return w.n.countLocked(w.has) >= w.wanted
 }
@@ -113,7 +113,7 @@ func (n *Node) settleAckWaitsLocked() {
 func (n *Node) GoodReplicas(maxLag int) int {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.countLocked(func(f *feed) bool { return f.acks && f.lag() <= maxLag })
+	return n.countLocked(func(rc *replicaConn) bool { return rc.acks && rc.lag() <= maxLag })
 }
 
-func (f *feed) lag() int { return int(time.Since(f.lastAck).Seconds()) }
+func (rc *replicaConn) lag() int { return int(time.Since(rc.lastAck).Seconds()) }

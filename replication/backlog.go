@@ -2,7 +2,7 @@ package replication
 
 const blockSize = 64 << 10
 
-// A backlog is the tail of the stream, from one offset up to another. All feeds
+// A backlog is the tail of the stream, from one offset up to another. All connections
 // send from it, so a replica costs no buffer of its own. Bytes never change once
 // they are added, so what from returns may be used without a lock.
 type backlog struct {

@@ -37,7 +37,7 @@ func TestAReplicaResumesOnlyWithinItsEraAndTheBacklog(t *testing.T) {
 	n := &Node{
 		position: position{id: "now", offset: 300},
 		backlog:  &backlog{start: 50, end: 300},
-		history:  history{Earlier: []era{{"before", 200}, {"long ago", 100}}},
+		history:  history{Earlier: []earlierID{{"before", 200}, {"long ago", 100}}},
 	}
 	for id, end := range map[string]int64{"now": 300, "before": 200, "long ago": 100, "never": 0} {
 		for offset := range int64(400) {

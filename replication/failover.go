@@ -11,7 +11,7 @@ import (
 	"github.com/moonsett/moonsett/txn"
 )
 
-// A Handover is the arguments of FAILOVER.
+// A Handover holds the arguments of FAILOVER.
 type Handover struct {
 	To      string        // a replica's address, or "" for the first to catch up
 	Timeout time.Duration // zero for none
@@ -29,19 +29,19 @@ type failover struct {
 func (n *Node) StartFailover(h Handover) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	target := slices.IndexFunc(n.feeds, func(f *feed) bool { return f.address() == h.To })
+	target := slices.IndexFunc(n.replicas, func(rc *replicaConn) bool { return rc.address() == h.To })
 	switch {
 	case n.failover != nil:
 		return errors.New("ERR FAILOVER already in progress.")
 	case n.IsReplica():
 		return errors.New("ERR FAILOVER is not valid when server is a replica.")
-	case len(n.feeds) == 0 || n.running.Err() != nil:
+	case len(n.replicas) == 0 || n.running.Err() != nil:
 		return errors.New("ERR FAILOVER requires connected replicas.")
 	case h.Force && (h.Timeout == 0 || h.To == ""):
 		return errors.New("ERR FAILOVER with force option requires both a timeout and target HOST and IP.")
 	case h.To != "" && target < 0:
 		return errors.New("ERR FAILOVER target HOST and PORT is not a replica.")
-	case h.To != "" && n.feeds[target].state != online:
+	case h.To != "" && n.replicas[target].state != online:
 		return errors.New("ERR FAILOVER target replica is not online.")
 	}
 	ctx, abort := context.WithCancel(n.running)
@@ -114,7 +114,7 @@ func (n *Node) handOver(ctx context.Context, h Handover) error {
 	// node steps down.
 	for steppedDown, forced := false, false; !steppedDown; {
 		n.mu.Lock()
-		wait := n.awaitLocked(1, h.suits)
+		wait := n.awaitLocked(1, h.canTakeOver)
 		n.mu.Unlock()
 		select {
 		case <-wait.Done():
@@ -143,10 +143,10 @@ func (n *Node) handOver(ctx context.Context, h Handover) error {
 	}
 }
 
-// suits reports whether a replica may take over, and has the whole stream. The
+// canTakeOver reports whether a replica may take over, and has the whole stream. The
 // node's mutex must be held.
-func (h Handover) suits(f *feed) bool {
-	return f.hasLoaded() && f.acked >= f.n.position.offset && f.peer.Port != 0 && cmp.Or(h.To, f.address()) == f.address()
+func (h Handover) canTakeOver(rc *replicaConn) bool {
+	return rc.hasLoaded() && rc.acked >= rc.n.position.offset && rc.peer.Port != 0 && cmp.Or(h.To, rc.address()) == rc.address()
 }
 
 // stepDown makes the node a replica of its successor, and reports false if there is none.
@@ -154,12 +154,12 @@ func (n *Node) stepDown(h Handover, forced bool, outcome chan error) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	target := h.To
-	if i := slices.IndexFunc(n.feeds, h.suits); i >= 0 {
-		target = n.feeds[i].address()
+	if i := slices.IndexFunc(n.replicas, h.canTakeOver); i >= 0 {
+		target = n.replicas[i].address()
 	} else if !forced {
 		return false
 	}
-	l := newLink(n, target, true)
+	l := newPrimaryLink(n, target, true)
 	l.takeover = outcome
 	n.failover.state = "failover-in-progress"
 	n.followLocked(l)

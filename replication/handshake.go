@@ -18,8 +18,9 @@ import (
 const (
 	// Greeting is answered by Introduce. A real Redis refuses it.
 	Greeting = "MOONSETT"
-	// Dialect goes with the greeting. It must change whenever a script could get another answer
-	// from Lua or from a command, since scripts are sent whole only to replicas of the same.
+	// Dialect is the version of script replication, which goes with the greeting. It must change
+	// whenever a script could get another answer from Lua or from a command, since scripts are sent
+	// whole only to replicas of the same.
 	Dialect = "1"
 	// wantEffects says that a real Redis is further down the chain.
 	wantEffects = "EFFECTS"
@@ -35,10 +36,10 @@ var (
 	errEmptySnapshot = errors.New("the primary has come back empty" + keepsData)
 )
 
-// readLine returns the next line that is more than a sign of life.
-func (u *uplink) readLine() (string, error) {
+// readLine returns the next line, and skips the empty ones that are sent as keep-alives.
+func (pc *primaryConn) readLine() (string, error) {
 	for {
-		line, err := u.in.ReadSlice('\n')
+		line, err := pc.in.ReadSlice('\n')
 		if err != nil {
 			return "", err
 		}
@@ -49,26 +50,26 @@ func (u *uplink) readLine() (string, error) {
 }
 
 // ask sends a command whose reply is one line.
-func (u *uplink) ask(args ...string) (string, error) {
-	if err := u.send(args...); err != nil {
+func (pc *primaryConn) ask(args ...string) (string, error) {
+	if err := pc.send(args...); err != nil {
 		return "", err
 	}
-	return u.readLine()
+	return pc.readLine()
 }
 
-func (u *uplink) logIn() error {
-	if u.prove != nil {
-		ctx, cancel := context.WithTimeout(u.ctx, u.n.timeout())
+func (pc *primaryConn) logIn() error {
+	if pc.prove != nil {
+		ctx, cancel := context.WithTimeout(pc.ctx, pc.n.timeout())
 		defer cancel()
-		if proved, err := u.prove(ctx, u.nc); proved || err != nil {
+		if proved, err := pc.prove(ctx, pc.nc); proved || err != nil {
 			return err
 		}
 	}
-	cfg := u.n.host.Settings()
+	cfg := pc.n.host.Settings()
 	if cfg.MasterAuth == "" {
 		// Any member may become a replica, even one whose settings were written for a primary.
-		if u.member != "" && cfg.RequirePass != "" {
-			_, err := u.ask("AUTH", cfg.RequirePass) // a primary that refuses it may need none
+		if pc.member != "" && cfg.RequirePass != "" {
+			_, err := pc.ask("AUTH", cfg.RequirePass) // a primary that refuses it may need none
 			return err
 		}
 		return nil
@@ -77,7 +78,7 @@ func (u *uplink) logIn() error {
 	if cfg.MasterUser != "" {
 		auth = []string{"AUTH", cfg.MasterUser, cfg.MasterAuth}
 	}
-	reply, err := u.ask(auth...)
+	reply, err := pc.ask(auth...)
 	if err == nil && reply[0] == '-' {
 		// A primary that has renamed AUTH repeats the password.
 		why, _, _ := strings.Cut(reply[1:], ", with args")
@@ -86,9 +87,9 @@ func (u *uplink) logIn() error {
 	return err
 }
 
-func (u *uplink) greet(port int) error {
-	cfg := u.n.host.Settings()
-	if err := u.logIn(); err != nil {
+func (pc *primaryConn) greet(port int) error {
+	cfg := pc.n.host.Settings()
+	if err := pc.logIn(); err != nil {
 		return err
 	}
 	announce := []string{"REPLCONF", "listening-port", strconv.Itoa(cmp.Or(cfg.ReplicaAnnouncePort, port))}
@@ -97,105 +98,107 @@ func (u *uplink) greet(port int) error {
 	}
 	// As one, these would be too long for a primary that wants a password to say so.
 	announcements := [][]string{append(announce, "capa", "eof", "capa", "psync2")}
-	if u.member != "" {
-		announcements = append(announcements, []string{"REPLCONF", MemberOption, u.member, StreamOption, u.stream})
+	if pc.member != "" {
+		announcements = append(announcements, []string{"REPLCONF", MemberOption, pc.member, StreamOption, pc.stream})
 	}
 	for _, args := range announcements {
-		if reply, err := u.ask(args...); err != nil {
+		if reply, err := pc.ask(args...); err != nil {
 			return err
 		} else if reply[0] == '-' {
 			return fmt.Errorf("the primary answers REPLCONF with: %s", reply[1:])
 		}
 	}
 
-	reply, err := u.ask("REPLCONF", Greeting, Dialect)
+	reply, err := pc.ask("REPLCONF", Greeting, Dialect)
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Sscanf(reply, "+%s %t", &u.birth, &u.seeded)
-	if u.moonsett = err == nil; !u.moonsett {
-		u.birth = ""
+	_, err = fmt.Sscanf(reply, "+%s %t", &pc.origin, &pc.seeded)
+	pc.moonsett = err == nil
+	if !pc.moonsett {
+		pc.origin = ""
 		return nil
 	}
-	u.n.mu.Lock()
-	known := u.n.history.PrimaryBirth
-	u.n.mu.Unlock()
-	if !u.seeded && known != u.birth {
-		return u.refuse(errEmptyPrimary)
+	pc.n.mu.Lock()
+	known := pc.n.history.PrimaryOrigin
+	pc.n.mu.Unlock()
+	if !pc.seeded && known != pc.origin {
+		return pc.refuse(errEmptyPrimary)
 	}
 	return nil
 }
 
-// refuse returns why, unless there is nothing to lose or an operator wants it lost.
-func (u *uplink) refuse(why error) error {
-	if u.ordered || u.member != "" || !u.n.host.HasKeys() {
+// refuse keeps the replica's data from being replaced by an empty primary's, and returns why. It
+// returns nil if there is no data, or an operator or a group has chosen the primary.
+func (pc *primaryConn) refuse(why error) error {
+	if pc.byOperator || pc.member != "" || !pc.n.host.HasKeys() {
 		return nil
 	}
-	u.refusal.Store(&why)
+	pc.refusal.Store(&why)
 	return why
 }
 
 // synchronize asks for the stream, and loads a snapshot if it has to.
-func (u *uplink) synchronize() error {
-	n := u.n
+func (pc *primaryConn) synchronize() error {
+	n := pc.n
 	n.mu.Lock()
 	have, request := n.position, []string{"PSYNC", "?", "-1"}
-	if n.backlog != nil && !u.diverged {
+	if n.backlog != nil && !pc.diverged {
 		request = []string{"PSYNC", have.id, strconv.FormatInt(have.offset+1, 10)}
 	}
 	n.mu.Unlock()
-	if u.takeover != nil {
+	if pc.takeover != nil {
 		request = append(request, "FAILOVER")
 	}
-	reply, err := u.ask(request...)
+	reply, err := pc.ask(request...)
 	if err != nil {
 		return err
 	}
 
 	switch words := strings.Fields(reply + " ."); {
 	case words[0] == "+CONTINUE" && request[1] != "?":
-		u.reportTakeover(nil)
-		return u.resume(words[1])
+		pc.reportTakeover(nil)
+		return pc.resume(words[1])
 	case words[0] == "+FULLRESYNC" && len(words) == 4 && len(words[1]) == idLength:
 		if offset, err := strconv.ParseInt(words[2], 10, 64); err == nil && offset >= 0 && offset <= maxOffset {
-			u.reportTakeover(nil)
-			return u.load(position{id: words[1], offset: offset}, words[1] != have.id)
+			pc.reportTakeover(nil)
+			return pc.load(position{id: words[1], offset: offset}, words[1] != have.id)
 		}
 	}
 	return fmt.Errorf("the primary answers PSYNC with: %.200s", reply)
 }
 
 // resume goes on with the stream, which may have a new id.
-func (u *uplink) resume(id string) error {
-	n := u.n
+func (pc *primaryConn) resume(id string) error {
+	n := pc.n
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if err := u.ctx.Err(); err != nil {
+	if err := pc.ctx.Err(); err != nil {
 		return err
 	}
-	n.log.Info("resumed the primary's stream", "primary", u.address, "offset", n.position.offset)
+	n.log.Info("resumed the primary's stream", "primary", pc.address, "offset", n.position.offset)
 	if len(id) == idLength && id != n.position.id {
-		n.renameLocked(id)
+		n.changeIDLocked(id)
 	}
-	n.history.Primary, n.history.PrimaryBirth = u.address, u.birth
+	n.history.Primary, n.history.PrimaryOrigin = pc.address, pc.origin
 	n.saveLocked()
 	return nil
 }
 
 // load reads a snapshot, and only then lets it take the place of the data.
-func (u *uplink) load(at position, newStream bool) error {
-	n, start := u.n, time.Now()
-	n.log.Info("loading a snapshot from the primary", "primary", u.address)
-	u.loadedBytes.Store(0)
-	u.totalBytes.Store(-1)
-	u.state.Store(int32(syncing))
-	staged, err := u.stage()
+func (pc *primaryConn) load(at position, newStream bool) error {
+	n, start := pc.n, time.Now()
+	n.log.Info("loading a snapshot from the primary", "primary", pc.address)
+	pc.loadedBytes.Store(0)
+	pc.totalBytes.Store(-1)
+	pc.state.Store(int32(syncing))
+	staged, err := pc.stageSnapshot()
 	if err != nil {
 		return fmt.Errorf("load the snapshot: %w", err)
 	}
 	defer staged.Discard()
-	if !u.moonsett && newStream && staged.Keys == 0 {
-		if err := u.refuse(errEmptySnapshot); err != nil {
+	if !pc.moonsett && newStream && staged.Keys == 0 {
+		if err := pc.refuse(errEmptySnapshot); err != nil {
 			return err
 		}
 	}
@@ -207,19 +210,19 @@ func (u *uplink) load(at position, newStream bool) error {
 	}
 	// A node that starts empty and copies an empty primary has not been seeded, or
 	// its own replicas would give up their data for nothing.
-	seeded := !u.moonsett || u.seeded || n.host.HasKeys()
+	seeded := !pc.moonsett || pc.seeded || n.host.HasKeys()
 
-	err = u.untilFree(func(tx *txn.Tx) error {
-		if err := u.ctx.Err(); err != nil {
+	err = pc.withAllSlots(func(tx *txn.Tx) error {
+		if err := pc.ctx.Err(); err != nil {
 			return err
 		}
 		if err := staged.Install(tx); err != nil {
 			return err
 		}
-		u.atCommit = func() {
+		pc.atCommit = func() {
 			n.restartStreamLocked(at)
-			n.history.Birth, n.history.Seeded = cmp.Or(u.birth, n.history.Birth), n.history.Seeded || seeded
-			n.history.Primary, n.history.PrimaryBirth = u.address, u.birth
+			n.history.Origin, n.history.Seeded = cmp.Or(pc.origin, n.history.Origin), n.history.Seeded || seeded
+			n.history.Primary, n.history.PrimaryOrigin = pc.address, pc.origin
 			n.saved.stale = true
 		}
 		return nil
@@ -230,8 +233,8 @@ func (u *uplink) load(at position, newStream bool) error {
 	return err
 }
 
-// untilFree runs fn under all locks, however long a client's script holds one.
-func (l *link) untilFree(fn func(*txn.Tx) error) error {
+// withAllSlots runs fn under all locks, however long a client's script holds one.
+func (l *primaryLink) withAllSlots(fn func(*txn.Tx) error) error {
 	for {
 		ran := false
 		l.tx.DeclareAll()
@@ -246,31 +249,31 @@ func (l *link) untilFree(fn func(*txn.Tx) error) error {
 	}
 }
 
-// stage reads "$length" and so many bytes, or "$EOF:mark", an RDB and the mark.
-func (u *uplink) stage() (*Staged, error) {
-	header, err := u.readLine()
+// stageSnapshot reads "$length" and so many bytes, or "$EOF:mark", an RDB and the mark.
+func (pc *primaryConn) stageSnapshot() (*Staged, error) {
+	header, err := pc.readLine()
 	if err != nil {
 		return nil, err
 	}
-	rdb := u.in
+	rdb := pc.in
 	mark, marked := strings.CutPrefix(header, "$EOF:")
 	if !marked {
 		size, err := strconv.ParseInt(strings.TrimPrefix(header, "$"), 10, 64)
 		if err != nil || header[0] != '$' {
 			return nil, fmt.Errorf("the primary sent %.200q", header)
 		}
-		u.totalBytes.Store(size)
-		rdb, mark = bufio.NewReaderSize(io.LimitReader(u.in, size), blockSize), ""
+		pc.totalBytes.Store(size)
+		rdb, mark = bufio.NewReaderSize(io.LimitReader(pc.in, size), blockSize), ""
 	}
 
 	lastLogged := time.Now()
-	staged, err := u.n.host.Stage(rdb, func(keys, bytes int64) {
-		u.loadedBytes.Store(bytes)
+	staged, err := pc.n.host.Stage(rdb, func(keys, bytes int64) {
+		pc.loadedBytes.Store(bytes)
 		if time.Since(lastLogged) >= time.Second {
 			lastLogged = time.Now()
-			u.n.log.Info("still loading the snapshot", "keys", keys, "bytes", bytes)
+			pc.n.log.Info("still loading the snapshot", "keys", keys, "bytes", bytes)
 			// The primary may have sent it all, and be waiting for a sign of life.
-			_, _ = u.nc.Write([]byte("\n")) // a broken link shows in the reads
+			_, _ = pc.nc.Write([]byte("\n")) // a broken link shows in the reads
 		}
 	})
 	if err != nil {

@@ -19,12 +19,13 @@ const (
 	// MemberOption gives the replica's id in the group, and StreamOption the stream that it wants.
 	MemberOption = "MOONSETT-MEMBER"
 	StreamOption = "MOONSETT-STREAM"
-	// holdsOption says how much of the stream would survive whatever the replica can survive.
+	// holdsOption gives the offset that the replica has synced to disk, or applied if it has no
+	// disk.
 	holdsOption = "HOLDS"
 )
 
-// StandBy makes the node neither write nor replicate, so that its position stays as it
-// is. Like Lead and FollowMember, it needs a tx that holds every slot.
+// StandBy makes the node neither write nor replicate, so that its position stays as it is. tx must
+// hold every slot, here and in Lead and FollowMember.
 func (n *Node) StandBy(tx *txn.Tx) {
 	n.mu.Lock()
 	n.standByLocked()
@@ -34,7 +35,7 @@ func (n *Node) StandBy(tx *txn.Tx) {
 
 func (n *Node) standByLocked() {
 	n.managed = true
-	n.replaceLinkLocked(newLink(n, "", true))
+	n.replaceLinkLocked(newPrimaryLink(n, "", true))
 	n.txns.SetStreaming(false)
 }
 
@@ -56,7 +57,7 @@ func (n *Node) Lead(tx *txn.Tx, stream string, required []string) {
 // at address for as long as that has the given stream. prove is given each new connection,
 // and reports whether it has logged in.
 func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string, prove func(context.Context, net.Conn) (bool, error)) {
-	l := newLink(n, address, true)
+	l := newPrimaryLink(n, address, true)
 	l.member = self
 	l.stream = stream
 	l.prove = prove
@@ -67,13 +68,13 @@ func (n *Node) FollowMember(tx *txn.Tx, self, address, stream string, prove func
 	n.host.RoleChanged(tx)
 }
 
-// DropMembers ends the feeds of replicas that are members no longer.
+// DropMembers ends the connections of replicas that are members no longer.
 func (n *Node) DropMembers(ids []string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, f := range n.feeds {
-		if slices.Contains(ids, f.peer.Member) {
-			f.end(errors.New("it has been forgotten"))
+	for _, rc := range n.replicas {
+		if slices.Contains(ids, rc.peer.Member) {
+			rc.end(errors.New("it has been forgotten"))
 		}
 	}
 }
@@ -81,13 +82,13 @@ func (n *Node) DropMembers(ids []string) {
 // Yield waits until a member has the whole stream and every write is confirmed, and then
 // stands by. The caller holds back writes meanwhile.
 func (n *Node) Yield(ctx context.Context, member string) error {
-	suits := func(f *feed) bool {
-		return f.peer.Member == member && f.hasLoaded() && f.acked >= n.position.offset && len(n.quorum.pending) == 0
+	suits := func(rc *replicaConn) bool {
+		return rc.peer.Member == member && rc.hasLoaded() && rc.acked >= n.position.offset && len(n.quorum.pending) == 0
 	}
 	// A member that has frozen since the last write would seem to have it all.
 	n.mu.Lock()
-	if len(n.feeds) > 0 && !n.IsReplica() {
-		n.signalLocked(encode("PING"))
+	if len(n.replicas) > 0 && !n.IsReplica() {
+		n.appendControlLocked(encode("PING"))
 	}
 	n.mu.Unlock()
 	for yielded := false; !yielded; {
@@ -102,7 +103,7 @@ func (n *Node) Yield(ctx context.Context, member string) error {
 		// The stream may have grown since, so it is looked at again in the step itself.
 		err := n.exclusively(func(tx *txn.Tx) {
 			n.mu.Lock()
-			if yielded = ctx.Err() == nil && slices.ContainsFunc(n.feeds, suits); yielded {
+			if yielded = ctx.Err() == nil && slices.ContainsFunc(n.replicas, suits); yielded {
 				n.standByLocked()
 			}
 			n.mu.Unlock()
@@ -124,13 +125,13 @@ func (n *Node) Position() (stream string, offset int64) {
 	return n.position.id, n.position.offset
 }
 
-// Strangers returns the addresses of the replicas that are not members.
+// Strangers returns the addresses of the replicas that are not members of the node's group.
 func (n *Node) Strangers() (addresses []string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, f := range n.feeds {
-		if f.peer.Member == "" && f.peer.Port != 0 {
-			addresses = append(addresses, f.address())
+	for _, rc := range n.replicas {
+		if rc.peer.Member == "" && rc.peer.Port != 0 {
+			addresses = append(addresses, rc.address())
 		}
 	}
 	return addresses
@@ -142,11 +143,11 @@ func (n *Node) Holdings() (written int64, held map[string]int64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	held = map[string]int64{}
-	for _, f := range n.feeds {
-		if f.peer.Member != "" && f.holds >= 0 {
-			held[f.peer.Member] = max(held[f.peer.Member], f.holds)
-			if f.holds < n.lastWrite && n.askedAcks < n.lastWrite {
-				n.askLocked()
+	for _, rc := range n.replicas {
+		if rc.peer.Member != "" && rc.holds >= 0 {
+			held[rc.peer.Member] = max(held[rc.peer.Member], rc.holds)
+			if rc.holds < n.lastWrite && n.acksRequestedAt < n.lastWrite {
+				n.requestAcksLocked()
 			}
 		}
 	}

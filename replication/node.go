@@ -92,10 +92,10 @@ type Node struct {
 	aborted <-chan struct{}
 	workers sync.WaitGroup
 	// link is nil on a primary. It changes under mu.
-	link atomic.Pointer[link]
+	link atomic.Pointer[primaryLink]
 
 	mu sync.Mutex
-	// progress is signalled when there is more to send, or a feed is to end.
+	// progress is signalled when there is more to send, or a replica's connection is to end.
 	progress sync.Cond
 
 	history  history
@@ -116,27 +116,28 @@ type Node struct {
 	managed bool
 	quorum  quorum
 
-	feeds     []*feed
-	lastFeed  time.Time // when there last was one
-	snapshot  *sharedSnapshot
-	ackWaits  []*AckWait
-	failover  *failover
-	stats     Stats
-	lastPing  time.Time
-	askedAcks int64 // where the last request for acknowledgements ends
+	replicas        []*replicaConn
+	lastReplica     time.Time // when there last was one
+	snapshot        *sharedSnapshot
+	ackWaits        []*AckWait
+	failover        *failover
+	stats           Stats
+	lastPing        time.Time
+	acksRequestedAt int64 // where the last request for acknowledgements ends
 }
 
 // NewNode returns a primary that has the stored state, if st is not nil. It does
 // nothing until Start.
 func NewNode(host Host, txns *txn.Manager, st *store.Store, log *slog.Logger) (*Node, error) {
-	n := &Node{host: host, txns: txns, store: st, log: log, knownScripts: map[string]bool{}, lastFeed: time.Now()}
-	n.progress.L, n.quorum.abandoned = &n.mu, make(chan struct{})
+	n := &Node{host: host, txns: txns, store: st, log: log, knownScripts: map[string]bool{}, lastReplica: time.Now()}
+	n.progress.L = &n.mu
+	n.quorum.abandoned = make(chan struct{})
 	n.position = position{id: NewID(), db: noDB}
 	if st != nil {
 		if err := n.load(); err != nil {
 			return nil, err
 		}
-		st.SetRider((*rider)(n))
+		st.SetBatchHook((*batchHook)(n))
 	}
 	txns.SetStream((*stream)(n))
 	txns.SetGate((*gate)(n))
@@ -150,15 +151,15 @@ func (n *Node) Start(standBy bool, aborted <-chan struct{}) {
 	n.running, n.stop = context.WithCancel(context.Background())
 	_ = n.exclusively(func(tx *txn.Tx) {
 		n.mu.Lock()
-		if n.history.Birth == "" {
-			n.history.Birth, n.history.Seeded = NewID(), n.host.HasKeys()
+		if n.history.Origin == "" {
+			n.history.Origin, n.history.Seeded = NewID(), n.host.HasKeys()
 			n.saveLocked()
 		}
 		switch primary := n.host.Settings().ReplicaOf; {
 		case standBy:
 			n.standByLocked()
 		case primary != "":
-			n.followLocked(newLink(n, primary, primary != n.history.Primary))
+			n.followLocked(newPrimaryLink(n, primary, primary != n.history.Primary))
 		default:
 			n.leadLocked(NewID())
 		}
@@ -169,7 +170,7 @@ func (n *Node) Start(standBy bool, aborted <-chan struct{}) {
 		// A replica that had learnt an id which a crash then took back could not resume.
 		_ = n.store.WaitSynced(n.store.Latest()) // a failure stops the server
 	}
-	n.workers.Go(n.upkeep)
+	n.workers.Go(n.cron)
 }
 
 // IsReplica reports whether the node has a primary, reachable or not.
@@ -193,7 +194,7 @@ func (n *Node) Follows(address string) bool {
 func (n *Node) SetPrimary(tx *txn.Tx, address string) {
 	n.mu.Lock()
 	if address != "" {
-		n.followLocked(newLink(n, address, true))
+		n.followLocked(newPrimaryLink(n, address, true))
 	} else if n.IsReplica() {
 		n.log.Info("now a primary")
 		n.leadLocked(NewID())
@@ -202,35 +203,35 @@ func (n *Node) SetPrimary(tx *txn.Tx, address string) {
 	n.host.RoleChanged(tx)
 }
 
-func (n *Node) followLocked(l *link) {
+func (n *Node) followLocked(l *primaryLink) {
 	n.log.Info("now a replica", "primary", l.address)
 	n.replaceLinkLocked(l)
 	n.txns.SetStreaming(false)
 	if n.running.Err() == nil {
-		n.workers.Go(l.run)
+		n.workers.Go(l.maintain)
 	}
 }
 
 func (n *Node) leadLocked(id string) {
 	n.replaceLinkLocked(nil)
-	n.history.Primary, n.history.PrimaryBirth = "", ""
+	n.history.Primary, n.history.PrimaryOrigin = "", ""
 	if n.backlog != nil {
 		// Others may have more of the old stream than this node has.
-		n.renameLocked(id)
+		n.changeIDLocked(id)
 		n.position.db = noDB
 		n.txns.SetStreaming(true)
 	}
 	n.position.id = id
 	clear(n.knownScripts)
-	n.lastFeed = time.Now()
+	n.lastReplica = time.Now()
 	n.saveLocked()
 }
 
-func (n *Node) replaceLinkLocked(l *link) {
+func (n *Node) replaceLinkLocked(l *primaryLink) {
 	if old := n.link.Swap(l); old != nil {
 		old.cancel()
 	}
-	n.doubtLocked()
+	n.releaseInDoubtLocked()
 }
 
 // exclusively runs fn while no transaction is under way.
@@ -243,8 +244,8 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 	})
 }
 
-// upkeep does a node's periodic work until it stops.
-func (n *Node) upkeep() {
+// cron does a node's periodic work until it stops.
+func (n *Node) cron() {
 	ticker := time.NewTicker(time.Second / 4)
 	defer ticker.Stop()
 	for {
@@ -253,32 +254,33 @@ func (n *Node) upkeep() {
 		case <-n.running.Done():
 			return
 		}
-		if n.tend() {
+		if n.checkReplicas() {
 			_ = n.exclusively(n.endIdleStream) // if a script is in the way, next time
 		}
 	}
 }
 
-// tend looks after the feeds, and reports whether the stream is no longer needed.
-func (n *Node) tend() (idle bool) {
+// checkReplicas enforces the replicas' limits and pings them. It reports whether the stream is no
+// longer needed.
+func (n *Node) checkReplicas() (idle bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.enforceLimitsLocked()
-	if len(n.feeds) == 0 {
+	if len(n.replicas) == 0 {
 		return n.idleLocked()
 	}
-	n.lastFeed = time.Now()
+	n.lastReplica = time.Now()
 	period := time.Duration(n.host.Settings().ReplPingPeriod) * time.Second
 	if !n.IsReplica() && n.failover == nil && time.Since(n.lastPing) >= period {
 		n.lastPing = time.Now()
-		n.signalLocked(encode("PING"))
+		n.appendControlLocked(encode("PING"))
 	}
 	return false
 }
 
 func (n *Node) idleLocked() bool {
 	ttl := time.Duration(n.host.Settings().ReplBacklogTTL) * time.Second
-	return n.backlog != nil && !n.managed && !n.IsReplica() && len(n.feeds) == 0 && ttl > 0 && time.Since(n.lastFeed) > ttl
+	return n.backlog != nil && !n.managed && !n.IsReplica() && len(n.replicas) == 0 && ttl > 0 && time.Since(n.lastReplica) > ttl
 }
 
 // startStream makes a primary record its effects, if it does not yet.
@@ -321,7 +323,7 @@ func (n *Node) Close(ctx context.Context) {
 	}
 	n.mu.Lock()
 	n.stop()
-	n.dropFeedsLocked()
+	n.dropReplicasLocked()
 	n.mu.Unlock()
 	n.workers.Wait()
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// The quorum is what replication-ack sync adds to a commit's being safe: that every
-// required replica holds it.
+// The quorum implements replication-ack sync: a commit is safe only once every required replica
+// holds it.
 //
 // Each batch of commits is noted with the offset at which it ends, in the same step as it
 // joins the stream. One request for acknowledgements follows the batch, and the answers
@@ -18,7 +18,7 @@ import (
 //
 // Invariants:
 //  1. A commit that is not pending has been held by every replica that was required
-//     when it was made and still is, unless doubts has risen since it was made.
+//     when it was made and still is, unless inDoubt has risen since it was made.
 //  2. Commits are confirmed in order.
 //
 // Who is required is not decided here. A replica that stalls holds up all writes until
@@ -27,25 +27,28 @@ type quorum struct {
 	// oldest is the first pending Seq, or zero.
 	oldest atomic.Uint64
 	// last numbers the commits of a node that has no disk to do so.
-	last   atomic.Uint64
-	doubts atomic.Uint64
+	last    atomic.Uint64
+	inDoubt atomic.Uint64
 	// stalled is set from when waits are abandoned until those commits are no longer pending.
 	stalled atomic.Bool
 
 	// Guarded by the node's mutex.
 	required  []string
-	pending   []unconfirmed
+	pending   []pendingBatch
 	abandoned chan struct{} // closed, and replaced, to give up on those who wait
 	// abandonedAt is where the pending commits ended when that last happened.
 	abandonedAt int64
 }
 
-type unconfirmed struct {
+// A pendingBatch awaits the required replicas. It ends at offset end of the stream.
+type pendingBatch struct {
 	seq  store.Seq
 	end  int64
 	done chan struct{}
 }
 
+// maxStalled is how many batches may be pending during a stall. Later ones are merged into the
+// last.
 const maxStalled = 1 << 10
 
 // ErrUnconfirmed means that a commit may or may not survive a failover.
@@ -81,19 +84,20 @@ func (n *Node) Abandon() {
 	q.abandoned = make(chan struct{})
 }
 
-// Doubts counts the times that the node has stopped being a primary with writes pending.
-// Those then no longer hold up anyone, so no reply that was begun before may be sent.
-func (n *Node) Doubts() uint64 { return n.quorum.doubts.Load() }
+// Doubts counts the times that the node has stopped being a primary with writes pending, which
+// leaves those in doubt. They then no longer hold up anyone, so no reply that was begun before may
+// be sent.
+func (n *Node) Doubts() uint64 { return n.quorum.inDoubt.Load() }
 
-// expectLocked notes that the commit just made must be confirmed, and returns its Seq.
-func (n *Node) expectLocked(seq store.Seq) store.Seq {
+// addPendingLocked notes that the commit just made must be confirmed, and returns its Seq.
+func (n *Node) addPendingLocked(seq store.Seq) store.Seq {
 	q := &n.quorum
 	if len(q.required) == 0 || !n.host.Settings().SyncAck() {
 		return seq
 	}
 	if n.store == nil {
 		seq = store.Seq(q.last.Add(1))
-		defer n.askLocked()
+		defer n.requestAcksLocked()
 	}
 	switch last := len(q.pending) - 1; {
 	case seq == 0: // it changed no data
@@ -101,7 +105,7 @@ func (n *Node) expectLocked(seq store.Seq) store.Seq {
 	case last >= 0 && (q.pending[last].seq == seq || last >= maxStalled && q.stalled.Load()):
 		q.pending[last].end = n.position.offset
 	default:
-		q.pending = append(q.pending, unconfirmed{seq, n.position.offset, make(chan struct{})})
+		q.pending = append(q.pending, pendingBatch{seq, n.position.offset, make(chan struct{})})
 		q.oldest.Store(uint64(q.pending[0].seq))
 	}
 	return seq
@@ -109,28 +113,30 @@ func (n *Node) expectLocked(seq store.Seq) store.Seq {
 
 var ackRequest = encode("REPLCONF", "GETACK", "*")
 
-// askAfterBatchLocked ends a batch that has pending commits with a request for acknowledgements.
-func (n *Node) askAfterBatchLocked() {
-	if pending := n.quorum.pending; len(pending) > 0 && pending[len(pending)-1].end > n.askedAcks {
+// requestAcksAfterBatchLocked ends a batch that has pending commits with a request for acknowledgements.
+func (n *Node) requestAcksAfterBatchLocked() {
+	if pending := n.quorum.pending; len(pending) > 0 && pending[len(pending)-1].end > n.acksRequestedAt {
 		n.extendLocked(ackRequest, false)
-		n.askedAcks = n.position.offset
+		n.acksRequestedAt = n.position.offset
 	}
 }
 
+// confirmLocked releases the pending commits that every required replica holds.
 func (n *Node) confirmLocked() {
 	q := &n.quorum
 	n.releaseLocked(sort.Search(len(q.pending), func(i int) bool {
 		return slices.ContainsFunc(q.required, func(member string) bool {
-			return !slices.ContainsFunc(n.feeds, func(f *feed) bool { return f.peer.Member == member && f.holds >= q.pending[i].end })
+			return !slices.ContainsFunc(n.replicas, func(rc *replicaConn) bool { return rc.peer.Member == member && rc.holds >= q.pending[i].end })
 		})
 	}))
 }
 
-// doubtLocked is for a node that is no longer the primary.
-func (n *Node) doubtLocked() {
+// releaseInDoubtLocked releases all pending commits unconfirmed, and counts that. It is called when
+// the node's role changes.
+func (n *Node) releaseInDoubtLocked() {
 	n.quorum.required = nil
 	if len(n.quorum.pending) > 0 {
-		n.quorum.doubts.Add(1)
+		n.quorum.inDoubt.Add(1)
 		n.releaseLocked(len(n.quorum.pending))
 	}
 }
@@ -150,7 +156,7 @@ func (n *Node) releaseLocked(count int) {
 	}
 }
 
-// gate is a Node as a txn.Gate.
+// gate implements txn.Gate for a Node.
 type gate Node
 
 func (g *gate) Latest() store.Seq { return store.Seq(g.quorum.last.Load()) }

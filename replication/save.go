@@ -47,25 +47,26 @@ func (n *Node) commitLocked(rows *store.Changes) (seq store.Seq, behind bool) {
 		seq = 0
 	}
 	if !n.IsReplica() {
-		n.store.Hurry()
+		n.store.RequestSync()
 	}
 	return seq, behind
 }
 
-// saveLocked has a change to the history, or to the stream's id, stored.
+// saveLocked commits a change to the history, or to the stream's id.
 func (n *Node) saveLocked() {
 	n.saved.stale = true
 	n.commitLocked(new(store.Changes))
 }
 
-// rider is a Node as a store.Rider.
-type rider Node
+// batchHook implements store.BatchHook for a Node. It stores the stream's position and tail with
+// each batch.
+type batchHook Node
 
-func (r *rider) Board(seal func(*store.Changes)) {
+func (r *batchHook) BeforeSeal(seal func(*store.Changes)) {
 	n := (*Node)(r)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.askAfterBatchLocked()
+	n.requestAcksAfterBatchLocked()
 	s := &n.saved
 	if s.stale {
 		text, _ := json.Marshal(n.history) // it has nothing that could fail
@@ -87,7 +88,7 @@ func (r *rider) Board(seal func(*store.Changes)) {
 	s.changes.Reset()
 }
 
-func (r *rider) Synced() {
+func (r *batchHook) AfterSync() {
 	n := (*Node)(r)
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -130,7 +131,7 @@ func backlogRow(offset int64) string {
 
 func (p position) encode() []byte {
 	value := make([]byte, 0, 3*8+idLength)
-	for _, n := range []int64{p.offset, p.lastWhole, int64(p.db)} {
+	for _, n := range []int64{p.offset, p.lastScriptEnd, int64(p.db)} {
 		value = binary.BigEndian.AppendUint64(value, uint64(n))
 	}
 	return append(value, p.id...)
@@ -143,7 +144,7 @@ func decodePosition(value []byte) (position, error) {
 		return position{}, errBadRow
 	}
 	number := func(i int) int64 { return int64(binary.BigEndian.Uint64(value[8*i:])) }
-	return position{offset: number(0), lastWhole: number(1), db: int(number(2)), id: string(value[3*8:])}, nil
+	return position{offset: number(0), lastScriptEnd: number(1), db: int(number(2)), id: string(value[3*8:])}, nil
 }
 
 // positionOf returns the position of the data in a snapshot.

@@ -26,14 +26,15 @@ type sharedSnapshot struct {
 	err      error
 }
 
-func (n *Node) shareSnapshotLocked(f *feed) *sharedSnapshot {
+func (n *Node) shareSnapshotLocked(rc *replicaConn) *sharedSnapshot {
 	// The replica may be told of a script before it has loaded its copy of the cache.
 	clear(n.knownScripts)
-	// One that is in sync, and has lost its data, may be promoted with no more than the snapshot.
+	// An in-sync replica that has lost its data may be promoted with no more than the snapshot,
+	// which must therefore have the last write.
 	oldest := n.backlog.start
-	if f.foreign() {
-		oldest = max(oldest, n.position.lastWhole)
-	} else if slices.Contains(n.quorum.required, f.peer.Member) {
+	if rc.needsEffects() {
+		oldest = max(oldest, n.position.lastScriptEnd)
+	} else if slices.Contains(n.quorum.required, rc.peer.Member) {
 		oldest = max(oldest, n.lastWrite)
 	}
 	if s := n.snapshot; s != nil && s.from >= oldest {
@@ -84,20 +85,20 @@ func (n *Node) releaseSnapshot(s *sharedSnapshot) {
 	}
 }
 
-// sendSnapshot does a full sync, and leaves the feed at the snapshot's offset.
-func (f *feed) sendSnapshot(s *sharedSnapshot, psync bool) error {
-	n, start := f.n, time.Now()
-	if err := f.keepAlive(s.ready); err != nil {
+// sendSnapshot does a full sync, and leaves the connection at the snapshot's offset.
+func (rc *replicaConn) sendSnapshot(s *sharedSnapshot, psync bool) error {
+	n, start := rc.n, time.Now()
+	if err := rc.keepAlive(s.ready); err != nil {
 		return err
 	}
 	if s.err != nil {
 		return fmt.Errorf("take a snapshot: %w", s.err)
 	}
 	n.mu.Lock()
-	f.state, f.sent = sending, s.at.offset
+	rc.state, rc.sent = sending, s.at.offset
 	n.mu.Unlock()
 	if psync {
-		if err := f.writeString(fmt.Sprintf("+FULLRESYNC %s %d\r\n", s.at.id, s.at.offset)); err != nil {
+		if err := rc.writeString(fmt.Sprintf("+FULLRESYNC %s %d\r\n", s.at.id, s.at.offset)); err != nil {
 			return err
 		}
 	}
@@ -108,17 +109,17 @@ func (f *feed) sendSnapshot(s *sharedSnapshot, psync bool) error {
 			rdb.Aux{Name: "repl-id", Value: s.at.id},
 			rdb.Aux{Name: "repl-offset", Value: strconv.FormatInt(s.at.offset, 10)})
 	}
-	send := f.sendSized
-	if f.peer.Streams {
-		send = f.sendMarked
+	send := rc.sendSized
+	if rc.peer.Streams {
+		send = rc.sendMarked
 	}
 	if err := send(write); err != nil {
 		return fmt.Errorf("send the snapshot: %w", err)
 	}
-	n.log.Info("sent a snapshot", "replica", f.address(), "took", time.Since(start))
+	n.log.Info("sent a snapshot", "replica", rc.address(), "took", time.Since(start))
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	f.state, f.lastAck = online, time.Now()
+	rc.state, rc.lastAck = online, time.Now()
 	n.settleAckWaitsLocked()
 	return nil
 }
@@ -126,74 +127,74 @@ func (f *feed) sendSnapshot(s *sharedSnapshot, psync bool) error {
 const streamDBField = "repl-stream-db"
 
 // sendMarked sends an RDB as it is made, between two copies of a random mark.
-func (f *feed) sendMarked(write func(io.Writer) error) error {
+func (rc *replicaConn) sendMarked(write func(io.Writer) error) error {
 	mark := NewID()
-	if err := f.writeString("$EOF:" + mark + "\r\n"); err != nil {
+	if err := rc.writeString("$EOF:" + mark + "\r\n"); err != nil {
 		return err
 	}
-	if err := write(f); err != nil {
+	if err := write(rc); err != nil {
 		return err
 	}
-	if err := f.writeString(mark); err != nil || f.peer.RDBOnly {
+	if err := rc.writeString(mark); err != nil || rc.peer.RDBOnly {
 		return err
 	}
 	// Redis looks for the mark at the end of what it has read, so nothing may
 	// follow until it has answered.
-	f.n.mu.Lock()
-	f.state, f.lastAck = online, time.Now()
-	f.n.mu.Unlock()
+	rc.n.mu.Lock()
+	rc.state, rc.lastAck = online, time.Now()
+	rc.n.mu.Unlock()
 	select {
-	case <-f.loaded:
+	case <-rc.loaded:
 		return nil
-	case <-f.ctx.Done():
-		return f.ctx.Err()
+	case <-rc.ctx.Done():
+		return rc.ctx.Err()
 	}
 }
 
 // sendSized sends an RDB after its length. It makes the RDB twice, the first time
 // only to measure it, and so needs neither disk nor memory for it.
-func (f *feed) sendSized(write func(io.Writer) error) error {
-	m, measured := meter{ctx: f.ctx}, make(chan struct{})
+func (rc *replicaConn) sendSized(write func(io.Writer) error) error {
+	m, measured := byteCounter{ctx: rc.ctx}, make(chan struct{})
 	var measureErr error
 	go func() {
 		defer close(measured)
 		measureErr = write(&m)
 	}()
-	err := f.keepAlive(measured)
+	err := rc.keepAlive(measured)
 	if err != nil {
-		f.end(err)
+		rc.end(err)
 	}
 	<-measured
 	if err != nil || measureErr != nil {
 		return cmp.Or(err, measureErr)
 	}
-	if err := f.writeString("$" + strconv.FormatInt(m.bytes, 10) + "\r\n"); err != nil {
+	if err := rc.writeString("$" + strconv.FormatInt(m.bytes, 10) + "\r\n"); err != nil {
 		return err
 	}
-	return write(f)
+	return write(rc)
 }
 
-// A meter counts what is written to it, until ctx is done.
-type meter struct {
+// A byteCounter counts what is written to it, until ctx is done.
+type byteCounter struct {
 	ctx   context.Context
 	bytes int64
 }
 
-func (m *meter) Write(p []byte) (int, error) {
+func (m *byteCounter) Write(p []byte) (int, error) {
 	m.bytes += int64(len(p))
 	return len(p), m.ctx.Err()
 }
 
 // keepAlive sends a newline every second, as Redis does, until ready is closed.
-func (f *feed) keepAlive(ready <-chan struct{}) error {
+func (rc *replicaConn) keepAlive(ready <-chan struct{}) error {
 	for {
 		select {
 		case <-ready:
 			return nil
-		case <-f.ctx.Done():
-			return f.ctx.Err()
+		case <-rc.ctx.Done():
+			return rc.ctx.Err()
 		case <-time.After(time.Second):
-			if err := f.writeString("\n"); err != nil {
+			if err := rc.writeString("\n"); err != nil {
 				return err
 			}
 		}

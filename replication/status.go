@@ -72,8 +72,8 @@ func (n *Node) Status() Status {
 	if n.failover != nil {
 		s.FailoverState = n.failover.state
 	}
-	for _, f := range n.feeds {
-		s.Replicas = append(s.Replicas, ReplicaStatus{f.peer.IP, f.peer.Port, f.state, f.acked, f.lag()})
+	for _, rc := range n.replicas {
+		s.Replicas = append(s.Replicas, ReplicaStatus{rc.peer.IP, rc.peer.Port, rc.state, rc.acked, rc.lag()})
 	}
 	if l := n.link.Load(); l != nil {
 		s.Primary = &PrimaryStatus{

@@ -10,7 +10,7 @@ import (
 	"github.com/moonsett/moonsett/txn"
 )
 
-// stream is a Node as the txn.Stream of a primary.
+// stream implements txn.Stream for a Node that is a primary.
 type stream Node
 
 // Append is called with the transaction's locks held, and adds to the stream and
@@ -27,11 +27,11 @@ func (s *stream) Append(rows *store.Changes, effects []txn.Effect) (seq store.Se
 	n.lastWrite = n.position.offset
 	n.encoded.Reset()
 	seq, behind = n.commitLocked(rows)
-	return n.expectLocked(seq), behind
+	return n.addPendingLocked(seq), behind
 }
 
-// signalLocked adds a command that changes no data to a primary's stream.
-func (n *Node) signalLocked(command []byte) {
+// appendControlLocked adds a command that changes no data to a primary's stream.
+func (n *Node) appendControlLocked(command []byte) {
 	n.extendLocked(command, false)
 	n.commitLocked(new(store.Changes))
 }
@@ -39,7 +39,7 @@ func (n *Node) signalLocked(command []byte) {
 func (n *Node) extendLocked(data []byte, holdsWholeScript bool) {
 	n.position.offset += int64(len(data))
 	if holdsWholeScript {
-		n.position.lastWhole = n.position.offset
+		n.position.lastScriptEnd = n.position.offset
 	}
 	if n.backlog.add(data) {
 		n.enforceLimitsLocked()
@@ -85,14 +85,14 @@ func (n *Node) selectLocked(db int) {
 	}
 }
 
-// sendsWholeLocked is false while a real Redis may be in the chain, since it has
-// another Lua.
+// sendsWholeLocked reports whether scripts may be replicated verbatim ("whole") rather than as
+// effects. They may not while a real Redis could be in the chain, since it has another Lua.
 func (n *Node) sendsWholeLocked() bool {
 	return n.host.Settings().ScriptReplication == "auto" && !n.wantsEffectsLocked()
 }
 
 func (n *Node) wantsEffectsLocked() bool {
-	return slices.ContainsFunc(n.feeds, (*feed).foreign) || !n.effectsUntil.IsZero() && time.Now().Before(n.effectsUntil)
+	return slices.ContainsFunc(n.replicas, (*replicaConn).needsEffects) || !n.effectsUntil.IsZero() && time.Now().Before(n.effectsUntil)
 }
 
 // wholeLocked returns a script's run as an EVALSHA, or as an EVAL unless every

@@ -8,7 +8,7 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// The budget divides lua-memory-limit among the scripts that run at once.
+// The memoryBudget divides lua-memory-limit among the scripts that run at once.
 //
 // A run claims a share ahead of what it allocates. If that is refused, the run is
 // undone, and waits with its slots until a larger share can be reserved for it.
@@ -25,7 +25,7 @@ import (
 //  5. Those who wait count as overdue while overdue runs keep the memory from them.
 //
 // Pausing a run would waste no work, but paused runs could hold all the memory.
-type budget struct {
+type memoryBudget struct {
 	mu      sync.Mutex
 	claimed int64
 	queue   []reservation // in order of arrival; a client has at most one
@@ -67,7 +67,8 @@ func (l memoryLimit) nextReservation(refused int64) int64 {
 
 var errNoShare = errors.New("other scripts have taken all of lua-memory-limit")
 
-// grew is the machine's lua51.VM.OnGrowth.
+// grew is called by the VM as a run allocates. It claims more of the budget, or stops the run, and
+// returns the estimate at which to call it again.
 func (m *machine) grew(estimate int64, measure func() int64) (next int64) {
 	r := &m.run
 	if r.call == nil || r.call.Config.LuaMemoryLimit == 0 {
@@ -92,9 +93,9 @@ func (r *run) stopForMemory() {
 	}
 }
 
-// Settle comes before a call that cannot be undone. If a script makes it, that can no longer
-// run again for lack of memory, and so takes all that it may come to need. If Settle fails,
-// the call must not be made.
+// Settle reserves the largest share of memory for a script that is about to make a call which
+// cannot be undone, since it can then no longer run again for lack of memory. If Settle fails, the
+// call must not be made.
 func (e *Engine) Settle(call *command.Call) error {
 	caller, limit := callerOf(call), memoryLimit(call.Config.LuaMemoryLimit)
 	if caller == nil || limit == 0 || !call.Tx.HoldsAll() { // without all slots it is about to run again
@@ -132,7 +133,7 @@ func (m *machine) claim(bytes int64, limit memoryLimit) bool {
 }
 
 // resize reports whether it has changed the size of a share. With force it always does.
-func (b *budget) resize(s *share, bytes int64, limit memoryLimit, force bool) bool {
+func (b *memoryBudget) resize(s *share, bytes int64, limit memoryLimit, force bool) bool {
 	bytes = max(min(bytes, limit.largestShare()), s.reserved)
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -149,7 +150,7 @@ func (b *budget) resize(s *share, bytes int64, limit memoryLimit, force bool) bo
 }
 
 // reserve waits for a share, on behalf of tx.
-func (b *budget) reserve(tx *txn.Tx, bytes int64, limit memoryLimit) (share, error) {
+func (b *memoryBudget) reserve(tx *txn.Tx, bytes int64, limit memoryLimit) (share, error) {
 	done := make(chan error, 1)
 	b.mu.Lock()
 	b.queue = append(b.queue, reservation{bytes, limit, tx, done})
@@ -161,7 +162,7 @@ func (b *budget) reserve(tx *txn.Tx, bytes int64, limit memoryLimit) (share, err
 	return share{bytes: bytes, reserved: bytes}, nil
 }
 
-func (b *budget) release(s share) {
+func (b *memoryBudget) release(s share) {
 	if s.bytes == 0 {
 		return
 	}
@@ -171,7 +172,7 @@ func (b *budget) release(s share) {
 	b.grantLocked()
 }
 
-func (b *budget) grantLocked() {
+func (b *memoryBudget) grantLocked() {
 	for len(b.queue) > 0 {
 		first := b.queue[0]
 		if b.claimed+first.bytes > first.limit.ceiling(first.bytes) {
@@ -184,9 +185,9 @@ func (b *budget) grantLocked() {
 	}
 }
 
-// blame passes on the BUSY error of overdue runs to those who wait for memory, if they
+// propagateBusy passes on the BUSY error of overdue runs to those who wait for memory, if they
 // cannot get it before one of these runs ends. Behind a mere crowd they are not overdue.
-func (b *budget) blame(overdue []*run) {
+func (b *memoryBudget) propagateBusy(overdue []*run) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var kept int64
@@ -203,7 +204,7 @@ func (b *budget) blame(overdue []*run) {
 	b.blocked = len(b.queue)
 }
 
-func (b *budget) unblockLocked() {
+func (b *memoryBudget) unblockLocked() {
 	for _, waiting := range b.queue[:b.blocked] {
 		waiting.tx.SetOverdue(nil)
 	}
@@ -211,7 +212,7 @@ func (b *budget) unblockLocked() {
 }
 
 // interrupt makes those who wait fail with why.
-func (b *budget) interrupt(why error) {
+func (b *memoryBudget) interrupt(why error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.unblockLocked()

@@ -41,8 +41,8 @@ type script struct {
 	evictable *list.Element // nil once SCRIPT LOAD has pinned the script
 }
 
-// Holds makes a script a txn.Fact: that it has not been flushed. Its eviction, which nobody has
-// asked for, is no reason to undo a run.
+// Holds implements txn.Fact: it reports whether the script has not been flushed. Its eviction,
+// which nobody has asked for, is no reason to undo a run.
 func (s *script) Holds() bool { return !s.flushed.Load() }
 
 func newScript(sha, source string) (*script, error) {

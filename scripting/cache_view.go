@@ -10,17 +10,18 @@ import (
 // This file is the script cache as a transaction sees it. A script that it brings joins the
 // cache at its commit, so that others see it along with the rest, and a rerun finds no trace of it.
 
-// brought is the transaction's Memo: the scripts that it has brought so far, by SHA-1.
-type brought map[string]*script
+// txScripts holds the scripts that a transaction has loaded so far, by SHA-1. It is kept in
+// txn.Tx.Local.
+type txScripts map[string]*script
 
 // findScript returns the script with a SHA-1, or nil.
 func (e *Engine) findScript(tx *txn.Tx, sha string) *script {
-	if own, _ := tx.Memo.(brought); own != nil && own[strings.ToLower(sha)] != nil {
+	if own, _ := tx.Local.(txScripts); own != nil && own[strings.ToLower(sha)] != nil {
 		return own[strings.ToLower(sha)]
 	}
 	s := e.scripts.find(tx, sha)
 	if s == nil && !tx.Replaying() {
-		s = e.visiting.find(tx, sha)
+		s = e.localScripts.find(tx, sha)
 	}
 	if s != nil {
 		tx.Consult(txn.Scripts, s)
@@ -43,7 +44,7 @@ type missingScript struct {
 }
 
 func (m missingScript) Holds() bool {
-	return !m.e.scripts.has(m.sha, false) && !m.e.visiting.has(m.sha, false)
+	return !m.e.scripts.has(m.sha, false) && !m.e.localScripts.has(m.sha, false)
 }
 
 // addScript returns the script with this source, which it compiles and has cached if it is new.
@@ -54,36 +55,36 @@ func (e *Engine) addScript(tx *txn.Tx, source string, pin bool) (s *script, err 
 		return s, nil
 	}
 	if s == nil {
-		if s, err = e.newcomers.compile(sha, source); err != nil {
+		if s, err = e.pending.compile(sha, source); err != nil {
 			return nil, err
 		}
 	}
 	keep := func() {
 		e.ownCache(tx).add(tx, s, pin)
-		e.newcomers.forget(sha)
+		e.pending.forget(sha)
 	}
 	if tx.Replaying() {
 		keep() // the primary may go on to say whether it is pinned
 		return s, nil
 	}
-	own, _ := tx.Memo.(brought)
+	own, _ := tx.Local.(txScripts)
 	if own == nil {
-		own = brought{}
-		tx.Memo = own
+		own = txScripts{}
+		tx.Local = own
 	}
 	own[sha] = s
 	tx.AlterAtCommit(txn.Scripts, keep)
 	return s, nil
 }
 
-// newcomers are the scripts that await their first commit. Those who bring the same one share
-// it, and so its code and its statistics. The zero value is ready.
-type newcomers struct {
+// pendingScripts await their first commit. Transactions that load the same one share it, and so its
+// code and its statistics. The zero value is ready.
+type pendingScripts struct {
 	mu    sync.Mutex
 	bySHA map[string]*script
 }
 
-func (n *newcomers) compile(sha, source string) (*script, error) {
+func (n *pendingScripts) compile(sha, source string) (*script, error) {
 	s, err := n.share(sha, source)
 	if err != nil {
 		return nil, err
@@ -95,7 +96,7 @@ func (n *newcomers) compile(sha, source string) (*script, error) {
 	return s, nil
 }
 
-func (n *newcomers) share(sha, source string) (*script, error) {
+func (n *pendingScripts) share(sha, source string) (*script, error) {
 	const most = 64 // that commit may never come
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -113,13 +114,13 @@ func (n *newcomers) share(sha, source string) (*script, error) {
 	return s, nil
 }
 
-func (n *newcomers) forget(sha string) {
+func (n *pendingScripts) forget(sha string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	delete(n.bySHA, sha)
 }
 
-func (n *newcomers) programs() (all []*program) {
+func (n *pendingScripts) programs() (all []*program) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, s := range n.bySHA {

@@ -11,7 +11,7 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// redisCall is redis.call.
+// redisCall implements redis.call, which raises a command's error.
 func (m *machine) redisCall(L *lua.LState) int {
 	value, err := m.callCommand(L)
 	if err != nil {
@@ -21,7 +21,7 @@ func (m *machine) redisCall(L *lua.LState) int {
 	return 1
 }
 
-// redisPCall is redis.pcall.
+// redisPCall implements redis.pcall, which returns a command's error as a table.
 func (m *machine) redisPCall(L *lua.LState) int {
 	value, err := m.callCommand(L)
 	if err != nil {
@@ -44,7 +44,7 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	}
 	if err != nil {
 		m.stopIfAborted(L, call)
-		m.run.counted, m.run.varied = err, true
+		m.run.commandErr, m.run.nondeterministic = err, true
 		return nil, m.engine.dispatcher.Reject(call, err)
 	}
 	// One string may stand for any number of arguments, and the command cannot be stopped.
@@ -68,9 +68,9 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	m.builder.begin(L, m.protocol, call.Config.LuaMemoryLimit)
 	err = m.engine.dispatcher.Execute(call)
 	value, size := m.builder.finish()
-	m.run.varied = m.run.varied || err != nil || !call.Replayable()
+	m.run.nondeterministic = m.run.nondeterministic || err != nil || !call.Replayable()
 	if err != nil {
-		m.run.counted = err
+		m.run.commandErr = err
 	}
 	m.stopIfAborted(L, call)
 	// What the transaction keeps for its commit, or its undo, is the script's

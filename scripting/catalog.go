@@ -111,7 +111,7 @@ func (s *functionStore) peek(tx *txn.Tx) *catalog {
 	return c.catalog
 }
 
-// view is peek for a transaction that relies on all of the catalog.
+// view returns the catalog, and has tx run again if any of it changes before the commit.
 func (s *functionStore) view(tx *txn.Tx) *catalog {
 	tx.Consult(txn.Functions, nil)
 	return s.peek(tx)

@@ -27,27 +27,27 @@ type Engine struct {
 	dispatcher command.Dispatcher
 	log        *slog.Logger
 
-	scripts   scriptCache
-	visiting  scriptCache // on a replica, its own clients' scripts
-	newcomers newcomers
-	replica   atomic.Bool
-	functions functionStore
-	plugins   pluginSet
-	machines  sync.Pool
-	budget    budget
-	runs      runList
+	scripts      scriptCache
+	localScripts scriptCache // on a replica, its own clients' scripts
+	pending      pendingScripts
+	replica      atomic.Bool
+	functions    functionStore
+	plugins      pluginSet
+	machines     sync.Pool
+	budget       memoryBudget
+	runs         runList
 }
 
 // NewEngine returns an Engine whose scripts call commands through d.
 func NewEngine(d command.Dispatcher, log *slog.Logger) *Engine {
 	e := &Engine{dispatcher: d, log: log}
 	e.scripts.init()
-	e.visiting.init()
-	e.visiting.local = true
+	e.localScripts.init()
+	e.localScripts.local = true
 	e.functions.init()
 	e.plugins.byName = map[string]*plugin{}
 	e.runs.init()
-	e.runs.afterCheck = e.budget.blame
+	e.runs.afterCheck = e.budget.propagateBusy
 	e.machines.New = func() any { return newMachine(e) }
 	return e
 }
@@ -117,7 +117,7 @@ type Totals struct {
 func (e *Engine) Totals() Totals {
 	c := e.functions.committed.Load()
 	t := Totals{Libraries: c.libraries.Len(), Functions: c.functions.Len(), Bytes: c.bytes}
-	for _, cache := range []*scriptCache{&e.scripts, &e.visiting} {
+	for _, cache := range []*scriptCache{&e.scripts, &e.localScripts} {
 		scripts, bytes := cache.totals()
 		t.Scripts, t.Bytes = t.Scripts+scripts, t.Bytes+bytes
 	}

@@ -20,7 +20,7 @@ const loadTimeout = 500 * time.Millisecond
 // A library is the source given to FUNCTION LOAD or PLUGIN LOAD, and the functions
 // that it registers. It does not change once loaded.
 type library struct {
-	kind      kind
+	kind      programKind
 	name      string
 	source    string
 	chunk     *lua51.Chunk
@@ -28,19 +28,19 @@ type library struct {
 	removed   atomic.Bool // from the catalog
 }
 
-// Holds makes a library a txn.Fact: that it is still in the catalog.
+// Holds implements txn.Fact: it reports whether the library is still in the catalog.
 func (lib *library) Holds() bool { return !lib.removed.Load() }
 
 // A function is one that FCALL can call, or the callback of a plugin's command.
 type function struct {
 	program
-	description *string         // of the first
-	declared    plugins.Command // of the second
+	description *string         // of a function for FCALL
+	declared    plugins.Command // of a plugin's command
 	library     *library
 }
 
 // compileLibrary returns a library that has yet to register its functions.
-func compileLibrary(of kind, source string) (*library, error) {
+func compileLibrary(of programKind, source string) (*library, error) {
 	words, code, err := cutShebang(source, errors.New("ERR Invalid library metadata"))
 	if err != nil {
 		return nil, err
@@ -88,7 +88,7 @@ func isValidName(name string) bool {
 
 // loadLibrary compiles source, and runs it to learn its functions. call is nil
 // for a stored library, which gets no limits: it must load however slow the host.
-func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*library, error) {
+func (e *Engine) loadLibrary(of programKind, source string, call *command.Call) (*library, error) {
 	lib, err := compileLibrary(of, source)
 	if err != nil {
 		return nil, err
@@ -115,7 +115,7 @@ func (e *Engine) loadLibrary(of kind, source string, call *command.Call) (*libra
 		return nil, fmt.Errorf("ERR Error registering %ss: ERR %w", of, err)
 	}
 	// It runs anew at each call, after each restart and on each replica.
-	if !m.vm.Repeatable() {
+	if !m.vm.Deterministic() {
 		return nil, fmt.Errorf("ERR Error registering %ss: outside a callback, nothing may depend on chance or on a table's address", of)
 	}
 	if len(registered) == 0 {

@@ -16,7 +16,7 @@ type machine struct {
 
 	standardGlobals map[string]lua.LValue
 	resetLibraries  func()
-	loadGlobals     map[kind]*lua.LTable // each made when it is first needed
+	loadGlobals     map[programKind]*lua.LTable // each made when it is first needed
 
 	// The state of the present run.
 	run      run
@@ -34,7 +34,7 @@ type machine struct {
 }
 
 func newMachine(e *Engine) *machine {
-	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[kind]*lua.LTable{}}
+	m := &machine{engine: e, vm: lua51.New(), loadGlobals: map[programKind]*lua.LTable{}}
 	m.vm.OnGrowth(m.grew)
 	m.builder.caller = &m.run
 	m.keys.init(m.vm.L)

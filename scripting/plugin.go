@@ -21,7 +21,8 @@ type plugin struct {
 	commands []*command.Command // one for each function
 }
 
-// loadPlugin is loadLibrary for a plugin.
+// loadPlugin compiles a plugin's source, and runs it to learn its commands. call is nil for a
+// stored plugin, which gets no limits.
 func (e *Engine) loadPlugin(source string, call *command.Call) (*plugin, error) {
 	lib, err := e.loadLibrary(pluginKind, source, call)
 	if err != nil {
@@ -48,12 +49,10 @@ func (p *plugin) family() command.Family {
 // runCommand calls a plugin's callback with the keys, and the other arguments.
 func (e *Engine) runCommand(call *command.Call, f *function) error {
 	var keys, args []string
-	first := len(call.Args)
-	last := 0
+	first, last := len(call.Args), 0
 	step := 1
 	if specs := call.Command.Keys; specs != nil {
-		first = specs[0].First
-		last = specs[0].Last
+		first, last = specs[0].First, specs[0].Last
 		step = specs[0].Step
 		if last < 0 {
 			last += len(call.Args)
@@ -76,7 +75,7 @@ var commandFlags = map[string]plugins.Flags{
 	"allow-oom": plugins.AllowOOM, "admin": plugins.Admin, "fast": plugins.Fast,
 }
 
-// registerCommand is redis.register_command.
+// registerCommand implements redis.register_command.
 func (m *machine) registerCommand(L *lua.LState) int {
 	if m.registry == nil {
 		fail(L, "redis.register_command can only be called while a plugin loads")

@@ -33,8 +33,8 @@ type pluginSet struct {
 	fromFiles []*plugin
 	// changed is the commit of the last load, which must be safe before a command answers.
 	changed atomic.Uint64
-	// offered is the plugin that is being shared, so that SetPlugin need not load it again.
-	offered atomic.Pointer[plugin]
+	// beingShared is the plugin that is being shared, so that SetPlugin need not load it again.
+	beingShared atomic.Pointer[plugin]
 }
 
 // UseTable puts the commands of Lua plugins into table, from now on.
@@ -77,8 +77,9 @@ func (s *pluginSet) sortedLocked() []*plugin {
 	return slices.SortedFunc(maps.Values(s.byName), func(a, b *plugin) int { return strings.Compare(a.name, b.name) })
 }
 
-// publishPluginsLocked leaves out a plugin whose names are taken. A stored one may
-// be, by a later release or another build, and must not keep the data from opening.
+// publishPluginsLocked puts the commands of all plugins into the table. It leaves out a plugin
+// whose names are taken. A stored one's may be, by a later release or another build, and that must
+// not keep the data from opening.
 func (e *Engine) publishPluginsLocked() {
 	s := &e.plugins
 	var families []command.Family
@@ -94,8 +95,8 @@ func (e *Engine) publishPluginsLocked() {
 	}
 }
 
-// publishPluginLocked is publishPluginsLocked after a change to only one. That may
-// make room for another that was left out.
+// publishPluginLocked updates the table after a change to one plugin. That may make room for
+// another that was left out.
 func (e *Engine) publishPluginLocked(name string) {
 	s := &e.plugins
 	switch p := s.byName[name]; {
@@ -126,8 +127,8 @@ func (e *Engine) PluginLoad(call *command.Call, share PluginSharer) error {
 	if share == nil {
 		err = e.addPlugin(call.Tx, p, replace)
 	} else if err = e.plugins.check(p, replace); err == nil {
-		e.plugins.offered.Store(p)
-		defer e.plugins.offered.Store(nil)
+		e.plugins.beingShared.Store(p)
+		defer e.plugins.beingShared.Store(nil)
 		err = share(call.Tx, p.name, p.source)
 	}
 	if err != nil {
@@ -144,7 +145,7 @@ func (e *Engine) SetPlugin(tx *txn.Tx, cfg *config.Config, name, source string) 
 		e.removePlugin(tx, name)
 		return nil
 	}
-	if p := e.plugins.offered.Load(); p != nil && p.source == source {
+	if p := e.plugins.beingShared.Load(); p != nil && p.source == source {
 		return e.addPlugin(tx, p, true)
 	}
 	p, err := e.loadPlugin(source, &command.Call{Tx: tx, Session: new(command.Session), Config: cfg})
@@ -164,8 +165,8 @@ func (s *pluginSet) source(name string) string {
 	return ""
 }
 
-// RestorePluginFiles does for a server that started as a replica what LoadPluginFile would
-// have done for a primary.
+// RestorePluginFiles installs the plugins of plugin-load, in place of any versions that came from a
+// primary. It is for a server that started as a replica, and is now a primary.
 func (e *Engine) RestorePluginFiles(tx *txn.Tx) {
 	e.plugins.mu.Lock()
 	fromFiles := slices.Clone(e.plugins.fromFiles)
@@ -177,8 +178,8 @@ func (e *Engine) RestorePluginFiles(tx *txn.Tx) {
 	}
 }
 
-// LoadPluginFile is PLUGIN LOAD REPLACE for the start, after UseTable. But a replica
-// keeps the version that it has, which may be its primary's.
+// LoadPluginFile loads or replaces a plugin at the start, after UseTable. A replica keeps the
+// version that it has, which may be its primary's.
 func (e *Engine) LoadPluginFile(tx *txn.Tx, cfg *config.Config, source string) error {
 	p, err := e.loadPlugin(source, &command.Call{Tx: tx, Session: new(command.Session), Config: cfg})
 	if err != nil {
@@ -260,7 +261,8 @@ func (e *Engine) removePlugin(tx *txn.Tx, name string) bool {
 	return true
 }
 
-// followMark applies a message from the primary that is not about the script cache.
+// followMark applies a message from the primary about the sequence or a plugin, and reports whether
+// it was one.
 func (e *Engine) followMark(tx *txn.Tx, mark, arg string) (known bool, err error) {
 	switch mark {
 	case txn.SequenceMark:

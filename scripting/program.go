@@ -11,17 +11,17 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// A kind is one of the ways in which Lua comes to run.
-type kind string
+// A programKind is one of the ways in which Lua comes to run.
+type programKind string
 
 const (
-	scriptKind   kind = "script"
-	functionKind kind = "function"
-	pluginKind   kind = "command" // of a plugin
+	scriptKind   programKind = "script"
+	functionKind programKind = "function"
+	pluginKind   programKind = "command" // of a plugin
 )
 
-// killer returns the kind whose KILL stops this one.
-func (k kind) killer() kind {
+// killedAs returns the kind whose KILL command stops this one.
+func (k programKind) killedAs() programKind {
 	if k == pluginKind {
 		return scriptKind
 	}
@@ -30,7 +30,7 @@ func (k kind) killer() kind {
 
 // A program is what scripts, functions and the commands of plugins have in common.
 type program struct {
-	kind   kind
+	kind   programKind
 	name   string // a script's SHA-1, or a function's name
 	flags  flags
 	source string // of a script
@@ -167,7 +167,7 @@ func (p *program) count(o outcome, took time.Duration) {
 
 // A report is a program's line in SCRIPT STATS.
 type report struct {
-	kind kind
+	kind programKind
 	name string
 	stats
 }

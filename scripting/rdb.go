@@ -71,9 +71,9 @@ func StoredRecords(snapshot *store.Snapshot) ([]rdb.Record, error) {
 	return records, err
 }
 
-// A Stage gathers scripts and functions that are to replace those of an Engine.
+// A Staging gathers scripts and functions that are to replace those of an Engine.
 // It belongs to one goroutine.
-type Stage struct {
+type Staging struct {
 	e         *Engine
 	catalog   *catalog
 	scripts   map[string]*script
@@ -81,13 +81,13 @@ type Stage struct {
 	plugins   map[string]*plugin
 }
 
-// NewStage returns an empty Stage.
-func (e *Engine) NewStage() *Stage {
-	return &Stage{e: e, catalog: newCatalog(), scripts: map[string]*script{}, evictable: map[string]bool{}, plugins: map[string]*plugin{}}
+// NewStaging returns an empty Staging.
+func (e *Engine) NewStaging() *Staging {
+	return &Staging{e: e, catalog: newCatalog(), scripts: map[string]*script{}, evictable: map[string]bool{}, plugins: map[string]*plugin{}}
 }
 
 // AddLibrary compiles a library, and adds it.
-func (s *Stage) AddLibrary(source string) error {
+func (s *Staging) AddLibrary(source string) error {
 	lib, err := s.e.loadLibrary(functionKind, source, nil)
 	if err != nil {
 		return err
@@ -99,7 +99,7 @@ func (s *Stage) AddLibrary(source string) error {
 }
 
 // AddAux takes in an aux field, and reports whether it is about a script.
-func (s *Stage) AddAux(aux rdb.Aux) (taken bool, err error) {
+func (s *Staging) AddAux(aux rdb.Aux) (taken bool, err error) {
 	switch aux.Name {
 	case auxScript:
 		sha := sha1Hex(aux.Value)
@@ -118,7 +118,7 @@ func (s *Stage) AddAux(aux rdb.Aux) (taken bool, err error) {
 }
 
 // Install replaces the Engine's scripts and functions, in the commit of tx.
-func (s *Stage) Install(tx *txn.Tx) error {
+func (s *Staging) Install(tx *txn.Tx) error {
 	err := s.e.functions.update(tx, func(c *catalog) error {
 		c.replace(s.catalog)
 		return nil
@@ -142,7 +142,7 @@ func (s *Stage) Install(tx *txn.Tx) error {
 	return nil
 }
 
-func (s *Stage) putScriptRowsLocked(rows *store.Changes) {
+func (s *Staging) putScriptRowsLocked(rows *store.Changes) {
 	for sha := range s.e.scripts.bySHA {
 		rows.Delete(store.Scripts, sha)
 	}
@@ -155,7 +155,7 @@ func (s *Stage) putScriptRowsLocked(rows *store.Changes) {
 	}
 }
 
-func (s *Stage) fillCacheLocked(seq store.Seq) {
+func (s *Staging) fillCacheLocked(seq store.Seq) {
 	c := &s.e.scripts
 	for _, old := range c.bySHA {
 		old.flushed.Store(true)

@@ -116,11 +116,11 @@ func (m *machine) setResp(L *lua.LState) int {
 }
 
 func (m *machine) replicateCommands(L *lua.LState) int {
-	m.run.varied = true
+	m.run.nondeterministic = true
 	return push(L, lua.LTrue)
 }
 
-// setRepl can keep the writes that follow from replicas. It cannot keep them from
+// setRepl implements redis.set_repl. It can keep the writes that follow from replicas, but not from
 // the disk, because a script is one unit after a crash too.
 func (m *machine) setRepl(L *lua.LState) int {
 	if L.GetTop() != 1 {
@@ -130,13 +130,13 @@ func (m *machine) setRepl(L *lua.LState) int {
 	if int(targets)&^replAll != 0 {
 		fail(L, "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.")
 	}
-	m.run.varied, m.run.private = true, int(targets)&replReplica == 0
+	m.run.nondeterministic, m.run.private = true, int(targets)&replReplica == 0
 	return 0
 }
 
 func (m *machine) aclCheckCmd(L *lua.LState) int {
 	defer m.forgetArgs()
-	m.run.varied = true
+	m.run.nondeterministic = true
 	call, err := m.prepare(L)
 	switch {
 	case errors.Is(err, errUnknownCommand):
@@ -149,8 +149,8 @@ func (m *machine) aclCheckCmd(L *lua.LState) int {
 	return push(L, lua.LBool(m.engine.dispatcher.Permits(call)))
 }
 
-// redisLog holds its line back until the commit is safe, so that a script which
-// runs again logs once.
+// redisLog implements redis.log. It holds its line back until the commit is safe, so that a script
+// which runs again logs once.
 func (m *machine) redisLog(L *lua.LState) int {
 	if L.GetTop() < 2 {
 		fail(L, "redis.log() requires two arguments or more.")

@@ -37,7 +37,7 @@ func (m *machine) register(lib *library) ([]registration, error) {
 }
 
 // newLoadGlobals returns all that a library can see while it loads.
-func (m *machine) newLoadGlobals(of kind) *lua.LTable {
+func (m *machine) newLoadGlobals(of programKind) *lua.LTable {
 	L, redis := m.vm.L, m.commonLibrary()
 	if of == pluginKind {
 		redis.RawSetString("register_command", L.NewFunction(m.registerCommand))
@@ -86,7 +86,7 @@ func (m *machine) registerFunction(L *lua.LState) int {
 	return 0
 }
 
-// add reports false if the name is taken.
+// add records a registration, and reports false if its name is taken.
 func (m *machine) add(r registration) bool {
 	name := strings.ToLower(r.name)
 	if m.registry.names[name] {

@@ -13,7 +13,7 @@ import (
 // clients have brought join the stored ones.
 func (e *Engine) SetReplica(tx *txn.Tx, replica bool) {
 	if e.replica.Swap(replica) && !replica {
-		for s, pinned := range e.visiting.drain() {
+		for s, pinned := range e.localScripts.drain() {
 			e.scripts.add(tx, s, pinned)
 		}
 	}
@@ -22,7 +22,7 @@ func (e *Engine) SetReplica(tx *txn.Tx, replica bool) {
 // ownCache returns the cache that a transaction may change.
 func (e *Engine) ownCache(tx *txn.Tx) *scriptCache {
 	if e.replica.Load() && !tx.Replaying() {
-		return &e.visiting
+		return &e.localScripts
 	}
 	return &e.scripts
 }

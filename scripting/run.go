@@ -14,8 +14,8 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// A run is one attempt at a program. Other goroutines reach it only through the
-// runList, and only while it is listed.
+// A run is one execution of a program, like Redis's scriptRunCtx. Other goroutines reach it only
+// through the runList, and only while it is listed.
 type run struct {
 	program *program
 	call    *command.Call // the EVAL or FCALL
@@ -30,10 +30,10 @@ type run struct {
 	// loading is set for the run of FUNCTION LOAD or PLUGIN LOAD, which is not listed.
 	loading bool
 
-	// counted is the last error that a command gave the script.
-	counted error
-	// varied is set once another run on the same data could go otherwise.
-	varied bool
+	// commandErr is the last error that a command gave the script.
+	commandErr error
+	// nondeterministic is set once another run on the same data could go otherwise.
+	nondeterministic bool
 	// private is set while redis.set_repl keeps writes from replicas.
 	private bool
 	// replying is set once the reply has begun, which cannot be taken back from here.
@@ -46,13 +46,13 @@ type run struct {
 
 	wrote  atomic.Bool
 	killed atomic.Pointer[error] // why, if so
-	listing
+	runListEntry
 }
 
-var epoch = time.Now()
+var processStart = time.Now()
 
-// now reads one clock, where time.Now reads two.
-func now() time.Duration { return time.Since(epoch) }
+// now returns the monotonic time. It reads one clock, where time.Now reads two.
+func now() time.Duration { return time.Since(processStart) }
 
 // callerOf returns the run that makes a call, be it through a plugin in Go, or nil.
 func callerOf(call *command.Call) *run {
@@ -105,35 +105,35 @@ func (e *Engine) run(call *command.Call, p *program, keys int, fn body) error {
 
 // A grant is what a run has waited for. The first attempt waits for nothing.
 type grant struct {
-	refused int64 // the share that the last attempt could not get, if any
-	share   share
-	placed  bool
+	refused   int64 // the share that the last attempt could not get, if any
+	share     share
+	hasPermit bool
 }
 
-// await waits for a place, and before that for memory if some was refused.
+// await waits for a permit, and before that for memory if some was refused.
 func (e *Engine) await(tx *txn.Tx, g *grant, limit memoryLimit) (err error) {
 	if g.refused > 0 {
 		if g.share, err = e.budget.reserve(tx, limit.nextReservation(g.refused), limit); err != nil {
 			return err
 		}
 	}
-	if err := e.runs.awaitPlace(); err != nil {
+	if err := e.runs.awaitPermit(); err != nil {
 		e.budget.release(g.share)
 		return err
 	}
-	g.placed = true
+	g.hasPermit = true
 	return nil
 }
 
 // attempt makes one run, on a machine from the pool, and gives back what was granted.
-// It reports whether the run lacked a place or memory, and so must be made again.
+// It reports whether the run lacked a permit or memory, and so must be made again.
 func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *grant) (again bool, err error) {
 	m, _ := e.machines.Get().(*machine)
 	r := m.begin(call, p)
 	r.outer = callerOf(call)
-	r.share = g.share
-	r.placed = g.placed
-	r.exclusive, r.replayed = keys == 0 || call.Tx.HoldsAll(), call.Tx.Replaying()
+	r.share, r.hasPermit = g.share, g.hasPermit
+	r.exclusive = keys == 0 || call.Tx.HoldsAll()
+	r.replayed = call.Tx.Replaying()
 	panicked := false
 	defer func() {
 		if m.end() && !panicked {
@@ -169,7 +169,7 @@ func (e *Engine) attempt(call *command.Call, p *program, keys int, fn body, g *g
 	}
 	call.Tx.PropagateScript(start, call.Session.DB, call.Args, txn.ScriptRun{
 		SHA: p.name, Source: p.source, BySHA: p.kind == scriptKind && !call.Command.Is(command.CachesScript),
-		Replayable: p.kind == scriptKind && err == nil && !r.varied && m.vm.Repeatable(),
+		Replayable: p.kind == scriptKind && err == nil && !r.nondeterministic && m.vm.Deterministic(),
 	})
 	return false, r.explain(err)
 }
@@ -222,7 +222,7 @@ func (r *run) explain(err error) error {
 	} else if _, ok := errors.AsType[returnedError](err); !ok {
 		return fmt.Errorf("%w script: %s", err, p.name)
 	}
-	if r.counted != nil && strings.HasPrefix(err.Error(), r.counted.Error()) {
+	if r.commandErr != nil && strings.HasPrefix(err.Error(), r.commandErr.Error()) {
 		err = command.Relay(err)
 	}
 	if p.flags&rollsBack != 0 || r.call.Config.RollbackOnError {

@@ -19,12 +19,12 @@ import (
 const (
 	// watchInterval is how often running scripts are held against their limits.
 	watchInterval = 5 * time.Millisecond
-	// placesPerCore is more than one, or a quick run that waits for a mutex or the
+	// permitsPerCore is more than one, or a quick run that waits for a mutex or the
 	// collector would start a queue, and cost each later run a switch of goroutines.
-	placesPerCore = 2
-	// slowAfter is how long a run may keep its place.
+	permitsPerCore = 2
+	// slowAfter is how long a run may keep its permit.
 	slowAfter = 3 * time.Millisecond
-	// maxRuns bounds the VMs in use. Beyond it even slow runs keep their places.
+	// maxRuns bounds the VMs in use. Beyond it even slow runs keep their permits.
 	maxRuns = 1000
 	// killableAfter is the running time below which a script that is not overdue is
 	// spared by KILL, which cannot have been meant for it.
@@ -34,14 +34,14 @@ const (
 // The runList decides when scripts run, times them, and holds them for those who
 // may stop them.
 //
-// A client's script needs one of a few places to start. If none is free it gives back
-// its VM and queues. The watcher takes the place from a run that is slow, which goes
-// on without. It also credits each run with its share of the time that has passed.
+// A client's script needs one of a few permits to start, as from a semaphore. If none is free it
+// gives back its VM and queues. The watcher takes the permit from a run that is slow, which goes on
+// without. It also credits each run with its share of the time that has passed.
 //
 // Invariants:
-//  1. No place is free while anybody queues, and places are given in order of arrival.
-//  2. A run waits for no slot or share while it has a place, so those who queue may hold slots.
-//  3. A nested run has no place, time or entry of its own. It is killed with its caller.
+//  1. No permit is free while anybody queues, and permits are given in order of arrival.
+//  2. A run waits for no slot or share while it has a permit, so those who queue may hold slots.
+//  3. A nested run has no permit, time or entry of its own. It is killed with its caller.
 type runList struct {
 	wake chan struct{} // rouses the watcher
 	// blocker is the BUSY error of an overdue run that holds up every command.
@@ -53,46 +53,47 @@ type runList struct {
 	timed    sync.Cond    // broadcast after each check, and at the stop
 	runs     []*run       // in no order
 	queue    []chan error // a client has at most one entry
-	places   int
+	permits  int
 	taken    int
 	checked  time.Duration
 	watching bool
 	stopped  bool
 }
 
-// A listing is the part of a run that the runList's mutex guards while it is listed.
-type listing struct {
-	index   int
-	inner   *run          // that is nested in this one
-	ran     time.Duration // its own running time, as of the last check
-	placed  bool
-	slow    bool // it has lost its place
-	overdue bool
+// A runListEntry is the part of a run that the runList's mutex guards while it is listed.
+type runListEntry struct {
+	index     int
+	inner     *run          // that is nested in this one
+	ran       time.Duration // its own running time, as of the last check
+	hasPermit bool
+	slow      bool // it has lost its permit
+	overdue   bool
 }
 
 func (l *runList) init() {
-	l.wake, l.timed.L = make(chan struct{}, 1), &l.mu
-	l.places = placesPerCore * runtime.GOMAXPROCS(0)
+	l.wake = make(chan struct{}, 1)
+	l.timed.L = &l.mu
+	l.permits = permitsPerCore * runtime.GOMAXPROCS(0)
 }
 
-// awaitPlace waits for a place, which the caller must give to a run that it adds.
-func (l *runList) awaitPlace() error {
+// awaitPermit waits for a permit, which the caller must give to a run that it adds.
+func (l *runList) awaitPermit() error {
 	done := make(chan error, 1)
 	l.mu.Lock()
 	l.queue = append(l.queue, done)
-	l.givePlacesLocked()
+	l.grantPermitsLocked()
 	l.mu.Unlock()
 	return <-done
 }
 
-func (l *runList) freePlaceLocked(r *run) {
-	r.placed = false
+func (l *runList) releasePermitLocked(r *run) {
+	r.hasPermit = false
 	l.taken--
-	l.givePlacesLocked()
+	l.grantPermitsLocked()
 }
 
-func (l *runList) givePlacesLocked() {
-	for len(l.queue) > 0 && l.taken < l.places {
+func (l *runList) grantPermitsLocked() {
+	for len(l.queue) > 0 && l.taken < l.permits {
 		l.taken++
 		l.queue[0] <- nil
 		l.queue = l.queue[1:]
@@ -106,7 +107,7 @@ func (l *runList) failQueueLocked(why error) {
 	l.queue = nil
 }
 
-// add lists a run, unless it needs a place and none is free.
+// add lists a run, unless it needs a permit and none is free.
 func (l *runList) add(r *run) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -117,12 +118,12 @@ func (l *runList) add(r *run) bool {
 		}
 		return true
 	}
-	if !r.placed && !r.replayed {
-		if l.taken >= l.places {
+	if !r.hasPermit && !r.replayed {
+		if l.taken >= l.permits {
 			return false
 		}
 		l.taken++
-		r.placed = true
+		r.hasPermit = true
 	}
 	r.index = len(l.runs)
 	l.runs = append(l.runs, r)
@@ -145,8 +146,8 @@ func (l *runList) remove(r *run) {
 	last := len(l.runs) - 1
 	l.runs[r.index], l.runs[last].index = l.runs[last], r.index
 	l.runs = slices.Delete(l.runs, last, last+1)
-	if r.placed {
-		l.freePlaceLocked(r)
+	if r.hasPermit {
+		l.releasePermitLocked(r)
 	}
 	if r.overdue {
 		r.call.Tx.SetOverdue(nil)
@@ -156,7 +157,7 @@ func (l *runList) remove(r *run) {
 	}
 }
 
-// killLocked also kills the plugins' commands that r has called.
+// killLocked interrupts r, and the plugins' commands that it has called.
 func (r *run) killLocked(why error) {
 	for ; r != nil; r = r.inner {
 		if r.killed.CompareAndSwap(nil, &why) {
@@ -213,9 +214,9 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 	at, sharers := now(), max(len(l.runs), cores)
 	for _, r := range l.runs {
 		r.ran += (at - max(r.started, l.checked)) * time.Duration(cores) / time.Duration(sharers)
-		if r.placed && at-r.started >= slowAfter && len(l.runs) < maxRuns {
+		if r.hasPermit && at-r.started >= slowAfter && len(l.runs) < maxRuns {
 			r.slow = true
-			l.freePlaceLocked(r)
+			l.releasePermitLocked(r)
 		}
 		if !r.replayed {
 			l.enforceLocked(r, cfg, log)
@@ -224,10 +225,10 @@ func (l *runList) check(cfg *config.Config, log *slog.Logger) bool {
 	if l.afterCheck != nil {
 		l.afterCheck(l.overdueLocked())
 	}
-	l.places = placesPerCore * cores
+	l.permits = permitsPerCore * cores
 	l.checked = at
 	l.watching = len(l.runs) > 0
-	l.givePlacesLocked()
+	l.grantPermitsLocked()
 	l.timed.Broadcast()
 	return l.watching
 }
@@ -272,21 +273,21 @@ func (l *runList) busy() error {
 	return nil
 }
 
-// A glimpse is what others may know of a run.
-type glimpse struct {
+// A runInfo describes a run for FUNCTION STATS.
+type runInfo struct {
 	name string
 	args []string
 	age  time.Duration
 }
 
-func (l *runList) oldest(of kind) (glimpse, bool) {
+func (l *runList) oldest(of programKind) (runInfo, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	r := l.oldestLocked(func(r *run) bool { return r.program.kind == of })
 	if r == nil {
-		return glimpse{}, false
+		return runInfo{}, false
 	}
-	return glimpse{r.program.name, slices.Clone(r.call.Args), now() - r.started}, true
+	return runInfo{r.program.name, slices.Clone(r.call.Args), now() - r.started}, true
 }
 
 func (l *runList) oldestLocked(fits func(*run) bool) (oldest *run) {
@@ -298,19 +299,19 @@ func (l *runList) oldestLocked(fits func(*run) bool) (oldest *run) {
 	return oldest
 }
 
-func (k kind) busyError() error {
-	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k.killer())))
+func (k programKind) busyError() error {
+	return fmt.Errorf("BUSY Redis is busy running a script. You can only call %s KILL or SHUTDOWN NOSAVE.", strings.ToUpper(string(k.killedAs())))
 }
 
 // targetsLocked returns the overdue runs, or else the oldest, of this kind if there is
 // one. If that may yet prove quick, it waits to see. Runs that begin meanwhile do not count.
-func (l *runList) targetsLocked(of kind) []*run {
+func (l *runList) targetsLocked(of programKind) []*run {
 	for asked := now(); !l.stopped; l.timed.Wait() {
 		if overdue := l.overdueLocked(); len(overdue) > 0 {
 			return overdue
 		}
 		oldest := cmp.Or(
-			l.oldestLocked(func(r *run) bool { return r.started <= asked && r.program.kind.killer() == of }),
+			l.oldestLocked(func(r *run) bool { return r.started <= asked && r.program.kind.killedAs() == of }),
 			l.oldestLocked(func(r *run) bool { return r.started <= asked }))
 		if oldest == nil {
 			return nil
@@ -324,7 +325,7 @@ func (l *runList) targetsLocked(of kind) []*run {
 
 // kill stops the targets that are of a kind. Without force it spares those that
 // have written, and fails if that leaves none.
-func (l *runList) kill(of kind, force bool) error {
+func (l *runList) kill(of programKind, force bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	targets := l.targetsLocked(of)
@@ -336,7 +337,7 @@ func (l *runList) kill(of kind, force bool) error {
 	killed := false
 	for _, r := range targets {
 		switch {
-		case r.program.kind.killer() != of:
+		case r.program.kind.killedAs() != of:
 		case r.replayed:
 			err = errors.New("UNKILLABLE The busy script was sent by a master instance in the context of replication and cannot be killed.")
 		case r.wrote.Load() && !force:

@@ -10,16 +10,16 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 )
 
-func TestScriptsQueueInOrderForAPlace(t *testing.T) {
+func TestScriptsQueueInOrderForAPermit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		errInterrupted := errors.New("interrupted")
 		var l runList
 		l.init()
-		places := l.places
+		places := l.permits
 		answers := make(chan int, places+3) // who got a place, or -1 for an interruption
 		for i := range cap(answers) {
 			go func() {
-				if errors.Is(l.awaitPlace(), errInterrupted) {
+				if errors.Is(l.awaitPermit(), errInterrupted) {
 					i = -1
 				}
 				answers <- i
@@ -49,12 +49,12 @@ func TestScriptsQueueInOrderForAPlace(t *testing.T) {
 		if !l.add(&run{program: new(program), replayed: true}) {
 			t.Error("a primary's script must queue")
 		}
-		r.placed = true
+		r.hasPermit = true
 		l.add(r)
 		l.remove(r)
 		expect(places)
 
-		r.placed, r.started = true, now()-slowAfter
+		r.hasPermit, r.started = true, now()-slowAfter
 		l.add(r)
 		l.check(new(config.Config), slog.New(slog.DiscardHandler))
 		expect(places + 1)

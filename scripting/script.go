@@ -180,13 +180,13 @@ func (e *Engine) scriptFlush(call *command.Call) error {
 	call.Tx.Alter(txn.Scripts)
 	call.Tx.DropAlterations(txn.Scripts)
 	call.Tx.ReplicateEffects() // replicas get the flush first
-	call.Tx.Memo = nil
-	e.visiting.flush(call.Tx)
+	call.Tx.Local = nil
+	e.localScripts.flush(call.Tx)
 	e.scripts.flush(call.Tx)
 	return call.OK()
 }
 
-func (e *Engine) killCommand(of kind) *command.Command {
+func (e *Engine) killCommand(of programKind) *command.Command {
 	return &command.Command{
 		Name: "kill", Arity: -2, Flags: command.NoScript | command.AllowBusy | command.Irreversible,
 		Syntax:  "[FORCE]",
@@ -206,8 +206,8 @@ func (e *Engine) killCommand(of kind) *command.Command {
 
 func (e *Engine) scriptStats(call *command.Call) error {
 	var all []report
-	listed := map[*program]bool{} // a newcomer may join a cache meanwhile
-	for _, p := range slices.Concat(e.newcomers.programs(), e.scripts.programs(), e.visiting.programs()) {
+	listed := map[*program]bool{} // a pending script may join a cache meanwhile
+	for _, p := range slices.Concat(e.pending.programs(), e.scripts.programs(), e.localScripts.programs()) {
 		if !listed[p] {
 			listed[p] = true
 			all = append(all, p.report())

@@ -2,8 +2,8 @@ package txn
 
 import "github.com/moonsett/moonsett/internal/store"
 
-// A Claim is that of a client which has been given a key, such as a lock, and has yet to be
-// told. Should the key go meanwhile, its waiters get no turn until the claim has ended.
+// A Claim reserves a key, such as a lock, for a client that has been granted it but whose reply is
+// still waiting. If the key expires meanwhile, its waiters are not served until the claim ends.
 type Claim struct {
 	m   *Manager
 	key dbKey
@@ -24,7 +24,7 @@ func (tx *Tx) Claim(db int, key string) *Claim {
 	return c
 }
 
-// End never waits. PassOn must follow it.
+// End releases the claim, without waiting. PassOn must follow it.
 func (c *Claim) End() { c.skipped = c.m.waiters.unclaim(c.key) }
 
 // PassOn gives the waiters any turn that they have missed. The caller holds no lock.
@@ -72,7 +72,7 @@ func (l *waitList) claimed(k dbKey, skip bool) int {
 	return c.count
 }
 
-// Claims returns the number of claims to a key that has gone.
+// Claims returns the number of claims to a key, or zero while the key exists.
 func (tx *Tx) Claims(db int, key string) int {
 	count := tx.m.waiters.claimed(dbKey{db, key}, false)
 	if count > 0 && tx.DB(db).Exists(key) {

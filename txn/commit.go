@@ -6,7 +6,7 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// A Commit is what the Observer is told of. It may not keep the slices.
+// A Commit describes a committed transaction to the Observer, which may not keep the slices.
 type Commit struct {
 	Edits    []keyspace.Edit
 	Messages []Message
@@ -14,7 +14,8 @@ type Commit struct {
 	Seq store.Seq
 }
 
-// A Message is one that a transaction publishes, after so many of its edits.
+// A Message is a pub/sub message that a transaction publishes. Edits is how many edits came before
+// it.
 type Message struct {
 	message.Message
 	Edits int
@@ -37,12 +38,12 @@ func (tx *Tx) commit() {
 	edits := tx.editor.Edits()
 	rows := tx.editor.Rows()
 	if len(tx.messages) > 0 || len(edits) > 0 && m.editsAnnounced.Load() {
-		m.announcing.Lock()
-		defer m.announcing.Unlock()
+		m.notifyOrder.Lock()
+		defer m.notifyOrder.Unlock()
 	}
 	tx.markWritten(edits, tx.store(rows, edits))
 	tx.markUsed()
-	if tx.surveyed {
+	if tx.scannedKeyspace {
 		tx.Observe(max(m.journal.Latest(), m.gate.Latest()))
 	}
 	tx.editor.Publish()
@@ -59,8 +60,9 @@ func (tx *Tx) commit() {
 	tx.effects, tx.effectArgs = recycle(tx.effects), recycle(tx.effectArgs)
 }
 
-// markUsed leaves the run's time in its slots. A read is safe once the last write to its slots
-// is, whether or not the key that it read is still there.
+// markUsed records the attempt's time in its slots, and makes its reply wait for their last writes.
+// A read is safe once the last write to its slots is, whether or not the key that it read is still
+// there.
 func (tx *Tx) markUsed() {
 	for _, s := range tx.held {
 		l := &tx.m.locks.locks[s]
@@ -70,11 +72,12 @@ func (tx *Tx) markUsed() {
 		} else {
 			l.usedAt = tx.clock.latest // which is earlier only if the system's clock was set back
 		}
-		tx.hasChores = tx.hasChores || l.chores.Load()
+		tx.owesMaintenance = tx.owesMaintenance || l.maintenance.Load()
 	}
 }
 
-// markWritten is given a zero seq if there is nothing to wait for.
+// markWritten records the commit in the slots that it has edited. seq is zero if there is nothing
+// to wait for.
 func (tx *Tx) markWritten(edits []keyspace.Edit, seq store.Seq) {
 	locks := &tx.m.locks.locks
 	note := func(l *lock) {

@@ -7,14 +7,14 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// A Stream is a Journal's Append for commits that replicas must hear of too.
+// A Stream commits a transaction to the journal and to the replication stream in one step.
 type Stream interface {
 	// Append may be given no rows, and may add some. It returns a zero Seq if there
 	// is nothing to wait for. It may change the effects, but not keep them.
 	Append(rows *store.Changes, effects []Effect) (seq store.Seq, behind bool)
 }
 
-// An Effect is a command that repeats a part of a transaction elsewhere.
+// An Effect is a command that is propagated to replicas, to repeat a part of a transaction.
 type Effect struct {
 	DB   int
 	Args []string
@@ -54,7 +54,7 @@ func (m *Manager) SetStreaming(wanted bool) { m.streaming.Store(wanted) }
 // slot is held.
 func (m *Manager) Streaming() bool { return m.streaming.Load() }
 
-// Streaming is Manager.Streaming.
+// Streaming reports whether effects are recorded for replicas.
 func (tx *Tx) Streaming() bool { return tx.m.Streaming() }
 
 // Replay makes tx one that applies a primary's commands. No key expires in its
@@ -106,10 +106,10 @@ type Step struct {
 	effects   int
 }
 
-// Step returns the present moment.
+// Step returns how far the transaction has got.
 func (tx *Tx) Step() Step { return Step{tx.editor.Savepoint(), len(tx.effects)} }
 
-// Intend says what the following reads and changes are for.
+// Intend sets the keyspace event of the following changes, and how the following reads are counted.
 func (tx *Tx) Intend(intent keyspace.Intent) { tx.editor.Intend(intent) }
 
 // Changed reports whether anything has changed since a step, expiry apart.

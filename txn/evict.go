@@ -30,11 +30,11 @@ func (tx *Tx) Evict(how Eviction) bool {
 	victim, busy := tx.chooseVictim(how)
 	if len(busy) > 0 {
 		for _, s := range busy {
-			tx.m.locks.leaveChores(s)
+			tx.m.locks.requestMaintenance(s)
 		}
-		// More than the first patience, so that a hot slot's writers stand back.
+		// Longer than the first timeout, so that a hot slot's writers stand back.
 		tx.m.locks.release(tx)
-		tx.m.locks.waitFor(tx, busy[0], 2*patience)
+		tx.m.locks.waitFor(tx, busy[0], 2*firstLockTimeout)
 		victim, _ = tx.chooseVictim(how)
 	}
 	tx.editor.Evict(victim)
@@ -47,7 +47,8 @@ func (tx *Tx) chooseVictim(how Eviction) (victim keyspace.Victim, busy []slot.Sl
 	return tx.editor.ChooseVictim(how.Policy, how.Samples)
 }
 
-// evictIfDue is Evict for the holder of a busy slot. It reports whether a key has gone.
+// evictIfDue evicts one key if memory is over the limit, without letting go of the slots that tx
+// holds. It reports whether a key has gone.
 func (tx *Tx) evictIfDue() bool {
 	if tx.m.eviction == nil {
 		return false

@@ -9,7 +9,7 @@ import (
 
 const (
 	expireInterval = 100 * time.Millisecond
-	// maxExpired bounds how long one transaction of the expirer holds its slot.
+	// maxExpired bounds how long one transaction of active expiry holds its slot.
 	maxExpired = 256
 )
 
@@ -22,7 +22,7 @@ func (m *Manager) ExpireKeys(ctx context.Context) {
 	for {
 		select {
 		case <-ticker.C:
-		case <-m.alarms.ring:
+		case <-m.expiryTimers.fired:
 		case <-ctx.Done():
 			return
 		}
@@ -43,7 +43,7 @@ func (tx *Tx) expireRound() (more bool) {
 			more = tx.expireBatch(s) || more
 			tx.finish()
 		default:
-			tx.m.locks.leaveChores(s)
+			tx.m.locks.requestMaintenance(s)
 		}
 	}
 	return more

@@ -9,32 +9,31 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// patience is how long a transaction at first waits for one slot while it holds
+// firstLockTimeout is how long a transaction at first waits for one slot while it holds
 // others.
-const patience = time.Millisecond
+const firstLockTimeout = time.Millisecond
 
 // The lockTable has one exclusive lock for each slot, and after those one for each Guard.
 //
-// A transaction takes the slots that it declared in ascending order. If one is
-// not free within its patience, it lets go of all the others, waits for that one
-// alone, and then goes for the rest again with twice the patience. A slot that
-// it did not declare it may only try for.
+// A transaction takes the slots that it declared in ascending order. If one is not free within its
+// timeout, it lets go of all the others, waits for that one alone, and then goes for the rest again
+// with twice the timeout. A slot that it did not declare it may only try for.
 //
 // Invariants:
 //  1. Nobody waits for a slot while holding a higher one, so there is no deadlock.
 //  2. Whoever waits while holding a slot gives up in bounded time, so a slow
 //     script holds up only those who need its slots.
-//  3. Patience grows, so a transaction that needs many slots gets them in the end.
+//  3. The timeout grows, so a transaction that needs many slots gets them in the end.
 //  4. A free slot goes to whoever comes first, which keeps a hot key from costing
-//     a goroutine switch for each command; but not while a waiter has run out of
-//     patience.
+//     a goroutine switch for each command; but not while a waiter is past its first
+//     timeout.
 //
 // Plain mutexes taken in order would be simpler, but MSET a b behind a slow
 // script on b would then hold up a too, and nobody could be told BUSY.
 type lockTable struct {
 	locks [lockCount]lock
-	// alarm is closed, and replaced, whenever a holder becomes overdue.
-	alarm atomic.Pointer[chan struct{}]
+	// overdueSignal is closed, and replaced, whenever a holder becomes overdue.
+	overdueSignal atomic.Pointer[chan struct{}]
 	// Only a transaction that finds a slot taken counts anything.
 	waits, waited, restarts atomic.Int64
 }
@@ -43,10 +42,10 @@ const lockCount = slot.Count + guards
 
 // LockStats counts how transactions have got in each other's way.
 type LockStats struct {
-	// Waits counts the runs that found a declared slot taken, once their wait is over.
+	// Waits counts the attempts that found a declared slot taken, once their wait is over.
 	Waits    int64
 	WaitTime time.Duration
-	// Restarts counts the runs that were undone, to run again.
+	// Restarts counts the attempts that were undone, to run again.
 	Restarts int64
 }
 
@@ -58,11 +57,11 @@ func (m *Manager) LockStats() LockStats {
 
 // A lock fills one cache line. Across two it would cost most requests another miss.
 type lock struct {
-	holder   atomic.Pointer[Tx]
-	waiting  atomic.Int32
-	starving atomic.Int32  // the waiters that have run out of patience
-	freed    chan struct{} // gets a token when the lock is released with waiters
-	chores   atomic.Bool   // see leaveChores
+	holder      atomic.Pointer[Tx]
+	waiting     atomic.Int32
+	starving    atomic.Int32  // the waiters that have timed out
+	freed       chan struct{} // gets a token when the lock is released with waiters
+	maintenance atomic.Bool   // see requestMaintenance
 
 	// These are guarded by the lock.
 	written           store.Seq // the last commit to the slot
@@ -76,7 +75,7 @@ func newLockTable() *lockTable {
 	for i := range t.locks {
 		t.locks[i].freed = make(chan struct{}, 1)
 	}
-	t.alarm.Store(new(make(chan struct{})))
+	t.overdueSignal.Store(new(make(chan struct{})))
 	return t
 }
 
@@ -94,9 +93,10 @@ func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
 	return err
 }
 
-// contend is acquire once a slot has been found taken.
+// contend takes the slots the slow way: it waits for each that is taken, and backs off at a
+// timeout.
 func (t *lockTable) contend(tx *Tx, slots []slot.Slot) error {
-	for wait := patience; ; wait *= 2 {
+	for wait := firstLockTimeout; ; wait *= 2 {
 		i := slices.IndexFunc(slots, func(s slot.Slot) bool { return !t.try(tx, s) && !t.waitFor(tx, s, wait) })
 		if i < 0 {
 			return nil
@@ -119,7 +119,8 @@ func (t *lockTable) try(tx *Tx, s slot.Slot) bool {
 	return l.holder.Load() == tx || l.starving.Load() == 0 && t.take(tx, s)
 }
 
-// tryAll is try for each slot, up to the first that is taken.
+// tryAll takes the slots in order, without waiting. It stops at the first that is taken, and
+// reports whether it got them all.
 func (t *lockTable) tryAll(tx *Tx, slots []slot.Slot) bool {
 	return !slices.ContainsFunc(slots, func(s slot.Slot) bool { return !t.try(tx, s) })
 }
@@ -141,7 +142,7 @@ func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
 	if t.try(tx, s) {
 		return true
 	}
-	if limit > patience {
+	if limit > firstLockTimeout {
 		l.starving.Add(1)
 		defer l.starving.Add(-1)
 	}
@@ -167,7 +168,7 @@ func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 	l.starving.Add(1)
 	defer l.starving.Add(-1)
 	for !t.take(tx, s) {
-		alarm := *t.alarm.Load()
+		overdue := *t.overdueSignal.Load()
 		if holder := l.holder.Load(); holder != nil {
 			if busy := holder.overdue.Load(); busy != nil {
 				return *busy
@@ -175,7 +176,7 @@ func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 		}
 		select {
 		case <-l.freed:
-		case <-alarm:
+		case <-overdue:
 		}
 	}
 	return nil
@@ -200,8 +201,8 @@ func (t *lockTable) releaseFrom(tx *Tx, kept int) {
 	tx.held = tx.held[:kept]
 }
 
-// soundAlarm makes every waiter look again at whether its holder is overdue.
-func (t *lockTable) soundAlarm() { close(*t.alarm.Swap(new(make(chan struct{})))) }
+// signalOverdue makes every waiter look again at whether its holder is overdue.
+func (t *lockTable) signalOverdue() { close(*t.overdueSignal.Swap(new(make(chan struct{})))) }
 
 // allSlots lists every slot and guard in order.
 var allSlots = func() []slot.Slot {
@@ -212,14 +213,14 @@ var allSlots = func() []slot.Slot {
 	return slots
 }()
 
-// editorLocks is a Tx as its keyspace.Editor sees it.
+// editorLocks implements keyspace.Locks for a Tx.
 type editorLocks Tx
 
 func (l *editorLocks) HoldsAll() bool { return len(l.held) == lockCount }
-func (l *editorLocks) ScansKeyspace() { l.surveyed = true }
+func (l *editorLocks) ScansKeyspace() { l.scannedKeyspace = true }
 func (l *editorLocks) Restart()       { (*Tx)(l).restart() }
 
-// TryLock takes a slot only if it agrees with all that the run has seen.
+// TryLock takes a slot only if it agrees with all that the attempt has seen.
 func (l *editorLocks) TryLock(s slot.Slot) bool {
 	tx, locks := (*Tx)(l), l.m.locks
 	if locks.holds(tx, s) {

@@ -40,7 +40,7 @@ func TestWaiterBehindASlowHolderLetsGoOfItsOtherSlots(t *testing.T) {
 		}
 		start := time.Now()
 		expectValue(t, m, low, "")
-		if waited := time.Since(start); waited > patience {
+		if waited := time.Since(start); waited > firstLockTimeout {
 			t.Errorf("a bystander waited for %v", waited)
 		}
 		release()
@@ -136,7 +136,7 @@ func TestBusySlotsDoNotStarveATransactionThatNeedsThemAll(t *testing.T) {
 		for i := range 8 {
 			busy.Go(func() {
 				for time.Since(start) < busyFor {
-					run(t, m, func(*Tx) { time.Sleep(time.Duration(40+7*i) * patience) }, strconv.Itoa(i/2))
+					run(t, m, func(*Tx) { time.Sleep(time.Duration(40+7*i) * firstLockTimeout) }, strconv.Itoa(i/2))
 				}
 			})
 		}
@@ -152,7 +152,7 @@ func TestBusySlotsDoNotStarveATransactionThatNeedsThemAll(t *testing.T) {
 // Time passes here only while all are asleep or waiting. So if it takes longer
 // than the work itself, then transactions have waited for each other in a circle.
 func TestWaitersNeverWaitForEachOther(t *testing.T) {
-	const workers, rounds, work = 8, 20, 3 * patience
+	const workers, rounds, work = 8, 20, 3 * firstLockTimeout
 	seed := rand.Uint64()
 	t.Logf("seed %d", seed)
 	synctest.Test(t, func(t *testing.T) {

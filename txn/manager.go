@@ -23,35 +23,37 @@ type Journal interface {
 	WaitSynced(store.Seq) error
 }
 
-// A Gate is what commits must pass to be safe, beyond the journal.
+// A Gate holds back replies until their commits are confirmed beyond the journal: by the replicas,
+// with replication-ack sync.
 type Gate interface {
-	// Wait is as Manager.WaitSafe.
+	// Wait returns nil once the commits up to a Seq are confirmed, or an error if it gives up.
 	Wait(store.Seq) error
 	// Passed reports whether Wait would return nil at once.
 	Passed(store.Seq) bool
 	// Stalled reports whether a Wait has been given up for commits that are still to pass.
 	Stalled() bool
-	// Latest returns the last Seq that it has given a commit, for want of a disk.
+	// Latest returns the last Seq that the gate has assigned. It numbers commits only if there is
+	// no disk.
 	Latest() store.Seq
 }
 
 // A Manager runs the transactions on one keyspace. It is safe for concurrent use.
 type Manager struct {
-	keyspace *keyspace.Keyspace
-	journal  Journal
-	gate     Gate
-	locks    *lockTable
-	watches  watchList
-	waiters  waitList
-	alarms   alarms
-	sequence sequence
-	versions versions
+	keyspace     *keyspace.Keyspace
+	journal      Journal
+	gate         Gate
+	locks        *lockTable
+	watches      watchList
+	waiters      waitList
+	expiryTimers expiryTimers
+	sequence     sequence
+	versions     versions
 
 	unconfirmed unconfirmedLog
 
 	observer Observer
-	// announcing keeps the commits that subscribers hear of in one order.
-	announcing     sync.Mutex
+	// notifyOrder keeps the commits that subscribers hear of in one order.
+	notifyOrder    sync.Mutex
 	editsAnnounced atomic.Bool
 
 	eviction func() (Eviction, bool)
@@ -67,11 +69,11 @@ func NewManager(ks *keyspace.Keyspace, journal Journal) *Manager {
 		journal = noJournal{}
 	}
 	m := &Manager{keyspace: ks, journal: journal, gate: noJournal{}, locks: newLockTable()}
-	m.alarms.ring, m.alarms.byKey = make(chan struct{}, 1), map[dbKey]alarm{}
+	m.expiryTimers.fired, m.expiryTimers.byKey = make(chan struct{}, 1), map[dbKey]expiryTimer{}
 	return m
 }
 
-// An Observer is told of each commit that edits keys or has messages, as OnCommit would be.
+// An Observer is called for each commit that edits keys or has messages, while its locks are held.
 type Observer func(*Tx, Commit)
 
 // Observe sets the Observer. It must come before any transaction.

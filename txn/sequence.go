@@ -10,35 +10,35 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// SequenceMark is sent to replicas with the sequence's ceiling.
+// SequenceMark tags the message that tells replicas of the sequence's ceiling.
 const SequenceMark = "moonsett:sequence"
 
 const (
 	// sequenceBlock is how many numbers are reserved at once.
 	sequenceBlock = 1 << 16
-	// sequenceLeap is how far a new era starts beyond all that is known of the last.
-	sequenceLeap = 1 << 24
+	// epochGap is how far a new epoch starts beyond all that is known of the last.
+	epochGap = 1 << 24
 	// sequenceEnd keeps the numbers exact as doubles, and so in Lua and JavaScript.
 	sequenceEnd = 1 << 53
 
 	ceilingRow = "ceiling"
 )
 
-// The sequence gives out rising numbers. It stands outside the keyspace, and outside
-// transactions: one that is undone leaves a gap.
+// The sequence gives out rising numbers, such as fencing tokens. It stands outside the keyspace,
+// and outside transactions: one that is undone leaves a gap.
 //
 // Only a ceiling is stored and replicated, a block ahead of the numbers given out.
 // It enters the journal and the stream before any transaction that uses one of
 // them, so wherever such a transaction has got, the ceiling has too.
 //
-// An era begins at each start and each promotion, since whoever drew before may
-// have got further than is known here: a relaxed appendfsync, or a replica that
-// lags, loses the last commits. It starts a leap above both the ceiling and the
-// clock, in microseconds. The ceiling is enough unless a leap's worth of numbers
-// was lost, or all trace of an era; then the clock is, unless it was set back.
+// An epoch begins at each start and each promotion, since whoever drew before may have got further
+// than is known here: a relaxed appendfsync, or a replica that lags, loses the last commits. It
+// starts epochGap above both the ceiling and the clock, in microseconds. The ceiling is enough
+// unless that many numbers were lost, or all trace of an epoch; then the clock is, unless it was
+// set back.
 type sequence struct {
 	mu      sync.Mutex
-	next    int64 // zero until the era has begun
+	next    int64 // zero until the epoch has begun
 	ceiling int64
 	stored  store.Seq
 }
@@ -66,7 +66,7 @@ func (tx *Tx) Next() (int64, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.next == 0 {
-		s.beginEraLocked(tx)
+		s.beginEpochLocked(tx)
 	}
 	if s.next >= sequenceEnd {
 		return 0, errors.New("ERR the sequence has reached 2^53")
@@ -79,19 +79,21 @@ func (tx *Tx) Next() (int64, error) {
 	return s.next - 1, nil
 }
 
-// BeginEra is for a server that has just started as a primary, or been promoted.
-// If the sequence is in use, the leap is stored and replicated before it is needed.
+// BeginEra starts a new epoch of the sequence, on a server that has just started as a primary, or
+// been promoted. If the sequence is in use, its new ceiling is stored and replicated before it is
+// needed.
 func (tx *Tx) BeginEra() {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.next = 0
 	if s.ceiling > 0 {
-		s.beginEraLocked(tx)
+		s.beginEpochLocked(tx)
 	}
 }
 
-// RaiseSequence takes in the ceiling of another server, from which keys have come.
+// RaiseSequence raises the ceiling to that of another server, from which keys have come. The next
+// number starts a new epoch.
 func (tx *Tx) RaiseSequence(ceiling string) error {
 	n, err := strconv.ParseInt(ceiling, 10, 64)
 	if err != nil || n > sequenceEnd+sequenceBlock {
@@ -114,13 +116,13 @@ func (tx *Tx) SequenceFloor() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.next == 0 {
-		s.beginEraLocked(tx)
+		s.beginEpochLocked(tx)
 	}
-	return s.ceiling + sequenceLeap
+	return s.ceiling + epochGap
 }
 
 // PassSequence makes sure that no number below floor is drawn from now on. Unlike
-// RaiseSequence it begins no era, so it costs nothing when it is repeated.
+// RaiseSequence it begins no epoch, so it costs nothing when it is repeated.
 func (tx *Tx) PassSequence(floor int64) {
 	s := &tx.m.sequence
 	s.mu.Lock()
@@ -134,8 +136,8 @@ func (tx *Tx) PassSequence(floor int64) {
 	}
 }
 
-func (s *sequence) beginEraLocked(tx *Tx) {
-	s.next = max(s.ceiling, time.Now().UnixMicro()) + sequenceLeap
+func (s *sequence) beginEpochLocked(tx *Tx) {
+	s.next = max(s.ceiling, time.Now().UnixMicro()) + epochGap
 	s.storeLocked(tx, s.next+sequenceBlock)
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// maxTries is how often a transaction may have to start again, before it takes every slot.
-const maxTries = 3
+// maxAttempts is how often a transaction may have to start again, before it takes every slot.
+const maxAttempts = 3
 
 var errRestart = errors.New("the transaction must start again")
 
@@ -24,24 +24,24 @@ var errRestart = errors.New("the transaction must start again")
 type Tx struct {
 	// Owner is for the Observer: whatever the user of this Tx has put there.
 	Owner any
-	// Memo is for something that must look the same throughout a transaction. It is
-	// nil as each run begins, and after the last.
-	Memo any
+	// Local holds state that must look the same throughout a transaction. It is nil as each attempt
+	// begins, and after the last.
+	Local any
 
 	m      *Manager
 	editor *keyspace.Editor
 	replay Stream // set if it applies a primary's commands
 
-	declared    []slot.Slot
-	declaredAll bool
-	held        []slot.Slot
-	surveyed    bool
-	hasChores   bool
-	overdue     atomic.Pointer[error]
+	declared        []slot.Slot
+	declaredAll     bool
+	held            []slot.Slot
+	scannedKeyspace bool
+	owesMaintenance bool
+	overdue         atomic.Pointer[error]
 
 	clock      clock
-	reliance   reliance
-	overtaken  int // how many runs have relied on a fact that changed
+	readSet    readSet
+	conflicts  int // how many attempts have relied on a fact that changed
 	aborted    error
 	messages   []Message
 	onCommit   []func(store.Seq)
@@ -57,7 +57,7 @@ type Tx struct {
 // keys that it did not declare, at the risk of having to run again.
 func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, slot.Of(key)) }
 
-// DeclareSlot is Declare for all keys of a slot.
+// DeclareSlot names a slot for the next Run to lock.
 func (tx *Tx) DeclareSlot(s slot.Slot) { tx.declared = append(tx.declared, s) }
 
 // DeclareAll makes the next Run lock everything. Such a transaction runs once.
@@ -76,51 +76,52 @@ func (tx *Tx) Run(fn func() error) error {
 		if err := tx.lock(); err != nil {
 			return err
 		}
-		tx.beginRun(time.Now().UnixMicro())
+		tx.beginAttempt(time.Now().UnixMicro())
 		err := tx.Try(fn)
 		if !tx.mustRestart() {
-			err = cmp.Or(tx.conclude(), err)
+			err = cmp.Or(tx.commitOrAbort(), err)
 		}
-		tx.endReliance()
+		tx.endAttempt()
 		if !tx.mustRestart() {
 			return err
 		}
 		tx.m.locks.restarts.Add(1)
 		tx.aborted = nil
 		tx.declared = append(tx.declared, tx.held...)
-		tx.declaredAll = tx.declaredAll || try == maxTries
+		tx.declaredAll = tx.declaredAll || try == maxAttempts
 		tx.m.locks.release(tx)
 	}
 }
 
 func (tx *Tx) mustRestart() bool { return tx.aborted != nil && errors.Is(tx.aborted, errRestart) }
 
-// beginRun follows the taking of the declared slots. endReliance must follow the run.
-func (tx *Tx) beginRun(now int64) {
+// beginAttempt starts the clock and the read set, once the declared slots are held. endAttempt must
+// follow.
+func (tx *Tx) beginAttempt(now int64) {
 	tx.startClock(now)
-	tx.Memo = nil
+	tx.Local = nil
 	// Nothing can overtake a transaction that holds everything, and nothing may stop a primary's.
-	tx.reliance.open = !tx.HoldsAll() && !tx.Replaying()
-	tx.reliance.checked = tx.m.versions.count.Load()
+	tx.readSet.open = !tx.HoldsAll() && !tx.Replaying()
+	tx.readSet.checked = tx.m.versions.count.Load()
 }
 
-// conclude commits, or else undoes and aborts the run, and returns why.
-func (tx *Tx) conclude() error {
+// commitOrAbort commits, or else undoes and aborts the attempt, and returns why.
+func (tx *Tx) commitOrAbort() error {
 	refusal := tx.commitIfCurrent()
 	if refusal != nil {
-		tx.rollback(new(mark))
+		tx.rollback(new(undoPoint))
 		tx.Abort(refusal)
 	}
 	return refusal
 }
 
-// A mark is how far a transaction has got. The zero value is its start.
-type mark struct {
+// A undoPoint is how far a transaction has got. The zero value is its start.
+type undoPoint struct {
 	savepoint                keyspace.Savepoint
 	hooks, effects, messages int
 }
 
-func (tx *Tx) rollback(to *mark) {
+func (tx *Tx) rollback(to *undoPoint) {
 	tx.editor.Rollback(to.savepoint)
 	tx.onCommit = slices.Delete(tx.onCommit, to.hooks, len(tx.onCommit))
 	tx.effects = slices.Delete(tx.effects, to.effects, len(tx.effects))
@@ -131,7 +132,7 @@ func (tx *Tx) rollback(to *mark) {
 // that is not wrapped by Keep, its changes are undone. Once the transaction has
 // been aborted, Try undoes everything and returns the reason.
 func (tx *Tx) Try(fn func() error) (err error) {
-	var start mark // filled in place, since the copy of a literal stalls the processor
+	var start undoPoint // filled in place, since the copy of a literal stalls the processor
 	start.savepoint = tx.editor.Savepoint()
 	start.hooks, start.effects, start.messages = len(tx.onCommit), len(tx.effects), len(tx.messages)
 	defer func() {
@@ -200,10 +201,10 @@ func (tx *Tx) Databases() int { return tx.m.keyspace.Databases() }
 // starting it again. From then on it does not run again.
 func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
 
-// Lock is LockAll for the slot of one key.
+// Lock makes sure that the transaction holds the slot of key, if need be by starting it again.
 func (tx *Tx) Lock(key string) { (*editorLocks)(tx).Lock(slot.Of(key)) }
 
-// LockSlot is LockAll for one slot.
+// LockSlot makes sure that the transaction holds a slot, if need be by starting it again.
 func (tx *Tx) LockSlot(s slot.Slot) { (*editorLocks)(tx).Lock(s) }
 
 // AwaitSafe waits, with the locks held, until all that other transactions have left in
@@ -232,8 +233,8 @@ func (tx *Tx) Footprint() int64 { return tx.editor.Footprint() + hookSize*int64(
 
 const hookSize = 128
 
-// OnSafe is like OnCommit, but fn is called only when the commit is safe, and
-// with no lock held. Run waits for that.
+// OnSafe has fn called once the commit is safe, with no lock held, unless this part of the
+// transaction is undone. Run waits for that.
 func (tx *Tx) OnSafe(fn func()) {
 	tx.OnCommit(func(store.Seq) { tx.onSafe = append(tx.onSafe, fn) })
 }
@@ -258,7 +259,7 @@ func (tx *Tx) SetOverdue(busy error) {
 		return
 	}
 	tx.overdue.Store(new(error(overdueError{busy})))
-	tx.m.locks.soundAlarm()
+	tx.m.locks.signalOverdue()
 }
 
 type overdueError struct{ error }
@@ -294,17 +295,17 @@ func recycle[T any](s []T) []T {
 
 // finish serves waiters, unlocks, and readies tx for the next transaction.
 func (tx *Tx) finish() {
-	tx.aborted, tx.Memo = nil, nil
+	tx.aborted, tx.Local = nil, nil
 	tx.serveWaiters()
-	if tx.hasChores && !tx.Replaying() {
-		tx.doChores()
+	if tx.owesMaintenance && !tx.Replaying() {
+		tx.doMaintenance()
 	}
 	tx.m.locks.release(tx)
-	tx.hasChores, tx.overtaken = false, 0
+	tx.owesMaintenance, tx.conflicts = false, 0
 	tx.held = recycle(tx.held)
 	tx.declared = recycle(tx.declared)
 	tx.declaredAll = false
-	tx.surveyed = false
+	tx.scannedKeyspace = false
 	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
 		for _, fn := range tx.onSafe {
 			fn()

@@ -29,9 +29,10 @@ type unconfirmedCommit struct {
 	all, code bool
 }
 
-// noteCommit must come before others can see the commit.
+// noteCommit adds a commit to the log, unless it is confirmed already. It must come before others
+// can see the commit.
 func (tx *Tx) noteCommit(seq store.Seq, edits []keyspace.Edit) {
-	m, altering := tx.m, tx.reliance.altering
+	m, altering := tx.m, tx.readSet.altering
 	if m.gate.Passed(seq) {
 		return
 	}
@@ -48,7 +49,7 @@ func (tx *Tx) noteCommit(seq store.Seq, edits []keyspace.Edit) {
 	}
 }
 
-// noteAside is noteCommit for CommitAside, which changes no key.
+// noteAside adds a commit of CommitAside to the log, as a change to code and to no key.
 func (m *Manager) noteAside(seq store.Seq, command []string) {
 	dispensable := command[0] == "SCRIPT" && (command[1] == "LOAD" || slices.Contains(command, SequenceMark))
 	if !dispensable && !m.gate.Passed(seq) {
@@ -65,8 +66,8 @@ func (l *unconfirmedLog) add(commit unconfirmedCommit, gate Gate) {
 	l.commits = append(l.commits, commit)
 }
 
-// holdsUp reports whether a commit up to seq that matters has yet to pass the gate.
-func (m *Manager) holdsUp(seq store.Seq, matters func(unconfirmedCommit) bool) bool {
+// awaitsConfirmation reports whether a commit up to seq that matters has yet to pass the gate.
+func (m *Manager) awaitsConfirmation(seq store.Seq, matters func(unconfirmedCommit) bool) bool {
 	m.unconfirmed.mu.Lock()
 	defer m.unconfirmed.mu.Unlock()
 	return slices.ContainsFunc(m.unconfirmed.commits, func(c unconfirmedCommit) bool {
@@ -81,16 +82,17 @@ func (m *Manager) passGate(seq store.Seq, matters func(unconfirmedCommit) bool) 
 	if m.gate.Passed(seq) {
 		return nil
 	}
-	if !m.gate.Stalled() || m.holdsUp(seq, matters) {
+	if !m.gate.Stalled() || m.awaitsConfirmation(seq, matters) {
 		err := m.gate.Wait(seq)
-		if err == nil || m.holdsUp(seq, matters) {
+		if err == nil || m.awaitsConfirmation(seq, matters) {
 			return err
 		}
 	}
 	return m.journal.WaitSynced(seq)
 }
 
-// A Reading is what a request that has changed nothing may have seen.
+// A Reading is what a read-only request may have seen. It tells which unconfirmed commits its reply
+// must wait for.
 type Reading struct {
 	Seq store.Seq
 	// Keys are those that it declared. Unless it is Exact, it may have seen any in the slots that it held.
@@ -101,16 +103,17 @@ type Reading struct {
 	all   bool
 }
 
-// Reading returns one that has the run's slots, if there are commits in the gate.
+// Reading describes what the transaction has read. It lists the slots only while some commits are
+// unconfirmed.
 func (tx *Tx) Reading() Reading {
-	r := Reading{all: tx.surveyed || tx.HoldsAll()}
+	r := Reading{all: tx.scannedKeyspace || tx.HoldsAll()}
 	if !r.all && !tx.m.gate.Passed(math.MaxUint64) {
 		r.slots = slices.Clone(tx.held)
 	}
 	return r
 }
 
-// Wrote reports whether the run has changed or published anything.
+// Wrote reports whether the attempt has changed or published anything.
 func (tx *Tx) Wrote() bool { return tx.Changed(Step{}) || len(tx.messages) > 0 }
 
 func (r *Reading) covers(commit unconfirmedCommit) bool {
@@ -122,7 +125,8 @@ func (r *Reading) covers(commit unconfirmedCommit) bool {
 // Confirmed reports whether seq has passed the gate.
 func (m *Manager) Confirmed(seq store.Seq) bool { return m.gate.Passed(seq) }
 
-// WaitReadSafe is WaitSafe, but fails only for the commits that a reading may show.
+// WaitReadSafe returns nil once a read-only request may be answered. Unconfirmed commits make it
+// fail only if the request may have seen them.
 func (m *Manager) WaitReadSafe(r *Reading) error {
 	if err := m.journal.WaitSafe(r.Seq); err != nil {
 		return err
@@ -130,5 +134,6 @@ func (m *Manager) WaitReadSafe(r *Reading) error {
 	return m.passGate(r.Seq, r.covers)
 }
 
-// Unsee takes Seen back to what it was, for a caller that itself waits for the rest, or shows none of it.
+// Unsee sets Seen back to an earlier value. The caller must itself wait for the later commits, or
+// show nothing of them.
 func (tx *Tx) Unsee(seen store.Seq) { tx.seen = seen }

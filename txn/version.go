@@ -25,7 +25,7 @@ const (
 
 func (g Guard) slot() slot.Slot { return slot.Slot(slot.Count + g) }
 
-// A Fact is something that a transaction has read of such state.
+// A Fact is something that a transaction has read of such state: an entry of its read set.
 type Fact interface {
 	// Holds reports whether it is still so. It must not wait for a transaction.
 	Holds() bool
@@ -33,10 +33,11 @@ type Fact interface {
 
 // versions gives each transaction one version of all that the guards stand for.
 //
-// Nearly every request reads that state, and few alter it. So a reader takes no lock. It notes
-// each fact that it relies on, and checks them at its commit and whenever it takes another slot,
-// if anything has been altered meanwhile. If one no longer holds, it runs again. The second
-// time it takes the fact's guard first, and so cannot starve.
+// Nearly every request reads that state, and few alter it, so this is optimistic concurrency
+// control. A reader takes no lock. It notes each fact that it relies on, and checks them at its
+// commit and whenever it takes another slot, if anything has been altered meanwhile. If one no
+// longer holds, it runs again. The second time it takes the fact's guard first, and so cannot
+// starve.
 //
 // Invariants:
 //  1. A transaction alters state only while it holds that state's guard, and mu.
@@ -63,12 +64,12 @@ type alteration struct {
 	done   chan struct{}
 }
 
-// reliance is what one run has read of that state, and means to alter.
-type reliance struct {
+// A readSet is what one attempt has read of that state, and means to alter.
+type readSet struct {
 	facts []guardedFact
 	// checked is the count at which they last held.
 	checked uint64
-	// open is set while a false fact would make the run start again.
+	// open is set while a false fact would make the attempt start again.
 	open     bool
 	atCommit []deferredChange
 	altering *alteration
@@ -97,7 +98,7 @@ func (u unaltered) Holds() bool { return u.count.Load() == u.was }
 // come before that is read. Outside a transaction it does nothing.
 func (tx *Tx) Consult(g Guard, fact Fact) {
 	const recent = 8 // a loop comes back to the same few
-	r := &tx.reliance
+	r := &tx.readSet
 	if !r.open {
 		return
 	}
@@ -114,10 +115,10 @@ func (tx *Tx) Consult(g Guard, fact Fact) {
 	}
 }
 
-// Consulted yields the facts about a guard's state that the run has noted.
+// Consulted yields the facts about a guard's state that the attempt has noted.
 func (tx *Tx) Consulted(g Guard) iter.Seq[Fact] {
 	return func(yield func(Fact) bool) {
-		for _, f := range tx.reliance.facts {
+		for _, f := range tx.readSet.facts {
 			if f.guard == g && !yield(f.Fact) {
 				return
 			}
@@ -127,18 +128,18 @@ func (tx *Tx) Consulted(g Guard) iter.Seq[Fact] {
 
 // factsHold checks the facts, if anything has been altered since that was last done.
 func (tx *Tx) factsHold() bool {
-	r := &tx.reliance
+	r := &tx.readSet
 	return !r.open || tx.m.versions.count.Load() == r.checked || tx.checkFacts()
 }
 
 func (tx *Tx) checkFacts() bool {
-	r, count := &tx.reliance, tx.m.versions.count.Load()
+	r, count := &tx.readSet, tx.m.versions.count.Load()
 	r.open = false // a fact may consult others as it checks itself
 	defer func() { r.open = true }()
 	for _, f := range r.facts {
 		if !f.Holds() {
-			tx.overtaken++
-			if tx.overtaken > 1 {
+			tx.conflicts++
+			if tx.conflicts > 1 {
 				tx.declared = append(tx.declared, f.guard.slot())
 			}
 			return false
@@ -148,16 +149,17 @@ func (tx *Tx) checkFacts() bool {
 	return true
 }
 
-// Settle comes before an effect that no undo reaches. From then on, nothing that others alter
-// makes the transaction run again.
+// Settle checks the read set for the last time, before an effect that cannot be undone. From then
+// on, nothing that others alter makes the transaction run again.
 func (tx *Tx) Settle() {
 	if !tx.factsHold() {
 		tx.restart()
 	}
-	tx.reliance.open = false
+	tx.readSet.open = false
 }
 
-// LockGuard is Lock for a guard. Until the transaction ends, no other alters that state.
+// LockGuard makes sure that the transaction holds a guard's lock, if need be by starting it again.
+// Until the transaction ends, no other alters that state.
 func (tx *Tx) LockGuard(g Guard) {
 	if !tx.takeGuard(g) || !tx.factsHold() {
 		tx.restart()
@@ -167,9 +169,10 @@ func (tx *Tx) LockGuard(g Guard) {
 // HoldsGuard reports whether the transaction has a guard's lock.
 func (tx *Tx) HoldsGuard(g Guard) bool { return tx.m.locks.holds(tx, g.slot()) }
 
-// takeGuard waits a little, since most who hold a guard are about to commit.
+// takeGuard reports whether it got a guard's lock. It waits a little, since most who hold one are
+// about to commit.
 func (tx *Tx) takeGuard(g Guard) bool {
-	if tx.m.locks.try(tx, g.slot()) || tx.m.locks.waitFor(tx, g.slot(), 20*patience) {
+	if tx.m.locks.try(tx, g.slot()) || tx.m.locks.waitFor(tx, g.slot(), 20*firstLockTimeout) {
 		return true
 	}
 	tx.declared = append(tx.declared, g.slot())
@@ -185,15 +188,16 @@ func (tx *Tx) Alter(g Guard) {
 	}
 }
 
-// AlterAtCommit is Alter for a change that apply makes just before the commit, even if the rest
-// of the transaction has failed. With a nil apply, the change is made through OnCommit.
+// AlterAtCommit has apply change a guard's state just before the commit, even if the rest of the
+// transaction has failed. With a nil apply, the change is made through OnCommit.
 func (tx *Tx) AlterAtCommit(g Guard, apply func()) {
-	tx.reliance.atCommit = append(tx.reliance.atCommit, deferredChange{g, apply})
+	tx.readSet.atCommit = append(tx.readSet.atCommit, deferredChange{g, apply})
 }
 
-// AltersOnly reports whether the run has altered a guard's state, or is to at its commit, and has changed nothing else.
+// AltersOnly reports whether the attempt has altered a guard's state, or is to at its commit, and
+// has changed nothing else.
 func (tx *Tx) AltersOnly(g Guard) bool {
-	r := &tx.reliance
+	r := &tx.readSet
 	if r.altering == nil && len(r.atCommit) == 0 || tx.Wrote() {
 		return false
 	}
@@ -203,12 +207,13 @@ func (tx *Tx) AltersOnly(g Guard) bool {
 
 // DropAlterations takes back what AlterAtCommit has been given for a guard.
 func (tx *Tx) DropAlterations(g Guard) {
-	tx.reliance.atCommit = slices.DeleteFunc(tx.reliance.atCommit, func(c deferredChange) bool { return c.guard == g })
+	tx.readSet.atCommit = slices.DeleteFunc(tx.readSet.atCommit, func(c deferredChange) bool { return c.guard == g })
 }
 
-// beginAltering reports whether the facts hold. The transaction has the guard.
+// beginAltering keeps all others from committing, and marks a guard's state as being altered. The
+// transaction holds the guard. It reports false if the facts no longer hold.
 func (tx *Tx) beginAltering(g Guard) bool {
-	r, v := &tx.reliance, &tx.m.versions
+	r, v := &tx.readSet, &tx.m.versions
 	if r.altering == nil {
 		v.mu.Lock()
 		// What Settle has checked may have changed while this waited for its guard.
@@ -229,9 +234,9 @@ func (tx *Tx) beginAltering(g Guard) bool {
 	return true
 }
 
-// endReliance ends a run's alteration, if it has one, and forgets what it has read.
-func (tx *Tx) endReliance() {
-	r, v := &tx.reliance, &tx.m.versions
+// endAttempt ends an attempt's alteration, if it has one, and forgets what it has read.
+func (tx *Tx) endAttempt() {
+	r, v := &tx.readSet, &tx.m.versions
 	if a := r.altering; a != nil {
 		v.count.Add(1) // first, so that no reader takes what it read meanwhile for settled
 		for _, g := range a.guards {
@@ -247,9 +252,9 @@ func (tx *Tx) endReliance() {
 	r.altering = nil
 }
 
-// commitIfCurrent commits, unless the run must start again or has waited for an overdue script.
+// commitIfCurrent commits, unless the attempt must start again or has waited for an overdue script.
 func (tx *Tx) commitIfCurrent() error {
-	r, v := &tx.reliance, &tx.m.versions
+	r, v := &tx.readSet, &tx.m.versions
 	switch {
 	case tx.changesThePast():
 		return errRestart
@@ -273,7 +278,7 @@ func (tx *Tx) commitIfCurrent() error {
 
 // undisturbed reports whether the facts hold, and none of their state is being altered.
 func (tx *Tx) undisturbed() bool {
-	r, v := &tx.reliance, &tx.m.versions
+	r, v := &tx.readSet, &tx.m.versions
 	count := v.count.Load()
 	if count%2 == 0 {
 		return count == r.checked
@@ -283,7 +288,7 @@ func (tx *Tx) undisturbed() bool {
 }
 
 func (tx *Tx) commitAltering() error {
-	changes := tx.reliance.atCommit
+	changes := tx.readSet.atCommit
 	// All guards come first, since nothing may be waited for while the others cannot commit.
 	for _, take := range []func(Guard) bool{tx.takeGuard, tx.beginAltering} {
 		if slices.ContainsFunc(changes, func(c deferredChange) bool { return !take(c.guard) }) {
@@ -302,14 +307,14 @@ func (tx *Tx) commitAltering() error {
 // awaitAlteration returns once the one that is under way, if any, is over or overdue.
 func (m *Manager) awaitAlteration() error {
 	for a := m.versions.current.Load(); a != nil; {
-		alarm := *m.locks.alarm.Load()
+		overdue := *m.locks.overdueSignal.Load()
 		if busy := a.tx.overdue.Load(); busy != nil {
 			return *busy
 		}
 		select {
 		case <-a.done:
 			return nil
-		case <-alarm:
+		case <-overdue:
 		}
 	}
 	return nil

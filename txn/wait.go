@@ -11,7 +11,7 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// A Waiter is a client that waits, holding no lock, for one of some keys to change.
+// A Waiter is a blocked client. It waits, holding no lock, for one of some keys to change.
 //
 // The transaction that makes the change also serves the waiters, oldest first,
 // before it unlocks. So no later command can take what they were waiting for,
@@ -33,12 +33,12 @@ type Waiter struct {
 
 	places []*list.Element // one for each key; guarded by the waitList's mutex
 
-	mu     sync.Mutex // held while it is being served
-	served bool
-	gone   bool
-	owed   bool        // its turn has come, but was aborted
-	needs  []slot.Slot // the slots that were taken then
-	seen   store.Seq
+	mu          sync.Mutex // held while it is being served
+	served      bool
+	gone        bool
+	turnPending bool        // its turn has come, but was aborted
+	needs       []slot.Slot // the slots that were taken then
+	seen        store.Seq
 }
 
 // NewWaiter returns a Waiter. serve is called in another client's goroutine, with
@@ -75,11 +75,11 @@ func (w *Waiter) Cancel() bool {
 // taken, Resume first waits for that slot and serves the queue.
 func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
 	w.mu.Lock()
-	owed, needs := w.owed, w.needs
+	owed, needs := w.turnPending, w.needs
 	w.mu.Unlock()
 	if owed {
 		tx.declared = append(tx.declared, needs...)
-		err = tx.nudge(w.db, w.keys)
+		err = tx.serveKeys(w.db, w.keys)
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -89,7 +89,7 @@ func (tx *Tx) Resume(w *Waiter) (served bool, err error) {
 // Leave ends w's wait, and reports whether it was served first.
 func (tx *Tx) Leave(w *Waiter) (served bool) {
 	w.mu.Lock()
-	served, skipped := w.served, w.owed
+	served, skipped := w.served, w.turnPending
 	w.gone = true
 	w.mu.Unlock()
 	if served {
@@ -104,16 +104,16 @@ func (tx *Tx) Leave(w *Waiter) (served bool) {
 	return false
 }
 
-// passOn nudges the queues of some keys, and tries again while an overdue script holds one.
+// passOn serves the queues of some keys, and tries again while an overdue script holds one.
 func (tx *Tx) passOn(db int, keys []string) {
 	const overdueRetry = 10 * time.Millisecond
-	for tx.nudge(db, keys) != nil {
+	for tx.serveKeys(db, keys) != nil {
 		time.Sleep(overdueRetry)
 	}
 }
 
-// nudge serves the queues of some keys, as if those had changed.
-func (tx *Tx) nudge(db int, keys []string) error {
+// serveKeys serves the queues of some keys, as if those had changed.
+func (tx *Tx) serveKeys(db int, keys []string) error {
 	for _, key := range keys {
 		tx.Declare(key)
 	}
@@ -150,12 +150,12 @@ func (tx *Tx) serveWaiters() {
 func (tx *Tx) serveQueue(k dbKey) (progress bool) {
 	// All see the same time, or a key that expired meanwhile would go to a latecomer.
 	now := time.Now().UnixMicro()
-	spared := map[string]bool{} // the kinds of Want that the key has nothing for
+	skipped := map[string]bool{} // the kinds of Want that the key has nothing for
 	for w, more := tx.m.waiters.after(k, nil), true; w != nil && more; {
 		next := tx.m.waiters.after(k, w)
 		var served bool
-		if !spared[w.Want.Kind] {
-			served, more = tx.serve(w, k, now, spared)
+		if !skipped[w.Want.Kind] {
+			served, more = tx.serve(w, k, now, skipped)
 		}
 		w, progress = next, progress || served
 	}
@@ -163,7 +163,7 @@ func (tx *Tx) serveQueue(k dbKey) (progress bool) {
 }
 
 // serve gives w its turn. more tells whether the next waiter should get one.
-func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (served, more bool) {
+func (tx *Tx) serve(w *Waiter, k dbKey, now int64, skipped map[string]bool) (served, more bool) {
 	// Nothing is altered during a turn, which thus has no facts to check, and never waits with w.mu.
 	tx.m.versions.mu.RLock()
 	defer tx.m.versions.mu.RUnlock()
@@ -178,8 +178,8 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 	w.Want.missed = false
 	declared := len(tx.declared)
 	// An earlier waiter's turn may have moved the clock on.
-	tx.beginRun(max(now, tx.clock.latest))
-	defer tx.endReliance()
+	tx.beginAttempt(max(now, tx.clock.latest))
+	defer tx.endAttempt()
 	tx.Settle()
 	err := tx.Try(func() error {
 		existed := tx.DB(k.db).Exists(k.key)
@@ -193,22 +193,22 @@ func (tx *Tx) serve(w *Waiter, k dbKey, now int64, spared map[string]bool) (serv
 		return nil
 	})
 	if err == nil {
-		err = tx.conclude()
+		err = tx.commitOrAbort()
 	}
 	switch {
 	case tx.aborted != nil:
 		tx.aborted, more = nil, false
-		w.owed, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
+		w.turnPending, w.needs = true, append(slices.Clone(w.needs), tx.declared[declared:]...)
 	case errors.Is(err, errClaimed):
-		w.owed, w.needs = false, nil
+		w.turnPending, w.needs = false, nil
 		return false, false
 	case err != nil:
-		w.owed, w.needs = false, nil
-		return false, !w.Want.missed || !tx.m.waiters.spare(k, spared, w.Want.Kind, w.Want.found)
+		w.turnPending, w.needs = false, nil
+		return false, !w.Want.missed || !tx.m.waiters.skipKind(k, skipped, w.Want.Kind, w.Want.found)
 	default:
 		tx.m.waiters.remove(w)
 		w.served = true
-		w.owed = false
+		w.turnPending = false
 		w.seen = tx.seen
 	}
 	select {

@@ -99,17 +99,17 @@ func (l *waitList) after(k dbKey, w *Waiter) *Waiter {
 	return next
 }
 
-// spare adds a kind to spared, unless a waiter of it for k wants what was found. It
-// reports whether all of k's waiters are then spared their turns.
-func (l *waitList) spare(k dbKey, spared map[string]bool, kind, found string) (all bool) {
+// skipKind adds a kind to skipped, unless a waiter of it for k wants what was found. It reports
+// whether all of k's waiters are then skipped.
+func (l *waitList) skipKind(k dbKey, skipped map[string]bool, kind, found string) (all bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	queue := l.queues[k]
 	if queue == nil || queue.wants[kind][found] > 0 {
 		return false
 	}
-	spared[kind] = true
-	return queue.wants.within(spared)
+	skipped[kind] = true
+	return queue.wants.within(skipped)
 }
 
 // served lets k be made ready again.

@@ -1,9 +1,8 @@
 package txn
 
-// A Want spares a crowd of waiters the turns that could not serve them. Waiters
-// of one Kind all look at the same thing about a key, such as its type or its
-// holder, and each needs that to have its Value. So what one has found tells
-// whether the others need a turn.
+// A Want avoids a thundering herd: it lets waiters be skipped whose turns could not serve them.
+// Waiters of one Kind all look at the same thing about a key, such as its type or its holder, and
+// each needs that to have its Value. So what one has found tells whether the others need a turn.
 type Want struct {
 	Kind, Value string
 
@@ -12,9 +11,8 @@ type Want struct {
 	found  string
 }
 
-// Miss is for a waiter whose turn has not served it, and says what it found
-// instead of its Value. The others of its kind then get no turn for this change,
-// unless one of them wants that.
+// Miss records what a waiter found in place of its Value, in a turn that has not served it. The
+// others of its kind then get no turn for this change, unless one of them wants that.
 func (w *Want) Miss(found string) { w.missed, w.found = true, found }
 
 // A wantCount counts the waiters of a queue, by kind and then by value. Those

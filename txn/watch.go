@@ -13,14 +13,15 @@ type dbKey struct {
 	key string
 }
 
-// A Watch is the keys that one client has given to WATCH. The zero value has
-// none. It belongs to the goroutine that runs the client's transactions.
+// A Watch holds the keys that one client has given to WATCH. The zero value has none. It belongs to
+// the goroutine that runs the client's transactions.
 type Watch struct {
 	// keys says whether each key existed when it was added.
 	keys    map[dbKey]presence
 	touched atomic.Bool
-	// blind is set if it has a key of unknown presence, and so must count what may be no change.
-	blind atomic.Bool
+	// presenceUnknown is set if a key was added without being looked at. Its expiry, or a flush,
+	// must then count as a change, though it may be none.
+	presenceUnknown atomic.Bool
 }
 
 type presence uint8
@@ -49,7 +50,7 @@ func (tx *Tx) Watch(w *Watch, db int, key string) {
 // WatchUnseen adds a key whose slot an overdue script holds. If that script changes the key,
 // it does so after this.
 func (m *Manager) WatchUnseen(w *Watch, db int, key string) {
-	w.blind.Store(true)
+	w.presenceUnknown.Store(true)
 	m.watch(w, dbKey{db, key}, unknown)
 }
 
@@ -92,7 +93,7 @@ func (m *Manager) Unwatch(w *Watch) {
 	}
 	w.keys = nil
 	w.touched.Store(false)
-	w.blind.Store(false)
+	w.presenceUnknown.Store(false)
 }
 
 // A watchList finds the watches on a key. A commit that sees size at zero comes
@@ -147,7 +148,7 @@ func (l *editorLocks) Replacing(db int, changes func(key string) bool) {
 		}
 		for k := range watches.byKey {
 			if k.db == db {
-				watches.touchBlindLocked(k)
+				watches.touchUnknownLocked(k)
 			}
 		}
 	})
@@ -165,16 +166,16 @@ func (l *watchList) touch(edits []keyspace.Edit) {
 		switch {
 		case edit.Quiet() || edit.OfDatabase():
 		case edit.Kind == keyspace.Expired:
-			l.touchBlindLocked(k) // Intact tells the others whether they had seen the key
+			l.touchUnknownLocked(k) // Intact tells the others whether they had seen the key
 		default:
 			l.touchKeyLocked(k)
 		}
 	}
 }
 
-func (l *watchList) touchBlindLocked(k dbKey) {
+func (l *watchList) touchUnknownLocked(k dbKey) {
 	for w := range l.byKey[k] {
-		if w.blind.Load() {
+		if w.presenceUnknown.Load() {
 			w.touched.Store(true)
 		}
 	}

@@ -34,8 +34,8 @@ var foreignDirectives = []string{
 	"vm-page-size", "vm-pages", "vm-swap-file", "watchdog-period",
 }
 
-// A kind makes a value that stands alone, to check text with.
-type kind func() value
+// A valueType makes a value that belongs to no Config, to check text with.
+type valueType func() value
 
 func aNumber() value { return integer{new(int), math.MinInt, math.MaxInt} }
 func aSize() value   { return size{new(int64), 0} }
@@ -43,11 +43,11 @@ func aFlag() value   { return boolean{new(bool)} }
 func aText() value   { return text{new(string)} }
 func aList() value   { return words{new([]string)} }
 
-func oneOf(choices ...string) kind { return func() value { return choice{new(string), choices} } }
+func oneOf(choices ...string) valueType { return func() value { return choice{new(string), choices} } }
 
 type inertSetting struct {
 	name, initial string
-	kind          kind
+	valueType     valueType
 }
 
 // tuningSettings tune how Redis lays out, frees or sends its data, or runs its process.
@@ -191,7 +191,7 @@ func (s inertSetting) setting(instead string, refuses func(string) bool) *Settin
 		setting.Alias = old
 	}
 	check := func(text string) (string, error) {
-		v := s.kind()
+		v := s.valueType()
 		if err := v.Set(text); err != nil {
 			return "", err
 		}
@@ -201,7 +201,7 @@ func (s inertSetting) setting(instead string, refuses func(string) bool) *Settin
 		return v.String(), nil
 	}
 	setting.value = func(c *Config) value { return inert{c, s, check} }
-	if _, ok := s.kind().(list); ok {
+	if _, ok := s.valueType().(list); ok {
 		setting.value = func(c *Config) value { return inertList{inert{c, s, check}} }
 	}
 	return setting

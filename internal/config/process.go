@@ -5,8 +5,8 @@ import "math"
 // Version is the release of Moonsett.
 const Version = "0.1.0"
 
-// Process holds the settings of the moonsett command as a service. An embedded
-// server heeds only those for metrics.
+// Process holds the settings of the moonsett command as a service. An embedded server uses only
+// those for metrics.
 type Process struct {
 	Daemonize    bool
 	PidFile      string

@@ -25,8 +25,8 @@ func unknownDirective(name string, known []string) error {
 	return fmt.Errorf("unknown directive %q; the nearest is %q", name, near)
 }
 
-// loneWord is unknownDirective for a line of one word. Unless it was surely meant as
-// a directive, it may be a password that has slipped off the line before.
+// loneWord returns the error for a line of one word that is no directive. It repeats the word only
+// if that was surely meant as one: it may be a password that has slipped off the line before.
 func loneWord(word string, known []string) error {
 	if _, edits := nearest(shown(word), known); edits > len(shown(word))/4 {
 		return errors.New("a word stands alone, and is no directive")

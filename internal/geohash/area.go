@@ -86,8 +86,7 @@ func (a *Area) bounds() bounds {
 	if a.Box {
 		across, up = a.Width/2, a.Height/2
 	}
-	x := a.Center.Longitude
-	y := a.Center.Latitude
+	x, y := a.Center.Longitude, a.Center.Latitude
 	dy := up / earthRadius / degree
 	dx := across / earthRadius / math.Cos(radians(math.Abs(y)+dy)) / degree
 	return bounds{x - dx, x + dx, y - dy, y + dy}

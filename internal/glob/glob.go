@@ -99,7 +99,8 @@ func matchByte(pattern string, c byte) (width int, ok bool) {
 	return 1, pattern[0] == c
 }
 
-// matchClass is matchByte for a class. One left open ends with the pattern.
+// matchClass matches c against the class that pattern starts with, and returns its width. A class
+// left open ends with the pattern.
 func matchClass(pattern string, c byte) (width int, ok bool) {
 	p := 1
 	negated := p < len(pattern) && pattern[p] == '^'

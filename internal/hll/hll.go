@@ -155,7 +155,8 @@ type Bytes interface {
 	SetByte(offset int, b byte)
 }
 
-// AddDense is Sketch.Add for a dense value. It touches only the bytes that it must.
+// AddDense adds elements to a dense value, and reports whether that changed anything. It touches
+// only the bytes that it must.
 func AddDense(v Bytes, elements []string) (changed bool) {
 	for _, element := range elements {
 		index, value := locate(element)
@@ -169,7 +170,8 @@ func AddDense(v Bytes, elements []string) (changed bool) {
 
 func markStale(v Bytes) { v.SetByte(staleAt, v.Byte(staleAt)|staleBit) }
 
-// raiseDense relies on registers filling each byte from its lowest bit.
+// raiseDense gives a dense value's register a value, unless it has as much already. Registers fill
+// each byte from its lowest bit.
 func raiseDense(v Bytes, index int, value uint8) (raised bool) {
 	at, shift := HeaderSize+index*registerBits/8, index*registerBits%8
 	straddles := shift+registerBits > 8

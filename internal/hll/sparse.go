@@ -5,7 +5,8 @@ import (
 	"slices"
 )
 
-// A run is adjacent registers of one value. It has one of three forms:
+// A run is adjacent registers of one value, in the run-length encoding of a sparse sketch. It has
+// one of three forms:
 //
 //	00llllll            up to 64 zeros
 //	01llllll llllllll   up to 16,384 zeros
@@ -85,8 +86,8 @@ func (s *Sketch) seek(index int) (previous, at, within int) {
 			break
 		}
 		previous = at
-		at = at + size
-		index = index - length
+		at += size
+		index -= length
 	}
 	return previous, at, index
 }

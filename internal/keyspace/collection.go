@@ -10,43 +10,43 @@ import (
 // ErrWrongType is returned for a key that holds another type than was asked for.
 var ErrWrongType = errors.New("WRONGTYPE Operation against a key holding the wrong kind of value")
 
-// A kind is a representation of a value. The numbers are part of the format.
-type kind byte
+// An encoding is a representation of a value. The numbers are part of the format.
+type encoding byte
 
 const (
-	kindText      kind = 1 // a string that is replaced as a whole
-	kindBlob      kind = 2 // a long string that is changed in place
-	kindHash      kind = 3
-	kindSet       kind = 4
-	kindList      kind = 5
-	kindSortedSet kind = 6
-	kindStream    kind = 7
-	kindLongText  kind = 8 // a long string that is replaced as a whole
+	encodingText      encoding = 1 // a string that is replaced as a whole
+	encodingBlob      encoding = 2 // a long string that is changed in place
+	encodingHash      encoding = 3
+	encodingSet       encoding = 4
+	encodingList      encoding = 5
+	encodingSortedSet encoding = 6
+	encodingStream    encoding = 7
+	encodingLongText  encoding = 8 // a long string that is replaced as a whole
 )
 
-var kinds = map[kind]struct {
+var encodings = map[encoding]struct {
 	typeName string // as TYPE gives it
 	empty    func() collection
 }{
-	kindText:      {"string", nil},
-	kindBlob:      {"string", func() collection { return new(blob) }},
-	kindLongText:  {"string", func() collection { return new(longText) }},
-	kindHash:      {"hash", func() collection { return new(hashData) }},
-	kindSet:       {"set", func() collection { return new(setData) }},
-	kindList:      {"list", func() collection { return new(listData) }},
-	kindSortedSet: {"zset", func() collection { return new(sortedSetData) }},
-	kindStream:    {"stream", func() collection { return newStreamData() }},
+	encodingText:      {"string", nil},
+	encodingBlob:      {"string", func() collection { return new(blob) }},
+	encodingLongText:  {"string", func() collection { return new(longText) }},
+	encodingHash:      {"hash", func() collection { return new(hashData) }},
+	encodingSet:       {"set", func() collection { return new(setData) }},
+	encodingList:      {"list", func() collection { return new(listData) }},
+	encodingSortedSet: {"zset", func() collection { return new(sortedSetData) }},
+	encodingStream:    {"stream", func() collection { return newStreamData() }},
 }
 
 // A collection is a value made of elements, each of which is a row: a name that
 // is unique within the collection, and a value.
 //
 // A small collection is packed, elements and all, into its key's row. Once it
-// outgrows that it is spread: it gets a group of its own, and from then on a
+// outgrows that it is spread: it gets a bucket of its own, and from then on a
 // change writes only the elements that it touches.
 type collection interface {
 	head() *header
-	kind() kind
+	encoding() encoding
 	// packable reports whether the collection is small enough to be packed.
 	packable() bool
 	// rows yields every element. The order survives packing.
@@ -55,14 +55,14 @@ type collection interface {
 	// elements of a spread collection come in the order of their names, if
 	// those are short.
 	load(name, value string) error
-	// clone returns a copy that has the same bytes, but no group.
+	// clone returns a copy that has the same bytes, but no bucket.
 	clone() collection
 }
 
 // A header is what every collection starts with.
 type header struct {
-	group store.Group // zero unless spread
-	bytes int64       // an estimate of the memory that the elements take
+	bucket store.Bucket // zero unless spread
+	bytes  int64        // an estimate of the memory that the elements take
 }
 
 func (h *header) head() *header { return h }
@@ -128,7 +128,7 @@ func (h *handle[C]) create(data C) {
 // emptied deletes the key, whose last element is gone.
 func (h *handle[C]) emptied() {
 	var missing C
-	h.note(Changed, h.data.kind())
+	h.note(Changed, h.data.encoding())
 	h.data = missing
 	h.remove(Emptied)
 }

@@ -12,7 +12,7 @@ type DB struct {
 func (db DB) ref(key string) ref {
 	s := slot.Of(key)
 	db.e.locks.Lock(s)
-	return ref{db, place{db.e.ks.dbs[db.index], s, key}}
+	return ref{db, location{db.e.ks.dbs[db.index], s, key}}
 }
 
 // Exists reports whether key exists.
@@ -24,7 +24,7 @@ func (db DB) Type(key string) string {
 	if held == nil {
 		return "none"
 	}
-	return kinds[held.kind()].typeName
+	return encodings[held.encoding()].typeName
 }
 
 // Delete deletes key at constant cost, and reports whether it existed.
@@ -55,8 +55,8 @@ func (db DB) Expire(key string, at int64) {
 	}
 }
 
-// Reap deletes key if it has expired, even while expiry is held, and reports
-// whether that leaves no expiry time.
+// Reap deletes key if it has expired, even while HoldExpiry is in force. It reports whether the key
+// is then missing, or has no expiry time.
 func (db DB) Reap(key string) (settled bool) {
 	r := db.ref(key)
 	held := r.entry()
@@ -80,9 +80,9 @@ func (db DB) retime(key string, at int64) bool {
 	value.expireAt = at
 	r.swap(&value)
 	if at == 0 {
-		r.note(Persisted, value.kind())
+		r.note(Persisted, value.encoding())
 	} else {
-		r.note(Retimed, value.kind())
+		r.note(Retimed, value.encoding())
 	}
 	return true
 }
@@ -92,11 +92,12 @@ func (db DB) retime(key string, at int64) bool {
 func (db DB) Move(key string, to DB, newKey string) {
 	from, target := db.ref(key), to.ref(newKey)
 	value, _ := from.swap(nil)
-	from.note(Moved, value.kind())
+	from.note(Moved, value.encoding())
 	target.take(value)
 }
 
-// Copy is like Move, but leaves key as it is.
+// Copy gives another key a copy of the value and expiry time of key, which must exist, whatever
+// that other key held.
 func (db DB) Copy(key string, to DB, newKey string) {
 	value := *db.ref(key).entry()
 	if value.coll != nil {
@@ -116,8 +117,8 @@ func (db DB) Flush() {
 	}
 	fresh := new(database)
 	if e.stored() {
-		fresh.group = e.ks.newGroup()
-		e.rows.Drop(old.group)
+		fresh.bucket = e.ks.newBucket()
+		e.rows.Drop(old.bucket)
 	}
 	db.install(fresh, Flushed)
 }
@@ -140,7 +141,7 @@ func (db DB) install(d *database, why EditKind) {
 	e.edits = append(e.edits, Edit{Kind: why, DB: db.index})
 	e.locks.Replacing(db.index, func(key string) bool {
 		s := slot.Of(key)
-		before, after := place{old, s, key}.entry(), place{d, s, key}.entry()
+		before, after := location{old, s, key}.entry(), location{d, s, key}.entry()
 		return before != nil && !e.expired(before) || after != nil && !e.expired(after)
 	})
 	if e.stored() && d != old {

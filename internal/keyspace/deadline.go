@@ -18,8 +18,9 @@ func (a deadline) before(b deadline) bool { return a.at < b.at || a.at == b.at &
 // order would cost each write more than the search costs each expiry.
 const maxUnscheduled = 128
 
-// reschedule follows a change to the shard's keys, in which one's expiry time may have changed.
-func (sh *shard) reschedule(key string, from, to int64) {
+// reschedule updates the slot's index of deadlines after a change to a key, whose expiry time may
+// have changed.
+func (sh *slotKeys) reschedule(key string, from, to int64) {
 	if from != to {
 		sh.expiryTicks += expiryTicks(to) - expiryTicks(from)
 		if from != 0 {
@@ -46,7 +47,7 @@ func (sh *shard) reschedule(key string, from, to int64) {
 	}
 }
 
-func (sh *shard) searchDeadlines(yield func(deadline) bool) {
+func (sh *slotKeys) searchDeadlines(yield func(deadline) bool) {
 	for i := range sh.keys.items {
 		if it := &sh.keys.items[i]; it.value.expireAt != 0 && !yield(deadline{it.value.expireAt, it.key}) {
 			return
@@ -55,7 +56,7 @@ func (sh *shard) searchDeadlines(yield func(deadline) bool) {
 }
 
 // soonest returns the first deadline. There must be one.
-func (sh *shard) soonest() (first deadline) {
+func (sh *slotKeys) soonest() (first deadline) {
 	if sh.deadlines != nil {
 		first, _ = sh.deadlines.Min()
 		return first
@@ -69,7 +70,7 @@ func (sh *shard) soonest() (first deadline) {
 }
 
 // anyDeadline returns a random one. There must be one.
-func (sh *shard) anyDeadline() (some deadline) {
+func (sh *slotKeys) anyDeadline() (some deadline) {
 	rank := rand.IntN(sh.volatile)
 	if sh.deadlines != nil {
 		some, _ = sh.deadlines.GetAt(rank)

@@ -25,7 +25,7 @@ func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
 					want[key] = at
 				}
 			}
-			sh := db.shard(s)
+			sh := db.keysOf(s)
 			if sh.volatile != len(want) {
 				t.Fatalf("%d of %d keys count as volatile, want %d", sh.volatile, n, len(want))
 			} else if len(want) == 0 {

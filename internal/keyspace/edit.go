@@ -10,7 +10,7 @@ type Edit struct {
 	// Event is the keyspace event of the command that made the edit.
 	Event string
 
-	value kind
+	value encoding
 	db    *database // the key's
 	slot  slot.Slot
 }
@@ -44,13 +44,13 @@ const NoEvent = "-"
 // Quiet reports whether the edit is hidden from watchers, waiters and subscribers.
 func (e Edit) Quiet() bool { return e.Kind == Changed && e.Event == NoEvent }
 
-// Unasked reports whether the key went without any command saying so.
+// Unasked reports whether the key was expired or evicted, and not deleted by a command.
 func (e Edit) Unasked() bool { return e.Kind == Expired || e.Kind == Evicted }
 
 // Type returns the name of the type of the value that was set or changed.
-func (e Edit) Type() string { return kinds[e.value].typeName }
+func (e Edit) Type() string { return encodings[e.value].typeName }
 
 // Slot returns the slot of the edited key.
 func (e Edit) Slot() slot.Slot { return e.slot }
 
-func (e Edit) place() place { return place{e.db, e.slot, e.Key} }
+func (e Edit) location() location { return location{e.db, e.slot, e.Key} }

@@ -33,10 +33,10 @@ type Editor struct {
 	now   int64
 	// horizon is the last time at which all that has been seen so far would be the same.
 	horizon int64
-	// timeless is set if no key expires, whatever the time.
-	timeless     bool
-	intent       Intent
-	hits, misses int64
+	// ignoresExpiry is set if no key expires, whatever the time.
+	ignoresExpiry bool
+	intent        Intent
+	hits, misses  int64
 
 	undo  []undo
 	edits []Edit
@@ -47,7 +47,7 @@ type Editor struct {
 	// for each key.
 	rows    store.Changes
 	scratch []byte
-	tallies []tally
+	deltas  []totalsDelta
 	// added counts the bytes of the values that have ever been put in.
 	added int64
 }
@@ -60,9 +60,9 @@ type undo struct {
 	head  *header
 	grown int64
 	// For a change to a key. Without revert, the key goes back to old.
-	place   place
-	old     entry
-	existed bool
+	location location
+	old      entry
+	existed  bool
 }
 
 // NewEditor returns an Editor that works under locks.
@@ -85,7 +85,7 @@ func (e *Editor) Advance(now int64) bool {
 }
 
 // IgnoreExpiry makes the Editor see keys that have expired like any others.
-func (e *Editor) IgnoreExpiry() { e.timeless = true }
+func (e *Editor) IgnoreExpiry() { e.ignoresExpiry = true }
 
 // HasPassed reports whether a key that expires at a time would have expired.
 func (e *Editor) HasPassed(at int64) bool { return at <= 0 || e.isAfter(at-1) }
@@ -96,7 +96,7 @@ func (e *Editor) isAfter(deadline int64) bool {
 	if deadline >= e.now {
 		e.horizon = min(e.horizon, deadline)
 	}
-	return deadline < e.now && !e.timeless
+	return deadline < e.now && !e.ignoresExpiry
 }
 
 // An Intent is what the command that is running means to do.
@@ -143,7 +143,7 @@ func (e *Editor) Savepoint() Savepoint {
 	return Savepoint{len(e.undo), len(e.edits), e.rows.Len()}
 }
 
-// EditsSince is Edits, from a savepoint on.
+// EditsSince returns the edits since a savepoint, in order. The slice is valid until End.
 func (e *Editor) EditsSince(sp Savepoint) []Edit { return e.edits[sp.edits:] }
 
 // Changed reports whether anything has changed since sp, expiry apart.
@@ -162,12 +162,12 @@ func (e *Editor) Rollback(sp Savepoint) {
 		case u.revert != nil:
 			u.revert()
 			if u.head != nil {
-				u.place.grow(u.head, -u.grown)
+				u.location.grow(u.head, -u.grown)
 			}
 		case u.existed:
-			e.ks.replace(u.place, &u.old)
+			e.ks.replace(u.location, &u.old)
 		default:
-			e.ks.replace(u.place, nil)
+			e.ks.replace(u.location, nil)
 		}
 	}
 	e.undo = slices.Delete(e.undo, sp.undo, len(e.undo))
@@ -197,11 +197,11 @@ func (e *Editor) Publish() {
 			counts, replaces = true, true
 			continue
 		}
-		i := slices.IndexFunc(e.tallies, func(t tally) bool { return t.db == edit.db })
+		i := slices.IndexFunc(e.deltas, func(t totalsDelta) bool { return t.db == edit.db })
 		if i < 0 {
-			i, e.tallies = len(e.tallies), append(e.tallies, tally{db: edit.db})
+			i, e.deltas = len(e.deltas), append(e.deltas, totalsDelta{db: edit.db})
 		}
-		t := &e.tallies[i]
+		t := &e.deltas[i]
 		t.add(edit.slot)
 		counts = counts || t.delta.Keys != 0 || t.delta.Volatile != 0
 	}
@@ -209,8 +209,8 @@ func (e *Editor) Publish() {
 		e.ks.counting.Lock()
 		defer e.ks.counting.Unlock()
 	}
-	for i := range e.tallies {
-		e.tallies[i].publish()
+	for i := range e.deltas {
+		e.deltas[i].publish()
 	}
 	if !replaces {
 		return
@@ -233,7 +233,7 @@ func (e *Editor) End() {
 	e.hits, e.misses = 0, 0
 	e.undo = recycle(e.undo)
 	e.edits = recycle(e.edits)
-	e.tallies = recycle(e.tallies)
+	e.deltas = recycle(e.deltas)
 	e.settled = 0
 	e.rows.Reset()
 	if cap(e.scratch) > 4*maxPackedBytes {
@@ -260,14 +260,14 @@ func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
 	}
 	next := int64(math.MaxInt64)
 	for index, d := range e.ks.dbs {
-		sh := d.shard(s)
+		sh := d.keysOf(s)
 		for sh != nil && sh.volatile > 0 {
 			first := sh.soonest()
 			if first.at >= e.now || deleted == limit {
 				next = min(next, first.at)
 				break
 			}
-			ref{e.DB(index), place{d, s, first.key}}.remove(Expired)
+			ref{e.DB(index), location{d, s, first.key}}.remove(Expired)
 			deleted++
 		}
 	}
@@ -275,4 +275,4 @@ func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
 	return deleted
 }
 
-func (e *Editor) stored() bool { return e.ks.newGroup != nil }
+func (e *Editor) stored() bool { return e.ks.newBucket != nil }

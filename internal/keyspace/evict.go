@@ -197,14 +197,14 @@ func (db DB) sample(policy EvictionPolicy, passed func(slot.Slot)) (ref, bool) {
 	for s := range ks.candidateSlots(db.index, policy) {
 		if !db.e.locks.TryLock(s) {
 			passed(s)
-		} else if key, ok := db.shard(s).sample(policy); ok {
-			return ref{db, place{ks.dbs[db.index], s, key}}, true
+		} else if key, ok := db.keysOf(s).sample(policy); ok {
+			return ref{db, location{ks.dbs[db.index], s, key}}, true
 		}
 	}
 	return ref{}, false
 }
 
-func (sh *shard) sample(policy EvictionPolicy) (key string, ok bool) {
+func (sh *slotKeys) sample(policy EvictionPolicy) (key string, ok bool) {
 	switch {
 	case sh == nil || sh.keys.len() == 0 || policy.Volatile && sh.volatile == 0:
 		return "", false

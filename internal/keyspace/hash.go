@@ -52,7 +52,8 @@ func (h *Hash) At(i int) (field, value string) {
 	return field, value
 }
 
-// Scan is like DB.Scan, for the fields. visit must not change the hash.
+// Scan visits about count fields, starting at cursor, and returns the next cursor, which is zero at
+// the end. visit must not change the hash.
 func (h *Hash) Scan(cursor uint64, count int, visit func(field, value string)) (next uint64) {
 	if h.data != nil && h.data.table != nil {
 		return scanElements(h.data.table, cursor, count, visit)
@@ -217,9 +218,9 @@ func (d *hashData) makeTable() {
 	d.hashFields, d.bytes = hashFields{table: fields}, int64(d.contents()+d.count*tableFieldOverhead)
 }
 
-func (*hashData) kind() kind { return kindHash }
+func (*hashData) encoding() encoding { return encodingHash }
 
-// packable is generous, because only a packed hash has its fields in the same
+// packable allows more than the usual limits, because only a packed hash has its fields in the same
 // order after a restart.
 func (d *hashData) packable() bool { return d.len() <= maxOrdered && d.contents() <= 4*maxPackedBytes }
 

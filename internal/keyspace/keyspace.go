@@ -28,8 +28,8 @@ type Keyspace struct {
 	// due holds, for each slot, a time before which none of its keys expires.
 	// It is changed under the slot's lock.
 	due [slot.Count]atomic.Int64
-	// newGroup is nil if there is no disk. No rows are made then.
-	newGroup func() store.Group
+	// newBucket is nil if there is no disk. No rows are made then.
+	newBucket func() store.Bucket
 
 	lfu          atomic.Pointer[LFU]
 	expiryHeld   atomic.Bool
@@ -95,10 +95,10 @@ func expiryTicks(at int64) int64 { return min(at/tickMillis, 1<<35) }
 // A database is one generation of a numbered database: FLUSHDB replaces it, and
 // SWAPDB gives it another number.
 type database struct {
-	group store.Group
-	// shards come in blocks, made as they are needed. A pointer to each would cost every
-	// request a cache miss. Each shard is guarded by its slot's lock.
-	shards [slot.Count / shardBlock]atomic.Pointer[block]
+	bucket store.Bucket
+	// blocks are made as they are needed. A pointer for each slot would cost every request a cache
+	// miss. Each slot's keys are guarded by its lock.
+	blocks [slot.Count / slotsPerBlock]atomic.Pointer[block]
 
 	// The rest may be read without a slot's lock.
 	// occupied has a bit for each slot, set at least while the slot holds keys.
@@ -106,28 +106,28 @@ type database struct {
 	keys, volatile, bytes, expiryTicks atomic.Int64
 
 	// These change slot by slot during a commit.
-	keysBySlot, volatileBySlot census
+	keysBySlot, volatileBySlot keyCounts
 }
 
-const shardBlock = 64
+const slotsPerBlock = 64
 
-// A block is padded so that each shard lies in two cache lines, and not three. Go's allocator
+// A block is padded so that each slotKeys lies in two cache lines, and not three. Go's allocator
 // puts eight bytes of its own before it.
 type block struct {
-	_      [64 - 8]byte
-	shards [shardBlock]shard
+	_     [64 - 8]byte
+	slots [slotsPerBlock]slotKeys
 }
 
-// shard returns nil, or an empty shard, for a slot without keys.
-func (d *database) shard(s slot.Slot) *shard {
-	if b := d.shards[s/shardBlock].Load(); b != nil {
-		return &b.shards[s%shardBlock]
+// keysOf returns the keys of a slot. For a slot without any, that may be nil.
+func (d *database) keysOf(s slot.Slot) *slotKeys {
+	if b := d.blocks[s/slotsPerBlock].Load(); b != nil {
+		return &b.slots[s%slotsPerBlock]
 	}
 	return nil
 }
 
-// A shard holds the keys of one slot in one database.
-type shard struct {
+// slotKeys holds the keys of one slot in one database.
+type slotKeys struct {
 	keys        table[entry]
 	deadlines   *btree.BTreeG[deadline] // nil if there are few keys
 	volatile    int                     // the keys that have one
@@ -155,25 +155,25 @@ func (e *entry) size(key string) int64 {
 	return size
 }
 
-func (e *entry) kind() kind {
+func (e *entry) encoding() encoding {
 	if e.coll == nil {
-		return kindText
+		return encodingText
 	}
-	return e.coll.kind()
+	return e.coll.encoding()
 }
 
-// group returns the group of the value's own rows, or zero if it has none.
-func (e *entry) group() store.Group {
+// bucket returns the bucket of the value's own rows, or zero if it has none.
+func (e *entry) bucket() store.Bucket {
 	if e.coll == nil {
 		return 0
 	}
-	return e.coll.head().group
+	return e.coll.head().bucket
 }
 
 func (e *entry) expired(now int64) bool { return e.expireAt != 0 && e.expireAt < now }
 
-// A place is where a key is, or would be.
-type place struct {
+// A location is where a key is, or would be.
+type location struct {
 	db   *database
 	slot slot.Slot
 	key  string
@@ -181,8 +181,8 @@ type place struct {
 
 // entry returns what the key holds, even if it has expired, or nil. The pointer
 // is valid until a key is added to the slot or removed from it.
-func (p place) entry() *entry {
-	if sh := p.db.shard(p.slot); sh != nil {
+func (p location) entry() *entry {
+	if sh := p.db.keysOf(p.slot); sh != nil {
 		return sh.keys.get(p.key)
 	}
 	return nil
@@ -190,11 +190,11 @@ func (p place) entry() *entry {
 
 // replace makes a key hold e, or removes it if e is nil, and returns what it
 // held. It is the one place where keys come and go, and it records nothing.
-func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
-	sh := p.db.shard(p.slot)
+func (ks *Keyspace) replace(p location, e *entry) (old entry, existed bool) {
+	sh := p.db.keysOf(p.slot)
 	if sh == nil {
-		p.db.shards[p.slot/shardBlock].CompareAndSwap(nil, new(block)) // unless a neighbour was first
-		sh = p.db.shard(p.slot)
+		p.db.blocks[p.slot/slotsPerBlock].CompareAndSwap(nil, new(block)) // unless a neighbour was first
+		sh = p.db.keysOf(p.slot)
 	}
 	at := sh.keys.find(p.key)
 	if existed = at >= 0; existed {
@@ -225,20 +225,20 @@ func (ks *Keyspace) replace(p place, e *entry) (old entry, existed bool) {
 	return old, existed
 }
 
-func (sh *shard) totals() Totals {
+func (sh *slotKeys) totals() Totals {
 	return Totals{Keys: int64(sh.keys.len()), Volatile: int64(sh.volatile), Bytes: sh.bytes, expiryTicks: sh.expiryTicks}
 }
 
-// A tally gathers what a commit changes in one database's totals, so that they
+// A totalsDelta gathers what a commit changes in one database's totals, so that they
 // move once for the whole commit.
-type tally struct {
+type totalsDelta struct {
 	db    *database
 	delta Totals
 }
 
 // add takes in the changes to a slot since it was last added.
-func (t *tally) add(s slot.Slot) {
-	sh := t.db.shard(s)
+func (t *totalsDelta) add(s slot.Slot) {
+	sh := t.db.keysOf(s)
 	now := sh.totals()
 	t.db.keysBySlot.add(s, now.Keys-sh.published.Keys)
 	t.db.volatileBySlot.add(s, now.Volatile-sh.published.Volatile)
@@ -252,7 +252,7 @@ func (t *tally) add(s slot.Slot) {
 	}
 }
 
-func (t *tally) publish() {
+func (t *totalsDelta) publish() {
 	// Most commits change few of these, and each that is written moves between processors.
 	add := func(total *atomic.Int64, delta int64) {
 		if delta != 0 {

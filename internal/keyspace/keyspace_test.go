@@ -77,7 +77,7 @@ func (b *bench) contents() map[string]string {
 	all := map[string]string{}
 	for index, d := range b.ks.dbs {
 		for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-			for _, it := range d.shard(s).keys.items {
+			for _, it := range d.keysOf(s).keys.items {
 				var elements map[string]string
 				if it.value.coll != nil {
 					elements = maps.Collect(it.value.coll.rows())

@@ -169,8 +169,8 @@ const labelledOverhead = 32
 
 func (e labelled) size() int { return labelledOverhead + len(e.value) }
 
-func (*listData) kind() kind       { return kindList }
-func (d *listData) packable() bool { return d.fitsPacked(d.elements.len, labelledOverhead) }
+func (*listData) encoding() encoding { return encodingList }
+func (d *listData) packable() bool   { return d.fitsPacked(d.elements.len, labelledOverhead) }
 
 func (d *listData) rows() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {

@@ -73,8 +73,7 @@ func (l *List) recenter() {
 // widenGap frees a label after the element at position i.
 func (l *List) widenGap(i int) {
 	d := l.data
-	from := i
-	to := i + 1
+	from, to := i, i+1
 	for width := label(2); ; width *= 2 {
 		start := d.label(i) &^ (width - 1)
 		for from > 0 && d.label(from-1) >= start {

@@ -1,6 +1,6 @@
 package keyspace
 
-// StoreList is like StoreSet, for a list.
+// StoreList makes key hold a list, whatever it held. If there are no values, it deletes key.
 func (db DB) StoreList(key string, values []string) {
 	if len(values) == 0 {
 		db.Delete(key)

@@ -65,7 +65,7 @@ func (r *ring[T]) removeEach(positions []int) {
 	r.remove(end, end+len(positions))
 }
 
-// insertEach is the inverse of removeEach.
+// insertEach adds items in one pass, so that they get the given positions, which must ascend.
 func (r *ring[T]) insertEach(positions []int, items []T) {
 	end := positions[len(positions)-1] + 1 - len(positions)
 	r.insert(end, items...)

@@ -13,36 +13,36 @@ import (
 
 // The keyspace is stored as four kinds of row.
 //
-//	group               name            value
-//	store.Databases     index, decimal  nothing; the row owns the database's group
-//	store.Staged        group, decimal  the same, for a database of a Stage
+//	bucket               name            value
+//	store.Databases     index, decimal  nothing; the row owns the database's bucket
+//	store.Staged        bucket, decimal  the same, for a database of a Staging
 //	a database's        the key         kind, expiry time as a uvarint, contents
 //	a collection's own  as it chooses   as it chooses
 //
 // The contents are a short string's bytes, or a packed collection's element names and
 // values, each after its length as a uvarint. A spread collection or long string has no
-// contents, and its key's row owns its group. The group is not named after the
+// contents, and its key's row owns its bucket. The bucket is not named after the
 // key, so RENAME, MOVE and DEL write one row whatever the size.
 
 func putDatabaseRow(rows *store.Changes, index int, d *database) {
-	rows.Put(store.Databases, store.Row{Name: strconv.Itoa(index), Owns: d.group})
+	rows.Put(store.Databases, store.Row{Name: strconv.Itoa(index), Owns: d.bucket})
 }
 
 // putKeyRows writes the row of each edited key, once.
 func (e *Editor) putKeyRows() {
 	// Most transactions have too few edits to be worth a map.
-	var few [8]place
-	done, many := few[:0], map[place]bool(nil)
+	var few [8]location
+	done, many := few[:0], map[location]bool(nil)
 	for _, edit := range e.edits {
-		p := edit.place()
+		p := edit.location()
 		if edit.OfDatabase() || slices.Contains(done, p) || many[p] {
 			continue
 		}
 		held := p.entry()
 		switch {
 		case held == nil:
-			e.rows.Delete(p.db.group, p.key)
-		case edit.Kind == Changed && held.group() != 0:
+			e.rows.Delete(p.db.bucket, p.key)
+		case edit.Kind == Changed && held.bucket() != 0:
 			continue // the elements' own rows say it all
 		default:
 			e.putKeyRow(p, held)
@@ -51,27 +51,27 @@ func (e *Editor) putKeyRows() {
 		case len(done) < len(few):
 			done = append(done, p)
 		case many == nil:
-			many = map[place]bool{p: true}
+			many = map[location]bool{p: true}
 		default:
 			many[p] = true
 		}
 	}
 }
 
-func (e *Editor) putKeyRow(p place, held *entry) {
+func (e *Editor) putKeyRow(p location, held *entry) {
 	c := held.coll
-	if c != nil && c.head().group == 0 && !c.packable() {
-		c.head().group = e.ks.newGroup()
+	if c != nil && c.head().bucket == 0 && !c.packable() {
+		c.head().bucket = e.ks.newBucket()
 		for name, value := range c.rows() {
-			e.rows.PutString(c.head().group, name, value)
+			e.rows.PutString(c.head().bucket, name, value)
 		}
 	}
-	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.kind())), uint64(held.expireAt))
+	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.encoding())), uint64(held.expireAt))
 	e.scratch = append(e.scratch, held.text...)
-	if c != nil && c.head().group == 0 {
+	if c != nil && c.head().bucket == 0 {
 		e.pack(c)
 	}
-	e.rows.Put(p.db.group, store.Row{Name: p.key, Value: e.scratch, Owns: held.group()})
+	e.rows.Put(p.db.bucket, store.Row{Name: p.key, Value: e.scratch, Owns: held.bucket()})
 }
 
 func (e *Editor) pack(c collection) {
@@ -94,8 +94,8 @@ func Load(st *store.Store, databases int) (*Keyspace, error) {
 	defer snapshot.Close()
 
 	ks := New(databases)
-	ks.newGroup = st.NewGroup
-	err = eachDatabaseRow(snapshot, func(index int, g store.Group) error { return ks.loadDatabase(snapshot, index, g) })
+	ks.newBucket = st.NewBucket
+	err = eachDatabaseRow(snapshot, func(index int, g store.Bucket) error { return ks.loadDatabase(snapshot, index, g) })
 	if err != nil {
 		return nil, err
 	}
@@ -109,8 +109,8 @@ func Load(st *store.Store, databases int) (*Keyspace, error) {
 		return nil, err
 	}
 	for index, d := range ks.dbs {
-		if d.group == 0 {
-			d.group = st.NewGroup()
+		if d.bucket == 0 {
+			d.bucket = st.NewBucket()
 			putDatabaseRow(&changes, index, d)
 		}
 	}
@@ -121,7 +121,7 @@ func Load(st *store.Store, databases int) (*Keyspace, error) {
 	return ks, st.WaitSynced(seq)
 }
 
-func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Group) error) error {
+func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Bucket) error) error {
 	return snapshot.Scan(store.Databases, func(row store.Row) error {
 		index, err := strconv.Atoi(row.Name)
 		if err != nil || index < 0 {
@@ -131,22 +131,22 @@ func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Gro
 	})
 }
 
-func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Group) error {
+func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Bucket) error {
 	if index >= len(ks.dbs) {
 		return snapshot.Scan(g, func(store.Row) error {
 			return fmt.Errorf("database %d holds keys, but databases is set to %d", index, len(ks.dbs))
 		})
 	}
 	d := ks.dbs[index]
-	d.group = g
-	loaded, unused := tally{db: d}, newUsage(time.Now().UnixMilli())
+	d.bucket = g
+	loaded, unused := totalsDelta{db: d}, newUsage(time.Now().UnixMilli())
 	defer loaded.publish()
 	return snapshot.Scan(g, func(row store.Row) error {
 		value, err := loadEntry(snapshot, row)
 		if err != nil {
 			return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
 		}
-		p := place{d, slot.Of(row.Name), row.Name}
+		p := location{d, slot.Of(row.Name), row.Name}
 		value.usage = unused
 		ks.replace(p, &value)
 		loaded.add(p.slot)
@@ -162,17 +162,17 @@ func loadEntry(snapshot *store.Snapshot, row store.Row) (entry, error) {
 	if width <= 0 {
 		return entry{}, errBadRow
 	}
-	k, contents := kind(row.Value[0]), row.Value[1+width:]
-	if k == kindText {
+	k, contents := encoding(row.Value[0]), row.Value[1+width:]
+	if k == encodingText {
 		return textEntry(string(contents), int64(expireAt)), nil
 	}
-	known, ok := kinds[k]
+	known, ok := encodings[k]
 	if !ok {
 		return entry{}, fmt.Errorf("unknown kind of value %d", k)
 	}
 	c := known.empty()
 	value := entry{coll: c, expireAt: int64(expireAt)}
-	c.head().group = row.Owns
+	c.head().bucket = row.Owns
 	if row.Owns == 0 {
 		return value, unpack(c, contents)
 	}

@@ -55,7 +55,8 @@ func (s *Set) Members() []string {
 	return members
 }
 
-// Scan is like DB.Scan, for the members. visit must not change the set.
+// Scan visits about count members, starting at cursor, and returns the next cursor, which is zero
+// at the end. visit must not change the set.
 func (s *Set) Scan(cursor uint64, count int, visit func(member string)) (next uint64) {
 	if s.data != nil && !s.data.fewIntegers() {
 		return scanElements(&s.data.members, cursor, count, func(member string, _ struct{}) { visit(member) })
@@ -142,8 +143,8 @@ func (d *setData) fill(member string) {
 	d.bytes += int64(memberOverhead + len(member))
 }
 
-func (*setData) kind() kind       { return kindSet }
-func (d *setData) packable() bool { return d.fitsPacked(d.members.len(), memberOverhead) }
+func (*setData) encoding() encoding { return encodingSet }
+func (d *setData) packable() bool   { return d.fitsPacked(d.members.len(), memberOverhead) }
 
 func (d *setData) rows() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {

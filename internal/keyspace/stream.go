@@ -116,7 +116,7 @@ func (s *Stream) Delete(id StreamID) bool {
 	if !found {
 		return false
 	}
-	s.removeRun(node, at, at+1)
+	s.removeRange(node, at, at+1)
 	if h := s.History(); h.MaxDeletedID.Before(id) {
 		h.MaxDeletedID = id
 		s.SetHistory(h)
@@ -145,13 +145,13 @@ func (s *Stream) Trim(t StreamTrim) (removed int) {
 		if n == 0 || t.Approximate && n < size || t.Limit > 0 && removed+size > t.Limit {
 			break
 		}
-		s.removeRun(node, 0, n)
+		s.removeRange(node, 0, n)
 		removed += n
 	}
 	return removed
 }
 
-func (s *Stream) removeRun(node streamNode, from, to int) {
+func (s *Stream) removeRange(node streamNode, from, to int) {
 	d := s.data
 	run := slices.Clone((*node.entries)[from:to])
 	size := 0
@@ -175,10 +175,10 @@ type streamData struct {
 	header
 	state  streamState
 	log    entryLog
-	groups btree.Map[string, *Group]
+	groups btree.Map[string, *ConsumerGroup]
 
 	// While rows are loaded, these are the group and consumer that came last.
-	loadedGroup    *Group
+	loadedGroup    *ConsumerGroup
 	loadedConsumer *Consumer
 }
 

@@ -7,23 +7,25 @@ type streamBuilder struct {
 	nodeSize int
 }
 
-// newStreamBuilder starts an empty stream. nodeSize is as for Stream.Add.
+// newStreamBuilder starts an empty stream. A node takes nodeSize entries, or very many if that is
+// zero.
 func newStreamBuilder(nodeSize int) streamBuilder { return streamBuilder{newStreamData(), nodeSize} }
 
-// addEntry is like Stream.Add.
+// addEntry appends an entry, whose ID must be after the last. fields holds names and values in
+// turn.
 func (b streamBuilder) addEntry(id StreamID, fields []string) {
 	b.data.state = b.data.stateAfter(id, b.nodeSize)
 	b.data.fillEntry(b.data.state.tail, newStreamEntry(id, fields))
 }
 
 // addGroup adds a group with a new name.
-func (b streamBuilder) addGroup(name string, progress GroupProgress) *Group {
+func (b streamBuilder) addGroup(name string, progress GroupProgress) *ConsumerGroup {
 	b.data.state.serial++
 	return b.data.fillGroup(newGroup(name, b.data.state.serial, progress))
 }
 
 // addConsumer adds a consumer with a new name.
-func (b streamBuilder) addConsumer(g *Group, name string, seenAt int64) *Consumer {
+func (b streamBuilder) addConsumer(g *ConsumerGroup, name string, seenAt int64) *Consumer {
 	b.data.state.serial++
 	return b.data.fillConsumer(g.newConsumer(name, b.data.state.serial, seenAt))
 }
@@ -38,7 +40,7 @@ func (d *streamData) fillEntry(base StreamID, e StreamEntry) {
 	d.bytes += int64(e.size())
 }
 
-func (d *streamData) fillGroup(g *Group) *Group {
+func (d *streamData) fillGroup(g *ConsumerGroup) *ConsumerGroup {
 	d.groups.Set(g.Name, g)
 	d.bytes += int64(g.size())
 	return g

@@ -7,9 +7,9 @@ import (
 	"github.com/tidwall/btree"
 )
 
-// A Group is a consumer group. Like its consumers, it is changed only through
+// A ConsumerGroup is a consumer group. Like its consumers, it is changed only through
 // the Stream that it came from.
-type Group struct {
+type ConsumerGroup struct {
 	Name string
 	GroupProgress
 	Pending PendingList
@@ -33,7 +33,7 @@ type Consumer struct {
 	SeenAt  int64 // in Unix milliseconds
 	Pending PendingList
 
-	group  *Group
+	group  *ConsumerGroup
 	serial uint64
 }
 
@@ -53,30 +53,30 @@ const (
 	deliverySize     = 128
 )
 
-func newGroup(name string, serial uint64, progress GroupProgress) *Group {
-	return &Group{Name: name, GroupProgress: progress, Pending: newPendingList(), serial: serial}
+func newGroup(name string, serial uint64, progress GroupProgress) *ConsumerGroup {
+	return &ConsumerGroup{Name: name, GroupProgress: progress, Pending: newPendingList(), serial: serial}
 }
 
-func (g *Group) newConsumer(name string, serial uint64, seenAt int64) *Consumer {
+func (g *ConsumerGroup) newConsumer(name string, serial uint64, seenAt int64) *Consumer {
 	return &Consumer{Name: name, SeenAt: seenAt, Pending: newPendingList(), group: g, serial: serial}
 }
 
-func (g *Group) size() int    { return groupOverhead + len(g.Name) }
-func (c *Consumer) size() int { return consumerOverhead + len(c.Name) }
+func (g *ConsumerGroup) size() int { return groupOverhead + len(g.Name) }
+func (c *Consumer) size() int      { return consumerOverhead + len(c.Name) }
 
 // Consumer returns the consumer with a name, or nil.
-func (g *Group) Consumer(name string) *Consumer {
+func (g *ConsumerGroup) Consumer(name string) *Consumer {
 	c, _ := g.consumers.Get(name)
 	return c
 }
 
 // Consumers returns the consumers, in the order of their names.
-func (g *Group) Consumers() []*Consumer { return g.consumers.Values() }
+func (g *ConsumerGroup) Consumers() []*Consumer { return g.consumers.Values() }
 
 // ConsumerCount returns the number of consumers.
-func (g *Group) ConsumerCount() int { return g.consumers.Len() }
+func (g *ConsumerGroup) ConsumerCount() int { return g.consumers.Len() }
 
-// A PendingList holds deliveries, in the order of their IDs.
+// A PendingList is a pending entries list (PEL). It holds deliveries, in the order of their IDs.
 type PendingList struct{ tree *btree.BTreeG[Delivery] }
 
 func newPendingList() PendingList {
@@ -109,7 +109,7 @@ func (l PendingList) First(from StreamID) (d Delivery, ok bool) {
 	return Delivery{}, false
 }
 
-// All is From, for the whole list.
+// All yields every delivery. The list must not change meanwhile.
 func (l PendingList) All() iter.Seq[Delivery] { return l.tree.Scan }
 
 func (d Delivery) link() {
@@ -123,7 +123,7 @@ func (d Delivery) unlink() {
 }
 
 // Group returns the group with a name, or nil.
-func (s *Stream) Group(name string) *Group {
+func (s *Stream) Group(name string) *ConsumerGroup {
 	if s.data == nil {
 		return nil
 	}
@@ -132,7 +132,7 @@ func (s *Stream) Group(name string) *Group {
 }
 
 // Groups returns the groups, in the order of their names. The key must exist.
-func (s *Stream) Groups() []*Group { return s.data.groups.Values() }
+func (s *Stream) Groups() []*ConsumerGroup { return s.data.groups.Values() }
 
 // GroupCount returns the number of groups. The key must exist.
 func (s *Stream) GroupCount() int { return s.data.groups.Len() }
@@ -146,7 +146,7 @@ func (s *Stream) CreateGroup(name string, progress GroupProgress) {
 }
 
 // DeleteGroup deletes a group, with its consumers.
-func (s *Stream) DeleteGroup(g *Group) {
+func (s *Stream) DeleteGroup(g *ConsumerGroup) {
 	for _, c := range g.Consumers() {
 		s.DeleteConsumer(c)
 	}
@@ -157,7 +157,7 @@ func (s *Stream) DeleteGroup(g *Group) {
 }
 
 // SetProgress says how far a group has read.
-func (s *Stream) SetProgress(g *Group, progress GroupProgress) {
+func (s *Stream) SetProgress(g *ConsumerGroup, progress GroupProgress) {
 	old := g.GroupProgress
 	g.GroupProgress = progress
 	s.putElement(s.data, g.rowName(), g.rowValue())
@@ -165,7 +165,7 @@ func (s *Stream) SetProgress(g *Group, progress GroupProgress) {
 }
 
 // CreateConsumer adds a consumer with a new name, as seen just now.
-func (s *Stream) CreateConsumer(g *Group, name string) *Consumer {
+func (s *Stream) CreateConsumer(g *ConsumerGroup, name string) *Consumer {
 	c := g.newConsumer(name, s.nextSerial(), s.in.e.Now())
 	g.consumers.Set(name, c)
 	s.putElement(s.data, c.rowName(), c.rowValue())
@@ -183,8 +183,8 @@ func (s *Stream) DeleteConsumer(c *Consumer) {
 	s.changed(s.data, -c.size(), func() { c.group.consumers.Set(c.Name, c) })
 }
 
-// See notes that a consumer was seen just now.
-func (s *Stream) See(c *Consumer) {
+// MarkSeen notes that a consumer was seen just now.
+func (s *Stream) MarkSeen(c *Consumer) {
 	old := c.SeenAt
 	if c.SeenAt = s.in.e.Now(); c.SeenAt != old {
 		s.putElement(s.data, c.rowName(), c.rowValue())
@@ -201,7 +201,7 @@ func (s *Stream) Deliver(d Delivery) {
 }
 
 // Acknowledge forgets the delivery of an entry, and reports whether there was one.
-func (s *Stream) Acknowledge(g *Group, id StreamID) bool {
+func (s *Stream) Acknowledge(g *ConsumerGroup, id StreamID) bool {
 	d, ok := g.Pending.Get(id)
 	if ok {
 		d.unlink()
@@ -233,7 +233,7 @@ func (s *Stream) ProgressAfter(p GroupProgress, id StreamID) GroupProgress {
 
 // Lag returns how many entries a group has yet to read, if that can be told
 // without counting them.
-func (s *Stream) Lag(g *Group) (lag int64, known bool) {
+func (s *Stream) Lag(g *ConsumerGroup) (lag int64, known bool) {
 	added, read := int64(s.History().EntriesAdded), g.EntriesRead
 	if added == 0 || read == UnknownEntriesRead || s.hasGapFrom(g.LastID) {
 		read = s.addedUpTo(g.LastID)

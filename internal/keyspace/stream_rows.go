@@ -24,16 +24,16 @@ const (
 
 func (id StreamID) rowName() string { return encodeUint64(id.Ms) + encodeUint64(id.Seq) }
 
-func entryRowName(id StreamID) string { return entryRowPrefix + id.rowName() }
-func (g *Group) rowName() string      { return groupRowPrefix + encodeUint64(g.serial) }
-func (c *Consumer) rowName() string   { return c.group.rowName() + encodeUint64(c.serial) }
-func (d Delivery) rowName() string    { return d.To.rowName() + d.ID.rowName() }
+func entryRowName(id StreamID) string    { return entryRowPrefix + id.rowName() }
+func (g *ConsumerGroup) rowName() string { return groupRowPrefix + encodeUint64(g.serial) }
+func (c *Consumer) rowName() string      { return c.group.rowName() + encodeUint64(c.serial) }
+func (d Delivery) rowName() string       { return d.To.rowName() + d.ID.rowName() }
 
 func (e StreamEntry) rowValue(base StreamID) string {
 	return numbersThen(e.fields, e.ID.Ms-base.Ms, base.Seq)
 }
 
-func (g *Group) rowValue() string {
+func (g *ConsumerGroup) rowValue() string {
 	return numbersThen(g.Name, g.LastID.Ms, g.LastID.Seq, uint64(g.EntriesRead))
 }
 
@@ -53,7 +53,7 @@ func numbersThen(text string, numbers ...uint64) string {
 	return string(buf) + text
 }
 
-func (*streamData) kind() kind { return kindStream }
+func (*streamData) encoding() encoding { return encodingStream }
 
 // packable goes by bytes alone, since they bound the number of rows too.
 func (d *streamData) packable() bool { return d.bytes <= streamOverhead+maxPackedBytes }
@@ -76,7 +76,7 @@ func (d *streamData) rows() iter.Seq2[string, string] {
 	}
 }
 
-func (g *Group) yieldRows(yield func(string, string) bool) (more bool) {
+func (g *ConsumerGroup) yieldRows(yield func(string, string) bool) (more bool) {
 	if !yield(g.rowName(), g.rowValue()) {
 		return false
 	}
@@ -96,8 +96,7 @@ func (g *Group) yieldRows(yield func(string, string) bool) (more bool) {
 func (d *streamData) load(name, value string) error {
 	const serialSize, idSize = 8, 16
 	r := rowReader{rest: value}
-	g := d.loadedGroup
-	c := d.loadedConsumer
+	g, c := d.loadedGroup, d.loadedConsumer
 	// is reports whether the name is a prefix and so many more bytes.
 	is := func(prefix string, more int) bool {
 		return len(name) == len(prefix)+more && name[:len(prefix)] == prefix

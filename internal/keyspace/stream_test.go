@@ -75,7 +75,7 @@ func newStreamTrial(t *testing.T) streamTrial {
 	})}
 }
 
-func groupFacts(t *testing.T, g *Group) []fact {
+func groupFacts(t *testing.T, g *ConsumerGroup) []fact {
 	t.Helper()
 	facts, owned := []fact{groupFact(g.Name, g.GroupProgress)}, 0
 	for _, c := range g.Consumers() {
@@ -158,13 +158,13 @@ func (tr streamTrial) join(group, name string) *Consumer {
 	g := s.Group(group)
 	tr.learn(consumerFact(group, name, now))
 	if c := g.Consumer(name); c != nil {
-		s.See(c)
+		s.MarkSeen(c)
 		return c
 	}
 	return s.CreateConsumer(g, name)
 }
 
-func (tr streamTrial) forgetDelivery(g *Group, id StreamID) bool {
+func (tr streamTrial) forgetDelivery(g *ConsumerGroup, id StreamID) bool {
 	return tr.forget(func(f fact) bool { return f.about == aboutDelivery && f.group == g.Name && f.id == id }) > 0
 }
 
@@ -269,7 +269,7 @@ func TestStreamHasTheSameNodesAfterAReload(t *testing.T) {
 		tr.forget(func(f fact) bool { return f.id.Ms == 1 })
 		tr.commit()
 		rows := tr.storedForm()
-		if spread := tr.stream().data.group != 0; spread != (n > 6) {
+		if spread := tr.stream().data.bucket != 0; spread != (n > 6) {
 			t.Errorf("with %d entries, spread is %v", n, spread)
 		}
 		tr.checkReload()
@@ -329,7 +329,7 @@ func TestBuiltStreamEqualsOneThatGrew(t *testing.T) {
 }
 
 func TestStreamRefusesMalformedRows(t *testing.T) {
-	entry, orphan := entryRowName(StreamID{5, 0}), new(Group).newConsumer("c", 1, 0)
+	entry, orphan := entryRowName(StreamID{5, 0}), new(ConsumerGroup).newConsumer("c", 1, 0)
 	for _, row := range [][2]string{
 		{"", ""},
 		{"e1", "\x00\x00\x01f\x01v"},

@@ -14,11 +14,11 @@ func (db DB) SetString(key, value string, expireAt int64) {
 	r := db.ref(key)
 	r.put(textEntry(value, expireAt))
 	if expireAt != 0 {
-		r.note(Retimed, kindText)
+		r.note(Retimed, encodingText)
 	}
 }
 
-// ReplaceString is like SetString, but keeps the expiry time.
+// ReplaceString makes key hold a string, whatever it held, and keeps its expiry time.
 func (db DB) ReplaceString(key, value string) {
 	expireAt, _ := db.Expiry(key)
 	db.ref(key).put(textEntry(value, expireAt))
@@ -110,7 +110,7 @@ func (s *String) WriteAt(offset int, part string) {
 		b.data = b.data[:oldLen]
 		copy(b.data[from:], overwritten)
 	})
-	if b.group == 0 {
+	if b.bucket == 0 {
 		return
 	}
 	if len(b.data) != oldLen {
@@ -144,8 +144,8 @@ func (b *blob) extend(length int) {
 	b.data = append(b.data, make([]byte, max(length-len(b.data), 0))...)
 }
 
-func (*blob) kind() kind     { return kindBlob }
-func (*blob) packable() bool { return false }
+func (*blob) encoding() encoding { return encodingBlob }
+func (*blob) packable() bool     { return false }
 
 func (b *blob) rows() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {

@@ -20,8 +20,8 @@ type longText struct {
 	text string
 }
 
-func (*longText) kind() kind     { return kindLongText }
-func (*longText) packable() bool { return false }
+func (*longText) encoding() encoding { return encodingLongText }
+func (*longText) packable() bool     { return false }
 
 func (t *longText) rows() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) { yield("", t.text) }

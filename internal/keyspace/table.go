@@ -93,7 +93,7 @@ func (t *table[V]) remove(at int) {
 	t.shrink()
 }
 
-// restore is the inverse of remove.
+// restore undoes remove: it puts an item back at a position, and the one that was there last.
 func (t *table[V]) restore(at int, key string, value V) {
 	t.add(key, value)
 	last := len(t.items) - 1
@@ -106,7 +106,8 @@ func (t *table[V]) restore(at int, key string, value V) {
 	t.items[at], t.items[last] = t.items[last], t.items[at]
 }
 
-// removeInOrder is remove for small tables that must keep their order.
+// removeInOrder removes the item at a position, and moves all later ones up. It is for small tables
+// that must keep their order.
 func (t *table[V]) removeInOrder(at int) {
 	if t.index != nil {
 		t.unlink(at)
@@ -118,7 +119,7 @@ func (t *table[V]) removeInOrder(at int) {
 	t.shrink()
 }
 
-// insertInOrder is the inverse of removeInOrder.
+// insertInOrder adds an item at a position, and moves all later ones down.
 func (t *table[V]) insertInOrder(at int, key string, value V) {
 	t.items = slices.Insert(t.items, at, item[V]{key: key, value: value})
 	t.renumber(at, +1)

@@ -16,7 +16,8 @@ func (db DB) Export(key string) (rdb.Value, bool) {
 	return held.export(), true
 }
 
-// Import is like SetString, for a value of any type that package rdb has read.
+// Import makes key hold a value that package rdb has read, whatever it held. expireAt is in Unix
+// milliseconds, or zero for never.
 func (db DB) Import(key string, value rdb.Value, expireAt int64) {
 	db.ref(key).put(entryOf(value, expireAt))
 }
@@ -58,7 +59,7 @@ func indexed[T any](n int, at func(int) T) rdb.Items[T] {
 	}}
 }
 
-// entryOf relies on package rdb to have refused what no key may hold, such as
+// entryOf converts a value. It relies on package rdb to have refused what no key may hold, such as
 // an empty list or a repeated member.
 func entryOf(value rdb.Value, expireAt int64) entry {
 	e := entry{expireAt: expireAt}

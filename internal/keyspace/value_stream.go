@@ -35,8 +35,8 @@ func (d *streamData) exportEntries(yield func(rdb.Entry) bool) {
 	}
 }
 
-func exportGroup(g *Group) rdb.Group {
-	group := rdb.Group{Name: g.Name, LastID: rdb.ID(g.LastID), EntriesRead: g.EntriesRead}
+func exportGroup(g *ConsumerGroup) rdb.ConsumerGroup {
+	group := rdb.ConsumerGroup{Name: g.Name, LastID: rdb.ID(g.LastID), EntriesRead: g.EntriesRead}
 	for d := range g.Pending.All() {
 		group.Pending = append(group.Pending, rdb.Pending{ID: rdb.ID(d.ID), DeliveredAt: d.At, Deliveries: d.Count})
 	}

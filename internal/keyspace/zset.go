@@ -34,7 +34,8 @@ func (db DB) SortedSet(key string) (z SortedSet, err error) {
 	return z, err
 }
 
-// StoreSortedSet is like StoreSet, for a sorted set.
+// StoreSortedSet makes key hold a sorted set of distinct members, whatever it held. If there are
+// none, it deletes key.
 func (db DB) StoreSortedSet(key string, elements []Scored) {
 	if len(elements) == 0 {
 		db.Delete(key)
@@ -97,8 +98,8 @@ func (z *SortedSet) Range(from, to int, end End) iter.Seq[Scored] {
 	}
 }
 
-// Scan is like DB.Scan, for the elements. A small set comes all at once, and in
-// order. visit must not change the set.
+// Scan visits about count elements, starting at cursor, and returns the next cursor, which is zero
+// at the end. A small set comes all at once, and in order. visit must not change the set.
 func (z *SortedSet) Scan(cursor uint64, count int, visit func(member string, score float64)) (next uint64) {
 	if z.Len() > maxOrdered {
 		return scanElements(&z.data.scores, cursor, count, visit)
@@ -184,7 +185,7 @@ func dropZeroSign(score float64) float64 {
 type sortedSetData struct {
 	header
 	scores table[float64] // the order of its items is never shown
-	order  ranking
+	order  rankTree
 }
 
 const scoredOverhead = 72
@@ -216,8 +217,8 @@ func (d *sortedSetData) fill(e Scored) {
 	d.bytes += int64(e.size())
 }
 
-func (*sortedSetData) kind() kind       { return kindSortedSet }
-func (d *sortedSetData) packable() bool { return d.fitsPacked(d.scores.len(), scoredOverhead) }
+func (*sortedSetData) encoding() encoding { return encodingSortedSet }
+func (d *sortedSetData) packable() bool   { return d.fitsPacked(d.scores.len(), scoredOverhead) }
 
 func (d *sortedSetData) rows() iter.Seq2[string, string] {
 	return func(yield func(string, string) bool) {

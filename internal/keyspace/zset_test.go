@@ -14,21 +14,21 @@ func newSortedSetTrial(t *testing.T) sortedSetTrial {
 	return sortedSetTrial{newTrial(t, func(db DB) []Scored {
 		z, _ := db.SortedSet(trialKey)
 		if z.Exists() {
-			checkRanking(t, &z.data.order, 1)
+			checkRankTree(t, &z.data.order, 1)
 		}
 		return slices.Collect(z.Range(0, z.Len(), Front))
 	})}
 }
 
-// checkRanking checks the shape that keeps a ranking fast, and returns its depth.
-func checkRanking(t *testing.T, r *ranking, minItems int) (depth int) {
+// checkRankTree checks the shape that keeps a rankTree fast, and returns its depth.
+func checkRankTree(t *testing.T, r *rankTree, minItems int) (depth int) {
 	t.Helper()
 	if n := len(r.items); n < minItems || n > maxNodeItems {
 		t.Fatalf("a node has %d items", n)
 	}
 	for i := range r.children {
 		child := &r.children[i]
-		d := 1 + checkRanking(t, child, minNodeItems)
+		d := 1 + checkRankTree(t, child, minNodeItems)
 		if i > 0 && d != depth || child.last() != r.items[i] {
 			t.Fatalf("child %d has depth %d and ends in %v, want %d and %v", i, d, child.last(), depth, r.items[i])
 		}
@@ -115,7 +115,7 @@ func (tr sortedSetTrial) fill() {
 		tr.want = append(tr.want, Scored{strconv.Itoa(i), float64(i)})
 	}
 	tr.db().StoreSortedSet(trialKey, tr.want)
-	if depth := checkRanking(tr.T, &tr.set().data.order, 1); depth != 2 {
+	if depth := checkRankTree(tr.T, &tr.set().data.order, 1); depth != 2 {
 		tr.Fatalf("the leaves are at depth %d", depth)
 	}
 }

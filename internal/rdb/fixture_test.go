@@ -104,7 +104,7 @@ func stream(maxDeleted rdb.ID, added uint64) rdb.Stream {
 	return rdb.Stream{
 		Entries: rdb.ItemsOf([]rdb.Entry{{ID: first, Fields: fields("f", "a")}, {ID: last, Fields: fields("g", "c", "g", "d")}}),
 		FirstID: first, LastID: last, MaxDeletedID: maxDeleted, EntriesAdded: added,
-		Groups: []rdb.Group{{
+		Groups: []rdb.ConsumerGroup{{
 			Name: "g", LastID: first, EntriesRead: 1,
 			Pending:   []rdb.Pending{{ID: first, DeliveredAt: 1000, Deliveries: 4}},
 			Consumers: []rdb.Consumer{{Name: "c", SeenAt: 2000, Pending: []rdb.ID{first}}},

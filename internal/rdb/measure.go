@@ -11,9 +11,9 @@ var ErrTooLarge = errors.New("payload expands beyond the limit")
 // elementCost is roughly the memory that an element takes beside its bytes.
 const elementCost = 32
 
-// ParseWithin is Parse for a payload that may take limit bytes more than its
-// plain form would. Compression, packing and the field names that the entries
-// of a stream share can each multiply its size many times.
+// ParseWithin returns the value in a payload of DUMP, or ErrTooLarge if that takes over limit bytes
+// more than its plain form would. Compression, packing and the field names that the entries of a
+// stream share can each multiply its size many times.
 func ParseWithin(payload string, limit int64) (Value, error) {
 	m := meter{payload: payload, left: limit}
 	if int64(len(payload)) > limit/(lzfMaxRatio*elementCost) {
@@ -136,8 +136,8 @@ func (m *meter) expand() []byte {
 
 func (m *meter) string() { m.expand() }
 
-// oldPack assumes the worst, two bytes an element. Only a listpack is used for
-// large values.
+// oldPack charges for a ziplist, zipmap or intset. It assumes the worst, two bytes an element. Only
+// a listpack is used for large values.
 func (m *meter) oldPack() { m.charge(uint64(len(m.expand())) / 2 * elementCost) }
 
 func (m *meter) listpack() {

@@ -26,7 +26,7 @@ type Stream struct {
 	LastID       ID
 	MaxDeletedID ID
 	EntriesAdded uint64
-	Groups       []Group
+	Groups       []ConsumerGroup
 }
 
 // An Entry has at least one field. Names may repeat.
@@ -35,8 +35,8 @@ type Entry struct {
 	Fields []Field
 }
 
-// A Group is a consumer group.
-type Group struct {
+// A ConsumerGroup is a consumer group.
+type ConsumerGroup struct {
 	Name        string
 	LastID      ID
 	EntriesRead int64
@@ -85,10 +85,10 @@ func (s Stream) check() error {
 			return fmt.Errorf("group %.64q: %w", g.Name, err)
 		}
 	}
-	return distinct("group", s.Groups, func(g Group) string { return g.Name })
+	return distinct("group", s.Groups, func(g ConsumerGroup) string { return g.Name })
 }
 
-func (g Group) check() error {
+func (g ConsumerGroup) check() error {
 	if g.EntriesRead < UnknownEntriesRead {
 		return fmt.Errorf("%d entries were read", g.EntriesRead)
 	}

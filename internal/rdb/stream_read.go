@@ -38,13 +38,13 @@ func (d *decoder) stream(typ byte) Stream {
 		d.check(s.checkEntry(previous, entries[i]))
 		previous = entries[i].ID
 	}
-	s.Groups = counted(d, func() Group { return d.group(typ, s) })
+	s.Groups = counted(d, func() ConsumerGroup { return d.group(typ, s) })
 	d.check(s.check())
 	return s
 }
 
-func (d *decoder) group(typ byte, s Stream) Group {
-	g := Group{Name: d.string(), LastID: d.id()}
+func (d *decoder) group(typ byte, s Stream) ConsumerGroup {
+	g := ConsumerGroup{Name: d.string(), LastID: d.id()}
 	if typ == typeStream1 {
 		g.EntriesRead = s.entriesUpTo(g.LastID)
 	} else {

@@ -108,7 +108,7 @@ func (n *nodeBuilder) add(entry Entry) {
 	n.int(int64(n.count - before))
 }
 
-func (g Group) encode(e *encoder) {
+func (g ConsumerGroup) encode(e *encoder) {
 	e.string(g.Name)
 	e.id(g.LastID)
 	e.length(uint64(g.EntriesRead))

@@ -5,8 +5,8 @@ import (
 	"strings"
 )
 
-// WriteDecimal is like Writer.Double, but spells a finite number to 17 places, with
-// no exponent and no trailing zeros. Redis sends coordinates so.
+// WriteDecimal writes a finite number as a double, to 17 places, with no exponent and no trailing
+// zeros. Redis sends coordinates so.
 func WriteDecimal(w Writer, f float64) {
 	text := strings.TrimSuffix(strings.TrimRight(strconv.FormatFloat(f, 'f', 17, 64), "0"), ".")
 	switch wire, ok := w.(*Buffer); {

@@ -18,7 +18,7 @@ type Writer interface {
 	Int(n int64)
 	Bulk(s string)
 	Null()
-	// NullArray is Null, except that RESP2 spells it as an array.
+	// NullArray writes a null that RESP2 spells as an array.
 	NullArray()
 	Double(f float64)
 	Bool(b bool)
@@ -161,7 +161,7 @@ func (b *Buffer) Command(args ...string) {
 	}
 }
 
-// Push is like Array, for a message that answers no request.
+// Push starts a message of n values that answers no request.
 func (b *Buffer) Push(n int) {
 	if b.resp3 {
 		b.number('>', int64(n))

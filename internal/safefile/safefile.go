@@ -42,8 +42,8 @@ func Sync(path string) error {
 	return errors.Join(f.Sync(), f.Close())
 }
 
-// MakeDir is os.MkdirAll for folders that only their owner may use, and makes their names
-// durable. It does so too for the last one that is there already, which a process may have
+// MakeDir makes a folder and its missing parents, which only their owner may use, and makes their
+// names durable. It does so too for the last one that is there already, which a process may have
 // made just before it was killed.
 func MakeDir(path string) error {
 	parent := filepath.Dir(filepath.Clean(path))

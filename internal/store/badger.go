@@ -54,9 +54,9 @@ func createDatabase(dir string, tableSize int64, log *slog.Logger) (*badger.DB, 
 	return badger.OpenManaged(opts)
 }
 
-// LastWords returns the cause, if a message to Go's standard logger is Badger's as it ends the
-// process. It does that if it cannot make its file DISCARD, and nothing can prevent it. The run
-// is not yet listed, so nothing is lost.
+// LastWords recognises the message that Badger gives Go's standard logger as it ends the process,
+// and returns the cause. Badger does that if it cannot make its file DISCARD, and nothing can
+// prevent it. The run is not yet listed, so nothing is lost.
 func LastWords(message string) (cause string, ok bool) {
 	_, cause, ok = strings.Cut(message, "while opening file: "+discardFile)
 	return "make the file " + discardFile + " of a new run: " + strings.TrimPrefix(strings.Join(strings.Fields(cause), " "), "err: "), ok
@@ -84,7 +84,8 @@ func checkDescriptors() (err error) {
 	return nil
 }
 
-// asShortage makes isShortage true of an error that says so. Badger keeps only a cause's text.
+// asShortage wraps an error of Badger's whose text tells of a full disk or of too many open files,
+// so that isShortage knows it. Badger keeps only a cause's text.
 func asShortage(err error) error {
 	if err == nil || isShortage(err) {
 		return err

@@ -31,9 +31,9 @@ func (b *buffers) tableSize(run, all int64) int64 {
 func maxTables() int64 {
 	var files syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &files) != nil {
-		return boundless
+		return unlimited
 	}
-	return int64(min(max(files.Cur/4, 16), boundless))
+	return int64(min(max(files.Cur/4, 16), unlimited))
 }
 
 func (b *buffers) share(divisor, least, most int64) int64 {

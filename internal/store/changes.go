@@ -7,34 +7,34 @@ import (
 	"sync"
 )
 
-// A Group is a set of rows that is read, or dropped, as a whole: a database,
+// A Bucket is a set of rows that is read, or dropped, as a whole, as in bbolt: a database,
 // the elements of one large collection, the script cache. The number of a
-// dropped group is never used again.
-type Group uint64
+// dropped bucket is never used again.
+type Bucket uint64
 
-// The groups that always exist. They cannot be dropped, and their numbers are
+// The buckets that always exist. They cannot be dropped, and their numbers are
 // part of the format.
 const (
-	Databases   Group = 1
-	Scripts     Group = 2
-	Functions   Group = 3
-	Plugins     Group = 4
-	Replication Group = 5
-	Sequence    Group = 6
-	Staged      Group = 7 // owns the groups of data that is yet to be installed
-	History     Group = 8 // says whether the store has ever held anything
+	Databases   Bucket = 1
+	Scripts     Bucket = 2
+	Functions   Bucket = 3
+	Plugins     Bucket = 4
+	Replication Bucket = 5
+	Sequence    Bucket = 6
+	Staged      Bucket = 7 // owns the buckets of data that is yet to be installed
+	History     Bucket = 8 // says whether the store has ever held anything
 
-	firstFreeGroup Group = 32
+	firstFreeBucket Bucket = 32
 )
 
-func (g Group) fixed() bool { return g >= Databases && g < firstFreeGroup }
+func (g Bucket) fixed() bool { return g >= Databases && g < firstFreeBucket }
 
-// A Row is a named value in a group. Name and value may have any length.
+// A Row is a named value in a bucket. Name and value may have any length.
 type Row struct {
 	Name  string
 	Value []byte
-	// Owns, unless zero, is a group that is dropped when this row's group is.
-	Owns Group
+	// Owns, unless zero, is a bucket that is dropped when this row's bucket is.
+	Owns Bucket
 }
 
 // Changes is a list of row changes that is stored whole or not at all. The
@@ -46,9 +46,9 @@ type Changes struct {
 
 // A change is encoded as its op, then uvarints and length-prefixed strings:
 //
-//	opPut     group name owns value
-//	opDelete  group name
-//	opDrop    group
+//	opPut     bucket name owns value
+//	opDelete  bucket name
+//	opDrop    bucket
 const (
 	opPut    = 1
 	opDelete = 2
@@ -56,27 +56,27 @@ const (
 )
 
 // Put adds or replaces a row.
-func (c *Changes) Put(g Group, row Row) { put(c, g, row.Name, row.Owns, row.Value) }
+func (c *Changes) Put(g Bucket, row Row) { put(c, g, row.Name, row.Owns, row.Value) }
 
 // PutString adds or replaces a row that owns nothing.
-func (c *Changes) PutString(g Group, name, value string) { put(c, g, name, 0, value) }
+func (c *Changes) PutString(g Bucket, name, value string) { put(c, g, name, 0, value) }
 
-func put[T string | []byte](c *Changes, g Group, name string, owns Group, value T) {
+func put[T string | []byte](c *Changes, g Bucket, name string, owns Bucket, value T) {
 	c.start(opPut, g)
 	c.data = appendSized(c.data, name)
 	c.data = binary.AppendUvarint(c.data, uint64(owns))
 	c.data = appendSized(c.data, value)
 }
 
-// Delete removes a row, if it exists. A group that the row owns stays.
-func (c *Changes) Delete(g Group, name string) {
+// Delete removes a row, if it exists. A bucket that the row owns stays.
+func (c *Changes) Delete(g Bucket, name string) {
 	c.start(opDelete, g)
 	c.data = appendSized(c.data, name)
 }
 
-// Drop removes a whole group at constant cost; a later compaction leaves its
+// Drop removes a whole bucket at constant cost; a later compaction leaves its
 // rows out. Later commits must not write to it.
-func (c *Changes) Drop(g Group) { c.start(opDrop, g) }
+func (c *Changes) Drop(g Bucket) { c.start(opDrop, g) }
 
 // Len returns the size of the changes in bytes.
 func (c *Changes) Len() int { return len(c.data) }
@@ -98,13 +98,14 @@ func (c *Changes) Reset() {
 	}
 }
 
-// lend returns the bytes for parts.add, which does not copy so many as would not fit into a part.
+// lend returns the bytes, for parts.add. That keeps a large slice without copying it, so such a one
+// is marked as lent.
 func (c *Changes) lend() []byte {
 	c.lent = c.lent || len(c.data) > partSize
 	return c.data
 }
 
-func (c *Changes) start(op byte, g Group) {
+func (c *Changes) start(op byte, g Bucket) {
 	c.data = binary.AppendUvarint(append(c.data, op), uint64(g))
 }
 
@@ -161,9 +162,9 @@ func (p parts) count() (n int64) {
 
 // A change is one decoded change. Its slices point into the encoded data.
 type change struct {
-	op          byte
-	group, owns Group
-	name, value []byte
+	op           byte
+	bucket, owns Bucket
+	name, value  []byte
 }
 
 var errMalformed = errors.New("malformed record")
@@ -171,11 +172,11 @@ var errMalformed = errors.New("malformed record")
 // nextChange decodes the change that non-empty data starts with.
 func nextChange(data []byte) (c change, rest []byte, err error) {
 	d := decoder{data: data[1:]}
-	c.op, c.group = data[0], Group(d.uvarint())
+	c.op, c.bucket = data[0], Bucket(d.uvarint())
 	switch c.op {
 	case opPut:
 		c.name = d.sized()
-		c.owns = Group(d.uvarint())
+		c.owns = Bucket(d.uvarint())
 		c.value = d.sized()
 	case opDelete:
 		c.name = d.sized()

@@ -23,16 +23,16 @@ func FuzzChanges(f *testing.F) {
 			var again Changes
 			switch c.op {
 			case opPut:
-				again.Put(c.group, Row{Name: string(c.name), Value: c.value, Owns: c.owns})
+				again.Put(c.bucket, Row{Name: string(c.name), Value: c.value, Owns: c.owns})
 			case opDelete:
-				again.Delete(c.group, string(c.name))
+				again.Delete(c.bucket, string(c.name))
 			case opDrop:
-				again.Drop(c.group)
+				again.Drop(c.bucket)
 			default:
 				t.Fatalf("accepted op %d", c.op)
 			}
 			d, left, err := nextChange(again.data)
-			if err != nil || len(left) > 0 || d.op != c.op || d.group != c.group || d.owns != c.owns ||
+			if err != nil || len(left) > 0 || d.op != c.op || d.bucket != c.bucket || d.owns != c.owns ||
 				!bytes.Equal(d.name, c.name) || !bytes.Equal(d.value, c.value) {
 				t.Fatalf("%+v comes back as %+v, %q, %v", c, d, left, err)
 			}

@@ -13,7 +13,7 @@ import (
 type changeSet struct {
 	keys    []byte
 	rows    []changedRow
-	dropped map[Group]bool
+	dropped map[Bucket]bool
 
 	// slots is a hash table of positions in rows, counted from 1. A map would need a string
 	// for each key, and twice the time.
@@ -32,7 +32,7 @@ func coalesce(entries []entry) (*changeSet, error) {
 	for _, e := range entries {
 		count += uint64(e.changes.count())
 	}
-	set := &changeSet{dropped: map[Group]bool{}, slots: make([]uint32, 1<<bits.Len64(count+count/2)), seed: maphash.MakeSeed()}
+	set := &changeSet{dropped: map[Bucket]bool{}, slots: make([]uint32, 1<<bits.Len64(count+count/2)), seed: maphash.MakeSeed()}
 	// To let these grow would leave several times as much garbage.
 	const usualKey = 32
 	set.rows, set.keys = make([]changedRow, 0, count), make([]byte, 0, count*usualKey)
@@ -61,20 +61,20 @@ func (s *changeSet) addAll(data []byte) error {
 		if err != nil {
 			return err
 		}
-		if c.group == droppedGroups || c.group == directory || c.op == opDrop && c.group.fixed() {
+		if c.bucket == droppedBuckets || c.bucket == directory || c.op == opDrop && c.bucket.fixed() {
 			return errMalformed
 		}
 		if c.op == opDrop {
-			s.dropped[c.group] = true
-			c.group, c.name = droppedGroups, appendGroup(nil, c.group)
+			s.dropped[c.bucket] = true
+			c.bucket, c.name = droppedBuckets, appendBucket(nil, c.bucket)
 		}
-		s.add(c.group, c.name, data[:len(data)-len(rest)])
+		s.add(c.bucket, c.name, data[:len(data)-len(rest)])
 		data = rest
 	}
 	return nil
 }
 
-func (s *changeSet) add(g Group, name, change []byte) {
+func (s *changeSet) add(g Bucket, name, change []byte) {
 	start := len(s.keys)
 	s.keys = appendRowKey(s.keys, g, name)
 	key, mask := s.keys[start:], uint64(len(s.slots)-1)
@@ -96,8 +96,8 @@ func (s *changeSet) write(w *runWriter) error {
 		case err != nil:
 		case c.op == opDrop:
 			err = w.putRow(s.key(row), 0, nil, nil)
-		// In a dropped group, all that still matters of a row is what it owns.
-		case c.op == opDelete || c.owns == 0 && s.dropped[c.group]:
+		// In a dropped bucket, all that still matters of a row is what it owns.
+		case c.op == opDelete || c.owns == 0 && s.dropped[c.bucket]:
 			err = w.deleteRow(s.key(row))
 		default:
 			err = w.putRow(s.key(row), c.owns, c.name, c.value)

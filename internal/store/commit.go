@@ -26,21 +26,22 @@ const (
 	maxLag = time.Second
 	// idleDelay is how long a batch gathers commits that nobody waits for.
 	idleDelay = 20 * time.Millisecond
-	// crowdDelay is how long it waits for more writers, if there are at least minCrowd and a
-	// sync takes longer than that. Go's timers are no finer on an idle process.
-	crowdDelay = time.Millisecond
-	minCrowd   = 8
+	// bucketCommitDelay is how long a batch waits for more writers, if there are at least
+	// minGroupCommit and a sync takes longer than that. Go's timers are no finer on an idle
+	// process.
+	bucketCommitDelay = time.Millisecond
+	minGroupCommit    = 8
 )
 
 type batch struct {
-	seq     Seq
-	changes parts
-	size    int64 // of the changes
-	ridden  int
-	commits int64
-	waiters int
-	opened  time.Time     // when it got its first commit
-	done    chan struct{} // closed once it is synced, or never will be
+	seq       Seq
+	changes   parts
+	size      int64 // of the changes
+	hookBytes int
+	commits   int64
+	waiters   int
+	opened    time.Time     // when it got its first commit
+	done      chan struct{} // closed once it is synced, or never will be
 }
 
 func (b *batch) add(changes []byte) {
@@ -48,17 +49,17 @@ func (b *batch) add(changes []byte) {
 	b.size += int64(len(changes))
 }
 
-// A Rider has rows that must commit in step with everything else, but would be too
-// costly to write with each commit.
-type Rider interface {
-	// Board is called as a batch closes. It calls seal once, with rows to add. If it
-	// holds a lock meanwhile that its Appends hold too, the rows follow just those.
-	Board(seal func(*Changes))
-	// Synced is called once that batch is on disk.
-	Synced()
+// A BatchHook adds rows to each batch. It is for state that must commit in step with everything
+// else, but would be too costly to write with each commit.
+type BatchHook interface {
+	// BeforeSeal is called as a batch closes. It calls seal once, with rows to add. If it holds a
+	// lock meanwhile that its Appends hold too, the rows describe exactly the commits so far.
+	BeforeSeal(seal func(*Changes))
+	// AfterSync is called once that batch is on disk.
+	AfterSync()
 }
 
-// The committer turns many small commits into few synced writes.
+// The committer does group commit: it turns many small commits into few synced writes.
 //
 // Writers add to the open batch while they still hold their key locks, so the
 // journal's order agrees with the order of the locks. Then they unlock, and
@@ -74,17 +75,17 @@ type Rider interface {
 // Waiting for the disk with the locks held would be simpler, but would limit a
 // hot key to one write for each sync.
 type committer struct {
-	write    func(entry) error // which must not keep the changes
-	buffers  *buffers
-	policy   atomic.Int32
-	rider    atomic.Pointer[Rider]
-	synced   atomic.Uint64
-	wake     chan struct{} // the open batch is no longer empty
-	hurry    chan struct{} // someone waits for the open batch
-	gathered chan struct{} // as many wait for it as were expected
-	idle     *time.Timer
-	syncTime time.Duration // a running mean, owned by run
-	failed   chan struct{} // closed once err is set
+	write      func(entry) error // which must not keep the changes
+	buffers    *buffers
+	policy     atomic.Int32
+	hook       atomic.Pointer[BatchHook]
+	synced     atomic.Uint64
+	wake       chan struct{} // the open batch is no longer empty
+	syncWanted chan struct{} // someone waits for the open batch
+	gathered   chan struct{} // as many wait for it as were expected
+	idle       *time.Timer
+	syncTime   time.Duration // a running mean, owned by run
+	failed     chan struct{} // closed once err is set
 
 	commits, waited atomic.Int64 // for Stats
 
@@ -98,14 +99,14 @@ type committer struct {
 
 func newCommitter(synced Seq, buffers *buffers, write func(entry) error) *committer {
 	c := &committer{
-		write:    write,
-		buffers:  buffers,
-		wake:     make(chan struct{}, 1),
-		gathered: make(chan struct{}, 1),
-		hurry:    make(chan struct{}, 1),
-		idle:     time.NewTimer(idleDelay),
-		failed:   make(chan struct{}),
-		open:     &batch{seq: synced + 1, done: make(chan struct{})},
+		write:      write,
+		buffers:    buffers,
+		wake:       make(chan struct{}, 1),
+		gathered:   make(chan struct{}, 1),
+		syncWanted: make(chan struct{}, 1),
+		idle:       time.NewTimer(idleDelay),
+		failed:     make(chan struct{}),
+		open:       &batch{seq: synced + 1, done: make(chan struct{})},
 	}
 	c.synced.Store(uint64(synced))
 	return c
@@ -175,7 +176,7 @@ func (c *committer) waitSynced(seq Seq) error {
 	return nil
 }
 
-// join counts one more who waits for seq, and returns its batch unless that is done.
+// join counts one more waiter for seq, and returns its batch unless that is done.
 func (c *committer) join(seq Seq) (*batch, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -186,15 +187,15 @@ func (c *committer) join(seq Seq) (*batch, error) {
 	b.waiters++
 	switch b.waiters {
 	case 1:
-		signal(c.hurry)
+		signal(c.syncWanted)
 	case c.expected:
 		signal(c.gathered)
 	}
 	return b, c.err
 }
 
-// run writes batches until stop is closed, and then writes the last one.
-func (c *committer) run(stop <-chan struct{}) {
+// loop writes batches until stop is closed, and then writes the last one.
+func (c *committer) loop(stop <-chan struct{}) {
 	for {
 		select {
 		case <-c.wake:
@@ -212,40 +213,40 @@ func (c *committer) run(stop <-chan struct{}) {
 // gather lets commits join the open batch until someone waits for it.
 func (c *committer) gather(stop <-chan struct{}) {
 	select {
-	case <-c.hurry:
+	case <-c.syncWanted:
 	default:
 		c.idle.Reset(idleDelay)
 		defer c.idle.Stop()
 		select {
-		case <-c.hurry:
+		case <-c.syncWanted:
 		case <-c.idle.C:
 		case <-stop:
 		}
 	}
-	c.awaitCrowd()
+	c.awaitWriters()
 	// Let the writers that are ready to run go first. A lone client loses nothing
 	// by this.
 	runtime.Gosched()
 }
 
-// awaitCrowd gives the clients of the last batch a moment to come back with their next writes.
-// They would otherwise split into groups that take turns, and each would wait for the other's
-// sync. On a fast disk that is the better way, since one group works meanwhile.
-func (c *committer) awaitCrowd() {
-	if c.syncTime < crowdDelay {
+// awaitWriters gives the clients of the last batch a moment to come back with their next writes.
+// They would otherwise split into halves that take turns, and each would wait for the other's sync.
+// On a fast disk that is the better way, since one half works meanwhile.
+func (c *committer) awaitWriters() {
+	if c.syncTime < bucketCommitDelay {
 		return
 	}
 	c.mu.Lock()
-	crowd := c.released + c.open.waiters
-	c.expected = crowd - crowd/8
-	due := crowd >= minCrowd && c.open.waiters < c.expected
+	writers := c.released + c.open.waiters
+	c.expected = writers - writers/8
+	due := writers >= minGroupCommit && c.open.waiters < c.expected
 	select {
 	case <-c.gathered: // it was meant for the last batch
 	default:
 	}
 	c.mu.Unlock()
 	if due {
-		c.idle.Reset(crowdDelay)
+		c.idle.Reset(bucketCommitDelay)
 		defer c.idle.Stop()
 		select {
 		case <-c.gathered:
@@ -260,9 +261,9 @@ func (c *committer) flush() {
 		return
 	}
 	var b *batch
-	rider := c.rider.Load()
-	if rider != nil {
-		(*rider).Board(func(more *Changes) { b = c.seal(more.lend()) })
+	hook := c.hook.Load()
+	if hook != nil {
+		(*hook).BeforeSeal(func(more *Changes) { b = c.seal(more.lend()) })
 	} else {
 		b = c.seal(nil)
 	}
@@ -270,13 +271,13 @@ func (c *committer) flush() {
 		return
 	}
 	start := time.Now()
-	if err := c.write(entry{seq: b.seq, changes: b.changes, ridden: b.ridden}); err != nil {
+	if err := c.write(entry{seq: b.seq, changes: b.changes, hookBytes: b.hookBytes}); err != nil {
 		c.fail(err)
 	}
 	// One stall must not pass for a slow disk.
-	c.syncTime += (min(time.Since(start), 4*crowdDelay) - c.syncTime) / 8
-	if c.release(b) && rider != nil {
-		(*rider).Synced()
+	c.syncTime += (min(time.Since(start), 4*bucketCommitDelay) - c.syncTime) / 8
+	if c.release(b) && hook != nil {
+		(*hook).AfterSync()
 	}
 }
 
@@ -290,11 +291,11 @@ func (c *committer) seal(last []byte) *batch {
 	}
 	b := c.open
 	b.add(last)
-	b.ridden = len(last)
+	b.hookBytes = len(last)
 	c.writing = b
 	c.open = &batch{seq: b.seq + 1, done: make(chan struct{})}
 	select {
-	case <-c.hurry: // it was meant for b
+	case <-c.syncWanted: // it was meant for b
 	default:
 	}
 	return b

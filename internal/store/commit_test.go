@@ -28,7 +28,7 @@ func newHeldDisk(t *testing.T, policy Policy) *heldDisk {
 		return err
 	})
 	d.policy.Store(int32(policy))
-	d.stop = start(func(ctx context.Context) { d.run(ctx.Done()) })
+	d.stop = start(func(ctx context.Context) { d.loop(ctx.Done()) })
 	t.Cleanup(func() {
 		close(d.results)
 		d.stop()
@@ -174,7 +174,7 @@ func writeOnSlowDisk(t *testing.T, clients int) (commits, syncs int64) {
 		time.Sleep(5 * time.Millisecond)
 		return nil
 	})
-	defer start(func(ctx context.Context) { c.run(ctx.Done()) })()
+	defer start(func(ctx context.Context) { c.loop(ctx.Done()) })()
 	var all sync.WaitGroup
 	for client := range clients {
 		all.Go(func() {
@@ -193,7 +193,7 @@ func writeOnSlowDisk(t *testing.T, clients int) (commits, syncs int64) {
 
 func TestACrowdSharesTheSyncsOfASlowDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		// Two groups that took turns would have 25 in each.
+		// Two buckets that took turns would have 25 in each.
 		if commits, syncs := writeOnSlowDisk(t, 50); commits < 40*syncs {
 			t.Errorf("%d commits of 50 clients took %d syncs", commits, syncs)
 		}

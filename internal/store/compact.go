@@ -27,12 +27,12 @@ const (
 type compactor struct {
 	dataSize atomic.Int64 // see SetDataSize; negative until that is called
 
-	// mu is held throughout a compaction. Its holder must not wait for the folder.
+	// mu is held throughout a compaction. Its holder must not wait for the fold loop.
 	mu sync.Mutex
 	// These were the sizes of the live rows and of the data, at the last pass.
 	live, data int64
-	passed     Seq       // the last batch before that pass
-	rested     time.Time // when another may be made on a mere doubt
+	scannedAt  Seq       // the last batch before that pass
+	nextGuess  time.Time // the earliest time for a pass that the estimate does not call for
 }
 
 // SetDataSize says how much memory the data takes now, which tells when to look for garbage.
@@ -41,7 +41,7 @@ func (s *Store) SetDataSize(bytes int64) { s.compactor.dataSize.Store(bytes) }
 // Compact folds the journal, and writes the rows anew without their garbage. Commits go on meanwhile.
 func (s *Store) Compact(ctx context.Context) error { return s.collect(ctx, 0) }
 
-func (s *Store) runCompactor(ctx context.Context) {
+func (s *Store) compactLoop(ctx context.Context) {
 	const firstPause, longestPause = 5 * time.Second, 5 * time.Minute
 	ticker := time.NewTicker(compactInterval)
 	defer ticker.Stop()
@@ -54,7 +54,7 @@ func (s *Store) runCompactor(ctx context.Context) {
 		case <-s.Failed():
 			return
 		}
-		s.rows.closeEach((*run).closeIfIdle)
+		s.rows.closeEach((*sortedRun).closeIfIdle)
 		if time.Now().Before(due) {
 			continue
 		}
@@ -100,7 +100,7 @@ func (s *Store) suspectsGarbage() bool {
 		live = int64(float64(c.live) * float64(data) / float64(c.data))
 	}
 	// Rows that are no part of the data, such as those of a full sync, can go without its shrinking.
-	doubt := size > 4*data+minGarbage && s.Latest() != c.passed && time.Now().After(c.rested)
+	doubt := size > 4*data+minGarbage && s.Latest() != c.scannedAt && time.Now().After(c.nextGuess)
 	return data >= 0 && (size > 2*live+minGarbage || doubt)
 }
 
@@ -117,23 +117,23 @@ func (s *Store) collect(ctx context.Context, share float64) error {
 	live, err := s.mergeAllLocked(ctx, share, 0)
 	if err == nil {
 		c.live, c.data = live, max(data, 0)
-		c.passed, c.rested = latest, time.Now().Add(15*time.Since(start))
+		c.scannedAt, c.nextGuess = latest, time.Now().Add(15*time.Since(start))
 	}
 	return err
 }
 
 // chooseRuns returns from which run on to merge them, if that is due.
-func chooseRuns(runs []*run, foldSize, maxTables int64) (first int, ok bool) {
+func chooseRuns(runs []*sortedRun, foldSize, maxTables int64) (first int, ok bool) {
 	if first := mergeable(runs, foldSize); len(runs)-first >= maxSmallRuns {
 		return first, true
 	}
 	due := len(runs) > maxRuns || len(runs) > 2 && total(runs[1:]).tables > maxTables/2
-	return min(mergeable(runs, boundless), len(runs)-2), due
+	return min(mergeable(runs, unlimited), len(runs)-2), due
 }
 
 // mergeable returns where the longest tail of runs starts that is within a size, and whose
 // first run is at most a quarter of it. So a row is not written again for a small gain.
-func mergeable(runs []*run, limit int64) (first int) {
+func mergeable(runs []*sortedRun, limit int64) (first int) {
 	const small = 64 << 10 // any less costs as much to write
 	first = len(runs)
 	var size int64
@@ -154,7 +154,7 @@ func (s *Store) mergeNewestLocked(ctx context.Context, first int) error {
 	}
 	defer v.close()
 	return s.merge(ctx, v, runPlan{total(v.runs).size, func(w *runWriter) error {
-		return eachGroup(ctx, v.groups(), func(g Group) error { return v.scan(g, w.copyRow) })
+		return eachBucket(ctx, v.buckets(), func(g Bucket) error { return v.scan(g, w.copyRow) })
 	}})
 }
 
@@ -166,12 +166,12 @@ func (s *Store) mergeAllLocked(ctx context.Context, share float64, least int64) 
 		return 0, err
 	}
 	defer v.close()
-	groups, err := liveGroups(ctx, v)
+	buckets, err := liveBuckets(ctx, v)
 	if err != nil {
 		return 0, err
 	}
 	scanAll := func(visit func([]byte, *runIterator) error) error {
-		return eachGroup(ctx, groups, func(g Group) error { return v.scanLive(g, visit) })
+		return eachBucket(ctx, buckets, func(g Bucket) error { return v.scanLive(g, visit) })
 	}
 	var rest sizer
 	err = scanAll(func(_ []byte, row *runIterator) error { return row.addTo(&rest) })
@@ -201,8 +201,8 @@ func (w *runWriter) copyRow(key []byte, row *runIterator) error {
 	return row.eachPiece(func(piece []byte, left uint64) error { return w.putPiece(key, nil, piece, left) })
 }
 
-func eachGroup(ctx context.Context, groups []Group, visit func(Group) error) error {
-	for _, g := range groups {
+func eachBucket(ctx context.Context, buckets []Bucket, visit func(Bucket) error) error {
+	for _, g := range buckets {
 		if err := errors.Join(ctx.Err(), visit(g)); err != nil {
 			return err
 		}
@@ -210,15 +210,15 @@ func eachGroup(ctx context.Context, groups []Group, visit func(Group) error) err
 	return nil
 }
 
-// liveGroups returns the groups of a view of all runs, but for those that are dropped or are
+// liveBuckets returns the buckets of a view of all runs, but for those that are dropped or are
 // owned by a row of one that is.
-func liveGroups(ctx context.Context, v *view) (live []Group, err error) {
-	var found []Group
-	err = v.scanLive(droppedGroups, func(key []byte, _ *runIterator) error {
-		found = append(found, groupOf(key[groupSize+1:]))
+func liveBuckets(ctx context.Context, v *view) (live []Bucket, err error) {
+	var found []Bucket
+	err = v.scanLive(droppedBuckets, func(key []byte, _ *runIterator) error {
+		found = append(found, bucketOf(key[bucketSize+1:]))
 		return nil
 	})
-	dead := map[Group]bool{droppedGroups: true}
+	dead := map[Bucket]bool{droppedBuckets: true}
 	for ; len(found) > 0 && err == nil; found = found[1:] {
 		if g := found[0]; !dead[g] {
 			dead[g] = true
@@ -231,7 +231,7 @@ func liveGroups(ctx context.Context, v *view) (live []Group, err error) {
 			})
 		}
 	}
-	for _, g := range v.groups() {
+	for _, g := range v.buckets() {
 		if !dead[g] {
 			live = append(live, g)
 		}

@@ -47,7 +47,7 @@ func TestCompactGivesBackTheSpaceOfDeletedRows(t *testing.T) {
 
 func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
 	f := newFixture(t)
-	g := f.NewGroup()
+	g := f.NewBucket()
 	f.put(g, "row", noise(2*minGarbage))
 	f.SetDataSize(2 * minGarbage)
 	f.snapshot().Close()
@@ -61,7 +61,7 @@ func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
 
 func TestRowsThatWereNeverDataGoByThemselvesToo(t *testing.T) {
 	f := newFixture(t)
-	g := f.NewGroup()
+	g := f.NewBucket()
 	f.SetDataSize(0)
 	f.put(g, "row", noise(2*minGarbage))
 	check(t, f.collect(t.Context(), 1))
@@ -76,7 +76,7 @@ func TestARunTakesWhatWasPlanned(t *testing.T) {
 		"long values":   func(i int) (string, string) { return fmt.Sprint(i % 100), noise(i % 100 * 3000) },
 	} {
 		f := newFixture(t)
-		f.pauseFolder()
+		f.pauseFolding()
 		var c Changes
 		for i := 0; c.Len() < 20<<20; i++ {
 			name, value := row(i)
@@ -87,7 +87,7 @@ func TestARunTakesWhatWasPlanned(t *testing.T) {
 		plan, err := set.plan()
 		check(t, err)
 		f.SetMaxMemory(1)
-		check(t, f.rows.add(plan, 0, firstFreeGroup))
+		check(t, f.rows.add(plan, 0, firstFreeBucket))
 		if taken := total(f.rows.current().runs).onDisk; max(taken-plan.size, plan.size-taken) > plan.size/64+slack/8 {
 			t.Errorf("with %s, a run of %d bytes takes %d", name, plan.size, taken)
 		}
@@ -134,13 +134,13 @@ func TestRunsStayFewAndRowsAreRarelyRewritten(t *testing.T) {
 		"tiny":  func(int) int64 { return 100 },
 		"mixed": func(i int) int64 { return foldSize >> (i * 7 % 20) },
 	} {
-		var runs []*run
+		var runs []*sortedRun
 		var folded, rewritten int64
 		for i := range folds {
-			runs = append(runs, &run{runInfo: runInfo{size: sizeOf(i)}})
+			runs = append(runs, &sortedRun{runInfo: runInfo{size: sizeOf(i)}})
 			folded += max(sizeOf(i), 64<<10)
-			if first, ok := chooseRuns(runs, foldSize, boundless); ok {
-				merged := &run{runInfo: total(runs[first:])}
+			if first, ok := chooseRuns(runs, foldSize, unlimited); ok {
+				merged := &sortedRun{runInfo: total(runs[first:])}
 				runs = append(runs[:first], merged)
 				rewritten += merged.size
 			}
@@ -158,11 +158,11 @@ func TestRandomChangesSurviveAnyFoldsAndMerges(t *testing.T) {
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			f, rng := newFixture(t), rand.New(rand.NewPCG(seed, 0))
-			f.pauseFolder()
-			groups := []Group{Scripts, f.NewGroup(), f.NewGroup(), f.NewGroup()}
-			want := map[Group]map[string]string{}
+			f.pauseFolding()
+			buckets := []Bucket{Scripts, f.NewBucket(), f.NewBucket(), f.NewBucket()}
+			want := map[Bucket]map[string]string{}
 			for range 25 {
-				f.commit(func(c *Changes) { changeAtRandom(f, rng, c, groups, want) })
+				f.commit(func(c *Changes) { changeAtRandom(f, rng, c, buckets, want) })
 				check(t, f.foldBacklog())
 				var err error
 				switch first := rng.IntN(3 * len(f.rows.current().runs)); {
@@ -174,8 +174,8 @@ func TestRandomChangesSurviveAnyFoldsAndMerges(t *testing.T) {
 				check(t, err)
 				v, err := f.rows.view(0)
 				check(t, err)
-				for _, i := range rng.Perm(len(groups)) {
-					expectRows(t, &Snapshot{view: v, counters: &f.counters}, groups[i], want[groups[i]])
+				for _, i := range rng.Perm(len(buckets)) {
+					expectRows(t, &Snapshot{view: v, counters: &f.counters}, buckets[i], want[buckets[i]])
 				}
 				v.close()
 			}
@@ -183,14 +183,14 @@ func TestRandomChangesSurviveAnyFoldsAndMerges(t *testing.T) {
 	}
 }
 
-func changeAtRandom(f *fixture, rng *rand.Rand, c *Changes, groups []Group, want map[Group]map[string]string) {
+func changeAtRandom(f *fixture, rng *rand.Rand, c *Changes, buckets []Bucket, want map[Bucket]map[string]string) {
 	for range 1 + rng.IntN(20) {
-		i, name := rng.IntN(len(groups)), noise([]int{0, 1, 2, 3, 4, maxPlainName + 1, 2 * pieceSize}[rng.IntN(7)])
-		g := groups[i]
+		i, name := rng.IntN(len(buckets)), noise([]int{0, 1, 2, 3, 4, maxPlainName + 1, 2 * pieceSize}[rng.IntN(7)])
+		g := buckets[i]
 		switch kind := rng.IntN(20); {
 		case kind == 0 && i > 0:
 			c.Drop(g)
-			groups[i] = f.NewGroup()
+			buckets[i] = f.NewBucket()
 		case kind < 7:
 			c.Delete(g, name)
 			delete(want[g], name)

@@ -58,7 +58,7 @@ func killedImage(t *testing.T) (im image, rows map[string]string) {
 	t.Helper()
 	f := newFixture(t)
 	rows = map[string]string{}
-	for _, step := range []func(){f.reopen, f.reopen, f.pauseFolder, func() {}} {
+	for _, step := range []func(){f.reopen, f.reopen, f.pauseFolding, func() {}} {
 		for range 3 {
 			name := fmt.Sprint("row", len(rows))
 			rows[name] = noise(3000 + len(rows))
@@ -171,7 +171,7 @@ func TestEarlierIndexIsRefused(t *testing.T) {
 func TestDamageThatComesWhileTheStoreIsOpenIsNotCopied(t *testing.T) {
 	f := newFixture(t)
 	f.put(Scripts, "row", noise(3000))
-	f.pauseFolder()
+	f.pauseFolding()
 	path := filepath.Join(f.dir, rowsDir, "000001", "000001"+tableExt)
 	data, err := os.ReadFile(path)
 	check(t, errors.Join(err, damages["flipped"](path, data)))

@@ -75,18 +75,18 @@ func checkFormat(dir string) (version int, err error) {
 	return version, nil
 }
 
-// establish writes the version, unless that was found, and makes it durable with the names
+// writeFormat writes the version, unless that was found, and makes it durable with the names
 // beside it. It is the last step in creating or upgrading a store, so that a start which was
 // cut short is simply repeated.
-func establish(dir string, found int) error {
+func writeFormat(dir string, found int) error {
 	if err := safefile.Sync(dir); err != nil || found == formatVersion {
 		return err
 	}
 	return replaceFile(filepath.Join(dir, formatFile), fmt.Appendf(nil, formatText, formatVersion))
 }
 
-// replaceFile is like safefile.Write. The store's lock lets its draft have a fixed name, so
-// that crashes leave no heap of them.
+// replaceFile replaces a file so that a crash leaves the old one or the new. The store's lock lets
+// the temporary file have a fixed name, so that crashes leave no heap of them.
 func replaceFile(path string, data []byte) error {
 	draft := path + ".new"
 	f, err := os.OpenFile(draft, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, privateFile)

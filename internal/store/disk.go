@@ -39,8 +39,8 @@ const (
 	// The ballast has room for a fold, unless the disk is tiny.
 	maxBallast   = 40 << 20
 	ballastShare = 16
-	// boundless is more than any disk holds, but safe to reckon with.
-	boundless = 1 << 60
+	// unlimited is more than any disk holds, but safe to reckon with.
+	unlimited = 1 << 60
 )
 
 // A disk is the store's file system. Badger writes through memory mappings, so a
@@ -54,8 +54,9 @@ type disk struct {
 	ballastSize atomic.Int64
 	ballast     atomic.Int64 // what the file takes now
 	written     atomic.Int64 // since the last try to reclaim
-	// For the runs that are being written: what their next tables will take, and what they have.
-	claimed, drafted atomic.Int64
+	// For the runs that are being written: what their next tables will take, and what their
+	// finished ones do.
+	claimed, unlisted atomic.Int64
 
 	spending sync.Mutex // so that no two count on the same room
 }
@@ -98,7 +99,7 @@ func (d *disk) whenFree(size int64, write func() error) error {
 func (d *disk) steadyFree(size int64) (free int64, err error) {
 	const tries, perByte, safeLead = 20, 5 * time.Nanosecond, 16 << 20
 	watch := min(time.Millisecond+time.Duration(size)*perByte, 50*time.Millisecond)
-	before := int64(boundless)
+	before := int64(unlimited)
 	for range tries {
 		free, err = freeSpace(d.dir)
 		if err != nil || free > 5*size+safeLead || free > before-slack/4 {
@@ -110,9 +111,9 @@ func (d *disk) steadyFree(size int64) (free int64, err error) {
 	return free, err
 }
 
-// urgently calls fn, and if that finds no room, again without the ballast. Work
+// withBallast calls fn, and if that finds no room, gives up the ballast and calls it again. Work
 // that can wait does not, since a program that is still writing would get the room.
-func (d *disk) urgently(fn func() error) error {
+func (d *disk) withBallast(fn func() error) error {
 	err := fn()
 	if errors.Is(err, ErrNoRoom) && d.ballast.Load() > 0 {
 		d.dropBallast()
@@ -164,14 +165,14 @@ func measureDisk(path string) (size, free int64, err error) {
 		return 0, 0, &fs.PathError{Op: "statfs", Path: path, Err: err}
 	}
 	if stat.Blocks == 0 { // it does not say
-		return boundless, boundless, nil
+		return unlimited, unlimited, nil
 	}
 	unit := blockSize(&stat)
-	size, free = int64(min(stat.Blocks, boundless/unit)*unit), int64(min(stat.Bavail, boundless/unit)*unit)
+	size, free = int64(min(stat.Blocks, unlimited/unit)*unit), int64(min(stat.Bavail, unlimited/unit)*unit)
 	if stat.Files > 0 {
 		// Space is of no use without inodes.
 		const spareInodes, perInode = 8, 1 << 20
-		free = min(free, max(int64(min(stat.Ffree, boundless/perInode))-spareInodes, 0)*perInode)
+		free = min(free, max(int64(min(stat.Ffree, unlimited/perInode))-spareInodes, 0)*perInode)
 	}
 	return size, free, nil
 }

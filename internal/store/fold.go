@@ -14,16 +14,17 @@ const (
 	minQuietFold = 256 << 10
 )
 
-// runFolder folds the journal and reviews the free space, until ctx is done. What a shortage
+// foldLoop folds the journal and reviews the free space, until ctx is done. To fold is to flush, or
+// checkpoint, a segment of the journal into a sorted run. What a shortage of room or descriptors
 // prevents is tried again later.
-func (s *Store) runFolder(ctx context.Context) error {
+func (s *Store) foldLoop(ctx context.Context) error {
 	folds, reviews := time.NewTicker(foldQuiet/2), time.NewTicker(reviewInterval)
 	defer folds.Stop()
 	defer reviews.Stop()
 	for {
 		var err error
 		select {
-		case <-s.journal.ripe:
+		case <-s.journal.segmentSealed:
 			err = s.tryFolding(s.foldOldest)
 		case <-folds.C:
 			if s.journal.due() || s.budget.short || s.foldFailed != nil {
@@ -54,13 +55,13 @@ func (s *Store) routineReview(ctx context.Context) error {
 		return nil
 	}
 	_, err := s.review(ctx, 0)
-	if s.foldFailed != nil && s.journal.full() && !s.budget.patient.Load() {
+	if s.foldFailed != nil && s.journal.full() && !s.budget.waitsForRoom.Load() {
 		s.committer.fail(s.foldFailed)
 	}
 	return err
 }
 
-// foldAll has the folder fold every Append so far, and waits for that.
+// foldAll has the fold loop fold every Append so far, and waits for that.
 func (s *Store) foldAll(ctx context.Context) error {
 	if s.budget.stalled.Load() {
 		return ErrNoRoom
@@ -135,7 +136,7 @@ func (s *Store) foldOldest() error {
 		if err := s.journal.read(oldest, s.fold); err != nil {
 			return fmt.Errorf("fold: %w", err)
 		}
-		_ = s.progress.note(func(m *marks) { m.Folded = oldest.last }) // the mark may lag
+		_ = s.progress.note(func(m *watermarks) { m.Folded = oldest.last }) // the watermark may lag
 		s.counters.folded(oldest, time.Since(start))
 		s.log.Debug("fold finished", "took", time.Since(start))
 	}
@@ -156,7 +157,7 @@ func (s *Store) fold(entries []entry) error {
 		return err
 	}
 	last := entries[len(entries)-1]
-	if err := s.rows.add(plan, last.seq, last.nextGroup); err != nil {
+	if err := s.rows.add(plan, last.seq, last.nextBucket); err != nil {
 		return err
 	}
 	s.disk.written.Add(plan.size)

@@ -17,7 +17,7 @@ func FuzzJournal(f *testing.F) {
 	f.Add(c.data[:5], bytes.Repeat([]byte{0xff}, entryHeaderSize))
 	f.Add([]byte{opDrop, byte(Databases)}, appendEntryHeader(nil, entry{seq: 1}))
 	f.Fuzz(func(t *testing.T, changes, tail []byte) {
-		header := appendEntryHeader(nil, entry{seq: 1, nextGroup: firstFreeGroup, changes: parts{changes}})
+		header := appendEntryHeader(nil, entry{seq: 1, nextBucket: firstFreeBucket, changes: parts{changes}})
 		entries, err := parseSegment(slices.Concat(header, changes, tail), 1)
 		if err != nil {
 			return
@@ -25,7 +25,7 @@ func FuzzJournal(f *testing.F) {
 		if len(entries) == 0 || !bytes.Equal(entries[0].changes[0], changes) || entries[len(entries)-1].seq != Seq(len(entries)) {
 			t.Fatalf("the segment is read as %v", entries)
 		}
-		if set, err := coalesce(entries); err == nil && slices.ContainsFunc(slices.Collect(maps.Keys(set.dropped)), Group.fixed) {
+		if set, err := coalesce(entries); err == nil && slices.ContainsFunc(slices.Collect(maps.Keys(set.dropped)), Bucket.fixed) {
 			t.Fatalf("the groups %v would be dropped", set.dropped)
 		}
 	})

@@ -9,13 +9,13 @@ import (
 
 // An index says which runs are the rows. Its file holds these uvarints, and their checksum:
 //
-//	folded nextGroup (number tables items size onDisk)... crc:4
+//	folded nextBucket (number tables items size onDisk)... crc:4
 //
 // It is a value: a change makes a new one.
 type index struct {
-	folded    Seq // the last entry of the journal that the runs include
-	nextGroup Group
-	runs      []*run // oldest first
+	folded     Seq // the last entry of the journal that the runs include
+	nextBucket Bucket
+	runs       []*sortedRun // oldest first
 }
 
 func (r *runInfo) fields() [5]*int64 {
@@ -23,7 +23,7 @@ func (r *runInfo) fields() [5]*int64 {
 }
 
 func (x index) save(dir string) error {
-	data := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(x.folded)), uint64(x.nextGroup))
+	data := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(x.folded)), uint64(x.nextBucket))
 	for _, r := range x.runs {
 		for _, field := range r.fields() {
 			data = binary.AppendUvarint(data, uint64(*field))
@@ -43,7 +43,7 @@ func readIndex(dir string) (index, error) {
 		return index{}, damaged(path, errChecksum)
 	}
 	d := decoder{data: data[:end]}
-	x := index{folded: Seq(d.uvarint()), nextGroup: Group(d.uvarint())}
+	x := index{folded: Seq(d.uvarint()), nextBucket: Bucket(d.uvarint())}
 	for len(d.data) > 0 && d.err == nil {
 		var info runInfo
 		for _, field := range info.fields() {
@@ -58,7 +58,7 @@ func readIndex(dir string) (index, error) {
 }
 
 // total adds up the runs.
-func total(runs []*run) (sum runInfo) {
+func total(runs []*sortedRun) (sum runInfo) {
 	for _, r := range runs {
 		sum.tables += r.tables
 		sum.items += r.items

@@ -12,17 +12,18 @@ import (
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
-// The journal holds numbered entries until they are folded. The committer writes to the open
-// segment, which is sealed once it is full or old. The folder folds that whole, and removes it.
+// The journal is the write-ahead log. It holds numbered entries until they are folded. The
+// committer writes to the open segment, which is sealed once it is full or old. The fold loop folds
+// that whole, and removes it.
 //
 // It is not kept in Badger, whose synced write took several times as long: that passes
 // through two more goroutines, and dirties a mapping in which each page is a new block.
 type journal struct {
-	dir     string
-	disk    *disk
-	buffers *buffers
-	ripe    chan struct{} // a segment is sealed
-	room    chan struct{} // a segment has gone
+	dir            string
+	disk           *disk
+	buffers        *buffers
+	segmentSealed  chan struct{} // a segment is sealed
+	segmentRemoved chan struct{} // a segment has gone
 
 	// writing is held until a write is synced. It guards these, and changes to open.
 	writing sync.Mutex
@@ -38,9 +39,9 @@ type journal struct {
 }
 
 const (
-	// runway is how many zeros are written ahead of short entries. A sync then has only data to
+	// preallocation is how many zeros are written ahead of short entries. A sync then has only data to
 	// write. Were the file to grow each time, it would take about half as long again.
-	runway = 256 << 10
+	preallocation = 256 << 10
 	// shortEntry is the size up to which that gains more than it costs.
 	shortEntry = 16 << 10
 
@@ -59,7 +60,7 @@ func openJournal(dir string, folded, synced Seq, disk *disk, buffers *buffers) (
 	if err != nil {
 		return nil, err
 	}
-	j := &journal{dir: dir, disk: disk, buffers: buffers, ripe: make(chan struct{}, 1), room: make(chan struct{}, 1)}
+	j := &journal{dir: dir, disk: disk, buffers: buffers, segmentSealed: make(chan struct{}, 1), segmentRemoved: make(chan struct{}, 1)}
 	last := folded
 	for _, file := range files {
 		first, ok := segmentNumber(file.Name())
@@ -109,7 +110,7 @@ func (j *journal) write(e entry) error {
 	if end <= j.length {
 		err = j.put(e, start)
 	} else {
-		err = j.disk.urgently(func() error { return j.extend(e, start, end) })
+		err = j.disk.withBallast(func() error { return j.extend(e, start, end) })
 	}
 	if err == nil {
 		err = syncData(j.file)
@@ -144,12 +145,12 @@ func (j *journal) put(e entry, at int64) error {
 	return err
 }
 
-// extend is put for an entry that makes the file grow.
+// extend writes an entry that makes the file grow, and preallocates room after it.
 func (j *journal) extend(e entry, start, end int64) error {
 	length := end
 	if end-start <= shortEntry {
-		// The runway grows with the segment, so that a lone write does not pay for it.
-		length += min(start, runway)
+		// The preallocation grows with the segment, so that a lone write does not pay for it.
+		length += min(start, preallocation)
 	}
 	size := length - j.length
 	err := j.disk.whenFree(size, func() error {
@@ -163,7 +164,7 @@ func (j *journal) extend(e entry, start, end int64) error {
 	if err != nil {
 		return err
 	}
-	// The entry is whole, so a runway that ends early is no failure.
+	// The entry is whole, so a preallocation that ends early is no failure.
 	for j.length = end; j.length < length && err == nil; {
 		var n int
 		n, err = j.file.WriteAt(zeros[:min(int64(len(zeros)), length-j.length)], j.length)
@@ -173,7 +174,7 @@ func (j *journal) extend(e entry, start, end int64) error {
 	return nil
 }
 
-// orNoRoom is for a write that another program has beaten to the free space. It is not for a
+// orNoRoom turns a write's ENOSPC into ErrNoRoom, so that the write is tried again. It is not for a
 // sync, which must never be tried again.
 func orNoRoom(err error) error {
 	if errors.Is(err, syscall.ENOSPC) {
@@ -208,7 +209,7 @@ func (j *journal) sealLocked() {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.sealed, j.open = append(j.sealed, j.open), segment{first: j.open.last + 1, last: j.open.last}
-	signal(j.ripe)
+	signal(j.segmentSealed)
 }
 
 func (j *journal) sealedCount() int {
@@ -242,10 +243,10 @@ func (j *journal) removeOldest() error {
 	j.mu.Lock()
 	first := j.sealed[0].first
 	if j.sealed = slices.Delete(j.sealed, 0, 1); len(j.sealed) > 0 {
-		signal(j.ripe)
+		signal(j.segmentSealed)
 	}
 	j.mu.Unlock()
-	signal(j.room)
+	signal(j.segmentRemoved)
 	return os.Remove(segmentPath(j.dir, first))
 }
 
@@ -269,10 +270,10 @@ func (j *journal) backlog() float64 {
 	return float64(weight) / float64(j.buffers.foldSize())
 }
 
-// full reports whether the committer must wait for the folder.
+// full reports whether the committer must wait for the fold loop.
 func (j *journal) full() bool { return j.backlog() >= maxBacklog }
 
-// delay returns how long to hold back an entry, so that writers slow down to the folder's
+// delay returns how long to hold back an entry, so that writers slow down to the fold loop's
 // pace by degrees, and need never stop for it.
 func (j *journal) delay(e entry) time.Duration {
 	const longest = 400 * time.Millisecond

@@ -14,9 +14,9 @@ import (
 func newUnfolded(t *testing.T) (f *fixture, rows map[string]string) {
 	t.Helper()
 	f = newFixture(t)
-	rows = map[string]string{"1": "v", "2": noise(2 * runway), "3": noise(100), "4": noise(1000)}
+	rows = map[string]string{"1": "v", "2": noise(2 * preallocation), "3": noise(100), "4": noise(1000)}
 	f.put(Scripts, "1", rows["1"])
-	f.pauseFolder()
+	f.pauseFolding()
 	f.put(Scripts, "2", rows["2"])
 	f.put(Scripts, "3", rows["3"])
 	f.journal.seal()
@@ -36,7 +36,7 @@ func (f *fixture) editSegment(first Seq, edit func(data []byte) []byte) error {
 	return os.WriteFile(f.segmentPath(first), edit(data), privateFile)
 }
 
-func (f *fixture) editMarks(edit func(*marks)) {
+func (f *fixture) editMarks(edit func(*watermarks)) {
 	f.t.Helper()
 	p, err := readProgress(f.dir)
 	check(f.t, err)
@@ -58,13 +58,13 @@ func TestUnfinishedLastEntryIsDropped(t *testing.T) {
 			check(t, f.editSegment(4, tear))
 			f.expectRefusal("ends before entry 4", func() error { return nil })
 			// A crash would have come before the entry was marked as synced.
-			f.editMarks(func(m *marks) { m.Synced = 3 })
+			f.editMarks(func(m *watermarks) { m.Synced = 3 })
 			delete(want, "4")
 			f.reopen()
 			f.expect(Scripts, want)
 
 			// The next entry takes its number.
-			f.pauseFolder()
+			f.pauseFolding()
 			want["5"] = "v"
 			f.put(Scripts, "5", want["5"])
 			f.reopen()
@@ -77,10 +77,10 @@ func TestDamageBeforeTheJournalsEndIsRefusedWithoutTheMarks(t *testing.T) {
 	for want, damage := range map[string]func(*fixture) error{
 		"entry 2 is missing": func(f *fixture) error { return os.Remove(f.segmentPath(2)) },
 		"entry 3 is missing": func(f *fixture) error {
-			return f.editSegment(2, func(data []byte) []byte { return data[:2*runway+100] })
+			return f.editSegment(2, func(data []byte) []byte { return data[:2*preallocation+100] })
 		},
 		"entry 2 fails its checksum": func(f *fixture) error {
-			return f.editSegment(2, func(data []byte) []byte { data[runway] ^= 1; return data })
+			return f.editSegment(2, func(data []byte) []byte { data[preallocation] ^= 1; return data })
 		},
 	} {
 		t.Run(want, func(t *testing.T) {
@@ -92,7 +92,7 @@ func TestDamageBeforeTheJournalsEndIsRefusedWithoutTheMarks(t *testing.T) {
 
 func TestDamageAfterTheSyncIsNotFolded(t *testing.T) {
 	f, _ := newUnfolded(t)
-	check(t, f.editSegment(2, func(data []byte) []byte { return data[:2*runway+100] }))
+	check(t, f.editSegment(2, func(data []byte) []byte { return data[:2*preallocation+100] }))
 	if err := f.foldBacklog(); err == nil || f.rows.current().folded != 1 {
 		t.Errorf("the fold gives %v, and reaches entry %d", err, f.rows.current().folded)
 	}
@@ -116,7 +116,7 @@ func TestFoldedSegmentsGoAndDoNoHarmIfTheyComeBack(t *testing.T) {
 
 func TestMostShortEntriesLeaveTheFilesSizeAlone(t *testing.T) {
 	f := newFixture(t)
-	f.pauseFolder()
+	f.pauseFolding()
 	var sizes []int64
 	want := map[string]string{}
 	for i := range 200 {
@@ -126,7 +126,7 @@ func TestMostShortEntriesLeaveTheFilesSizeAlone(t *testing.T) {
 		check(t, err)
 		sizes = append(sizes, info.Size())
 	}
-	if sizes = slices.Compact(sizes); len(sizes) > 10 || slices.Max(sizes) > f.journal.open.size()+runway {
+	if sizes = slices.Compact(sizes); len(sizes) > 10 || slices.Max(sizes) > f.journal.open.size()+preallocation {
 		t.Errorf("the file has had the sizes %d", sizes)
 	}
 	f.reopen()

@@ -11,9 +11,9 @@ import (
 	"sync"
 )
 
-// marks say how far the store has got. The file holds these fields, big-endian,
+// watermarks say how far the store has got. The file holds these fields, big-endian,
 // and then their checksum.
-type marks struct {
+type watermarks struct {
 	Synced, Folded Seq
 	// Only earlier formats have these.
 	JournalManifest, RowsManifest manifestEnd
@@ -22,14 +22,14 @@ type marks struct {
 // The progress file tells damage from a crash. A segment that ends early looks like
 // one whose last write was cut short.
 //
-// A mark is written only after what it stands for is synced. So the file may lag
+// A watermark is written only after what it stands for is synced. So the file may lag
 // but never leads, and needs no sync of its own. A store may also lack it.
 type progress struct {
 	path string
 
 	mu    sync.Mutex
 	file  *os.File // nil until start
-	marks marks
+	marks watermarks
 	buf   []byte
 }
 
@@ -70,7 +70,7 @@ func (p *progress) start() (err error) {
 	return err
 }
 
-func (p *progress) note(change func(*marks)) error {
+func (p *progress) note(change func(*watermarks)) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	before := p.marks

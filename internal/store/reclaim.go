@@ -8,7 +8,7 @@ import (
 
 // reclaimIsDue reports whether to give back the space of what is dead, since room runs short.
 // The compactor would wait until that is half of the store.
-func (s *Store) reclaimIsDue(b balance, wanted int64) bool {
+func (s *Store) reclaimIsDue(b diskUsage, wanted int64) bool {
 	spare, written := b.spare-wanted, s.disk.written.Load()
 	switch {
 	case s.budget.reclaimed && written == 0 || spare >= b.used:
@@ -16,7 +16,7 @@ func (s *Store) reclaimIsDue(b balance, wanted int64) bool {
 	case written >= max(spare, b.margin/4):
 		return true // even deletes take room until then
 	}
-	return b.spare < 0 && s.Room() == Ample || spare < comeback && time.Now().After(s.budget.reclaimDue)
+	return b.spare < 0 && s.Room() == Ample || spare < hysteresis && time.Now().After(s.budget.reclaimDue)
 }
 
 // reclaim shrinks the journal and the rows, as far as there is room to.
@@ -44,7 +44,8 @@ func (s *Store) reclaim(ctx context.Context) error {
 	return nil
 }
 
-// shrinkRows also returns how long it has waited for another compaction.
+// shrinkRows merges all runs if that frees enough, and returns how long it has waited for another
+// compaction.
 func (s *Store) shrinkRows(ctx context.Context) (waited time.Duration, err error) {
 	// A snapshot would keep the old runs on disk, beside the new one.
 	if s.counters.openSnapshots.Load() > 0 {

@@ -40,7 +40,7 @@ func (s *Store) recover(dir string) error {
 	if err := s.progress.start(); err != nil {
 		return err
 	}
-	if err := establish(dir, version); err != nil {
+	if err := writeFormat(dir, version); err != nil {
 		return err
 	}
 	if err := errors.Join(removeOldDatabase(journalDir), removeOldDatabase(s.rows.dir), s.rows.removeUnlisted()); err != nil {
@@ -49,11 +49,11 @@ func (s *Store) recover(dir string) error {
 	for _, sealed := range s.journal.sealed {
 		s.counters.addUnfolded(sealed.entries(), sealed.changes)
 	}
-	return s.urgently(s.foldSealed)
+	return s.withBallast(s.foldSealed)
 }
 
-func (s *Store) openRows(dir string, version int, known marks) error {
-	s.rows.index.nextGroup = firstFreeGroup
+func (s *Store) openRows(dir string, version int, known watermarks) error {
+	s.rows.index.nextBucket = firstFreeBucket
 	switch version {
 	case formatVersion:
 		return s.rows.load()
@@ -101,9 +101,10 @@ func checkUnused(dir string) error {
 	return err
 }
 
-// urgently is disk.urgently for work that writes a run, and must not leave one that has failed in its own way.
-func (s *Store) urgently(fn func() error) error {
-	return s.disk.urgently(func() error {
+// withBallast calls fn, which writes a run, and if that finds no room, gives up the ballast and
+// calls it again. It removes what a failed try has left, which would be in the way of the next.
+func (s *Store) withBallast(fn func() error) error {
+	return s.disk.withBallast(func() error {
 		err := fn()
 		if err != nil {
 			_ = s.rows.removeRetired() // the next start does, if this fails

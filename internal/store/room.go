@@ -23,8 +23,8 @@ const (
 	minMargin      = 8 << 20
 	// leastCopy is how large a store keeps room for a copy of itself, whatever the setting.
 	leastCopy = 256 << 20
-	// comeback must be spare for room to be ample again, lest that turn with every change.
-	comeback = 1 << 20
+	// hysteresis must be spare for room to be ample again, lest that turn with every change.
+	hysteresis = 1 << 20
 
 	// A byte that is written goes to the journal and to the rows, and the reserve
 	// grows by as much again.
@@ -34,26 +34,26 @@ const (
 	unwrittenGrowth = 2 + unfoldedGrowth
 )
 
-// A budget keeps the data from growing into the reserve.
+// A diskBudget keeps the data from growing into the reserve.
 //
 // The reserve is room for a second copy of the store, and a margin. Space comes
 // back only through a compaction, which at worst writes all rows anew before it
 // removes any. With less, a disk that is full of deleted keys could stay so.
 //
-// The folder reviews the free space, and hands out an allowance, which writers
+// The fold loop reviews the free space, and hands out an allowance, which writers
 // use up. So a request costs two loads, and however fast they come, none goes by
 // a figure that is out of date. One that finds the allowance spent waits for the
 // next review, which first reclaims what it can.
-type budget struct {
-	setting   atomic.Int64 // see SetReserve
-	room      atomic.Int32
-	stalled   atomic.Bool // the committer waits for room
-	patient   atomic.Bool
-	allowance atomic.Int64 // in bytes of disk
-	reserve   atomic.Int64
-	requests  chan reviewRequest
+type diskBudget struct {
+	setting      atomic.Int64 // see SetReserve
+	room         atomic.Int32
+	stalled      atomic.Bool // the committer waits for room
+	waitsForRoom atomic.Bool
+	allowance    atomic.Int64 // in bytes of disk
+	reserve      atomic.Int64
+	requests     chan reviewRequest
 
-	// Owned by the folder.
+	// Owned by the fold loop.
 	reviewDue, reclaimDue time.Time
 	reclaimed             bool // the last try succeeded
 	short                 bool // the last review found the reserve touched
@@ -72,13 +72,13 @@ type reviewRequest struct {
 // SetReserve sets the free space that growth must leave. Zero is the size of the
 // store. What the store needs from moment to moment is kept in any case.
 func (s *Store) SetReserve(bytes int64) {
-	s.budget.setting.Store(min(bytes, boundless))
+	s.budget.setting.Store(min(bytes, unlimited))
 	s.awaitReview(0)
 }
 
 // SetPatient says whether a commit that finds no room waits for some. If not, which
 // is how a store starts, the store fails with ErrNoRoom.
-func (s *Store) SetPatient(patient bool) { s.budget.patient.Store(patient) }
+func (s *Store) SetPatient(patient bool) { s.budget.waitsForRoom.Store(patient) }
 
 // Room returns what the last review found.
 func (s *Store) Room() Room {
@@ -88,9 +88,9 @@ func (s *Store) Room() Room {
 	return Room(s.budget.room.Load())
 }
 
-// Fits reports whether the data may grow by size bytes. It may wait for the folder.
+// Fits reports whether the data may grow by size bytes. It may wait for the fold loop.
 func (s *Store) Fits(size int64) bool {
-	b, wanted := &s.budget, growth*min(size, boundless)
+	b, wanted := &s.budget, growth*min(size, unlimited)
 	for s.Room() == Ample {
 		if b.allowance.Load() >= wanted {
 			return true
@@ -114,8 +114,8 @@ func (s *Store) awaitReview(wanted int64) (allowance int64) {
 	}
 }
 
-// Admit is Fits for a write that is about to be made. It sets the room aside, so
-// that many large writes at once cannot all count on it.
+// Admit reports whether a write of size bytes fits, and sets the room aside, so that many large
+// writes at once cannot all count on it. It may wait for the fold loop.
 func (s *Store) Admit(size int64) bool {
 	const small = 4 << 10
 	fits := s.Fits(size)
@@ -125,8 +125,8 @@ func (s *Store) Admit(size int64) bool {
 	return fits
 }
 
-// A balance is how the disk stands, in bytes.
-type balance struct {
+// A diskUsage is how the disk stands, in bytes.
+type diskUsage struct {
 	free, used int64
 	margin     int64
 	reserve    int64 // with the margin
@@ -134,13 +134,14 @@ type balance struct {
 	spare      int64 // beyond the reserve, once all commits are folded
 }
 
-// balance fails if the files cannot be looked at, as when descriptors have run out.
-func (s *Store) balance() (b balance, ok bool) {
+// usage measures the disk. It fails if the files cannot be looked at, as when descriptors have run
+// out.
+func (s *Store) usage() (b diskUsage, ok bool) {
 	// In this order, a commit that is written meanwhile counts twice, and not never.
 	pending := unwrittenGrowth*s.committer.unwritten() + unfoldedGrowth*s.counters.unfoldedBytes.Load()
 	journal, journalErr := spaceTaken(s.journal.dir)
 	free, err := freeSpace(s.disk.dir)
-	b = balance{free: free, pending: pending, used: journal + total(s.rows.all()).onDisk}
+	b = diskUsage{free: free, pending: pending, used: journal + total(s.rows.all()).onDisk}
 	b.reserve = b.used
 	if setting := s.budget.setting.Load(); setting > 0 {
 		b.reserve = max(setting, min(b.used, leastCopy))
@@ -148,7 +149,7 @@ func (s *Store) balance() (b balance, ok bool) {
 	b.margin = minMargin + min(b.used, b.reserve)/8
 	b.reserve += b.margin + s.disk.missingBallast()
 	// A run that is being written takes from the reserve, or from what is pending.
-	b.spare = b.free + s.disk.drafted.Load() - b.reserve - pending
+	b.spare = b.free + s.disk.unlisted.Load() - b.reserve - pending
 	return b, errors.Join(journalErr, err) == nil
 }
 
@@ -156,16 +157,16 @@ func (s *Store) balance() (b balance, ok bool) {
 // wanted bytes are not to spare, it first tries to make them so.
 func (s *Store) review(ctx context.Context, wanted int64) (allowance int64, err error) {
 	start, settled := time.Now(), s.budget.short && s.IsSynced(s.budget.shortAt)
-	b, ok := s.balance()
+	b, ok := s.usage()
 	// Looking at the files of a large store must not take much of the time.
 	s.budget.reviewDue = start.Add(min(100*time.Since(start), time.Second))
-	if ok && b.spare < wanted+comeback && s.counters.unfoldedBytes.Load() > 0 {
+	if ok && b.spare < wanted+hysteresis && s.counters.unfoldedBytes.Load() > 0 {
 		err = unlessShortage(s.foldBacklog())
-		b, ok = s.balance()
+		b, ok = s.usage()
 	}
 	if ok && err == nil && s.reclaimIsDue(b, wanted) {
 		err = s.reclaim(ctx)
-		b, ok = s.balance()
+		b, ok = s.usage()
 	}
 	if !ok || err != nil {
 		return 0, err
@@ -194,18 +195,18 @@ func (s *Store) review(ctx context.Context, wanted int64) (allowance int64, err 
 	return allowance, nil
 }
 
-func (s *Store) roomOf(b balance) Room {
+func (s *Store) roomOf(b diskUsage) Room {
 	switch {
-	case b.spare >= comeback || b.spare >= 0 && s.Room() == Ample:
+	case b.spare >= hysteresis || b.spare >= 0 && s.Room() == Ample:
 		return Ample
 	case s.foldFailed != nil && s.journal.full(),
-		b.free+s.disk.ballast.Load() < runway+2*slack:
+		b.free+s.disk.ballast.Load() < preallocation+2*slack:
 		return Exhausted
 	}
 	return Low
 }
 
-func (s *Store) logRoom(room Room, b balance) {
+func (s *Store) logRoom(room Room, b diskUsage) {
 	figures := []any{"free", b.free, "reserve", b.reserve, "used", b.used}
 	switch room {
 	case Ample:

@@ -42,7 +42,7 @@ type rows struct {
 
 	mu      sync.Mutex
 	index   index
-	retired []*run // unlisted, and yet to be removed
+	retired []*sortedRun // unlisted, and yet to be removed
 }
 
 // load reads the index, and checks every run.
@@ -67,7 +67,7 @@ func (r *rows) removeUnlisted() error {
 	files, err := os.ReadDir(r.dir)
 	for _, file := range files {
 		number, isRun := runNumber(file.Name())
-		if isRun && !slices.ContainsFunc(r.index.runs, func(listed *run) bool { return listed.number == number }) {
+		if isRun && !slices.ContainsFunc(r.index.runs, func(listed *sortedRun) bool { return listed.number == number }) {
 			err = errors.Join(err, os.RemoveAll(filepath.Join(r.dir, file.Name())))
 		}
 	}
@@ -93,27 +93,27 @@ func (r *rows) view(skip int) (*view, error) {
 }
 
 // add writes a run that takes the rows up to an entry of the journal.
-func (r *rows) add(plan runPlan, folded Seq, nextGroup Group) error {
-	return r.commit(context.Background(), plan, func(x index, fresh *run) index {
-		return index{folded, nextGroup, append(slices.Clip(x.runs), fresh)}
+func (r *rows) add(plan runPlan, folded Seq, nextBucket Bucket) error {
+	return r.commit(context.Background(), plan, func(x index, fresh *sortedRun) index {
+		return index{folded, nextBucket, append(slices.Clip(x.runs), fresh)}
 	})
 }
 
 // replace writes a run in the place of some that are next to each other.
-func (r *rows) replace(ctx context.Context, old []*run, plan runPlan) error {
-	return r.commit(ctx, plan, func(x index, fresh *run) index {
+func (r *rows) replace(ctx context.Context, old []*sortedRun, plan runPlan) error {
+	return r.commit(ctx, plan, func(x index, fresh *sortedRun) index {
 		first := slices.Index(x.runs, old[0])
-		x.runs = slices.Concat(x.runs[:first], []*run{fresh}, x.runs[first+len(old):])
+		x.runs = slices.Concat(x.runs[:first], []*sortedRun{fresh}, x.runs[first+len(old):])
 		return x
 	})
 }
 
 // commit writes a run, and then the index that change makes of the present one.
-func (r *rows) commit(ctx context.Context, plan runPlan, change func(x index, fresh *run) index) error {
+func (r *rows) commit(ctx context.Context, plan runPlan, change func(x index, fresh *sortedRun) index) error {
 	fresh := newRun(r.dir, runInfo{number: r.lastNumber.Add(1)})
 	tableSize := r.buffers.tableSize(plan.size, max(plan.size, total(r.current().runs).size))
 	err := fresh.write(ctx, plan, r.disk, tableSize, r.log)
-	defer r.disk.drafted.Add(-fresh.size)
+	defer r.disk.unlisted.Add(-fresh.size)
 
 	r.saving.Lock()
 	defer r.saving.Unlock()
@@ -152,7 +152,7 @@ func (r *rows) removeRetired() error {
 	return err
 }
 
-func (r *rows) takeRetired() (unread []*run, err error) {
+func (r *rows) takeRetired() (unread []*sortedRun, err error) {
 	r.saving.Lock()
 	defer r.saving.Unlock()
 	if r.unsure {
@@ -163,7 +163,7 @@ func (r *rows) takeRetired() (unread []*run, err error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.retired = slices.DeleteFunc(r.retired, func(old *run) bool {
+	r.retired = slices.DeleteFunc(r.retired, func(old *sortedRun) bool {
 		if old.pins.Load() > 0 {
 			return false
 		}
@@ -174,14 +174,14 @@ func (r *rows) takeRetired() (unread []*run, err error) {
 }
 
 // all returns the runs that are on disk, whether listed or not.
-func (r *rows) all() []*run {
+func (r *rows) all() []*sortedRun {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Concat(r.index.runs, r.retired)
 }
 
 // closeEach closes the runs in the given way. They were only read, so a failure loses nothing.
-func (r *rows) closeEach(closeRun func(*run) error) {
+func (r *rows) closeEach(closeRun func(*sortedRun) error) {
 	for _, each := range r.all() {
 		if err := closeRun(each); err != nil {
 			r.log.Warn("cannot close rows that were read", "error", err)

@@ -16,26 +16,27 @@ import (
 	"github.com/dgraph-io/badger/v4"
 )
 
-// A run is a Badger database that is written once, in order, and then only read. It holds:
+// A sortedRun, or run for short, is what an LSM tree calls one: a Badger database that is written
+// once, in order, and then only read. It holds:
 //
-//	group:8 0 name          owns value
-//	group:8 1 sha256(name)  owns len(name) name value    (a long name)
+//	bucket:8 0 name          owns value
+//	bucket:8 1 sha256(name)  owns len(name) name value    (a long name)
 //	either key              nothing: the row is deleted
 //
 // Numbers in values are uvarints. A value is cut into pieces, which are the versions of its
 // key, counting down to 1.
 //
 // It is open only while it is read, so a store at rest takes no descriptors for it.
-type run struct {
+type sortedRun struct {
 	runInfo
 	dir string
 
 	pins atomic.Int32 // how many views have it
 	used atomic.Bool  // since closeIfIdle last looked
 
-	mu     sync.Mutex
-	db     *badger.DB // nil while closed
-	groups []Group    // those that it has rows of, in order; known while it is open
+	mu      sync.Mutex
+	db      *badger.DB // nil while closed
+	buckets []Bucket   // those that it has rows of, in order; known while it is open
 }
 
 // runInfo is what the index says of a run.
@@ -46,29 +47,29 @@ type runInfo struct {
 	onDisk        int64
 }
 
-// The store's own groups.
+// The store's own buckets.
 const (
-	// droppedGroups has a row for each group that is dropped but may still have rows, named
+	// droppedBuckets has a row for each bucket that is dropped but may still have rows, named
 	// by its 8-byte number.
-	droppedGroups Group = 0
-	// directory has one row in each run, without a name. It lists the run's other groups,
+	droppedBuckets Bucket = 0
+	// directory has one row in each run, without a name. It lists the run's other buckets,
 	// each as its distance from the one before.
-	directory Group = math.MaxUint64
+	directory Bucket = math.MaxUint64
 )
 
 const (
-	groupSize    = 8
+	bucketSize   = 8
 	plainName    = 0
 	hashedName   = 1
 	maxPlainName = 512 // Badger takes no key above 65,000 bytes, and is slow with long ones
 )
 
-func appendGroup(dst []byte, g Group) []byte { return binary.BigEndian.AppendUint64(dst, uint64(g)) }
+func appendBucket(dst []byte, g Bucket) []byte { return binary.BigEndian.AppendUint64(dst, uint64(g)) }
 
-func groupOf(key []byte) Group { return Group(binary.BigEndian.Uint64(key)) }
+func bucketOf(key []byte) Bucket { return Bucket(binary.BigEndian.Uint64(key)) }
 
-func appendRowKey(key []byte, g Group, name []byte) []byte {
-	key = appendGroup(key, g)
+func appendRowKey(key []byte, g Bucket, name []byte) []byte {
+	key = appendBucket(key, g)
 	if len(name) > maxPlainName {
 		sum := sha256.Sum256(name)
 		return append(append(key, hashedName), sum[:]...)
@@ -80,15 +81,15 @@ func pieceCount(length int) int { return max(length-1, 0)/pieceSize + 1 }
 
 func decodeRow(key, value []byte) (Row, error) {
 	d := decoder{data: value}
-	owns, name := Group(d.uvarint()), key[groupSize+1:]
-	if key[groupSize] == hashedName {
+	owns, name := Bucket(d.uvarint()), key[bucketSize+1:]
+	if key[bucketSize] == hashedName {
 		name = d.sized()
 	}
 	return Row{Name: string(name), Value: d.data, Owns: owns}, d.err
 }
 
-func newRun(rowsDir string, info runInfo) *run {
-	return &run{runInfo: info, dir: filepath.Join(rowsDir, fmt.Sprintf("%06d", info.number))}
+func newRun(rowsDir string, info runInfo) *sortedRun {
+	return &sortedRun{runInfo: info, dir: filepath.Join(rowsDir, fmt.Sprintf("%06d", info.number))}
 }
 
 func runNumber(name string) (number int64, ok bool) {
@@ -98,7 +99,7 @@ func runNumber(name string) (number int64, ok bool) {
 
 // open checks every byte of the run, since Badger takes a block that it cannot read for the
 // end of its table. The run must be pinned.
-func (r *run) open(log *slog.Logger) error {
+func (r *sortedRun) open(log *slog.Logger) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.used.Store(true)
@@ -119,40 +120,40 @@ func (r *run) open(log *slog.Logger) error {
 	if err != nil {
 		return fmt.Errorf("open %s: %w", r.dir, err)
 	}
-	if r.groups, err = readDirectory(db); err != nil {
+	if r.buckets, err = readDirectory(db); err != nil {
 		return errors.Join(damaged(r.dir, err), db.Close())
 	}
 	r.db = db
 	return nil
 }
 
-func readDirectory(db *badger.DB) (groups []Group, err error) {
+func readDirectory(db *badger.DB) (buckets []Bucket, err error) {
 	it := newRunIterator(db)
 	defer it.close()
 	it.seek(directory)
 	if it.key == nil {
 		return nil, errMalformed
 	}
-	var last Group
+	var last Bucket
 	err = it.withValue(func(value []byte) error {
 		d := decoder{data: value}
 		for len(d.data) > 0 && d.err == nil {
-			last += Group(d.uvarint())
-			groups = append(groups, last)
+			last += Bucket(d.uvarint())
+			buckets = append(buckets, last)
 		}
 		return d.err
 	})
-	return groups, err
+	return buckets, err
 }
 
 // has reports whether an open run has rows of g.
-func (r *run) has(g Group) bool {
-	_, found := slices.BinarySearch(r.groups, g)
+func (r *sortedRun) has(g Bucket) bool {
+	_, found := slices.BinarySearch(r.buckets, g)
 	return found
 }
 
 // closeIfIdle closes the run unless it has been read since the last call.
-func (r *run) closeIfIdle() error {
+func (r *sortedRun) closeIfIdle() error {
 	if r.used.Swap(false) || r.pins.Load() > 0 {
 		return nil
 	}
@@ -160,13 +161,13 @@ func (r *run) closeIfIdle() error {
 }
 
 // close does nothing to a run that is pinned.
-func (r *run) close() error {
+func (r *sortedRun) close() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	db := r.db
 	if db == nil || r.pins.Load() > 0 {
 		return nil
 	}
-	r.db, r.groups = nil, nil
+	r.db, r.buckets = nil, nil
 	return db.Close()
 }

@@ -12,8 +12,8 @@ type runIterator struct {
 	it  *badger.Iterator
 	age int // how many runs of its view are newer
 
-	key          []byte // nil at the end; valid until the row's value is read
-	firstOfGroup bool
+	key           []byte // nil at the end; valid until the row's value is read
+	firstOfBucket bool
 }
 
 func newRunIterator(db *badger.DB) *runIterator {
@@ -26,25 +26,25 @@ func (r *runIterator) close() {
 	r.txn.Discard()
 }
 
-// seek goes to the first row of g, or beyond. That costs nothing just after the group before.
-func (r *runIterator) seek(g Group) {
-	if !r.firstOfGroup || !r.within(g) {
-		r.it.Seek(appendGroup(nil, g))
+// seek goes to the first row of g, or beyond. That costs nothing just after the bucket before.
+func (r *runIterator) seek(g Bucket) {
+	if !r.firstOfBucket || !r.within(g) {
+		r.it.Seek(appendBucket(nil, g))
 		r.arrive()
-		r.firstOfGroup = true
+		r.firstOfBucket = true
 	}
 }
 
-func (r *runIterator) within(g Group) bool { return r.key != nil && groupOf(r.key) == g }
+func (r *runIterator) within(g Bucket) bool { return r.key != nil && bucketOf(r.key) == g }
 
 // next goes to the following row.
 func (r *runIterator) next() {
-	g := groupOf(r.it.Item().Key())
+	g := bucketOf(r.it.Item().Key())
 	for left := r.it.Item().Version(); left > 0 && r.it.Valid(); left-- {
 		r.it.Next()
 	}
 	r.arrive()
-	r.firstOfGroup = !r.within(g)
+	r.firstOfBucket = !r.within(g)
 }
 
 func (r *runIterator) arrive() {
@@ -56,11 +56,11 @@ func (r *runIterator) arrive() {
 
 func (r *runIterator) deleted() bool { return r.it.Item().ValueSize() == 0 }
 
-// owns returns the group that a row owns, or zero.
-func (r *runIterator) owns() (g Group, err error) {
+// owns returns the bucket that a row owns, or zero.
+func (r *runIterator) owns() (g Bucket, err error) {
 	err = r.it.Item().Value(func(piece []byte) error {
 		d := decoder{data: piece}
-		g = Group(d.uvarint())
+		g = Bucket(d.uvarint())
 		return d.err
 	})
 	return g, err
@@ -68,7 +68,7 @@ func (r *runIterator) owns() (g Group, err error) {
 
 // eachItem goes through the pieces of the row, which can be done once.
 func (r *runIterator) eachItem(visit func(*badger.Item) error) error {
-	r.firstOfGroup = false
+	r.firstOfBucket = false
 	for left := r.it.Item().Version(); ; left-- {
 		if err := visit(r.it.Item()); err != nil || left <= 1 {
 			return err

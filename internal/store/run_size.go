@@ -21,8 +21,7 @@ func (s *sizer) add(key []byte, version uint64, length int) {
 	shared := 0
 	if s.items == 0 || s.end+offset*s.items+len(s.key)+valueHeader+length+blockTail > tableBlockSize {
 		s.first = append(s.first[:0], s.key...)
-		s.end = 0
-		s.items = 0
+		s.end, s.items = 0, 0
 		s.total += int64(blockEntry + len(s.key))
 	} else {
 		for most := min(len(s.key), len(s.first)); shared < most && s.key[shared] == s.first[shared]; {

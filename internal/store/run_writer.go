@@ -30,7 +30,7 @@ const (
 type runWriter struct {
 	ctx       context.Context
 	disk      *disk
-	run       *run
+	run       *sortedRun
 	expected  int64 // a bound on the run's size
 	tableSize int64
 
@@ -41,7 +41,7 @@ type runWriter struct {
 	last    int64 // the size of the one before, which may not yet be written
 	claimed int64 // room on the disk for those two
 
-	group     Group // of the last key
+	bucket    Bucket // of the last key
 	directory []byte
 	kv        pb.KV
 	scratch   []byte
@@ -54,7 +54,7 @@ type runPlan struct {
 }
 
 // write makes the run's folder and syncs it. After an error the folder may hold anything.
-func (r *run) write(ctx context.Context, plan runPlan, disk *disk, maxTableSize int64, log *slog.Logger) error {
+func (r *sortedRun) write(ctx context.Context, plan runPlan, disk *disk, maxTableSize int64, log *slog.Logger) error {
 	w := &runWriter{ctx: ctx, disk: disk, run: r, expected: plan.size + plan.size/64}
 	w.tableSize = min(w.expected/7*8+minTableSize, maxTableSize)
 	err := disk.whenFree(w.expected, func() (err error) {
@@ -101,7 +101,7 @@ func (w *runWriter) stream(fill func(*runWriter) error) error {
 
 // finishFolder removes what Badger needs only for writing, and makes the rest private, since
 // Badger goes by the umask.
-func (r *run) finishFolder() error {
+func (r *sortedRun) finishFolder() error {
 	files, err := os.ReadDir(r.dir)
 	for _, file := range files {
 		path := filepath.Join(r.dir, file.Name())
@@ -121,10 +121,10 @@ func (r *run) finishFolder() error {
 }
 
 // putRow adds a row. Keys must come in order.
-func (w *runWriter) putRow(key []byte, owns Group, name, value []byte) error {
+func (w *runWriter) putRow(key []byte, owns Bucket, name, value []byte) error {
 	var buf [binary.MaxVarintLen64]byte
 	head := binary.AppendUvarint(buf[:0], uint64(owns))
-	if key[groupSize] == hashedName {
+	if key[bucketSize] == hashedName {
 		value = slices.Concat(appendSized(nil, name), value)
 	}
 	return w.put(key, head, value)
@@ -159,9 +159,9 @@ func (w *runWriter) putPiece(key, head, piece []byte, left uint64) error {
 			return err
 		}
 	}
-	if g := groupOf(key); g != directory && (g != w.group || w.directory == nil) {
-		w.directory = binary.AppendUvarint(w.directory, uint64(g-w.group))
-		w.group = g
+	if g := bucketOf(key); g != directory && (g != w.bucket || w.directory == nil) {
+		w.directory = binary.AppendUvarint(w.directory, uint64(g-w.bucket))
+		w.bucket = g
 	}
 	w.kv.Key = key
 	w.kv.Value = piece
@@ -197,8 +197,8 @@ func (w *runWriter) startTable() error {
 // awaitTables waits until n tables are written, since Badger would keep 16 waiting in memory.
 // It cannot tell a slow table from one that has failed, and so gives up in the end.
 func (w *runWriter) awaitTables(n int64) {
-	const patience, interval = time.Second, 2 * time.Millisecond
-	for start := time.Now(); time.Since(start) < patience; time.Sleep(interval) {
+	const timeout, interval = time.Second, 2 * time.Millisecond
+	for start := time.Now(); time.Since(start) < timeout; time.Sleep(interval) {
 		if levels := w.db.Levels(); int64(levels[len(levels)-1].NumTables) >= n {
 			return
 		}
@@ -212,7 +212,7 @@ func (w *runWriter) endTable() error {
 	badger.KVToBuffer(&pb.KV{StreamId: uint32(w.run.tables), StreamDone: true}, w.pending)
 	w.run.tables++
 	w.run.size += w.table.total
-	w.disk.drafted.Add(w.table.total)
+	w.disk.unlisted.Add(w.table.total)
 	w.last, w.table = w.table.total, sizer{}
 	return w.handOver()
 }

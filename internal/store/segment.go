@@ -11,23 +11,23 @@ import (
 
 // An entry is a batch of commits as the journal holds it.
 type entry struct {
-	seq       Seq
-	nextGroup Group // no group from this one up has been written to
-	changes   parts
-	ridden    int // how much of them is a Rider's; it is not stored
+	seq        Seq
+	nextBucket Bucket // no bucket from this one up has been written to
+	changes    parts
+	hookBytes  int // how much of them is a BatchHook's; it is not stored
 }
 
-// weight is how much work it is to fold e, in bytes. A Rider's rows are soon deleted, and a
+// weight is how much work it is to fold e, in bytes. A BatchHook's rows are soon deleted, and a
 // change is some work however short.
 func (e entry) weight() int64 {
 	const leastPerChange = 32
-	return entryHeaderSize + max(e.changes.size()-int64(e.ridden)*3/4, leastPerChange*e.changes.count())
+	return entryHeaderSize + max(e.changes.size()-int64(e.hookBytes)*3/4, leastPerChange*e.changes.count())
 }
 
 // A segment is a file of the journal, named after its first entry. It holds a series of
 // these, big-endian, and then perhaps zeros:
 //
-//	crc:4 seq:8 nextGroup:8 len(changes):8 changes
+//	crc:4 seq:8 nextBucket:8 len(changes):8 changes
 //
 // The checksum covers all that follows it.
 type segment struct {
@@ -51,7 +51,7 @@ func (s *segment) add(e entry) {
 
 func (s *segment) entries() int64 { return int64(s.last + 1 - s.first) }
 
-// size leaves out the zeros.
+// size returns the bytes of the segment's entries, without the zeros after them.
 func (s *segment) size() int64 { return s.changes + entryHeaderSize*s.entries() }
 
 func segmentPath(dir string, first Seq) string {
@@ -67,7 +67,7 @@ func segmentNumber(name string) (first Seq, ok bool) {
 func appendEntryHeader(dst []byte, e entry) []byte {
 	start, be := len(dst), binary.BigEndian
 	dst = be.AppendUint32(dst, 0)
-	for _, n := range [...]uint64{uint64(e.seq), uint64(e.nextGroup), uint64(e.changes.size())} {
+	for _, n := range [...]uint64{uint64(e.seq), uint64(e.nextBucket), uint64(e.changes.size())} {
 		dst = be.AppendUint64(dst, n)
 	}
 	crc := crc32.Checksum(dst[start+4:], castagnoli)
@@ -86,7 +86,7 @@ func cutEntry(data []byte, seq Seq) (e entry, rest []byte, whole bool) {
 		return e, nil, false
 	}
 	end := entryHeaderSize + be.Uint64(data[20:])
-	e = entry{seq: Seq(be.Uint64(data[4:])), nextGroup: Group(be.Uint64(data[12:])), changes: parts{data[entryHeaderSize:end]}}
+	e = entry{seq: Seq(be.Uint64(data[4:])), nextBucket: Bucket(be.Uint64(data[12:])), changes: parts{data[entryHeaderSize:end]}}
 	return e, data[end:], e.seq == seq && be.Uint32(data) == crc32.Checksum(data[4:end], castagnoli)
 }
 

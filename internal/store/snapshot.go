@@ -38,7 +38,7 @@ func (s *Snapshot) Close() {
 // Scan calls visit for each row of g. Rows with names of up to 512 bytes come
 // in the order of their names. The row's Value is valid until visit returns.
 // visit may call Scan.
-func (s *Snapshot) Scan(g Group, visit func(Row) error) error {
+func (s *Snapshot) Scan(g Bucket, visit func(Row) error) error {
 	return s.view.scanLive(g, func(key []byte, it *runIterator) error {
 		return it.withValue(func(value []byte) error {
 			row, err := decodeRow(key, value)

@@ -26,7 +26,7 @@ type Stats struct {
 	Room Room
 }
 
-// counters are kept by the committer, the folder and snapshots, and never by a request.
+// counters are kept by the committer, the fold loop and snapshots, and never by a request.
 type counters struct {
 	batches, bytes, syncTime       atomic.Int64
 	folds, foldTime                atomic.Int64
@@ -52,10 +52,11 @@ func (c *counters) addUnfolded(batches, bytes int64) {
 	c.unfoldedBytes.Add(bytes)
 }
 
-// Stats looks at the journal's files, so it is not for every request.
+// Stats returns the store's counters and disk usage. It looks at the journal's files, so it is not
+// for every request.
 func (s *Store) Stats() Stats {
 	c := &s.counters
-	b, ok := s.balance()
+	b, ok := s.usage()
 	if !ok {
 		b.used, b.free, b.reserve = -1, -1, -1
 	}

@@ -4,7 +4,7 @@ import "testing"
 
 func TestStatsFollowCommitsAndFolds(t *testing.T) {
 	f := newFixture(t)
-	f.pauseFolder()
+	f.pauseFolding()
 	var c Changes
 	c.Put(Scripts, Row{Name: "row", Value: []byte(noise(1 << 20))})
 	for range 3 {

@@ -1,9 +1,9 @@
 // Package store keeps rows on disk. It is the only package that knows Badger.
 //
-// A commit takes two steps. Its changes are first synced to a journal, in a
-// batch with others, which makes them durable and atomic at any size. In the
-// background, journal entries are then folded into a run of rows, the last change
-// to each row winning. Compactions merge the runs.
+// A commit takes two steps. Its changes are first synced to a journal (a write-ahead log), in a
+// batch with others, which makes them durable and atomic at any size. In the background, journal
+// entries are then folded (flushed) into a sorted run of rows, the last change to each row winning.
+// Compactions merge the runs.
 package store
 
 import (
@@ -23,19 +23,19 @@ type Store struct {
 	rows         *rows
 	committer    *committer
 	compactor    compactor
-	nextGroup    atomic.Uint64
+	nextBucket   atomic.Uint64
 	foldRequests chan chan error
 	disk         *disk
-	budget       budget
+	budget       diskBudget
 	buffers      buffers
 	progress     *progress
 	counters     counters
 
-	// Owned by the folder.
+	// Owned by the fold loop.
 	foldFailed error     // for a shortage
 	foldDue    time.Time // when to try again
 
-	stopCommitter, stopFolder, stopCompactor func()
+	stopCommitter, stopFoldLoop, stopCompactor func()
 }
 
 // Open opens the store in dir, or creates it, and recovers from any crash. The
@@ -52,15 +52,15 @@ func Open(dir string, log *slog.Logger) (*Store, error) {
 		return nil, errors.Join(err, s.closeFiles())
 	}
 	recovered := s.rows.current()
-	s.nextGroup.Store(uint64(recovered.nextGroup))
+	s.nextBucket.Store(uint64(recovered.nextBucket))
 	s.committer = newCommitter(recovered.folded, &s.buffers, s.writeBatch)
-	s.stopCommitter = start(func(ctx context.Context) { s.committer.run(ctx.Done()) })
-	s.stopFolder = start(func(ctx context.Context) {
-		if err := s.runFolder(ctx); err != nil {
+	s.stopCommitter = start(func(ctx context.Context) { s.committer.loop(ctx.Done()) })
+	s.stopFoldLoop = start(func(ctx context.Context) {
+		if err := s.foldLoop(ctx); err != nil {
 			s.committer.fail(err)
 		}
 	})
-	s.stopCompactor = start(s.runCompactor)
+	s.stopCompactor = start(s.compactLoop)
 	return s, nil
 }
 
@@ -68,19 +68,19 @@ func (s *Store) writeBatch(e entry) error {
 	time.Sleep(s.journal.delay(e))
 	for s.journal.full() {
 		select {
-		case <-s.journal.room:
+		case <-s.journal.segmentRemoved:
 		case <-s.Failed():
 			return s.Err()
 		}
 	}
-	e.nextGroup = Group(s.nextGroup.Load())
+	e.nextBucket = Bucket(s.nextBucket.Load())
 	start := time.Now()
 	err := s.journal.write(e)
-	if isShortage(err) && s.budget.patient.Load() {
-		err = s.outwaitShortage(e, err)
+	if isShortage(err) && s.budget.waitsForRoom.Load() {
+		err = s.retryDuringShortage(e, err)
 	}
 	if err == nil {
-		err = s.progress.note(func(m *marks) { m.Synced = e.seq })
+		err = s.progress.note(func(m *watermarks) { m.Synced = e.seq })
 	}
 	if err != nil {
 		return err
@@ -89,8 +89,8 @@ func (s *Store) writeBatch(e entry) error {
 	return nil
 }
 
-// outwaitShortage writes e as soon as it can. It is too late to refuse its commits.
-func (s *Store) outwaitShortage(e entry, err error) error {
+// retryDuringShortage writes e as soon as it can. It is too late to refuse its commits.
+func (s *Store) retryDuringShortage(e entry, err error) error {
 	wanted := "descriptors"
 	if errors.Is(err, ErrNoRoom) {
 		wanted = "room on the disk"
@@ -98,15 +98,15 @@ func (s *Store) outwaitShortage(e entry, err error) error {
 		defer s.budget.stalled.Store(false)
 	}
 	s.log.Error("writes are waiting for "+wanted, "error", err)
-	for isShortage(err) && s.budget.patient.Load() && s.Err() == nil {
+	for isShortage(err) && s.budget.waitsForRoom.Load() && s.Err() == nil {
 		time.Sleep(reviewInterval)
 		err = s.journal.write(e)
 	}
 	return err
 }
 
-// NewGroup returns a group that has never been written to.
-func (s *Store) NewGroup() Group { return Group(s.nextGroup.Add(1) - 1) }
+// NewBucket returns a bucket that has never been written to.
+func (s *Store) NewBucket() Bucket { return Bucket(s.nextBucket.Add(1) - 1) }
 
 // SetPolicy changes what WaitSafe waits for.
 func (s *Store) SetPolicy(p Policy) { s.committer.policy.Store(int32(p)) }
@@ -119,13 +119,13 @@ func (s *Store) Append(changes *Changes) (seq Seq, behind bool) {
 	return s.committer.append(changes.lend())
 }
 
-// SetRider sets the Rider of every batch from now on.
-func (s *Store) SetRider(r Rider) { s.committer.rider.Store(&r) }
+// SetBatchHook sets the BatchHook of every batch from now on.
+func (s *Store) SetBatchHook(r BatchHook) { s.committer.hook.Store(&r) }
 
-// Hurry has what was appended synced as soon as it would be if a reply waited for it.
-func (s *Store) Hurry() {
+// RequestSync has the open batch synced as if a reply waited for it, but does not wait.
+func (s *Store) RequestSync() {
 	if Policy(s.committer.policy.Load()) == Always {
-		signal(s.committer.hurry)
+		signal(s.committer.syncWanted)
 	}
 }
 
@@ -163,7 +163,7 @@ func (s *Store) Close() error {
 	s.SetPatient(false)
 	s.stopCompactor()
 	s.stopCommitter()
-	s.stopFolder()
+	s.stopFoldLoop()
 	_ = s.rows.removeRetired() // the next start does, if this fails
 	return errors.Join(s.Err(), s.closeFiles())
 }
@@ -173,7 +173,7 @@ func (s *Store) closeFiles() (err error) {
 		s.journal.close()
 	}
 	if s.rows != nil {
-		s.rows.closeEach((*run).close)
+		s.rows.closeEach((*sortedRun).close)
 	}
 	if s.progress != nil && s.progress.file != nil {
 		err = s.progress.close()

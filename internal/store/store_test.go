@@ -51,11 +51,11 @@ func (f *fixture) reopen() {
 	f.Store = s
 }
 
-// pauseFolder stops the folder and the compactor until the store is reopened, and so
+// pauseFolding stops the fold loop and the compactor until the store is reopened, and so
 // hands the rows to the test.
-func (f *fixture) pauseFolder() {
+func (f *fixture) pauseFolding() {
 	f.stopCompactor()
-	f.stopFolder()
+	f.stopFoldLoop()
 }
 
 func (f *fixture) commit(fill func(*Changes)) {
@@ -66,7 +66,7 @@ func (f *fixture) commit(fill func(*Changes)) {
 	check(f.t, f.WaitSynced(seq))
 }
 
-func (f *fixture) put(g Group, name, value string) {
+func (f *fixture) put(g Bucket, name, value string) {
 	f.t.Helper()
 	f.commit(func(c *Changes) { c.Put(g, Row{Name: name, Value: []byte(value)}) })
 }
@@ -78,7 +78,7 @@ func (f *fixture) snapshot() *Snapshot {
 	return snapshot
 }
 
-func (f *fixture) expect(g Group, want map[string]string) {
+func (f *fixture) expect(g Bucket, want map[string]string) {
 	f.t.Helper()
 	snapshot := f.snapshot()
 	defer snapshot.Close()
@@ -92,7 +92,7 @@ func (f *fixture) compact() (items int64) {
 	return f.Items() - 1
 }
 
-func expectRows(t *testing.T, snapshot *Snapshot, g Group, want map[string]string) {
+func expectRows(t *testing.T, snapshot *Snapshot, g Bucket, want map[string]string) {
 	t.Helper()
 	missing := maps.Clone(want)
 	check(t, snapshot.Scan(g, func(row Row) error {
@@ -195,7 +195,7 @@ func TestCommitMayOutgrowATable(t *testing.T) {
 	for i := range 100_000 {
 		want[fmt.Sprint(i)] = "v"
 	}
-	f.pauseFolder()
+	f.pauseFolding()
 	f.commit(func(c *Changes) {
 		for name, value := range want {
 			c.Put(Scripts, Row{Name: name, Value: []byte(value)})
@@ -222,7 +222,7 @@ func TestLastChangeToARowWins(t *testing.T) {
 
 func TestDropTakesWhatItsRowsOwnWithIt(t *testing.T) {
 	f := newFixture(t)
-	grandchild, first, parent, last, moved := f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup(), f.NewGroup()
+	grandchild, first, parent, last, moved := f.NewBucket(), f.NewBucket(), f.NewBucket(), f.NewBucket(), f.NewBucket()
 	f.commit(func(c *Changes) {
 		for i := range 10_000 {
 			c.Put(parent, Row{Name: fmt.Sprint("row", i)})
@@ -247,16 +247,16 @@ func TestDropTakesWhatItsRowsOwnWithIt(t *testing.T) {
 	f.expect(moved, map[string]string{"stays": "v"})
 }
 
-func TestGroupIsNeverHandedOutTwice(t *testing.T) {
+func TestBucketIsNeverHandedOutTwice(t *testing.T) {
 	f := newFixture(t)
 	for _, folded := range []bool{true, false} {
 		if !folded {
-			f.pauseFolder()
+			f.pauseFolding()
 		}
-		g := f.NewGroup()
+		g := f.NewBucket()
 		f.commit(func(c *Changes) { c.Drop(g) })
 		f.reopen()
-		if next := f.NewGroup(); next <= g {
+		if next := f.NewBucket(); next <= g {
 			t.Errorf("folded=%v: got group %d after %d", folded, next, g)
 		}
 	}
@@ -265,7 +265,7 @@ func TestGroupIsNeverHandedOutTwice(t *testing.T) {
 func TestSnapshotIgnoresWhatComesLater(t *testing.T) {
 	f := newFixture(t)
 	f.SetPolicy(No)
-	g := f.NewGroup()
+	g := f.NewBucket()
 	want := map[string]string{"short": "1", "long": noise(3 * pieceSize)}
 	var c Changes
 	for name, value := range want {
@@ -287,7 +287,7 @@ func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
 	f := newFixture(t)
 	f.SetPolicy(No)
 	f.SetMaxMemory(1)
-	f.pauseFolder()
+	f.pauseFolding()
 	defer func() { check(t, f.foldBacklog()) }() // or a failed test could not close the store
 	var delays []time.Duration
 	for !f.journal.full() {
@@ -304,7 +304,7 @@ func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
 	// Only a committer that goes on waiting takes one false signal after another.
 	for range 3 {
 		select {
-		case f.journal.room <- struct{}{}:
+		case f.journal.segmentRemoved <- struct{}{}:
 		case <-time.After(patience):
 			t.Fatal("the committer does not wait for room")
 		}
@@ -326,7 +326,7 @@ func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
 func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
 	f := newFixture(t)
 	f.SetMaxMemory(1)
-	f.pauseFolder()
+	f.pauseFolding()
 	var c Changes
 	for i := 0; int64(c.Len()) < f.buffers.foldSize()/3; i++ {
 		c.Put(Scripts, Row{Name: fmt.Sprint(i)})

@@ -15,8 +15,8 @@ import (
 
 // In formats 1 and 2 the rows are one Badger database. It holds, by the first byte of the key:
 //
-//	'd' group:8     nothing: the group is dropped
-//	'f'             folded nextGroup
+//	'd' bucket:8     nothing: the bucket is dropped
+//	'f'             folded nextBucket
 //	'p' index:4 r…  piece number index of that row's value
 //	'r' key         owns more value; the key is as in a run, and more counts the further pieces
 const (
@@ -28,13 +28,13 @@ const (
 
 // upgradeRows copies the rows of an earlier format into a run. It only reads the old files, so
 // until the new version is written, the store is still a whole one of the old.
-func (s *Store) upgradeRows(known marks) error {
+func (s *Store) upgradeRows(known watermarks) error {
 	return readOldDatabase(s.rows.dir, known.RowsManifest, s.log, func(txn *badger.Txn) error {
-		x := index{nextGroup: firstFreeGroup}
+		x := index{nextBucket: firstFreeBucket}
 		err := eachItem(txn, oldFoldedKey, nil, func(item *badger.Item) error {
 			return item.Value(func(value []byte) error {
 				d := decoder{data: value}
-				x.folded, x.nextGroup = Seq(d.uvarint()), Group(d.uvarint())
+				x.folded, x.nextBucket = Seq(d.uvarint()), Bucket(d.uvarint())
 				return d.err
 			})
 		})
@@ -45,13 +45,13 @@ func (s *Store) upgradeRows(known marks) error {
 		if err != nil {
 			return err
 		}
-		return s.urgently(func() error { return s.rows.add(plan, x.folded, x.nextGroup) })
+		return s.withBallast(func() error { return s.rows.add(plan, x.folded, x.nextBucket) })
 	})
 }
 
 func copyOldRows(txn *badger.Txn, w *runWriter) error {
 	err := eachItem(txn, oldDroppedPrefix, nil, func(item *badger.Item) error {
-		return w.putRow(appendRowKey(nil, droppedGroups, item.Key()[len(oldDroppedPrefix):]), 0, nil, nil)
+		return w.putRow(appendRowKey(nil, droppedBuckets, item.Key()[len(oldDroppedPrefix):]), 0, nil, nil)
 	})
 	if err != nil {
 		return err
@@ -63,7 +63,7 @@ func copyOldRows(txn *badger.Txn, w *runWriter) error {
 		}
 		d := decoder{data: value}
 		owns, more := d.uvarint(), d.uvarint()
-		if d.err != nil || len(item.Key()) <= len(oldRowPrefix)+groupSize {
+		if d.err != nil || len(item.Key()) <= len(oldRowPrefix)+bucketSize {
 			return fmt.Errorf("row %q is damaged: %w", item.Key(), errMalformed)
 		}
 		body, err := appendOldPieces(d.data, txn, item.Key(), more)
@@ -78,7 +78,7 @@ func appendOldPieces(body []byte, txn *badger.Txn, key []byte, count uint64) ([]
 	for i := range count {
 		item, err := txn.Get(append(binary.BigEndian.AppendUint32([]byte(oldPiecePrefix), uint32(i+1)), key...))
 		if errors.Is(err, badger.ErrKeyNotFound) {
-			// A crash came as the row was changed. The journal has that change, or its group is dropped.
+			// A crash came as the row was changed. The journal has that change, or its bucket is dropped.
 			break
 		} else if err != nil {
 			return nil, err

@@ -10,14 +10,14 @@ import (
 // In format 1 the journal is a Badger database, with versions of its own choosing. An entry
 // is a series of pieces, and counts only once its last piece is there:
 //
-//	key    seq:8 index:4 count:4 nextGroup:8 crc:4
+//	key    seq:8 index:4 count:4 nextBucket:8 crc:4
 //	value  up to 256 KB of changes
 //
 // The checksum covers the rest of the key and the value.
 const pieceKeySize = 28
 
 // foldOldJournal folds a journal of format 1, and leaves it as it is.
-func (s *Store) foldOldJournal(dir string, known marks) error {
+func (s *Store) foldOldJournal(dir string, known watermarks) error {
 	// The newest folded entry is kept, as a witness that journal and rows belong together.
 	folded := s.rows.current().folded
 	r := pieceReader{next: max(folded, 1)}
@@ -33,7 +33,7 @@ func (s *Store) foldOldJournal(dir string, known marks) error {
 		return errJournalEnds(synced)
 	}
 	if entries := r.entries[min(folded, 1):]; len(entries) > 0 {
-		return s.urgently(func() error { return s.fold(entries) })
+		return s.withBallast(func() error { return s.fold(entries) })
 	}
 	return nil
 }
@@ -57,8 +57,8 @@ func (r *pieceReader) add(key, piece []byte) error {
 	r.changes = append(r.changes, piece...)
 	r.index++
 	if r.index == be.Uint32(key[12:]) {
-		r.entries = append(r.entries, entry{seq: r.next, nextGroup: Group(be.Uint64(key[16:])), changes: parts{r.changes}})
-		r.next = r.next + 1
+		r.entries = append(r.entries, entry{seq: r.next, nextBucket: Bucket(be.Uint64(key[16:])), changes: parts{r.changes}})
+		r.next++
 		r.index = 0
 		r.changes = nil
 	}

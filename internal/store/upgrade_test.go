@@ -24,12 +24,12 @@ func newOldStore(t *testing.T) *fixture {
 	f := &fixture{t: t, dir: t.TempDir()}
 	t.Cleanup(f.close)
 	rows, work := filepath.Join(f.dir, rowsDir), t.TempDir()
-	row := func(g Group, name string) string { return oldRowPrefix + string(appendRowKey(nil, g, []byte(name))) }
+	row := func(g Bucket, name string) string { return oldRowPrefix + string(appendRowKey(nil, g, []byte(name))) }
 	for i, items := range []map[string]string{
 		{
 			row(Scripts, "in a table"): "\x00\x01whole", oldPiecePrefix + "\x00\x00\x00\x01" + row(Scripts, "in a table"): " in pieces",
 			row(Scripts, "deleted"): "\x00\x00v", row(40, "owner"): "\x29\x00", row(41, "lacks its pieces"): "\x00\x02v",
-			oldDroppedPrefix + string(appendGroup(nil, 40)): "",
+			oldDroppedPrefix + string(appendBucket(nil, 40)): "",
 		},
 		{row(Scripts, "in a log"): "\x00\x00" + oldRows["in a log"]},
 		{row(Scripts, "in the next log"): "\x00\x00v"},
@@ -57,7 +57,7 @@ func newOldStore(t *testing.T) *fixture {
 	check(t, errors.Join(os.Mkdir(filepath.Join(f.dir, journalDir), privateDir), f.setFormat(2)))
 	_, end, err := readManifest(rows)
 	check(t, err)
-	f.editMarks(func(m *marks) { *m = marks{Synced: 3, Folded: 3, RowsManifest: end} })
+	f.editMarks(func(m *watermarks) { *m = watermarks{Synced: 3, Folded: 3, RowsManifest: end} })
 	return f
 }
 
@@ -96,7 +96,7 @@ func TestUpgradeKeepsTheRowsAndNothingElse(t *testing.T) {
 	}
 	f.reopen()
 	f.expect(Scripts, oldRows)
-	if items, next := f.compact(), f.NewGroup(); items != int64(len(oldRows)) || next != 50 {
+	if items, next := f.compact(), f.NewBucket(); items != int64(len(oldRows)) || next != 50 {
 		t.Errorf("%d items are left, and the next group is %d", items, next)
 	}
 	if files, err := os.ReadDir(f.rows.dir); err != nil || len(files) != 2 {

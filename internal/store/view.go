@@ -15,14 +15,14 @@ import (
 // A view reads some runs as one, the newest version of each row winning. They stay on disk
 // until it is closed. Several goroutines may scan it at once.
 type view struct {
-	runs []*run // oldest first
+	runs []*sortedRun // oldest first
 
 	mu   sync.Mutex
 	idle [][]*runIterator // for each run; they are costly to make
 }
 
 // pin returns a view, which must be opened before it is read, and must be closed.
-func pin(runs []*run) *view {
+func pin(runs []*sortedRun) *view {
 	for _, r := range runs {
 		r.pins.Add(1)
 	}
@@ -38,7 +38,7 @@ func (v *view) open(log *slog.Logger) error {
 	return opening.Wait()
 }
 
-// close may be called twice.
+// close lets go of the runs. It may be called twice.
 func (v *view) close() {
 	for i, r := range v.runs {
 		for _, it := range v.idle[i] {
@@ -49,10 +49,10 @@ func (v *view) close() {
 	v.runs, v.idle = nil, nil
 }
 
-// groups returns those that any of the runs has rows of, in order.
-func (v *view) groups() (all []Group) {
+// buckets returns those that any of the runs has rows of, in order.
+func (v *view) buckets() (all []Bucket) {
 	for _, r := range v.runs {
-		all = append(all, r.groups...)
+		all = append(all, r.buckets...)
 	}
 	slices.Sort(all)
 	return slices.Compact(all)
@@ -60,7 +60,7 @@ func (v *view) groups() (all []Group) {
 
 // scan calls visit for each row of g, deleted ones too, in the order of their keys. visit may
 // read the row from the iterator, and may call scan.
-func (v *view) scan(g Group, visit func(key []byte, row *runIterator) error) error {
+func (v *view) scan(g Bucket, visit func(key []byte, row *runIterator) error) error {
 	var h iteratorHeap
 	for i, r := range v.runs {
 		if r.has(g) {
@@ -92,8 +92,8 @@ func (v *view) scan(g Group, visit func(key []byte, row *runIterator) error) err
 	return nil
 }
 
-// scanLive is scan without the deleted rows.
-func (v *view) scanLive(g Group, visit func(key []byte, row *runIterator) error) error {
+// scanLive calls visit for each row of g that is not deleted, in the order of their keys.
+func (v *view) scanLive(g Bucket, visit func(key []byte, row *runIterator) error) error {
 	return v.scan(g, func(key []byte, row *runIterator) error {
 		if row.deleted() {
 			return nil

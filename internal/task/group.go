@@ -3,8 +3,8 @@ package task
 
 import "sync"
 
-// A Group is a sync.WaitGroup that takes no more work once it is waited for. It is safe for
-// concurrent use, and the zero value is ready.
+// A Group starts goroutines and waits for them, and takes no more work once it is waited for. It is
+// safe for concurrent use, and the zero value is ready.
 type Group struct {
 	mu      sync.Mutex
 	closed  bool

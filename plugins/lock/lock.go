@@ -68,15 +68,15 @@ func parseMillis(name, arg string, least int64) (time.Duration, error) {
 	return time.Duration(n) * time.Millisecond, nil
 }
 
-// holdFor says that the reply tells of a hold, and returns its time to live as commands take it.
+// holdFor tells the server that the reply grants key for ttl, and returns the milliseconds after
+// which the key must expire.
 func holdFor(c plugins.Call, key string, ttl time.Duration) string {
 	return strconv.FormatInt(c.Hold(key, ttl).Milliseconds(), 10)
 }
 
 func acquire(c plugins.Call) (any, error) {
 	args := c.Args()
-	key := args[1]
-	owner := args[2]
+	key, owner := args[1], args[2]
 	waits := len(args) > 4
 	if waits && (len(args) != 6 || !strings.EqualFold(args[4], "WAIT")) {
 		return nil, errors.New("syntax error")

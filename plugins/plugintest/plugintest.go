@@ -18,7 +18,8 @@ func Start(t testing.TB, all ...plugins.Plugin) (addr string) {
 	return StartWith(t, server.Plugins(all...))
 }
 
-// StartWith is Start for a server that needs other options too, such as settings.
+// StartWith starts a real server with any options, such as plugins and their settings, and returns
+// its loopback address. It lasts until the test ends.
 func StartWith(t testing.TB, options ...server.Option) (addr string) {
 	t.Helper()
 	log := slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))

@@ -53,7 +53,8 @@ func ToNumber(v lua.LValue) (float64, bool) {
 	return 0, false
 }
 
-// CheckString returns argument n as ToString does, or raises an error.
+// CheckString returns argument n, which must be a string or a number, as a string, or raises an
+// error.
 func CheckString(L *lua.LState, n int) string {
 	s, ok := ToString(L.Get(n))
 	if !ok {
@@ -62,7 +63,7 @@ func CheckString(L *lua.LState, n int) string {
 	return s
 }
 
-// CheckNumber returns argument n as ToNumber does, or raises an error.
+// CheckNumber returns argument n, which must be or spell a number, or raises an error.
 func CheckNumber(L *lua.LState, n int) float64 {
 	f, ok := ToNumber(L.Get(n))
 	if !ok {
@@ -71,7 +72,7 @@ func CheckNumber(L *lua.LState, n int) float64 {
 	return f
 }
 
-// CheckInt is CheckNumber, with the fraction cut off.
+// CheckInt returns argument n as a number with its fraction cut off, or raises an error.
 func CheckInt(L *lua.LState, n int) int { return int(truncate(CheckNumber(L, n))) }
 
 // truncate converts as C does on amd64, on every processor.
@@ -82,7 +83,7 @@ func truncate(f float64) int64 {
 	return math.MinInt64
 }
 
-// checkInt32 is CheckInt for an argument that Lua keeps in a C int.
+// checkInt32 returns argument n cut to a C int, as Lua keeps it, or raises an error.
 func checkInt32(L *lua.LState, n int) int { return int(int32(CheckInt(L, n))) }
 
 // optional returns fallback if argument n is nil or absent, and else checks it.

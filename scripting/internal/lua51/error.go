@@ -55,7 +55,7 @@ const noOperand = -1
 
 // operandError raises the error for an action on a value of the wrong type.
 func operandError(L *lua.LState, action string, value lua.LValue, operand int) {
-	runError(L, frameAt(L, 0).blame(action, value.Type().String(), operand))
+	runError(L, frameAt(L, 0).describeError(action, value.Type().String(), operand))
 }
 
 // A frame is a call in progress. That of a Go function has no proto, and no site.
@@ -119,7 +119,7 @@ func (f frame) position() string {
 
 func (f frame) operand(i int) lua.LValue { return f.site.Operands[i].Value(f.L, f.debug, f.fn.Proto) }
 
-func (f frame) blame(action, kind string, operand int) string {
+func (f frame) describeError(action, kind string, operand int) string {
 	if operand == noOperand || operand >= len(f.site.Operands) || f.site.Operands[operand].Kind == "" {
 		return fmt.Sprintf("attempt to %s a %s value", action, kind)
 	}
@@ -179,13 +179,13 @@ func reword(L *lua.LState, message string) lua.LValue {
 	case message == "too many recursions in gettable":
 		message = "loop in gettable"
 	case message == "attempt to call a non-function object":
-		message = f.blame("call", f.operand(0).Type().String(), 0)
+		message = f.describeError("call", f.operand(0).Type().String(), 0)
 	case message == "__len undefined":
-		message = f.blame("get length of", f.operand(0).Type().String(), 0)
+		message = f.describeError("get length of", f.operand(0).Type().String(), 0)
 	case message == "__unm undefined":
-		message = f.blame(doArithmetic, f.operand(0).Type().String(), 0)
+		message = f.describeError(doArithmetic, f.operand(0).Type().String(), 0)
 	case strings.HasPrefix(message, "cannot perform "):
-		message = f.blameArithmetic(f.operand(0), f.operand(1))
+		message = f.describeArithmeticError(f.operand(0), f.operand(1))
 	case strings.HasPrefix(message, "attempt to index "):
 		_, kind, _ := strings.Cut(message, "(")
 		kind, _, _ = strings.Cut(kind, ")")
@@ -193,16 +193,16 @@ func reword(L *lua.LState, message string) lua.LValue {
 		if len(f.site.Operands) == 0 || f.operand(0).Type().String() != kind {
 			operand = noOperand // it is an __index along the way
 		}
-		message = f.blame("index", kind, operand)
+		message = f.describeError("index", kind, operand)
 	}
 	return locate(L, message)
 }
 
 const doArithmetic = "perform arithmetic on"
 
-func (f frame) blameArithmetic(a, b lua.LValue) string {
+func (f frame) describeArithmeticError(a, b lua.LValue) string {
 	if _, ok := ToNumber(a); ok {
-		return f.blame(doArithmetic, b.Type().String(), 1)
+		return f.describeError(doArithmetic, b.Type().String(), 1)
 	}
-	return f.blame(doArithmetic, a.Type().String(), 0)
+	return f.describeError(doArithmetic, a.Type().String(), 0)
 }

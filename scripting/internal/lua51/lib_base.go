@@ -134,7 +134,7 @@ func baseSetMetatable(L *lua.LState) int {
 	}
 	writable(L, t)
 	t.Metatable = metatable
-	vmOf(L).wary.SetValue(lua.LTrue) // it may come to have a __len
+	vmOf(L).slowPath.SetValue(lua.LTrue) // it may come to have a __len
 	return push(L, t)
 }
 
@@ -150,8 +150,8 @@ func traversal(step, start lua.LValue) lua.LGFunction {
 
 func baseNext(L *lua.LState) int {
 	t, key := CheckTable(L, 1), L.Get(2)
-	// A key that is not there may have been deleted, but then there is a ledger.
-	if _, ok := asIndex(key); !ok && key != lua.LNil && ledgerOf(t) == nil && t.RawGetH(key) == lua.LNil {
+	// A key that is not there may have been deleted, but then there is a tableExtra.
+	if _, ok := asIndex(key); !ok && key != lua.LNil && extraOf(t) == nil && t.RawGetH(key) == lua.LNil {
 		runError(L, "invalid key to 'next'")
 	}
 	key, value := Next(L, t, key)
@@ -215,7 +215,7 @@ func baseToString(L *lua.LState) int {
 	if handler := L.GetMetaField(value, "__tostring"); handler != lua.LNil {
 		return push(L, apply(L, handler, value))
 	}
-	vmOf(L).unrepeatable = true
+	vmOf(L).nondeterministic = true
 	Charge(L, 2*stringSize)
 	return push(L, lua.LString(value.String()))
 }
@@ -280,7 +280,7 @@ func baseCollectGarbage(L *lua.LState) int {
 
 func kilobytes(L *lua.LState) float64 {
 	vm := vmOf(L)
-	vm.unrepeatable = true
+	vm.nondeterministic = true
 	return float64(vm.measure()) / 1024
 }
 

@@ -128,7 +128,7 @@ func mathRandomSeed(L *lua.LState) int {
 
 func mathRandom(L *lua.LState) int {
 	vm := vmOf(L)
-	vm.unrepeatable = true
+	vm.nondeterministic = true
 	fraction, low := vm.random.next(), 1
 	switch L.GetTop() {
 	case 0:

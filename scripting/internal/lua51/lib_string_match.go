@@ -127,7 +127,7 @@ func stringGMatch(L *lua.LState) int {
 		from = s.after()
 		return s.pushCaptures(1)
 	}
-	return push(L, L.NewClosure(step, L.Get(1), L.Get(2))) // upvalues, for a census to find
+	return push(L, L.NewClosure(step, L.Get(1), L.Get(2))) // upvalues, for a heap walk to find
 }
 
 func stringGSub(L *lua.LState) int {

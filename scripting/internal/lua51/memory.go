@@ -21,7 +21,7 @@ const (
 	mapsSize     = 450 // that a table takes for its first other key
 	entrySize    = 150
 	farSize      = 80
-	ledgerSize   = 600
+	extraSize    = 600
 	functionSize = 80
 	upvalueSize  = 128
 	registerSize = 48 // with its share of a frame
@@ -45,17 +45,17 @@ func weight(value lua.LValue) int {
 }
 
 // An account tracks a run's memory. Go does not tell what became garbage, so every
-// allocation is taken from the room that the last census found. When that is gone,
-// a new census measures what the run can still reach.
+// allocation is taken from the room that the last heap walk found. When that is gone,
+// a new heap walk measures what the run can still reach.
 type account struct {
 	room    int64
 	charged int64 // in all
-	live    int64 // at the last census
-	grown   int64 // since the last census
+	live    int64 // at the last heap walk
+	grown   int64 // since the last heap walk
 	allowed int64 // for live and grown together, until onGrowth is called
 	held    int64 // outside Lua
 	// pending was charged by the Go function now running. It may be in that function's
-	// variables, where a census cannot look.
+	// variables, where a heap walk cannot look.
 	pending int64
 }
 
@@ -65,13 +65,13 @@ func (vm *VM) SetMemoryLimit(bytes int64) {
 	vm.allow(vm.held)
 }
 
-// allow sets the room until the next census. A run that stays near its limit gets
+// allow sets the room until the next heap walk. A run that stays near its limit gets
 // some beyond it, or it would do little else than count.
 func (vm *VM) allow(live int64) {
 	if vm.limit > 0 {
 		vm.room = max(vm.limit-live, vm.limit/4)
 	} else {
-		vm.room = max(live, 256<<20) // the census also ends abandoned coroutines
+		vm.room = max(live, 256<<20) // the heap walk also ends abandoned coroutines
 	}
 }
 
@@ -114,9 +114,9 @@ func Charge(L *lua.LState, bytes int) {
 	vm.poll()
 }
 
-// measure takes a census, and returns the live bytes.
+// measure walks the heap, and returns the live bytes.
 func (vm *VM) measure() int64 {
-	c := census{vm: vm, seen: make(map[uintptr]struct{}), bytes: vm.held + vm.pending + int64(vm.buffered)}
+	c := heapWalk{vm: vm, seen: make(map[uintptr]struct{}), bytes: vm.held + vm.pending + int64(vm.buffered)}
 	c.add(vm.globals)
 	for t := vm.current; t != nil; t = t.below {
 		c.addStack(t.L)
@@ -134,8 +134,8 @@ func (vm *VM) measure() int64 {
 	return c.bytes
 }
 
-// A census adds up the memory that a run can reach.
-type census struct {
+// A heapWalk adds up the memory that a run can reach, as the mark phase of a collector would.
+type heapWalk struct {
 	vm    *VM
 	bytes int64
 	seen  map[uintptr]struct{}
@@ -143,24 +143,24 @@ type census struct {
 }
 
 // going reports whether the run, and so the count, goes on.
-func (c *census) going() bool {
+func (c *heapWalk) going() bool {
 	if c.vm.limit > 0 && c.bytes > c.vm.limit {
 		c.vm.Interrupt(ErrMemory)
 	}
 	return !c.vm.interrupted()
 }
 
-func (c *census) count(bytes int) { c.bytes += int64(bytes) }
+func (c *heapWalk) count(bytes int) { c.bytes += int64(bytes) }
 
-// first reports whether a pointer, or the bytes of a string, are new to the census.
-func (c *census) first(object any) bool {
+// first reports whether a pointer, or the bytes of a string, are new to the heap walk.
+func (c *heapWalk) first(object any) bool {
 	address := reflect.ValueOf(object).Pointer()
 	_, seen := c.seen[address]
 	c.seen[address] = struct{}{}
 	return !seen
 }
 
-func (c *census) add(value lua.LValue) {
+func (c *heapWalk) add(value lua.LValue) {
 	const short = 64 // strings that are cheaper to count twice than to remember
 	switch v := value.(type) {
 	case lua.LString:
@@ -176,7 +176,7 @@ func (c *census) add(value lua.LValue) {
 
 // addStack adds the registers of every frame. Numbered from the top frame, those of
 // the frames beneath are its locals 0, -1 and so on, down to the entry function.
-func (c *census) addStack(L *lua.LState) {
+func (c *heapWalk) addStack(L *lua.LState) {
 	top, ok := L.GetStack(0)
 	for n := L.GetTop(); ok; n-- {
 		_, value := L.GetLocal(top, n)
@@ -186,7 +186,7 @@ func (c *census) addStack(L *lua.LState) {
 	}
 }
 
-func (c *census) visit(value lua.LValue) {
+func (c *heapWalk) visit(value lua.LValue) {
 	switch v := value.(type) {
 	case *lua.LTable:
 		c.visitTable(v)
@@ -215,12 +215,12 @@ func (c *census) visit(value lua.LValue) {
 	}
 }
 
-func (c *census) visitTable(t *lua.LTable) {
+func (c *heapWalk) visitTable(t *lua.LTable) {
 	c.add(t.Metatable)
 	n := t.Len()
 	slots := n
-	if l := ledgerOf(t); l != nil {
-		c.count(ledgerSize + l.waste)
+	if l := extraOf(t); l != nil {
+		c.count(extraSize + l.waste)
 		slots = max(n, l.slots)
 	}
 	for i := 1; i <= n && c.going(); i++ {

@@ -98,7 +98,7 @@ func assign(L *lua.LState) int {
 // those that are there. Nils between them do not end the sequence.
 func fill(L *lua.LState, t *lua.LTable, count, first int) int {
 	Charge(L, (L.GetTop()-first+1)*slotSize)
-	l := ledgerOf(t)
+	l := extraOf(t)
 	for arg := first; arg <= L.GetTop(); arg++ {
 		count++
 		l.forget(count)
@@ -199,7 +199,7 @@ func arithmetic(op byte, event string) *lua.LFunction {
 		}
 		handler := binaryHandler(L, a, b, event)
 		if handler == lua.LNil {
-			runError(L, frameAt(L, 0).blameArithmetic(a, b))
+			runError(L, frameAt(L, 0).describeArithmeticError(a, b))
 		}
 		return push(L, apply(L, handler, a, b))
 	})

@@ -6,21 +6,21 @@ import (
 	lua "github.com/yuin/gopher-lua"
 )
 
-// A ledger is what a table needs beyond an LTable. Most have none. It is stored in
-// the table, under a key that Next skips and no script can get.
+// A tableExtra is what a table needs beyond an LTable. Most have none. It is stored in the table,
+// under a key that Next skips and no script can get.
 //
 // An LTable keeps every positive integer key in one slice, so t[67000000]=1 would
 // take a gigabyte. Here the slice grows only by the key just past its end, and the
-// ledger keeps those farther out. So:
+// tableExtra keeps those farther out. So:
 //
 //  1. A key is in the slice or far, never both.
 //  2. The key just past the slice's last value is not far. LTable.Len is therefore
 //     a valid length, and a sequence lies wholly in the slice.
 //  3. The slice ends in few nils, since LTable.Len walks back over them.
 //
-// An LTable also never forgets a deleted key. The ledger counts that waste, and the
+// An LTable also never forgets a deleted key. The tableExtra counts that waste, and the
 // table is rebuilt when it outweighs the rest.
-type ledger struct {
+type tableExtra struct {
 	lua.LNilType // to be an LValue
 
 	frozen bool
@@ -41,25 +41,25 @@ var ledgerKey lua.LValue = new(lua.LUserData)
 
 const (
 	leastTolerance = 16 << 10
-	fewSlots       = 16 // which are not worth a ledger
+	fewSlots       = 16 // which are not worth a tableExtra
 )
 
-func ledgerOf(t *lua.LTable) *ledger {
-	l, _ := t.RawGetH(ledgerKey).(*ledger)
+func extraOf(t *lua.LTable) *tableExtra {
+	l, _ := t.RawGetH(ledgerKey).(*tableExtra)
 	return l
 }
 
-func openLedger(t *lua.LTable) *ledger {
-	l := ledgerOf(t)
+func ensureExtra(t *lua.LTable) *tableExtra {
+	l := extraOf(t)
 	if l == nil {
-		l = &ledger{tolerance: leastTolerance}
+		l = &tableExtra{tolerance: leastTolerance}
 		t.RawSetH(ledgerKey, l)
 	}
 	return l
 }
 
 // place returns where a far key is, or was before it was deleted.
-func (l *ledger) place(key int) (int, bool) {
+func (l *tableExtra) place(key int) (int, bool) {
 	if l == nil {
 		return 0, false
 	}
@@ -103,7 +103,7 @@ func getIndex(t *lua.LTable, i int) lua.LValue {
 	}
 	value := t.RawGetInt(i)
 	if value == lua.LNil {
-		l := ledgerOf(t)
+		l := extraOf(t)
 		if place, ok := l.place(i); ok {
 			return l.far[place].value
 		}
@@ -111,9 +111,9 @@ func getIndex(t *lua.LTable, i int) lua.LValue {
 	return value
 }
 
-// writable returns the table's ledger, if any, unless the table is frozen.
-func writable(L *lua.LState, t *lua.LTable) *ledger {
-	l := ledgerOf(t)
+// writable returns the table's tableExtra, if any, unless the table is frozen.
+func writable(L *lua.LState, t *lua.LTable) *tableExtra {
+	l := extraOf(t)
 	if l != nil && l.frozen {
 		runError(L, "Attempt to modify a readonly table")
 	}
@@ -130,7 +130,7 @@ func RawSet(L *lua.LState, t *lua.LTable, key, value lua.LValue) {
 	checkKey(L, key)
 	switch present := t.RawGetH(key) != lua.LNil; {
 	case present && value == lua.LNil:
-		openLedger(t).waste += entrySize + weight(key)
+		ensureExtra(t).waste += entrySize + weight(key)
 	case !present && value == lua.LNil:
 		return
 	case !present:
@@ -184,16 +184,16 @@ func setIndex(L *lua.LState, t *lua.LTable, i int, value lua.LValue) {
 		l.gather(L, t)
 	default:
 		Charge(L, farSize)
-		vmOf(L).wary.SetValue(lua.LTrue)
+		vmOf(L).slowPath.SetValue(lua.LTrue)
 		l.tidy(L, t)
-		openLedger(t).add(i, value)
+		ensureExtra(t).add(i, value)
 	}
 }
 
 // shorten deletes the last value, and the nils that this leaves at the end.
 func shorten(t *lua.LTable, n int) {
 	if n > fewSlots {
-		l := openLedger(t)
+		l := ensureExtra(t)
 		l.slots = max(l.slots, n)
 	}
 	t.RawSetInt(n, lua.LNil)
@@ -202,7 +202,7 @@ func shorten(t *lua.LTable, n int) {
 	}
 }
 
-func (l *ledger) add(key int, value lua.LValue) {
+func (l *tableExtra) add(key int, value lua.LValue) {
 	if l.places == nil {
 		l.places = make(map[int]int)
 	}
@@ -211,7 +211,7 @@ func (l *ledger) add(key int, value lua.LValue) {
 }
 
 // forget drops a key that is about to be in the slice, and returns its value.
-func (l *ledger) forget(key int) lua.LValue {
+func (l *tableExtra) forget(key int) lua.LValue {
 	place, ok := l.place(key)
 	if !ok {
 		return lua.LNil
@@ -224,7 +224,7 @@ func (l *ledger) forget(key int) lua.LValue {
 }
 
 // gather moves into the slice the far keys that now follow on from its last.
-func (l *ledger) gather(L *lua.LState, t *lua.LTable) {
+func (l *tableExtra) gather(L *lua.LState, t *lua.LTable) {
 	for l != nil {
 		key := t.Len() + 1
 		if place, ok := l.places[key]; !ok || l.far[place].value == lua.LNil {
@@ -237,12 +237,12 @@ func (l *ledger) gather(L *lua.LState, t *lua.LTable) {
 
 // tidy rebuilds a table that has too much waste. That loses the places of deleted
 // keys, so it is only for when a key is added, which Lua forbids during a traversal.
-func (l *ledger) tidy(L *lua.LState, t *lua.LTable) {
+func (l *tableExtra) tidy(L *lua.LState, t *lua.LTable) {
 	if l == nil || l.waste <= l.tolerance {
 		return
 	}
 	n := t.Len()
-	fresh, kept := L.CreateTable(n+1, 1), ledger{tolerance: leastTolerance + n*slotSize}
+	fresh, kept := L.CreateTable(n+1, 1), tableExtra{tolerance: leastTolerance + n*slotSize}
 	for key, value := Next(L, t, lua.LNil); key != lua.LNil; key, value = Next(L, t, key) {
 		Poll(L)
 		switch i, ok := asIndex(key); {
@@ -287,7 +287,7 @@ func nextIndex(t *lua.LTable, i int) (int, lua.LValue) {
 			return next, value
 		}
 	}
-	l := ledgerOf(t)
+	l := extraOf(t)
 	if l == nil {
 		return 0, nil
 	}

@@ -16,7 +16,7 @@ const (
 	// goFramesEvery is how many instructions pass between looks at Go's stack.
 	goFramesEvery = 1 << 14
 	// largeThreads is how many threads may have a large stack. A stack never shrinks
-	// and does not tell its size, so this bounds what the census cannot see.
+	// and does not tell its size, so this bounds what the heap walk cannot see.
 	largeThreads = 8
 )
 
@@ -126,7 +126,7 @@ func enter(L *lua.LState) int {
 // tail call that the script ever made.
 func unwind(*lua.LState) { panic(&lua.ApiError{Object: lua.LNil, StackTrace: "none"}) }
 
-// call is LState.Call within Lua's limit on nesting.
+// call calls the function on the stack, and raises an error beyond Lua's limit on nesting.
 func call(L *lua.LState, args, results int) {
 	vm := vmOf(L)
 	vm.poll()

@@ -44,7 +44,7 @@ type VM struct {
 	strict  *lua.LTable // the metatable that makes a missing global an error
 
 	// The upvalues of every chunk.
-	scope, wary lua.Upvalue
+	scope, slowPath lua.Upvalue
 
 	entry      *lua.LFunction // at the bottom of every thread
 	threads    []*thread      // the main one, then one for each depth of pcall
@@ -53,18 +53,18 @@ type VM struct {
 
 	limit    int64
 	onGrowth func(estimate int64, measure func() int64) (next int64)
-	run
+	runState
 }
 
-// A run is the part of a VM that Reset clears.
-type run struct {
+// A runState is the part of a VM that Reset clears.
+type runState struct {
 	nesting
 	account
 	ticks  uint32 // instructions
 	random rand48
 
 	pause, stepMultiplier int // for collectgarbage to give back
-	unrepeatable          bool
+	nondeterministic      bool
 }
 
 // New returns a VM with the standard libraries that Redis offers.
@@ -101,13 +101,13 @@ func (vm *VM) Globals() map[string]lua.LValue {
 	return globals
 }
 
-// SetLibrary is SetGlobal for a table that scripts cannot change either.
+// SetLibrary sets a global to a table that scripts can neither replace nor change.
 func (vm *VM) SetLibrary(name string, library *lua.LTable) { vm.SetGlobal(name, vm.Freeze(library)) }
 
 // Freeze makes t, its metatable and the tables in it read-only to scripts, and
 // returns t. Go may still change it with the methods of LTable.
 func (vm *VM) Freeze(t *lua.LTable) *lua.LTable {
-	if l := openLedger(t); !l.frozen {
+	if l := ensureExtra(t); !l.frozen {
 		l.frozen = true
 		freeze := func(_, value lua.LValue) {
 			if inner, ok := value.(*lua.LTable); ok {
@@ -124,7 +124,7 @@ func (vm *VM) Freeze(t *lua.LTable) *lua.LTable {
 func (vm *VM) Load(chunk *Chunk) *lua.LFunction {
 	fn := vm.L.NewFunctionFromProto(chunk.proto)
 	fn.Upvalues[compiler.UpvalueGlobals] = &vm.scope
-	fn.Upvalues[compiler.UpvalueWary] = &vm.wary
+	fn.Upvalues[compiler.UpvalueSlowPath] = &vm.slowPath
 	return fn
 }
 
@@ -134,8 +134,8 @@ func (vm *VM) Call(fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
 	return vm.callIn(vm.globals, fn, args)
 }
 
-// CallWith is Call with no globals but those in the given table, which it freezes.
-// Functions that the run makes see the usual globals when Call runs them later.
+// CallWith runs fn with no globals but those in the given table, which it freezes, and returns its
+// first result. Functions that the run makes see the usual globals when Call runs them later.
 func (vm *VM) CallWith(globals *lua.LTable, fn *lua.LFunction, args ...lua.LValue) (lua.LValue, error) {
 	if globals.Metatable == lua.LNil {
 		globals.Metatable = vm.strict
@@ -170,9 +170,9 @@ func (vm *VM) callIn(globals *lua.LTable, fn *lua.LFunction, args []lua.LValue) 
 // goroutine may call it. The first cause stands.
 func (vm *VM) Interrupt(cause error) { vm.cause.CompareAndSwap(nil, &cause) }
 
-// ClearInterrupt takes back an interruption with this cause, once the run has ended,
-// so that Reset may find the VM fit. It is for one that a Go function of the run made
-// and polled for at once, which unwinds no more than its error would.
+// ClearInterrupt takes back an interruption with this cause, once the run has ended, so that the VM
+// can be reused. That is safe only if a Go function of the run interrupted it and polled at once,
+// which unwinds the stack as an ordinary error would.
 func (vm *VM) ClearInterrupt(cause error) {
 	if present := vm.cause.Load(); present != nil && errors.Is(*present, cause) {
 		vm.cause.CompareAndSwap(present, nil)
@@ -190,13 +190,13 @@ func (vm *VM) poll() {
 	}
 }
 
-// Repeatable reports whether the run has kept clear of what differs from one VM
+// Deterministic reports whether the run has kept clear of what differs from one VM
 // to the next: math.random, addresses and the garbage collector.
-func (vm *VM) Repeatable() bool { return !vm.unrepeatable }
+func (vm *VM) Deterministic() bool { return !vm.nondeterministic }
 
-// Reset readies the VM for another run, and reports false if it is unfit for one.
-// It is if it was interrupted, or if the run took much memory, which the frames
-// left on its stacks could keep alive.
+// Reset readies the VM for another run, and reports whether it can be reused. It cannot if it was
+// interrupted, or if the run took much memory, which the frames left on its stacks could keep
+// alive.
 func (vm *VM) Reset() bool {
 	const keptThreads, muchMemory = 3, 64 << 20
 	fit := !vm.interrupted() && vm.charged < muchMemory
@@ -204,8 +204,8 @@ func (vm *VM) Reset() bool {
 		clear(vm.threads[keptThreads:])
 		vm.threads = vm.threads[:keptThreads]
 	}
-	vm.wary.SetValue(lua.LFalse)
-	vm.run = run{account: account{allowed: growthStep}, pause: 200, stepMultiplier: 200}
+	vm.slowPath.SetValue(lua.LFalse)
+	vm.runState = runState{account: account{allowed: growthStep}, pause: 200, stepMultiplier: 200}
 	vm.allow(0)
 	return fit
 }

@@ -132,7 +132,7 @@ func TestChanceAndAddressesMakeARunUnrepeatable(t *testing.T) {
 		"tostring(1) collectgarbage()": true, "math.random()": false, "tostring({})": false, "gcinfo()": false,
 	} {
 		expect(t, vm, script, "nil")
-		if vm.Repeatable() != want {
+		if vm.Deterministic() != want {
 			t.Errorf("%s: Repeatable is not %v", script, want)
 		}
 		vm.Reset()

@@ -14,7 +14,7 @@ func toInt64(f float64) int64 {
 	return math.MinInt64
 }
 
-// toUint64 is like toInt64. Negative numbers wrap around.
+// toUint64 converts as C does on x86-64. Negative numbers wrap around.
 func toUint64(f float64) uint64 {
 	if f >= 1<<63 {
 		return uint64(toInt64(f-(1<<63))) ^ 1<<63

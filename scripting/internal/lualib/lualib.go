@@ -46,7 +46,7 @@ func push(L *lua.LState, values ...lua.LValue) int {
 	return len(values)
 }
 
-// optInt is lua51.CheckInt for an argument that may be nil or absent.
+// optInt returns argument n as an integer, or absent if it is nil or missing.
 func optInt(L *lua.LState, n, absent int) int {
 	if L.Get(n) == lua.LNil {
 		return absent

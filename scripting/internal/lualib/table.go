@@ -92,7 +92,7 @@ func (b *builder) array(start int) *lua.LTable {
 	return t
 }
 
-// object is like array, for keys and values that alternate.
+// object makes a table of the keys and values that are held, in turn, from start on.
 func (b *builder) object(start int) *lua.LTable {
 	items := b.take(start)
 	lua51.Charge(b.L, tableSize+min(len(items), 1)*indexSize)

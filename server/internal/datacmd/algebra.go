@@ -43,7 +43,7 @@ func setOperand(db keyspace.DB, key string) (operand, error) {
 	return operand{s.Len(), elements, func(member string) (float64, bool) { return 1, s.Has(member) }, 1}, err
 }
 
-// sortedSetOperand also takes a set.
+// sortedSetOperand opens a key that holds a sorted set or a set.
 func sortedSetOperand(db keyspace.DB, key string) (operand, error) {
 	z, err := db.SortedSet(key)
 	if err != nil {

@@ -18,15 +18,16 @@ import (
 func bitmapFamily() command.Family {
 	return command.Family{Name: "bitmap", Categories: command.CatBitmap, Commands: []*command.Command{
 		{
-			Name: "setbit", Arity: 4, Flags: command.Write | command.DenyOOM, Keys: firstKey(command.RW | command.Access | command.Update), Run: setBit,
+			Name: "setbit", Arity: 4, Flags: growingWrite, Keys: firstKey(command.RW | command.Access | command.Update), Run: setBit,
 			Syntax: "key offset 0 | 1", Summary: "Sets or clears a bit of a string, and returns what it was.",
 		},
 		{
-			Name: "getbit", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: getBit,
+			Name: "getbit", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: getBit,
 			Syntax: "key offset", Summary: "Returns a bit of a string.",
 		},
 		{
-			Name: "bitcount", Arity: -2, Flags: command.ReadOnly, Keys: firstKey(command.RO | command.Access), Run: on(keyspace.DB.String, bitCount),
+			Name: "bitcount", Arity: -2, Flags: command.ReadOnly,
+			Keys: firstKey(command.RO | command.Access), Run: on(keyspace.DB.String, bitCount),
 			Syntax: "key [start end [BYTE | BIT]]", Summary: "Counts the bits of a string that are set.",
 		},
 		{
@@ -34,16 +35,19 @@ func bitmapFamily() command.Family {
 			Syntax: "key 0 | 1 [start [end [BYTE | BIT]]]", Summary: "Finds the first bit of a string that is clear, or set.",
 		},
 		{
-			Name: "bitop", Arity: -4, Flags: command.Write | command.DenyOOM, Event: "set", Keys: []command.KeySpec{command.Key(2, command.OW|command.Update), command.KeyRange(3, -1, 1, command.RO|command.Access)}, Run: bitOp,
+			Name: "bitop", Arity: -4, Flags: growingWrite, Event: "set",
+			Keys:   []command.KeySpec{command.Key(2, command.OW|command.Update), command.KeyRange(3, -1, 1, command.RO|command.Access)},
+			Run:    bitOp,
 			Syntax: "AND | OR | XOR | NOT destination key [key ...]", Summary: "Makes a key hold several strings, combined bit by bit.",
 		},
 		{
-			Name: "bitfield", Arity: -2, Flags: command.Write | command.DenyOOM, Event: "setbit", Keys: varyingKey(command.RW|command.Access|command.Update, bitFieldUse), Run: bitField,
+			Name: "bitfield", Arity: -2, Flags: growingWrite, Event: "setbit",
+			Keys: varyingKey(command.RW|command.Access|command.Update, bitFieldUse), Run: bitField,
 			Syntax:  "key [GET type offset | SET type offset value | INCRBY type offset increment | OVERFLOW WRAP | SAT | FAIL ...]",
 			Summary: "Reads and changes integers of any width within a string.",
 		},
 		{
-			Name: "bitfield_ro", Arity: -2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: bitField,
+			Name: "bitfield_ro", Arity: -2, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: bitField,
 			Syntax: "key [GET type offset ...]", Summary: "Does the same as BITFIELD, but can only read.",
 		},
 	}}

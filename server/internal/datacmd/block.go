@@ -37,7 +37,8 @@ func blockingListCommands() []*command.Command {
 			Syntax: "key [key ...] timeout", Summary: "Pops the last element of the first list that has one, waiting if need be.",
 		},
 		{
-			Name: "blmpop", Arity: -5, Flags: command.Write | command.Blocking, Keys: []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
+			Name: "blmpop", Arity: -5, Flags: command.Write | command.Blocking,
+			Keys:   []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
 			Run:    blockingMultiPop("list", listEnds, multiPop.fromList),
 			Syntax: "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Is LMPOP, waiting if need be.",
 		},
@@ -65,7 +66,8 @@ func blockingSortedSetCommands() []*command.Command {
 			Syntax: "key [key ...] timeout", Summary: "Pops the highest member of the first sorted set that has one, waiting if need be.",
 		},
 		{
-			Name: "bzmpop", Arity: -5, Flags: command.Write | command.Blocking, Keys: []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
+			Name: "bzmpop", Arity: -5, Flags: command.Write | command.Blocking,
+			Keys:   []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
 			Run:    blockingMultiPop("zset", sortedSetEnds, multiPop.fromSortedSet),
 			Syntax: "timeout numkeys key [key ...] MIN | MAX [COUNT count]", Summary: "Is ZMPOP, waiting if need be.",
 		},

@@ -14,17 +14,20 @@ import (
 func dumpCommands() []*command.Command {
 	return []*command.Command{
 		{
-			Name: "dump", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: dump,
+			Name: "dump", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: dump,
 			Syntax: "key", Summary: "Returns a key's value in the form that RESTORE takes, here or in Redis.",
 		},
 		{
-			Name: "restore", Arity: -4, Flags: command.Write | command.DenyOOM, Categories: command.CatDangerous, Keys: firstKey(command.OW | command.Update), Run: restore,
+			Name: "restore", Arity: -4, Flags: growingWrite, Categories: command.CatDangerous,
+			Keys: firstKey(command.OW | command.Update), Run: restore,
 			Syntax:  "key milliseconds payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]",
 			Summary: "Creates a key from what DUMP returned.",
 		},
 		{
-			Name: "restore-asking", Arity: -4, Flags: command.Write | command.DenyOOM | command.Asking, Categories: command.CatDangerous, Keys: firstKey(command.OW | command.Update),
-			Run: restoreAsking, Event: "restore",
+			Name: "restore-asking", Arity: -4, Flags: growingWrite | command.Asking, Categories: command.CatDangerous,
+			Keys: firstKey(command.OW | command.Update),
+			Run:  restoreAsking, Event: "restore",
 			Syntax:  "key milliseconds payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]",
 			Summary: "Is RESTORE for a slot that is being imported. MIGRATE sends it.",
 		},
@@ -81,7 +84,7 @@ func parseRestoreOptions(args []string) (restoreOptions, error) {
 	return o, nil
 }
 
-// restoreAsking reaches replicas as a plain RESTORE.
+// restoreAsking runs RESTORE-ASKING, which reaches replicas as a plain RESTORE.
 func restoreAsking(c *command.Call) error {
 	start := c.Tx.Step()
 	err := restore(c)

@@ -13,39 +13,41 @@ func expireCommands() []*command.Command {
 	const conditions = " [NX | XX | GT | LT]"
 	return []*command.Command{
 		{
-			Name: "expire", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Update), Run: seconds.expire,
+			Name: "expire", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Update), Run: seconds.expire,
 			Syntax: "key seconds" + conditions, Summary: "Makes a key expire in so many seconds.",
 		},
 		{
-			Name: "pexpire", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Update), Run: millis.expire,
+			Name: "pexpire", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Update), Run: millis.expire,
 			Syntax: "key milliseconds" + conditions, Summary: "Makes a key expire in so many milliseconds.",
 		},
 		{
-			Name: "expireat", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Update), Run: unixSeconds.expire,
+			Name: "expireat", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Update), Run: unixSeconds.expire,
 			Syntax: "key unix-seconds" + conditions, Summary: "Makes a key expire at a Unix time.",
 		},
 		{
-			Name: "pexpireat", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Update), Run: unixMillis.expire,
+			Name: "pexpireat", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Update), Run: unixMillis.expire,
 			Syntax: "key unix-milliseconds" + conditions, Summary: "Makes a key expire at a Unix time in milliseconds.",
 		},
 		{
-			Name: "ttl", Arity: 2, Flags: command.ReadOnly | command.Fast | command.Peek | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: seconds.ttl,
+			Name: "ttl", Arity: 2, Flags: fastRead | command.Peek | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: seconds.ttl,
 			Syntax: "key", Summary: "Returns the seconds until a key expires.",
 		},
 		{
-			Name: "pttl", Arity: 2, Flags: command.ReadOnly | command.Fast | command.Peek | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: millis.ttl,
+			Name: "pttl", Arity: 2, Flags: fastRead | command.Peek | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: millis.ttl,
 			Syntax: "key", Summary: "Returns the milliseconds until a key expires.",
 		},
 		{
-			Name: "expiretime", Arity: 2, Flags: command.ReadOnly | command.Fast | command.Peek, Keys: firstKey(command.RO | command.Access), Run: unixSeconds.ttl,
+			Name: "expiretime", Arity: 2, Flags: fastRead | command.Peek, Keys: firstKey(command.RO | command.Access), Run: unixSeconds.ttl,
 			Syntax: "key", Summary: "Returns the Unix time at which a key expires.",
 		},
 		{
-			Name: "pexpiretime", Arity: 2, Flags: command.ReadOnly | command.Fast | command.Peek, Keys: firstKey(command.RO | command.Access), Run: unixMillis.ttl,
+			Name: "pexpiretime", Arity: 2, Flags: fastRead | command.Peek, Keys: firstKey(command.RO | command.Access), Run: unixMillis.ttl,
 			Syntax: "key", Summary: "Returns the Unix time in milliseconds at which a key expires.",
 		},
 		{
-			Name: "persist", Arity: 2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Update), Run: persist,
+			Name: "persist", Arity: 2, Flags: fastWrite, Keys: firstKey(command.RW | command.Update), Run: persist,
 			Syntax: "key", Summary: "Stops a key from expiring.",
 		},
 	}

@@ -17,7 +17,7 @@ import (
 func geoFamily() command.Family {
 	return command.Family{Name: "geo", Categories: command.CatGeo, Commands: append([]*command.Command{
 		{
-			Name: "geoadd", Arity: -5, Flags: command.Write | command.DenyOOM, Event: "zadd", Keys: firstKey(command.RW | command.Update), Run: geoAdd,
+			Name: "geoadd", Arity: -5, Flags: growingWrite, Event: "zadd", Keys: firstKey(command.RW | command.Update), Run: geoAdd,
 			Syntax:  "key [NX | XX] [CH] longitude latitude member [longitude latitude member ...]",
 			Summary: "Adds places to a sorted set, or moves them.",
 		},

@@ -84,7 +84,8 @@ func (q *geoQuery) take(option string, args []string) (taken int, err error) {
 	return 0, nil
 }
 
-// takeForSearch is take for the options that GEORADIUS lacks.
+// takeForSearch parses an option that only GEOSEARCH has, and returns how many of the arguments
+// after it were its own.
 func (q *geoQuery) takeForSearch(option string, args []string) (taken int, err error) {
 	switch {
 	case option == "STOREDIST" && q.stored:

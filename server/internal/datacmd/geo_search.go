@@ -26,11 +26,13 @@ func geoSearchCommands() []*command.Command {
 			Syntax: "key" + search + details, Summary: "Returns the places within a circle or a box.",
 		},
 		{
-			Name: "geosearchstore", Arity: -8, Flags: command.Write | command.DenyOOM, Keys: []command.KeySpec{command.Key(1, command.OW|command.Update), command.Key(2, command.RO|command.Access)}, Run: geoForm{options: 3}.run,
+			Name: "geosearchstore", Arity: -8, Flags: growingWrite,
+			Keys:   []command.KeySpec{command.Key(1, command.OW|command.Update), command.Key(2, command.RO|command.Access)},
+			Run:    geoForm{options: 3}.run,
 			Syntax: "destination source" + search + " [STOREDIST]", Summary: "Makes a key hold what GEOSEARCH would return.",
 		},
 		{
-			Name: "georadius", Arity: -6, Flags: command.Write | command.DenyOOM, Event: "georadiusstore", Keys: byPoint.keys(), Run: byPoint.run,
+			Name: "georadius", Arity: -6, Flags: growingWrite, Event: "georadiusstore", Keys: byPoint.keys(), Run: byPoint.run,
 			Syntax: "key longitude latitude" + radius + order + details + store, Summary: "Returns or stores the places around a point.",
 		},
 		{
@@ -38,7 +40,7 @@ func geoSearchCommands() []*command.Command {
 			Syntax: "key longitude latitude" + radius + order + details, Summary: "Does the same as GEORADIUS, but cannot store.",
 		},
 		{
-			Name: "georadiusbymember", Arity: -5, Flags: command.Write | command.DenyOOM, Event: "georadiusstore", Keys: byMember.keys(), Run: byMember.run,
+			Name: "georadiusbymember", Arity: -5, Flags: growingWrite, Event: "georadiusstore", Keys: byMember.keys(), Run: byMember.run,
 			Syntax: "key member" + radius + order + details + store, Summary: "Returns or stores the places around a member.",
 		},
 		{
@@ -62,7 +64,8 @@ func (f geoForm) keys() []command.KeySpec {
 }
 
 func (f geoForm) destinationAfter(word string) command.KeySpec {
-	return command.KeySpec{Use: command.OW | command.Update, Keyword: &command.KeywordSearch{Word: word, From: f.options}, Find: func(args []string) (found []int) {
+	search := &command.KeywordSearch{Word: word, From: f.options}
+	return command.KeySpec{Use: command.OW | command.Update, Keyword: search, Find: func(args []string) (found []int) {
 		for i := f.options; i < len(args)-1; i++ {
 			switch command.Keyword(args[i]) {
 			case word:

@@ -14,67 +14,74 @@ import (
 func hashFamily() command.Family {
 	return command.Family{Name: "hash", Categories: command.CatHash, Commands: []*command.Command{
 		{
-			Name: "hset", Arity: -4, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Update), Run: hset,
+			Name: "hset", Arity: -4, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Update), Run: hset,
 			Syntax: "key field value [field value ...]", Summary: "Sets fields of a hash, and counts the new ones.",
 		},
 		{
-			Name: "hmset", Arity: -4, Flags: command.Write | command.DenyOOM | command.Fast, Event: "hset", Keys: firstKey(command.RW | command.Update), Run: hmset,
+			Name: "hmset", Arity: -4, Flags: fastGrowingWrite, Event: "hset", Keys: firstKey(command.RW | command.Update), Run: hmset,
 			Syntax: "key field value [field value ...]", Summary: "Sets fields of a hash.",
 		},
 		{
-			Name: "hsetnx", Arity: 4, Flags: command.Write | command.DenyOOM | command.Fast, Event: "hset", Keys: firstKey(command.RW | command.Insert), Run: onHash(hsetNX),
+			Name: "hsetnx", Arity: 4, Flags: fastGrowingWrite, Event: "hset",
+			Keys: firstKey(command.RW | command.Insert), Run: onHash(hsetNX),
 			Syntax: "key field value", Summary: "Sets a field, unless it exists.",
 		},
 		{
-			Name: "hdel", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Delete), Run: onHash(hdel),
+			Name: "hdel", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Delete), Run: onHash(hdel),
 			Syntax: "key field [field ...]", Summary: "Deletes fields of a hash.",
 		},
 		{
-			Name: "hincrby", Arity: 4, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: hincrBy,
+			Name: "hincrby", Arity: 4, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Access | command.Update), Run: hincrBy,
 			Syntax: "key field increment", Summary: "Adds an integer to a field.",
 		},
 		{
-			Name: "hincrbyfloat", Arity: 4, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: hincrByFloat,
+			Name: "hincrbyfloat", Arity: 4, Flags: fastGrowingWrite,
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: hincrByFloat,
 			Syntax: "key field increment", Summary: "Adds any number to a field.",
 		},
 		{
-			Name: "hget", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: onHash(hget),
+			Name: "hget", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: onHash(hget),
 			Syntax: "key field", Summary: "Returns the value of a field.",
 		},
 		{
-			Name: "hmget", Arity: -3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: onHash(hmget),
+			Name: "hmget", Arity: -3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: onHash(hmget),
 			Syntax: "key field [field ...]", Summary: "Returns the values of several fields.",
 		},
 		{
-			Name: "hexists", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onHash(hexists),
+			Name: "hexists", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO), Run: onHash(hexists),
 			Syntax: "key field", Summary: "Says whether a field exists.",
 		},
 		{
-			Name: "hstrlen", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onHash(hstrlen),
+			Name: "hstrlen", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO), Run: onHash(hstrlen),
 			Syntax: "key field", Summary: "Returns the length of a field's value.",
 		},
 		{
-			Name: "hlen", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onHash(hlen),
+			Name: "hlen", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onHash(hlen),
 			Syntax: "key", Summary: "Counts the fields of a hash.",
 		},
 		{
-			Name: "hgetall", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: onHash(hgetAll),
+			Name: "hgetall", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: onHash(hgetAll),
 			Syntax: "key", Summary: "Returns all fields of a hash, with their values.",
 		},
 		{
-			Name: "hkeys", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: onHash(hkeys),
+			Name: "hkeys", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: onHash(hkeys),
 			Syntax: "key", Summary: "Returns all fields of a hash.",
 		},
 		{
-			Name: "hvals", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: onHash(hvals),
+			Name: "hvals", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: onHash(hvals),
 			Syntax: "key", Summary: "Returns all values of a hash.",
 		},
 		{
-			Name: "hrandfield", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: hrandField,
+			Name: "hrandfield", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: hrandField,
 			Syntax: "key [count [WITHVALUES]]", Summary: "Returns random fields of a hash.",
 		},
 		{
-			Name: "hscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: hscan,
+			Name: "hscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: hscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some fields and values, and a cursor for more.",
 		},
 	}}

@@ -9,15 +9,21 @@ import (
 func hyperLogLogFamily() command.Family {
 	return command.Family{Name: "hyperloglog", Categories: command.CatHyperLogLog, Commands: []*command.Command{
 		{
-			Name: "pfadd", Arity: -2, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Insert), Run: on(openHyperLogLog, pfAdd),
+			Name: "pfadd", Arity: -2, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Insert), Run: on(openHyperLogLog, pfAdd),
 			Syntax: "key [element ...]", Summary: "Adds elements to a HyperLogLog.",
 		},
 		{
-			Name: "pfcount", Arity: -2, Flags: command.ReadOnly | command.MayReplicate, Event: keyspace.NoEvent, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RW|command.Access)}, Run: pfCount,
+			Name: "pfcount", Arity: -2, Flags: command.ReadOnly | command.MayReplicate, Event: keyspace.NoEvent,
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RW|command.Access)}, Run: pfCount,
 			Syntax: "key [key ...]", Summary: "Estimates how many distinct elements some HyperLogLogs have been given.",
 		},
 		{
-			Name: "pfmerge", Arity: -2, Flags: command.Write | command.DenyOOM, Event: "pfadd", Keys: []command.KeySpec{command.Key(1, command.RW|command.Access|command.Insert), command.KeyRange(2, -1, 1, command.RO|command.Access)}, Run: pfMerge,
+			Name: "pfmerge", Arity: -2, Flags: growingWrite, Event: "pfadd",
+			Keys: []command.KeySpec{
+				command.Key(1, command.RW|command.Access|command.Insert),
+				command.KeyRange(2, -1, 1, command.RO|command.Access),
+			},
+			Run:    pfMerge,
 			Syntax: "destination [source ...]", Summary: "Adds to a HyperLogLog all that others have been given.",
 		},
 	}}

@@ -11,43 +11,53 @@ import (
 func keyFamily() command.Family {
 	return command.Family{Name: "generic", Categories: command.CatKeyspace, Commands: slices.Concat([]*command.Command{
 		{
-			Name: "del", Arity: -2, Flags: command.Write, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RM|command.Delete)}, Run: del,
+			Name: "del", Arity: -2, Flags: command.Write,
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RM|command.Delete)}, Run: del,
 			Syntax: "key [key ...]", Summary: "Deletes keys, at a cost that does not depend on their size.",
 		},
 		{
-			Name: "unlink", Arity: -2, Flags: command.Write | command.Fast, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RM|command.Delete)}, Run: del,
+			Name: "unlink", Arity: -2, Flags: fastWrite,
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RM|command.Delete)}, Run: del,
 			Syntax: "key [key ...]", Summary: "Does the same as DEL.",
 		},
 		{
-			Name: "exists", Arity: -2, Flags: command.ReadOnly | command.Fast | command.Peek, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)}, Run: exists,
+			Name: "exists", Arity: -2, Flags: fastRead | command.Peek,
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)}, Run: exists,
 			Syntax: "key [key ...]", Summary: "Counts the given keys that exist.",
 		},
 		{
-			Name: "touch", Arity: -2, Flags: command.ReadOnly | command.Fast, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)}, Run: exists,
+			Name: "touch", Arity: -2, Flags: fastRead, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)}, Run: exists,
 			Syntax: "key [key ...]", Summary: "Marks keys as used, and counts those that exist.",
 		},
 		{
-			Name: "type", Arity: 2, Flags: command.ReadOnly | command.Fast | command.Peek, Keys: firstKey(command.RO), Run: keyType,
+			Name: "type", Arity: 2, Flags: fastRead | command.Peek, Keys: firstKey(command.RO), Run: keyType,
 			Syntax: "key", Summary: "Returns the type of a key's value.",
 		},
 		{
-			Name: "rename", Arity: 3, Flags: command.Write, Event: "rename_to", Keys: []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.OW|command.Update)}, Run: rename,
+			Name: "rename", Arity: 3, Flags: command.Write, Event: "rename_to",
+			Keys:   []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.OW|command.Update)},
+			Run:    rename,
 			Syntax: "key newkey", Summary: "Renames a key, replacing any that has the new name.",
 		},
 		{
-			Name: "renamenx", Arity: 3, Flags: command.Write | command.Fast, Event: "rename_to", Keys: []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.OW|command.Insert)}, Run: renameNX,
+			Name: "renamenx", Arity: 3, Flags: fastWrite, Event: "rename_to",
+			Keys:   []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.OW|command.Insert)},
+			Run:    renameNX,
 			Syntax: "key newkey", Summary: "Renames a key, unless the new name is taken.",
 		},
 		{
-			Name: "copy", Arity: -3, Flags: command.Write | command.DenyOOM, Event: "copy_to", Keys: []command.KeySpec{command.Key(1, command.RO|command.Access), command.Key(2, command.OW|command.Update)}, Run: copyKey,
+			Name: "copy", Arity: -3, Flags: growingWrite, Event: "copy_to",
+			Keys: []command.KeySpec{command.Key(1, command.RO|command.Access), command.Key(2, command.OW|command.Update)}, Run: copyKey,
 			Syntax: "source destination [DB index] [REPLACE]", Summary: "Copies a key's value and expiry time.",
 		},
 		{
-			Name: "move", Arity: 3, Flags: command.Write | command.Fast, Event: "move_to", Keys: firstKey(command.RW | command.Access | command.Update), Run: move,
+			Name: "move", Arity: 3, Flags: fastWrite, Event: "move_to",
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: move,
 			Syntax: "key index", Summary: "Moves a key to another database, unless it exists there.",
 		},
 		{
-			Name: "keys", Arity: 2, Flags: command.ReadOnly | command.AllKeys | command.Nondeterministic, Categories: command.CatDangerous, Run: keys,
+			Name: "keys", Arity: 2, Flags: command.ReadOnly | command.AllKeys | command.Nondeterministic, Categories: command.CatDangerous,
+			Run:    keys,
 			Syntax: "pattern", Summary: "Returns all keys that match a pattern.",
 		},
 		{
@@ -55,11 +65,12 @@ func keyFamily() command.Family {
 			Syntax: "cursor [MATCH pattern] [COUNT count] [TYPE type]", Summary: "Returns some keys, and a cursor for more.",
 		},
 		{
-			Name: "randomkey", Arity: 1, Flags: command.ReadOnly | command.ScansKeyspace | command.Peek | command.Nondeterministic, Run: randomKey,
+			Name: "randomkey", Arity: 1, Flags: command.ReadOnly | command.ScansKeyspace | command.Peek | command.Nondeterministic,
+			Run:     randomKey,
 			Summary: "Returns a random key.",
 		},
 		{
-			Name: "dbsize", Arity: 1, Flags: command.ReadOnly | command.Fast | command.ScansKeyspace | command.Nondeterministic, Run: dbSize,
+			Name: "dbsize", Arity: 1, Flags: fastRead | command.ScansKeyspace | command.Nondeterministic, Run: dbSize,
 			Summary: "Counts the keys in the selected database.",
 		},
 		{
@@ -71,7 +82,7 @@ func keyFamily() command.Family {
 			Syntax: "[ASYNC | SYNC]", Summary: "Deletes all keys in all databases.",
 		},
 		{
-			Name: "swapdb", Arity: 3, Flags: command.Write | command.Fast | command.AllKeys, Categories: command.CatDangerous, Run: swapDB,
+			Name: "swapdb", Arity: 3, Flags: fastWrite | command.AllKeys, Categories: command.CatDangerous, Run: swapDB,
 			Syntax: "index1 index2", Summary: "Swaps the keys of two databases.",
 		},
 		objectCommand(),

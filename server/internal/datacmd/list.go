@@ -17,47 +17,55 @@ var listMoveKeys = []command.KeySpec{command.Key(1, command.RW|command.Access|co
 func listFamily() command.Family {
 	return command.Family{Name: "list", Categories: command.CatList, Commands: append([]*command.Command{
 		{
-			Name: "lpush", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Insert), Run: onList(push(keyspace.Front)),
+			Name: "lpush", Arity: -3, Flags: fastGrowingWrite,
+			Keys: firstKey(command.RW | command.Insert), Run: onList(push(keyspace.Front)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the left of a list.",
 		},
 		{
-			Name: "rpush", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Insert), Run: onList(push(keyspace.Back)),
+			Name: "rpush", Arity: -3, Flags: fastGrowingWrite,
+			Keys: firstKey(command.RW | command.Insert), Run: onList(push(keyspace.Back)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the right of a list.",
 		},
 		{
-			Name: "lpushx", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Event: "lpush", Keys: firstKey(command.RW | command.Insert), Run: onList(pushX(keyspace.Front)),
+			Name: "lpushx", Arity: -3, Flags: fastGrowingWrite, Event: "lpush",
+			Keys: firstKey(command.RW | command.Insert), Run: onList(pushX(keyspace.Front)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the left of a list, if it exists.",
 		},
 		{
-			Name: "rpushx", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Event: "rpush", Keys: firstKey(command.RW | command.Insert), Run: onList(pushX(keyspace.Back)),
+			Name: "rpushx", Arity: -3, Flags: fastGrowingWrite, Event: "rpush",
+			Keys: firstKey(command.RW | command.Insert), Run: onList(pushX(keyspace.Back)),
 			Syntax: "key element [element ...]", Summary: "Adds elements at the right of a list, if it exists.",
 		},
 		{
-			Name: "linsert", Arity: 5, Flags: command.Write | command.DenyOOM, Keys: firstKey(command.RW | command.Insert), Run: linsert,
+			Name: "linsert", Arity: 5, Flags: growingWrite, Keys: firstKey(command.RW | command.Insert), Run: linsert,
 			Syntax: "key BEFORE | AFTER pivot element", Summary: "Adds an element next to the first that equals a pivot.",
 		},
 		{
-			Name: "lset", Arity: 4, Flags: command.Write | command.DenyOOM, Keys: firstKey(command.RW | command.Update), Run: onList(lset),
+			Name: "lset", Arity: 4, Flags: growingWrite, Keys: firstKey(command.RW | command.Update), Run: onList(lset),
 			Syntax: "key index element", Summary: "Replaces the element at a position.",
 		},
 		{
-			Name: "lpop", Arity: -2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: listPop(keyspace.Front),
+			Name: "lpop", Arity: -2, Flags: fastWrite,
+			Keys: firstKey(command.RW | command.Access | command.Delete), Run: listPop(keyspace.Front),
 			Syntax: "key [count]", Summary: "Takes elements from the left of a list.",
 		},
 		{
-			Name: "rpop", Arity: -2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: listPop(keyspace.Back),
+			Name: "rpop", Arity: -2, Flags: fastWrite,
+			Keys: firstKey(command.RW | command.Access | command.Delete), Run: listPop(keyspace.Back),
 			Syntax: "key [count]", Summary: "Takes elements from the right of a list.",
 		},
 		{
-			Name: "lmpop", Arity: -4, Flags: command.Write, Keys: []command.KeySpec{command.KeyCount(1, command.RW|command.Access|command.Delete)}, Run: multiPopper(listEnds, multiPop.fromList),
+			Name: "lmpop", Arity: -4, Flags: command.Write,
+			Keys:   []command.KeySpec{command.KeyCount(1, command.RW|command.Access|command.Delete)},
+			Run:    multiPopper(listEnds, multiPop.fromList),
 			Syntax: "numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Takes elements from the first of several lists that has any.",
 		},
 		{
-			Name: "lmove", Arity: 5, Flags: command.Write | command.DenyOOM, Keys: listMoveKeys, Run: lmove,
+			Name: "lmove", Arity: 5, Flags: growingWrite, Keys: listMoveKeys, Run: lmove,
 			Syntax: "source destination LEFT | RIGHT LEFT | RIGHT", Summary: "Moves an element from an end of one list to an end of another.",
 		},
 		{
-			Name: "rpoplpush", Arity: 3, Flags: command.Write | command.DenyOOM, Keys: listMoveKeys, Run: rpopLpush,
+			Name: "rpoplpush", Arity: 3, Flags: growingWrite, Keys: listMoveKeys, Run: rpopLpush,
 			Syntax: "source destination", Summary: "Does the same as LMOVE with RIGHT LEFT.",
 		},
 		{
@@ -69,7 +77,7 @@ func listFamily() command.Family {
 			Syntax: "key start stop", Summary: "Cuts a list down to a range of positions.",
 		},
 		{
-			Name: "llen", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onList(llen),
+			Name: "llen", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onList(llen),
 			Syntax: "key", Summary: "Counts the elements of a list.",
 		},
 		{
@@ -91,7 +99,8 @@ func onList(run func(*command.Call, keyspace.List) error) command.Handler {
 	return on(keyspace.DB.List, run)
 }
 
-// onListRange is onList for the arguments "key start stop".
+// onListRange makes a Handler of a function that works on a range of a list, given as "key start
+// stop".
 func onListRange(run func(c *command.Call, l keyspace.List, from, to int) error) command.Handler {
 	return func(c *command.Call) error {
 		r, err := parseIndexRange(c.Args[2], c.Args[3])

@@ -36,7 +36,8 @@ func objectCommand() *command.Command {
 	}
 }
 
-// onProfile is like on, for subcommands that answer null for a missing key.
+// onProfile makes a Handler for a subcommand that describes a key. It answers null for a missing
+// key.
 func onProfile(run func(*command.Call, keyspace.Profile) error) command.Handler {
 	return func(c *command.Call) error {
 		p, ok := c.DB().Profile(c.Args[2])

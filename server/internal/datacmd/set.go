@@ -15,43 +15,49 @@ func setFamily() command.Family {
 	}
 	return command.Family{Name: "set", Categories: command.CatSet, Commands: []*command.Command{
 		{
-			Name: "sadd", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Insert), Run: onSet(sadd),
+			Name: "sadd", Arity: -3, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Insert), Run: onSet(sadd),
 			Syntax: "key member [member ...]", Summary: "Adds members to a set, and counts the new ones.",
 		},
 		{
-			Name: "srem", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Delete), Run: onSet(srem),
+			Name: "srem", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Delete), Run: onSet(srem),
 			Syntax: "key member [member ...]", Summary: "Removes members from a set.",
 		},
 		{
-			Name: "smove", Arity: 4, Flags: command.Write | command.Fast, Keys: []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.RW|command.Insert)}, Run: onSet(smove),
+			Name: "smove", Arity: 4, Flags: fastWrite,
+			Keys:   []command.KeySpec{command.Key(1, command.RW|command.Access|command.Delete), command.Key(2, command.RW|command.Insert)},
+			Run:    onSet(smove),
 			Syntax: "source destination member", Summary: "Moves a member from one set to another.",
 		},
 		{
-			Name: "spop", Arity: -2, Flags: command.Write | command.Fast | command.Nondeterministic, Keys: firstKey(command.RW | command.Access | command.Delete), Run: spop,
+			Name: "spop", Arity: -2, Flags: fastWrite | command.Nondeterministic,
+			Keys: firstKey(command.RW | command.Access | command.Delete), Run: spop,
 			Syntax: "key [count]", Summary: "Takes random members from a set.",
 		},
 		{
-			Name: "scard", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onSet(scard),
+			Name: "scard", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onSet(scard),
 			Syntax: "key", Summary: "Counts the members of a set.",
 		},
 		{
-			Name: "sismember", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onSet(sisMember),
+			Name: "sismember", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO), Run: onSet(sisMember),
 			Syntax: "key member", Summary: "Says whether a member is in a set.",
 		},
 		{
-			Name: "smismember", Arity: -3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: onSet(smisMember),
+			Name: "smismember", Arity: -3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: onSet(smisMember),
 			Syntax: "key member [member ...]", Summary: "Says which of several members are in a set.",
 		},
 		{
-			Name: "smembers", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: onSet(smembers),
+			Name: "smembers", Arity: 2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: onSet(smembers),
 			Syntax: "key", Summary: "Returns all members of a set.",
 		},
 		{
-			Name: "srandmember", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: srandMember,
+			Name: "srandmember", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: srandMember,
 			Syntax: "key [count]", Summary: "Returns random members of a set.",
 		},
 		{
-			Name: "sscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: sscan,
+			Name: "sscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: sscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some members, and a cursor for more.",
 		},
 		{
@@ -67,19 +73,20 @@ func setFamily() command.Family {
 			Syntax: "key [key ...]", Summary: "Returns the members of the first set that are in none of the others.",
 		},
 		{
-			Name: "sunionstore", Arity: -3, Flags: command.Write | command.DenyOOM, Keys: storeKeys(command.OW), Run: storeSet(union),
+			Name: "sunionstore", Arity: -3, Flags: growingWrite, Keys: storeKeys(command.OW), Run: storeSet(union),
 			Syntax: "destination key [key ...]", Summary: "Makes a key hold what SUNION would return.",
 		},
 		{
-			Name: "sinterstore", Arity: -3, Flags: command.Write | command.DenyOOM, Keys: storeKeys(command.RW), Run: storeSet(intersection),
+			Name: "sinterstore", Arity: -3, Flags: growingWrite, Keys: storeKeys(command.RW), Run: storeSet(intersection),
 			Syntax: "destination key [key ...]", Summary: "Makes a key hold what SINTER would return.",
 		},
 		{
-			Name: "sdiffstore", Arity: -3, Flags: command.Write | command.DenyOOM, Keys: storeKeys(command.OW), Run: storeSet(difference),
+			Name: "sdiffstore", Arity: -3, Flags: growingWrite, Keys: storeKeys(command.OW), Run: storeSet(difference),
 			Syntax: "destination key [key ...]", Summary: "Makes a key hold what SDIFF would return.",
 		},
 		{
-			Name: "sintercard", Arity: -3, Flags: command.ReadOnly, Keys: []command.KeySpec{command.KeyCount(1, command.RO|command.Access)}, Run: sinterCard,
+			Name: "sintercard", Arity: -3, Flags: command.ReadOnly,
+			Keys: []command.KeySpec{command.KeyCount(1, command.RO|command.Access)}, Run: sinterCard,
 			Syntax: "numkeys key [key ...] [LIMIT limit]", Summary: "Counts what SINTER would return.",
 		},
 	}}

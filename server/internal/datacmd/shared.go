@@ -17,6 +17,14 @@ var (
 	errNotPositive = errors.New("ERR value is out of range, must be positive")
 )
 
+// Flags that many commands share. A growing write is refused once maxmemory is reached.
+const (
+	fastRead         = command.ReadOnly | command.Fast
+	fastWrite        = command.Write | command.Fast
+	growingWrite     = command.Write | command.DenyOOM
+	fastGrowingWrite = growingWrite | command.Fast
+)
+
 // parseCount parses a number that may not be negative.
 func parseCount(arg string) (int, error) {
 	n, err := command.ParseIntIn(arg, 0, math.MaxInt)
@@ -35,10 +43,11 @@ func addInt(a, b int64) (int64, error) {
 	return sum, nil
 }
 
-// firstKey is the specs of a command whose one key is its first argument.
+// firstKey returns the specs of a command whose one key is its first argument.
 func firstKey(use command.KeyUse) []command.KeySpec { return []command.KeySpec{command.Key(1, use)} }
 
-// varyingKey is firstKey for a command whose options decide the use.
+// varyingKey returns the specs of a command whose one key is its first argument, and whose options
+// decide the use.
 func varyingKey(most command.KeyUse, useOf func(args []string) command.KeyUse) []command.KeySpec {
 	spec := command.Key(1, most)
 	spec.UseOf = useOf

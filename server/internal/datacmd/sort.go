@@ -12,22 +12,25 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// sortFamily is a part of the generic one that is not in the ACL category @keyspace.
+// sortFamily returns SORT and SORT_RO. They are generic commands, but not in the ACL category
+// @keyspace.
 func sortFamily() command.Family {
 	const (
 		categories = command.CatList | command.CatSet | command.CatSortedSet | command.CatDangerous
 		syntax     = "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]"
 	)
+	source := command.Key(1, command.RO|command.Access)
 	// The arguments do not tell which keys the patterns lead to.
-	source, patterns := command.Key(1, command.RO|command.Access), command.KeySpec{Use: command.RO | command.Access, Find: func([]string) []int { return nil }}
+	patterns := command.KeySpec{Use: command.RO | command.Access, Find: func([]string) []int { return nil }}
 	return command.Family{Name: "generic", Commands: []*command.Command{
 		{
-			Name: "sort", Arity: -2, Flags: command.Write | command.DenyOOM | command.Nondeterministic, Categories: categories, Event: "sortstore",
+			Name: "sort", Arity: -2, Flags: growingWrite | command.Nondeterministic, Categories: categories, Event: "sortstore",
 			Keys: []command.KeySpec{source, patterns, {Use: command.OW | command.Update, Find: findSortDestination}}, Run: sortElements,
 			Syntax: syntax + " [STORE destination]", Summary: "Sorts the elements of a list, a set or a sorted set.",
 		},
 		{
-			Name: "sort_ro", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic, Categories: categories, Keys: []command.KeySpec{source, patterns}, Run: sortElements,
+			Name: "sort_ro", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic, Categories: categories,
+			Keys: []command.KeySpec{source, patterns}, Run: sortElements,
 			Syntax: syntax, Summary: "Does the same as SORT, but cannot store.",
 		},
 	}}
@@ -134,7 +137,8 @@ func parseSortQuery(c *command.Call) (q sortQuery, err error) {
 	return q, err
 }
 
-// checkSortPattern stands in for the check of keys that nobody can know beforehand.
+// checkSortPattern refuses a pattern unless the client may reach any key that it could lead to.
+// Nobody can know those keys beforehand, to check them one by one.
 func checkSortPattern(c *command.Call, option string) error {
 	if c.Config.ClusterEnabled {
 		return fmt.Errorf("ERR %s option of SORT denied in Cluster mode.", option)

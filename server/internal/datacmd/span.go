@@ -80,8 +80,8 @@ func (b bound) rank(z *keyspace.SortedSet, past bool) int {
 	})
 }
 
-// parseScoreBound is laxer than parseScore, as in Redis: it reads up to a NUL,
-// skips leading blanks, takes nothing for zero, and rounds what is out of range.
+// parseScoreBound parses one end of a range of scores. As in Redis, it reads up to a NUL, skips
+// leading blanks, takes nothing for zero, and rounds what is out of range.
 func parseScoreBound(arg string) (b bound, ok bool) {
 	arg, _, _ = strings.Cut(arg, "\x00")
 	if arg, b.exclusive = strings.CutPrefix(arg, "("); arg == "" {

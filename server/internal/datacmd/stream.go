@@ -22,24 +22,26 @@ func streamEntryCommands() []*command.Command {
 	const trimSyntax = "MAXLEN | MINID [= | ~] threshold [LIMIT count]"
 	return []*command.Command{
 		{
-			Name: "xadd", Arity: -5, Flags: command.Write | command.DenyOOM | command.Fast | command.Nondeterministic, Keys: firstKey(command.RW | command.Update), Run: xadd,
+			Name: "xadd", Arity: -5, Flags: fastGrowingWrite | command.Nondeterministic,
+			Keys: firstKey(command.RW | command.Update), Run: xadd,
 			Syntax:  "key [NOMKSTREAM] [" + trimSyntax + "] * | id field value [field value ...]",
 			Summary: "Appends an entry to a stream, and returns its ID.",
 		},
 		{
-			Name: "xtrim", Arity: -4, Flags: command.Write | command.Nondeterministic, Keys: firstKey(command.RW | command.Delete), Run: xtrim,
+			Name: "xtrim", Arity: -4, Flags: command.Write | command.Nondeterministic,
+			Keys: firstKey(command.RW | command.Delete), Run: xtrim,
 			Syntax: "key " + trimSyntax, Summary: "Removes the oldest entries of a stream.",
 		},
 		{
-			Name: "xdel", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Delete), Run: onStream(xdel),
+			Name: "xdel", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Delete), Run: onStream(xdel),
 			Syntax: "key id [id ...]", Summary: "Deletes entries of a stream.",
 		},
 		{
-			Name: "xsetid", Arity: -3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Update), Run: xsetID,
+			Name: "xsetid", Arity: -3, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Update), Run: xsetID,
 			Syntax: "key last-id [ENTRIESADDED count] [MAXDELETEDID id]", Summary: "Sets what a stream remembers of its past.",
 		},
 		{
-			Name: "xlen", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onStream(xlen),
+			Name: "xlen", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onStream(xlen),
 			Syntax: "key", Summary: "Counts the entries of a stream.",
 		},
 		{

@@ -37,7 +37,7 @@ func parseClaimNumber(c *command.Call, what, arg string) (int64, error) {
 }
 
 // try claims an entry, if the terms allow.
-func (cl *claim) try(m *member, id keyspace.StreamID) {
+func (cl *claim) try(m *groupReader, id keyspace.StreamID) {
 	d, pending := m.group.Pending.Get(id)
 	e, exists := m.stream.Get(id)
 	switch {
@@ -178,7 +178,7 @@ func xautoClaim(c *command.Call) error {
 
 // sweep tries the pending entries from one ID on, until count are taken or found
 // deleted. It returns the ID to go on from, which is zero at the end.
-func (cl *claim) sweep(m *member, from keyspace.StreamID, count int) (next keyspace.StreamID) {
+func (cl *claim) sweep(m *groupReader, from keyspace.StreamID, count int) (next keyspace.StreamID) {
 	const triesEach = 10
 	for tries, more := triesEach*count, true; more; tries-- {
 		d, ok := m.group.Pending.First(from)

@@ -16,7 +16,7 @@ func xgroupCommand() *command.Command {
 		Name: "xgroup", Arity: -2, Summary: "Manages the consumer groups of a stream.",
 		Subcommands: []*command.Command{
 			{
-				Name: "create", Arity: -5, Flags: command.Write | command.DenyOOM, Event: "xgroup-create", Keys: key(command.Insert), Run: xgroupCreate,
+				Name: "create", Arity: -5, Flags: growingWrite, Event: "xgroup-create", Keys: key(command.Insert), Run: xgroupCreate,
 				Syntax: "key group id | $ [MKSTREAM] [ENTRIESREAD count]", Summary: "Creates a group that reads on from an ID.",
 			},
 			{
@@ -28,12 +28,14 @@ func xgroupCommand() *command.Command {
 				Syntax: "key group", Summary: "Deletes a group, with its consumers.",
 			},
 			{
-				Name: "createconsumer", Arity: 5, Flags: command.Write | command.DenyOOM | command.Nondeterministic, Event: createConsumerEvent, Keys: key(command.Insert),
+				Name: "createconsumer", Arity: 5, Flags: growingWrite | command.Nondeterministic, Event: createConsumerEvent,
+				Keys:   key(command.Insert),
 				Run:    xgroupCreateConsumer,
 				Syntax: "key group consumer", Summary: "Adds a consumer to a group.",
 			},
 			{
-				Name: "delconsumer", Arity: 5, Flags: command.Write, Event: "xgroup-delconsumer", Keys: key(command.Delete), Run: xgroupDelConsumer,
+				Name: "delconsumer", Arity: 5, Flags: command.Write, Event: "xgroup-delconsumer",
+				Keys: key(command.Delete), Run: xgroupDelConsumer,
 				Syntax: "key group consumer", Summary: "Deletes a consumer, and counts the pending entries that went with it.",
 			},
 		},
@@ -52,8 +54,8 @@ func subcommandStream(c *command.Call, missing error) (*keyspace.Stream, error) 
 	return &s, err
 }
 
-// subcommandGroup is subcommandStream for the group too.
-func subcommandGroup(c *command.Call, missing error) (*keyspace.Stream, *keyspace.Group, error) {
+// subcommandGroup opens the stream and the group that a subcommand names, which must both exist.
+func subcommandGroup(c *command.Call, missing error) (*keyspace.Stream, *keyspace.ConsumerGroup, error) {
 	s, err := subcommandStream(c, missing)
 	g := s.Group(c.Args[3])
 	if err == nil && g == nil {

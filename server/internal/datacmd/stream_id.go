@@ -16,7 +16,7 @@ const maxIDLen = 127
 // parseID parses "ms-seq", or "ms" for "ms-0".
 func parseID(arg string) (keyspace.StreamID, error) { return parsePartialID(arg, 0) }
 
-// parsePartialID is parseID with a choice of the sequence number that is implied.
+// parsePartialID parses "ms-seq", or "ms" with the given sequence number implied.
 func parsePartialID(arg string, seq uint64) (keyspace.StreamID, error) {
 	msText, seqText, whole := strings.Cut(arg, "-")
 	ms, ok := parseUnsigned(msText)
@@ -35,7 +35,8 @@ func parseUnsigned(s string) (n uint64, ok bool) {
 	return n, err == nil
 }
 
-// parseIDOrEdge is parsePartialID that also takes "-" and "+".
+// parseIDOrEdge parses an ID that may lack its sequence number, or "-" or "+" for the least or the
+// greatest.
 func parseIDOrEdge(arg string, seq uint64) (keyspace.StreamID, error) {
 	switch arg {
 	case "-":

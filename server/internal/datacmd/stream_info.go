@@ -124,14 +124,14 @@ func (r streamReport) edge(name string, end keyspace.End) {
 }
 
 // progress writes three fields.
-func (r streamReport) progress(g *keyspace.Group) {
+func (r streamReport) progress(g *keyspace.ConsumerGroup) {
 	r.text("last-delivered-id", g.LastID.String())
 	r.numberIf("entries-read", g.EntriesRead, g.EntriesRead != keyspace.UnknownEntriesRead)
 	lag, known := r.stream.Lag(g)
 	r.numberIf("lag", lag, known)
 }
 
-func (r streamReport) fullGroup(g *keyspace.Group) {
+func (r streamReport) fullGroup(g *keyspace.ConsumerGroup) {
 	r.Map(7)
 	r.text("name", g.Name)
 	r.progress(g)

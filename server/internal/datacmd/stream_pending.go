@@ -17,17 +17,20 @@ func streamPendingCommands() []*command.Command {
 			Syntax: "key group id [id ...]", Summary: "Takes entries off a group's pending list.",
 		},
 		{
-			Name: "xpending", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: xpending,
+			Name: "xpending", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: xpending,
 			Syntax: "key group [[IDLE min-idle-time] start end count [consumer]]", Summary: "Sums up or lists a group's pending entries.",
 		},
 		{
-			Name: "xclaim", Arity: -6, Flags: flags | command.Nondeterministic, Event: event, Keys: firstKey(command.RW | command.Update), Run: xclaim,
+			Name: "xclaim", Arity: -6, Flags: flags | command.Nondeterministic, Event: event,
+			Keys: firstKey(command.RW | command.Update), Run: xclaim,
 			Syntax: "key group consumer min-idle-time id [id ...] [IDLE ms] [TIME unix-time-milliseconds] " +
 				"[RETRYCOUNT count] [FORCE] [JUSTID] [LASTID id]",
 			Summary: "Hands pending entries to a consumer, if they have been idle for long enough.",
 		},
 		{
-			Name: "xautoclaim", Arity: -6, Flags: flags | command.Nondeterministic, Event: event, Keys: firstKey(command.RW | command.Delete), Run: xautoClaim,
+			Name: "xautoclaim", Arity: -6, Flags: flags | command.Nondeterministic, Event: event,
+			Keys: firstKey(command.RW | command.Delete), Run: xautoClaim,
 			Syntax:  "key group consumer min-idle-time start [COUNT count] [JUSTID]",
 			Summary: "Is XCLAIM for the pending entries from an ID on, and returns a cursor for more.",
 		},

@@ -15,7 +15,8 @@ import (
 
 func streamReadCommands() []*command.Command {
 	keys := func(from int) []command.KeySpec {
-		return []command.KeySpec{{Use: command.RO | command.Access, Find: findStreamKeys, Keyword: &command.KeywordSearch{Word: "STREAMS", From: from, Half: true}}}
+		search := &command.KeywordSearch{Word: "STREAMS", From: from, Half: true}
+		return []command.KeySpec{{Use: command.RO | command.Access, Find: findStreamKeys, Keyword: search}}
 	}
 	return []*command.Command{
 		{
@@ -24,7 +25,8 @@ func streamReadCommands() []*command.Command {
 			Summary: "Returns the entries after an ID in each stream, waiting if need be.",
 		},
 		{
-			Name: "xreadgroup", Arity: -7, Flags: command.Write | command.Blocking | command.Nondeterministic, Event: keyspace.NoEvent, Keys: keys(4), Run: xread,
+			Name: "xreadgroup", Arity: -7, Flags: command.Write | command.Blocking | command.Nondeterministic, Event: keyspace.NoEvent,
+			Keys: keys(4), Run: xread,
 			Syntax:  "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] id [id ...]",
 			Summary: "Delivers new entries to a consumer, waiting if need be, or its pending ones again.",
 		},

@@ -13,15 +13,16 @@ import (
 func stringFamily() command.Family {
 	return command.Family{Name: "string", Categories: command.CatString, Commands: append(setStringCommands(), []*command.Command{
 		{
-			Name: "get", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: get,
+			Name: "get", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: get,
 			Syntax: "key", Summary: "Returns a string.",
 		},
 		{
-			Name: "mget", Arity: -2, Flags: command.ReadOnly | command.Fast, Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO|command.Access)}, Run: mget,
+			Name: "mget", Arity: -2, Flags: fastRead,
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 1, command.RO|command.Access)}, Run: mget,
 			Syntax: "key [key ...]", Summary: "Returns several strings.",
 		},
 		{
-			Name: "strlen", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: strlen,
+			Name: "strlen", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: strlen,
 			Syntax: "key", Summary: "Returns the length of a string.",
 		},
 		{
@@ -33,35 +34,40 @@ func stringFamily() command.Family {
 			Syntax: "key start end", Summary: "Does the same as GETRANGE.",
 		},
 		{
-			Name: "setrange", Arity: 4, Flags: command.Write | command.DenyOOM, Keys: firstKey(command.RW | command.Update), Run: setRange,
+			Name: "setrange", Arity: 4, Flags: growingWrite, Keys: firstKey(command.RW | command.Update), Run: setRange,
 			Syntax: "key offset value", Summary: "Overwrites a part of a string, padding it with zero bytes if need be.",
 		},
 		{
-			Name: "append", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Insert), Run: appendString,
+			Name: "append", Arity: 3, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Insert), Run: appendString,
 			Syntax: "key value", Summary: "Adds to the end of a string.",
 		},
 		{
-			Name: "incr", Arity: 2, Flags: command.Write | command.DenyOOM | command.Fast, Event: "incrby", Keys: firstKey(command.RW | command.Access | command.Update), Run: incr,
+			Name: "incr", Arity: 2, Flags: fastGrowingWrite, Event: "incrby",
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: incr,
 			Syntax: "key", Summary: "Adds one to a counter.",
 		},
 		{
-			Name: "decr", Arity: 2, Flags: command.Write | command.DenyOOM | command.Fast, Event: "incrby", Keys: firstKey(command.RW | command.Access | command.Update), Run: decr,
+			Name: "decr", Arity: 2, Flags: fastGrowingWrite, Event: "incrby",
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: decr,
 			Syntax: "key", Summary: "Takes one from a counter.",
 		},
 		{
-			Name: "incrby", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: incrBy,
+			Name: "incrby", Arity: 3, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Access | command.Update), Run: incrBy,
 			Syntax: "key increment", Summary: "Adds an integer to a counter.",
 		},
 		{
-			Name: "decrby", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Event: "incrby", Keys: firstKey(command.RW | command.Access | command.Update), Run: decrBy,
+			Name: "decrby", Arity: 3, Flags: fastGrowingWrite, Event: "incrby",
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: decrBy,
 			Syntax: "key decrement", Summary: "Takes an integer from a counter.",
 		},
 		{
-			Name: "incrbyfloat", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: incrByFloat,
+			Name: "incrbyfloat", Arity: 3, Flags: fastGrowingWrite,
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: incrByFloat,
 			Syntax: "key increment", Summary: "Adds any number to a counter.",
 		},
 		{
-			Name: "lcs", Arity: -3, Flags: command.ReadOnly, Keys: []command.KeySpec{command.KeyRange(1, 2, 1, command.RO|command.Access)}, Run: lcs,
+			Name: "lcs", Arity: -3, Flags: command.ReadOnly,
+			Keys: []command.KeySpec{command.KeyRange(1, 2, 1, command.RO|command.Access)}, Run: lcs,
 			Syntax:  "key1 key2 [LEN] [IDX] [MINMATCHLEN length] [WITHMATCHLEN]",
 			Summary: "Finds the longest common subsequence of two strings.",
 		},

@@ -15,48 +15,53 @@ func setStringCommands() []*command.Command {
 	const expiry = "EX seconds | PX milliseconds | EXAT unix-seconds | PXAT unix-milliseconds"
 	return []*command.Command{
 		{
-			Name: "set", Arity: -3, Flags: command.Write | command.DenyOOM, Keys: varyingKey(command.RW|command.Access|command.Update, setUse), Run: set,
+			Name: "set", Arity: -3, Flags: growingWrite, Keys: varyingKey(command.RW|command.Access|command.Update, setUse), Run: set,
 			Syntax:  "key value [NX | XX | IFEQ value | IFNE value] [GET] [" + expiry + " | KEEPTTL]",
 			Summary: "Makes a key hold a string, if a condition holds.",
 		},
 		{
-			Name: "setnx", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Event: "set", Keys: firstKey(command.OW | command.Insert), Run: msetNX,
+			Name: "setnx", Arity: 3, Flags: fastGrowingWrite, Event: "set", Keys: firstKey(command.OW | command.Insert), Run: msetNX,
 			Syntax: "key value", Summary: "Makes a key hold a string, unless it exists.",
 		},
 		{
-			Name: "setex", Arity: 4, Flags: command.Write | command.DenyOOM, Event: "set", Keys: firstKey(command.OW | command.Update), Run: seconds.setExpiring,
+			Name: "setex", Arity: 4, Flags: growingWrite, Event: "set",
+			Keys: firstKey(command.OW | command.Update), Run: seconds.setExpiring,
 			Syntax: "key seconds value", Summary: "Makes a key hold a string for so many seconds.",
 		},
 		{
-			Name: "psetex", Arity: 4, Flags: command.Write | command.DenyOOM, Event: "set", Keys: firstKey(command.OW | command.Update), Run: millis.setExpiring,
+			Name: "psetex", Arity: 4, Flags: growingWrite, Event: "set",
+			Keys: firstKey(command.OW | command.Update), Run: millis.setExpiring,
 			Syntax: "key milliseconds value", Summary: "Makes a key hold a string for so many milliseconds.",
 		},
 		{
-			Name: "mset", Arity: -3, Flags: command.Write | command.DenyOOM, Event: "set", Keys: []command.KeySpec{command.KeyRange(1, -1, 2, command.OW|command.Update)}, Run: mset,
+			Name: "mset", Arity: -3, Flags: growingWrite, Event: "set",
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 2, command.OW|command.Update)}, Run: mset,
 			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings.",
 		},
 		{
-			Name: "msetnx", Arity: -3, Flags: command.Write | command.DenyOOM, Event: "set", Keys: []command.KeySpec{command.KeyRange(1, -1, 2, command.OW|command.Insert)}, Run: msetNX,
+			Name: "msetnx", Arity: -3, Flags: growingWrite, Event: "set",
+			Keys: []command.KeySpec{command.KeyRange(1, -1, 2, command.OW|command.Insert)}, Run: msetNX,
 			Syntax: "key value [key value ...]", Summary: "Makes several keys hold strings, unless any of them exists.",
 		},
 		{
-			Name: "getset", Arity: 3, Flags: command.Write | command.DenyOOM | command.Fast, Event: "set", Keys: firstKey(command.RW | command.Access | command.Update), Run: getSet,
+			Name: "getset", Arity: 3, Flags: fastGrowingWrite, Event: "set",
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: getSet,
 			Syntax: "key value", Summary: "Replaces a string, and returns the old one.",
 		},
 		{
-			Name: "getex", Arity: -2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: getEx,
+			Name: "getex", Arity: -2, Flags: fastWrite, Keys: firstKey(command.RW | command.Access | command.Update), Run: getEx,
 			Syntax: "key [" + expiry + " | PERSIST]", Summary: "Returns a string, and changes when it expires.",
 		},
 		{
-			Name: "getdel", Arity: 2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: getDel,
+			Name: "getdel", Arity: 2, Flags: fastWrite, Keys: firstKey(command.RW | command.Access | command.Delete), Run: getDel,
 			Syntax: "key", Summary: "Returns a string, and deletes it.",
 		},
 		{
-			Name: "delex", Arity: -2, Flags: command.Write | command.Fast, Keys: varyingKey(command.RW|command.Access|command.Delete, delExUse), Run: delEx,
+			Name: "delex", Arity: -2, Flags: fastWrite, Keys: varyingKey(command.RW|command.Access|command.Delete, delExUse), Run: delEx,
 			Syntax: "key [IFEQ value | IFNE value]", Summary: "Deletes a key, if a condition holds. From Redis 8.4.",
 		},
 		{
-			Name: "delifeq", Arity: 3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: delIfEq,
+			Name: "delifeq", Arity: 3, Flags: fastWrite, Keys: firstKey(command.RW | command.Access | command.Delete), Run: delIfEq,
 			Syntax: "key value", Summary: "Deletes a string, if it equals a value. From Valkey 9.",
 		},
 	}

@@ -17,56 +17,63 @@ import (
 func sortedSetFamily() command.Family {
 	return command.Family{Name: "sorted-set", Categories: command.CatSortedSet, Commands: slices.Concat([]*command.Command{
 		{
-			Name: "zadd", Arity: -4, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Update), Run: zaddOptions{}.run,
+			Name: "zadd", Arity: -4, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Update), Run: zaddOptions{}.run,
 			Syntax:  "key [NX | XX] [GT | LT] [CH] [INCR] score member [score member ...]",
 			Summary: "Adds members to a sorted set, or changes their scores.",
 		},
 		{
-			Name: "zincrby", Arity: 4, Flags: command.Write | command.DenyOOM | command.Fast, Keys: firstKey(command.RW | command.Access | command.Update), Run: zaddOptions{incr: true}.run,
+			Name: "zincrby", Arity: 4, Flags: fastGrowingWrite,
+			Keys: firstKey(command.RW | command.Access | command.Update), Run: zaddOptions{incr: true}.run,
 			Syntax: "key increment member", Summary: "Adds a number to a member's score.",
 		},
 		{
-			Name: "zrem", Arity: -3, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Delete), Run: onSortedSet(zrem),
+			Name: "zrem", Arity: -3, Flags: fastWrite, Keys: firstKey(command.RW | command.Delete), Run: onSortedSet(zrem),
 			Syntax: "key member [member ...]", Summary: "Removes members from a sorted set.",
 		},
 		{
-			Name: "zpopmin", Arity: -2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: zpop(keyspace.Front),
+			Name: "zpopmin", Arity: -2, Flags: fastWrite,
+			Keys: firstKey(command.RW | command.Access | command.Delete), Run: zpop(keyspace.Front),
 			Syntax: "key [count]", Summary: "Takes the members with the lowest scores.",
 		},
 		{
-			Name: "zpopmax", Arity: -2, Flags: command.Write | command.Fast, Keys: firstKey(command.RW | command.Access | command.Delete), Run: zpop(keyspace.Back),
+			Name: "zpopmax", Arity: -2, Flags: fastWrite,
+			Keys: firstKey(command.RW | command.Access | command.Delete), Run: zpop(keyspace.Back),
 			Syntax: "key [count]", Summary: "Takes the members with the highest scores.",
 		},
 		{
-			Name: "zmpop", Arity: -4, Flags: command.Write, Keys: []command.KeySpec{command.KeyCount(1, command.RW|command.Access|command.Delete)}, Run: multiPopper(sortedSetEnds, multiPop.fromSortedSet),
+			Name: "zmpop", Arity: -4, Flags: command.Write,
+			Keys:   []command.KeySpec{command.KeyCount(1, command.RW|command.Access|command.Delete)},
+			Run:    multiPopper(sortedSetEnds, multiPop.fromSortedSet),
 			Syntax: "numkeys key [key ...] MIN | MAX [COUNT count]", Summary: "Takes members from the first of several sorted sets that has any.",
 		},
 		{
-			Name: "zcard", Arity: 2, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO), Run: onSortedSet(zcard),
+			Name: "zcard", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onSortedSet(zcard),
 			Syntax: "key", Summary: "Counts the members of a sorted set.",
 		},
 		{
-			Name: "zscore", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: onSortedSet(zscore),
+			Name: "zscore", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: onSortedSet(zscore),
 			Syntax: "key member", Summary: "Returns the score of a member.",
 		},
 		{
-			Name: "zmscore", Arity: -3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: onSortedSet(zmscore),
+			Name: "zmscore", Arity: -3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: onSortedSet(zmscore),
 			Syntax: "key member [member ...]", Summary: "Returns the scores of several members.",
 		},
 		{
-			Name: "zrank", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: zrank(keyspace.Front),
+			Name: "zrank", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: zrank(keyspace.Front),
 			Syntax: "key member", Summary: "Counts the members that come before a given one.",
 		},
 		{
-			Name: "zrevrank", Arity: 3, Flags: command.ReadOnly | command.Fast, Keys: firstKey(command.RO | command.Access), Run: zrank(keyspace.Back),
+			Name: "zrevrank", Arity: 3, Flags: fastRead, Keys: firstKey(command.RO | command.Access), Run: zrank(keyspace.Back),
 			Syntax: "key member", Summary: "Counts the members that come after a given one.",
 		},
 		{
-			Name: "zrandmember", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: zrandMember,
+			Name: "zrandmember", Arity: -2, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: zrandMember,
 			Syntax: "key [count [WITHSCORES]]", Summary: "Returns random members of a sorted set.",
 		},
 		{
-			Name: "zscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic, Keys: firstKey(command.RO | command.Access), Run: zscan,
+			Name: "zscan", Arity: -3, Flags: command.ReadOnly | command.Nondeterministic,
+			Keys: firstKey(command.RO | command.Access), Run: zscan,
 			Syntax: "key cursor [MATCH pattern] [COUNT count]", Summary: "Returns some members and scores, and a cursor for more.",
 		},
 	}, rangeCommands(), combineCommands(), blockingSortedSetCommands())}

@@ -17,7 +17,9 @@ func combineCommands() []*command.Command {
 	)
 	sources := []command.KeySpec{command.KeyCount(1, command.RO|command.Access)}
 	storeKeys := []command.KeySpec{command.Key(1, command.OW|command.Update), command.KeyCount(2, command.RO|command.Access)}
-	zunion, zinter, zdiff := combination{op: union, weighted: true}, combination{op: intersection, weighted: true}, combination{op: difference}
+	zunion := combination{op: union, weighted: true}
+	zinter := combination{op: intersection, weighted: true}
+	zdiff := combination{op: difference}
 	return []*command.Command{
 		{
 			Name: "zunion", Arity: -3, Flags: command.ReadOnly, Keys: sources, Run: zunion.show,
@@ -32,15 +34,15 @@ func combineCommands() []*command.Command {
 			Syntax: keys + " [WITHSCORES]", Summary: "Returns the members of the first sorted set that are in none of the others.",
 		},
 		{
-			Name: "zunionstore", Arity: -4, Flags: command.Write | command.DenyOOM, Keys: storeKeys, Run: zunion.store,
+			Name: "zunionstore", Arity: -4, Flags: growingWrite, Keys: storeKeys, Run: zunion.store,
 			Syntax: "destination " + weighted, Summary: "Makes a key hold what ZUNION would return.",
 		},
 		{
-			Name: "zinterstore", Arity: -4, Flags: command.Write | command.DenyOOM, Keys: storeKeys, Run: zinter.store,
+			Name: "zinterstore", Arity: -4, Flags: growingWrite, Keys: storeKeys, Run: zinter.store,
 			Syntax: "destination " + weighted, Summary: "Makes a key hold what ZINTER would return.",
 		},
 		{
-			Name: "zdiffstore", Arity: -4, Flags: command.Write | command.DenyOOM, Keys: storeKeys, Run: zdiff.store,
+			Name: "zdiffstore", Arity: -4, Flags: growingWrite, Keys: storeKeys, Run: zdiff.store,
 			Syntax: "destination " + keys, Summary: "Makes a key hold what ZDIFF would return.",
 		},
 		{

@@ -21,7 +21,8 @@ func rangeCommands() []*command.Command {
 			Syntax: "key start stop" + options + " [WITHSCORES]", Summary: "Returns the members in a range of ranks, scores or names.",
 		},
 		{
-			Name: "zrangestore", Arity: -5, Flags: command.Write | command.DenyOOM, Keys: []command.KeySpec{command.Key(1, command.OW|command.Update), command.Key(2, command.RO|command.Access)}, Run: zrangeStore,
+			Name: "zrangestore", Arity: -5, Flags: growingWrite,
+			Keys: []command.KeySpec{command.Key(1, command.OW|command.Update), command.Key(2, command.RO|command.Access)}, Run: zrangeStore,
 			Syntax: "destination source start stop" + options, Summary: "Makes a key hold what ZRANGE would return.",
 		},
 		{
@@ -45,11 +46,11 @@ func rangeCommands() []*command.Command {
 			Syntax: "key max min" + limit, Summary: "Does the same as ZRANGE with BYLEX REV.",
 		},
 		{
-			Name: "zcount", Arity: 4, Flags: command.ReadOnly | command.Fast, Keys: read, Run: countSpan(byScore),
+			Name: "zcount", Arity: 4, Flags: fastRead, Keys: read, Run: countSpan(byScore),
 			Syntax: "key min max", Summary: "Counts the members in a range of scores.",
 		},
 		{
-			Name: "zlexcount", Arity: 4, Flags: command.ReadOnly | command.Fast, Keys: read, Run: countSpan(byLex),
+			Name: "zlexcount", Arity: 4, Flags: fastRead, Keys: read, Run: countSpan(byLex),
 			Syntax: "key min max", Summary: "Counts the members in a range of names.",
 		},
 		{

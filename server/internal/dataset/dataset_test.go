@@ -160,7 +160,7 @@ func (n *node) expectRows(want int) {
 	n.check(err)
 	defer snapshot.Close()
 	rows := 0
-	for g := range n.Store.NewGroup() {
+	for g := range n.Store.NewBucket() {
 		if g == store.Staged || g > store.History {
 			n.check(snapshot.Scan(g, func(store.Row) error { rows++; return nil }))
 		}

@@ -90,7 +90,7 @@ func (s *Snapshot) WriteRDB(w io.Writer, aux ...rdb.Aux) error {
 	for _, field := range aux {
 		records = append(records, field)
 	}
-	out := rdb.NewWriter(&tidyWriter{Writer: w})
+	out := rdb.NewWriter(&gcWriter{Writer: w})
 	for _, record := range append(records, s.programs...) {
 		if err := out.Write(record); err != nil {
 			return err

@@ -20,15 +20,15 @@ type Staged struct {
 	// Keys counts the keys that were kept, and Expired those that were not.
 	Keys, Expired int64
 
-	keys     *keyspace.Stage
-	programs *scripting.Stage
+	keys     *keyspace.Staging
+	programs *scripting.Staging
 }
 
 // Stage reads the RDB file that r starts with. If r is a *bufio.Reader, whatever
 // follows the file is left in it. progress, unless nil, is told after each record
 // how much has been read. The result must be installed or discarded.
 func (d Data) Stage(r io.Reader, progress func(keys, bytes int64)) (*Staged, error) {
-	s := &Staged{Aux: map[string]string{}, keys: d.Keyspace.NewStage(d.Store), programs: d.Scripts.NewStage()}
+	s := &Staged{Aux: map[string]string{}, keys: d.Keyspace.NewStaging(d.Store), programs: d.Scripts.NewStaging()}
 	in, expiredBefore := rdb.NewReader(r), time.Now().UnixMilli()
 	if d.KeepExpired {
 		expiredBefore = 0

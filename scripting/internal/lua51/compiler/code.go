@@ -91,7 +91,7 @@ func (g *generator) jump(op, a int) int {
 	return g.here() - 1
 }
 
-func (g *generator) aim(target int, jumps ...int) {
+func (g *generator) patch(target int, jumps ...int) {
 	for _, jump := range jumps {
 		distance := target - jump - 1
 		if distance < -maxJump || distance > maxJump {
@@ -101,8 +101,8 @@ func (g *generator) aim(target int, jumps ...int) {
 	}
 }
 
-// land aims jumps at the next instruction.
-func (g *generator) land(jumps ...int) { g.aim(g.here(), jumps...) }
+// patchToHere makes jumps go to the next instruction.
+func (g *generator) patchToHere(jumps ...int) { g.patch(g.here(), jumps...) }
 
 // jumpIf adds a test, and a jump that is taken if its outcome is when.
 func (g *generator) jumpIf(when bool, op, b, c int) int {

@@ -37,9 +37,9 @@ type Runtime struct {
 const (
 	// UpvalueGlobals is the table of globals.
 	UpvalueGlobals = iota
-	// UpvalueWary is false as long as the machine's own indexing and # are right
+	// UpvalueSlowPath is false as long as the machine's own indexing and # are right
 	// for every table. Once it is true, the code calls Get and Length.
-	UpvalueWary
+	UpvalueSlowPath
 )
 
 // ListItems is how many items of a constructor are stored without Runtime.Fill.
@@ -118,16 +118,16 @@ func Compile(name, source string, runtime *Runtime, charge func(bytes int)) (pro
 		charge:  charge,
 	}
 	g := c.generator(parse(source, charge))
-	g.upvalues = []*variable{UpvalueGlobals: &c.globals, UpvalueWary: &c.wary}
+	g.upvalues = []*variable{UpvalueGlobals: &c.globals, UpvalueSlowPath: &c.slowPath}
 	return g.generate(), nil
 }
 
 // A chunk is the state that the generators of all its functions share.
 type chunk struct {
-	name          string
-	runtime       *Runtime
-	program       *Program
-	handle        *lua.LUserData // every function's first constant
-	globals, wary variable
-	charge        func(bytes int)
+	name              string
+	runtime           *Runtime
+	program           *Program
+	handle            *lua.LUserData // every function's first constant
+	globals, slowPath variable
+	charge            func(bytes int)
 }

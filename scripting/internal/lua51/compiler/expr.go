@@ -31,8 +31,8 @@ func (g *generator) push(e *expr) int {
 	return g.reserve(1)
 }
 
-// register is push, but leaves a local where it is. As in Lua, its value is then
-// read only when the operation runs.
+// register returns a register that holds e: a new one, or that of a local. As in Lua, a local's
+// value is then read only when the operation runs.
 func (g *generator) register(e *expr) int {
 	if g.isLocal(e) {
 		return e.variable.register
@@ -40,7 +40,7 @@ func (g *generator) register(e *expr) int {
 	return g.push(e)
 }
 
-// operand is register, but leaves a constant where it is too.
+// operand evaluates e for an instruction. It leaves a local or a constant where it is.
 func (g *generator) operand(e *expr) Operand {
 	if e.kind == exprConstant {
 		return Operand{slot: g.slot(e.value)}
@@ -142,19 +142,19 @@ func (g *generator) index(to int, e *expr) {
 		g.emit(lua.OP_GETTABLE, to, table.slot, key)
 		return
 	}
-	done := g.ifWary(to, g.runtime.Get, table.slot, key)
+	done := g.ifSlowPath(to, g.runtime.Get, table.slot, key)
 	g.emit(lua.OP_GETTABLE, to, table.slot, key)
-	g.land(done)
+	g.patchToHere(done)
 }
 
-// ifWary has the runtime do the work of the next instruction, if UpvalueWary is
+// ifSlowPath has the runtime do the work of the next instruction, if UpvalueSlowPath is
 // set. It returns the jump past that instruction.
-func (g *generator) ifWary(to int, fn *lua.LFunction, slots ...int) int {
-	g.fetch(g.free, &g.wary)
+func (g *generator) ifSlowPath(to int, fn *lua.LFunction, slots ...int) int {
+	g.fetch(g.free, &g.slowPath)
 	plain := g.jumpIf(false, lua.OP_TEST, g.free, 0)
 	g.move(to, g.invoke(fn, 1, slots...))
 	done := g.jump(lua.OP_JMP, 0)
-	g.land(plain)
+	g.patchToHere(plain)
 	return done
 }
 
@@ -167,9 +167,9 @@ func (g *generator) unary(to int, e *expr) {
 	case "-":
 		g.emit(lua.OP_UNM, to, operand.slot, 0)
 	default:
-		done := g.ifWary(to, g.runtime.Length, operand.slot)
+		done := g.ifSlowPath(to, g.runtime.Length, operand.slot)
 		g.emit(lua.OP_LEN, to, operand.slot, 0)
-		g.land(done)
+		g.patchToHere(done)
 	}
 }
 
@@ -180,7 +180,7 @@ func (g *generator) binary(to int, e *expr) {
 		g.compute(base, e.left)
 		done := g.jumpIf(e.op == "or", lua.OP_TEST, base, 0)
 		g.compute(base, e.right)
-		g.land(done)
+		g.patchToHere(done)
 		g.move(to, base)
 	case e.op == "..":
 		g.concat(e)
@@ -190,7 +190,7 @@ func (g *generator) binary(to int, e *expr) {
 	default:
 		holds := g.compare(e, true)
 		g.emit(lua.OP_LOADBOOL, to, 0, 1)
-		g.land(holds)
+		g.patchToHere(holds)
 		g.emit(lua.OP_LOADBOOL, to, 1, 0)
 	}
 }
@@ -229,7 +229,7 @@ func (g *generator) arithmetic(to int, e *expr) {
 		g.emit(arithmeticOps[e.op], result, left.slot, right.slot)
 		done := g.jumpIf(false, lua.OP_EQ, result, g.integer(0))
 		g.move(result, g.invoke(g.runtime.Zero, 1, left.slot, right.slot, g.integer(int(e.op[0]))))
-		g.land(done)
+		g.patchToHere(done)
 		g.move(to, result)
 	}
 }
@@ -249,7 +249,7 @@ func (g *generator) branch(e *expr, when bool) []int {
 		if decisive == when {
 			return append(early, late...)
 		}
-		g.land(early...)
+		g.patchToHere(early...)
 		return late
 	case precedence(e.op) == precedence("=="):
 		return []int{g.compare(e, when)}
@@ -308,8 +308,7 @@ func (g *generator) table(e *expr) int {
 	// Items wait in registers, and are stored a batch at a time. The machine stores
 	// a short list. It would not account for a long one, nor see keys kept apart.
 	short := items <= ListItems && !indexed && (items == 0 || !e.list[len(e.list)-1].spreads())
-	stored := 0
-	waiting := 0
+	stored, waiting := 0, 0
 	spread := false
 	flush := func() {
 		if short {

@@ -92,7 +92,8 @@ func (p *parser) expect(kind string) string {
 	return text
 }
 
-// close is expect for the token that ends what opener began.
+// close consumes the token that ends what opener began. If that is missing, the error names the
+// opener's line.
 func (p *parser) close(kind string, opener token) {
 	if p.token.kind != kind && opener.line != p.line {
 		p.reject(fmt.Sprintf("'%s' expected (to close '%s' at line %d)", kind, opener.kind, opener.line))
@@ -100,14 +101,14 @@ func (p *parser) close(kind string, opener token) {
 	p.expect(kind)
 }
 
-func (p *parser) descend() {
+func (p *parser) enterLevel() {
 	p.levels++
 	if p.levels > maxLevels {
 		fail(p.line, "chunk has too many syntax levels")
 	}
 }
 
-func (p *parser) exceed(f *function, limit int, what string) {
+func (p *parser) limitError(f *function, limit int, what string) {
 	if f.parent == nil {
 		fail(p.line, "main function has more than %d %s", limit, what)
 	}
@@ -117,14 +118,14 @@ func (p *parser) exceed(f *function, limit int, what string) {
 // declare adds a variable to a list of those that are about to enter scope.
 func (p *parser) declare(list []*variable, name string) []*variable {
 	if p.function.locals+len(list) >= maxLocals {
-		p.exceed(p.function, maxLocals, "local variables")
+		p.limitError(p.function, maxLocals, "local variables")
 	}
 	return append(list, &variable{name: name, owner: p.function})
 }
 
-func (p *parser) reveal(list []*variable) {
+func (p *parser) enterScope(list []*variable) {
 	for _, v := range list {
-		v.hides, p.visible[v.name] = p.visible[v.name], v
+		v.shadows, p.visible[v.name] = p.visible[v.name], v
 		v.owner.locals++
 	}
 	p.scope = append(p.scope, list...)
@@ -135,7 +136,7 @@ func (p *parser) leave(keep int) {
 	for len(p.scope) > keep {
 		v := p.scope[len(p.scope)-1]
 		p.scope = p.scope[:len(p.scope)-1]
-		p.visible[v.name] = v.hides
+		p.visible[v.name] = v.shadows
 		v.owner.locals--
 	}
 }
@@ -148,7 +149,7 @@ func (p *parser) resolve(name string) *expr {
 	v.used = true
 	for f := p.function; f != v.owner && !f.captures[v]; f = f.parent {
 		if len(f.captures) == maxUpvalues {
-			p.exceed(f, maxUpvalues, "upvalues")
+			p.limitError(f, maxUpvalues, "upvalues")
 		}
 		f.captures[v], v.captured = true, true
 	}
@@ -169,7 +170,7 @@ func (p *parser) block() []stmt {
 }
 
 func (p *parser) statements() []stmt {
-	p.descend()
+	p.enterLevel()
 	var list []stmt
 	for last := false; !last && !p.atBlockEnd(); p.accept(";") {
 		last = p.token.kind == "return" || p.token.kind == "break"
@@ -226,14 +227,14 @@ func (p *parser) local() stmt {
 	if p.accept("=") {
 		s.values = p.expressions()
 	}
-	p.reveal(s.variables)
+	p.enterScope(s.variables)
 	return s
 }
 
 func (p *parser) localFunction() []stmt {
 	name := p.expect(tokenName)
 	variables := p.declare(nil, name)
-	p.reveal(variables)
+	p.enterScope(variables)
 	return []stmt{
 		localStmt{variables: variables},
 		assignStmt{targets: []*expr{p.resolve(name)}, values: []*expr{p.functionBody(p.line, false)}},
@@ -309,7 +310,7 @@ func (p *parser) forLoop(opener token) stmt {
 		p.reject("'=' or 'in' expected")
 	}
 	p.expect("do")
-	p.reveal(s.variables)
+	p.enterScope(s.variables)
 	s.body = p.loopBody(opener)
 	return s
 }
@@ -354,10 +355,10 @@ func (p *parser) functionBody(line int, method bool) *expr {
 			p.reject("<name> or '...' expected")
 		}
 	}
-	p.reveal(f.params)
+	p.enterScope(f.params)
 	if f.variadic {
 		arg := p.declare(nil, "arg")
-		p.reveal(arg)
+		p.enterScope(arg)
 		f.arg = arg[0]
 	}
 	p.expect(")")

@@ -52,9 +52,9 @@ func (p *parser) node(e expr) *expr {
 	return &e
 }
 
-// settle marks the point at which Lua reads a field or a global. That is once it
+// fixLine marks the point at which Lua reads a field or a global. That is once it
 // has seen what the value is for, and an error there names that later line.
-func (p *parser) settle(e *expr) {
+func (p *parser) fixLine(e *expr) {
 	if !e.enclosed && (e.kind == exprIndex || e.kind == exprGlobal) {
 		e.line = p.lastLine
 	}
@@ -67,7 +67,7 @@ func (p *parser) fieldName() *expr { return p.constant(lua.LString(p.expect(toke
 func (p *parser) expressions() []*expr {
 	list := []*expr{p.expression()}
 	for p.accept(",") {
-		p.settle(list[len(list)-1])
+		p.fixLine(list[len(list)-1])
 		list = append(list, p.expression())
 	}
 	return list
@@ -77,11 +77,11 @@ func (p *parser) expression() *expr { return p.operation(0) }
 
 // operation reads an expression whose operators all bind tighter than floor.
 func (p *parser) operation(floor int) *expr {
-	p.descend()
+	p.enterLevel()
 	e := p.unary()
 	for op := p.token.kind; precedence(op) > floor; op = p.token.kind {
 		p.advance()
-		p.settle(e)
+		p.fixLine(e)
 		binds := precedence(op)
 		if op == ".." || op == "^" {
 			binds-- // these group to the right
@@ -151,7 +151,7 @@ func (p *parser) prefix() *expr {
 	}
 	e := p.expression()
 	p.close(")", opener)
-	p.settle(e)
+	p.fixLine(e)
 	e.enclosed = true
 	return e
 }
@@ -169,7 +169,7 @@ func (p *parser) suffixed() *expr {
 			e = p.node(expr{kind: exprIndex, left: e, right: key})
 		case p.accept(":"):
 			method := p.fieldName()
-			p.settle(e)
+			p.fixLine(e)
 			e = p.call(e, method)
 		case kind == "(" || kind == "{" || kind == tokenString:
 			e = p.call(e, nil)
@@ -193,7 +193,7 @@ func (p *parser) call(callee, method *expr) *expr {
 		if !p.accept(")") {
 			args = p.expressions()
 			p.close(")", opener)
-			p.settle(args[len(args)-1])
+			p.fixLine(args[len(args)-1])
 		}
 	default:
 		p.reject("function arguments expected")
@@ -211,11 +211,11 @@ func (p *parser) table() *expr {
 		field := p.field()
 		fields = append(fields, field)
 		more = p.accept(",") || p.accept(";")
-		p.settle(field)
+		p.fixLine(field)
 	}
 	p.close("}", opener)
 	if len(fields) > 0 {
-		p.settle(fields[len(fields)-1])
+		p.fixLine(fields[len(fields)-1])
 	}
 	return p.node(expr{kind: exprTable, list: fields})
 }

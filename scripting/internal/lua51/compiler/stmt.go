@@ -115,9 +115,9 @@ func (g *generator) conditional(s ifStmt) {
 		if i < len(s.bodies)-1 {
 			done = append(done, g.jump(lua.OP_JMP, 0))
 		}
-		g.land(skip...)
+		g.patchToHere(skip...)
 	}
-	g.land(done...)
+	g.patchToHere(done...)
 }
 
 func (g *generator) anyLoop(s stmt) {
@@ -127,18 +127,18 @@ func (g *generator) anyLoop(s stmt) {
 	case whileStmt:
 		g.loop.breaks = g.branch(s.condition, false)
 		g.block(s.body)
-		g.aim(top, g.jump(lua.OP_JMP, 0))
+		g.patch(top, g.jump(lua.OP_JMP, 0))
 	case repeatStmt:
 		g.statements(s.body)
 		done := g.branch(s.condition, true)
 		g.detach(g.loop.locals)
-		g.aim(top, g.jump(lua.OP_JMP, 0))
-		g.land(done...)
+		g.patch(top, g.jump(lua.OP_JMP, 0))
+		g.patchToHere(done...)
 	case forStmt:
 		g.forLoop(s)
 	}
 	g.leave(g.loop.locals)
-	g.land(g.loop.breaks...)
+	g.patchToHere(g.loop.breaks...)
 	g.loop = outer
 }
 
@@ -158,13 +158,13 @@ func (g *generator) forLoop(s forStmt) {
 	top := g.here()
 	g.statements(s.body)
 	g.leave(base + loopState)
-	g.land(enter)
+	g.patchToHere(enter)
 	g.atCall(s.line, Operand{Name: "(for generator)", slot: base})
 	if s.numeric {
-		g.aim(top, g.jump(lua.OP_FORLOOP, base))
+		g.patch(top, g.jump(lua.OP_FORLOOP, base))
 	} else {
 		g.emit(lua.OP_TFORLOOP, base, 0, named)
-		g.aim(top, g.jump(lua.OP_JMP, 0))
+		g.patch(top, g.jump(lua.OP_JMP, 0))
 	}
 }
 

@@ -52,7 +52,7 @@ func (e *expr) text() (string, bool) {
 type variable struct {
 	name     string
 	owner    *function
-	hides    *variable // of the same name
+	shadows  *variable // of the same name
 	used     bool
 	captured bool
 	register int

@@ -106,7 +106,8 @@ func (m *Matcher) Capture(i int) (Capture, error) {
 	return m.captures[i], nil
 }
 
-// Index is strings.Index for a search that can be stopped.
+// Index returns the offset of the first text in subject, or -1. It calls poll every so often, so
+// that the search can be stopped.
 func Index(subject, text string, poll func()) int {
 	m := Matcher{poll: poll}
 	const window = 1 << 12

@@ -15,17 +15,17 @@ import (
 // stagedBatch is the size at which staged rows go to the store.
 const stagedBatch = 1 << 20
 
-// A Stage is a new generation of every database, which is filled out of sight
-// and then takes the place of the old one. It belongs to one goroutine.
+// A Staging is a new generation of every database, which is filled out of sight and then takes the
+// place of the old one, as with Redis's repl-diskless-load swapdb. It belongs to one goroutine.
 //
 // Its rows are stored as they come, in many commits. None is leaked, because
 // each can be reached from a row that was committed before it:
 //
-//  1. A row of store.Staged owns each database's group.
-//  2. The row of a key, which owns the group of its elements, precedes those.
+//  1. A row of store.Staged owns each database's bucket.
+//  2. The row of a key, which owns the bucket of its elements, precedes those.
 //  3. Install moves the databases from store.Staged to store.Databases in one
 //     commit, and Load drops whatever it finds in store.Staged.
-type Stage struct {
+type Staging struct {
 	ks     *Keyspace
 	editor Editor       // only makes rows
 	st     *store.Store // nil without a disk
@@ -33,28 +33,28 @@ type Stage struct {
 	ended  bool // installed or discarded
 }
 
-// NewStage returns an empty Stage for ks, whose store is st. It must be
+// NewStaging returns an empty Staging for ks, whose store is st. It must be
 // installed or discarded.
-func (ks *Keyspace) NewStage(st *store.Store) *Stage {
-	s := &Stage{ks: New(ks.Databases()), st: st}
-	s.ks.newGroup, s.editor.ks = ks.newGroup, s.ks
+func (ks *Keyspace) NewStaging(st *store.Store) *Staging {
+	s := &Staging{ks: New(ks.Databases()), st: st}
+	s.ks.newBucket, s.editor.ks = ks.newBucket, s.ks
 	if st != nil {
 		for _, d := range s.ks.dbs {
-			d.group = st.NewGroup()
-			s.editor.rows.Put(store.Staged, store.Row{Name: stagedName(d.group), Owns: d.group})
+			d.bucket = st.NewBucket()
+			s.editor.rows.Put(store.Staged, store.Row{Name: stagedName(d.bucket), Owns: d.bucket})
 		}
 	}
 	return s
 }
 
-func stagedName(g store.Group) string { return strconv.FormatUint(uint64(g), 10) }
+func stagedName(g store.Bucket) string { return strconv.FormatUint(uint64(g), 10) }
 
 // Add adds a key. It waits if the disk is not keeping up.
-func (s *Stage) Add(key rdb.Key) error {
+func (s *Staging) Add(key rdb.Key) error {
 	if key.DB >= len(s.ks.dbs) {
 		return fmt.Errorf("database %d holds keys, but databases is set to %d", key.DB, len(s.ks.dbs))
 	}
-	p := place{s.ks.dbs[key.DB], slot.Of(key.Name), key.Name}
+	p := location{s.ks.dbs[key.DB], slot.Of(key.Name), key.Name}
 	if p.entry() != nil {
 		return fmt.Errorf("key %.64q comes twice in database %d", key.Name, key.DB)
 	}
@@ -65,7 +65,7 @@ func (s *Stage) Add(key rdb.Key) error {
 		value.usage.frequency = key.Freq
 	}
 	s.ks.replace(p, &value)
-	added := tally{db: p.db}
+	added := totalsDelta{db: p.db}
 	added.add(p.slot)
 	added.publish()
 	if s.st == nil {
@@ -74,16 +74,16 @@ func (s *Stage) Add(key rdb.Key) error {
 	return s.putRows(p, &value)
 }
 
-func (s *Stage) putRows(p place, value *entry) error {
+func (s *Staging) putRows(p location, value *entry) error {
 	c := value.coll
 	if c == nil || c.packable() {
 		s.editor.putKeyRow(p, value)
 		return s.sendAbove(stagedBatch)
 	}
-	c.head().group = s.st.NewGroup()
+	c.head().bucket = s.st.NewBucket()
 	s.editor.putKeyRow(p, value)
 	for name, element := range c.rows() {
-		s.editor.rows.PutString(c.head().group, name, element)
+		s.editor.rows.PutString(c.head().bucket, name, element)
 		if err := s.sendAbove(stagedBatch); err != nil {
 			return err
 		}
@@ -93,7 +93,7 @@ func (s *Stage) putRows(p place, value *entry) error {
 
 // sendAbove commits the rows, if they are larger than size. One batch is filled
 // while the one before it is written.
-func (s *Stage) sendAbove(size int) error {
+func (s *Staging) sendAbove(size int) error {
 	rows := &s.editor.rows
 	if rows.Len() <= size {
 		return nil
@@ -110,28 +110,28 @@ func (s *Stage) sendAbove(size int) error {
 }
 
 // Finish follows the last Add, and stores the rows that are left.
-func (s *Stage) Finish() error { return s.sendAbove(0) }
+func (s *Staging) Finish() error { return s.sendAbove(0) }
 
-// Discard drops the stage's rows, unless it has been installed.
-func (s *Stage) Discard() {
+// Discard drops the staged rows, unless it has been installed.
+func (s *Staging) Discard() {
 	if s.st != nil && !s.ended {
 		var rows store.Changes
 		for _, d := range s.ks.dbs {
-			dropStaged(&rows, d.group)
+			dropStaged(&rows, d.bucket)
 		}
 		s.st.Append(&rows)
 	}
 	s.ended = true
 }
 
-func dropStaged(rows *store.Changes, g store.Group) {
+func dropStaged(rows *store.Changes, g store.Bucket) {
 	rows.Delete(store.Staged, stagedName(g))
 	rows.Drop(g)
 }
 
-// Install replaces every database by that of a finished stage, at a cost that
+// Install replaces every database by that of a finished Staging, at a cost that
 // does not depend on the keys. It locks every slot.
-func (e *Editor) Install(s *Stage) error {
+func (e *Editor) Install(s *Staging) error {
 	e.locks.LockAll()
 	if s.ended {
 		return errors.New("the staged data has already been installed or discarded")
@@ -140,8 +140,8 @@ func (e *Editor) Install(s *Stage) error {
 	e.Outside(func() { s.ended = false })
 	for index, d := range s.ks.dbs {
 		if e.stored() {
-			e.rows.Drop(e.ks.dbs[index].group)
-			e.rows.Delete(store.Staged, stagedName(d.group))
+			e.rows.Drop(e.ks.dbs[index].bucket)
+			e.rows.Delete(store.Staged, stagedName(d.bucket))
 		}
 		e.DB(index).install(d, Flushed)
 	}

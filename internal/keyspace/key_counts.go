@@ -7,28 +7,28 @@ import (
 	"github.com/moonsett/moonsett/internal/slot"
 )
 
-// A census counts keys by slot, so that a random key can be found without a lock.
-// Were all slots equally likely, keys that share a hash tag would hardly be met.
-type census struct {
-	blocks [slot.Count / censusBlock]atomic.Int64 // each is the sum of censusBlock slots
+// keyCounts counts keys by slot, so that a random key can be found without a lock. Were all slots
+// equally likely, keys that share a hash tag would hardly be met.
+type keyCounts struct {
+	blocks [slot.Count / countsBlock]atomic.Int64 // each is the sum of censusBlock slots
 	slots  [slot.Count]atomic.Int64
 }
 
-const censusBlock = 128
+const countsBlock = 128
 
-func (c *census) add(s slot.Slot, keys int64) {
+func (c *keyCounts) add(s slot.Slot, keys int64) {
 	if keys != 0 {
-		c.blocks[s/censusBlock].Add(keys)
+		c.blocks[s/countsBlock].Add(keys)
 		c.slots[s].Add(keys)
 	}
 }
 
 // pick returns the slot of a random one of total keys. While the counts change, it
 // may return an empty slot near that.
-func (c *census) pick(total int64) slot.Slot {
+func (c *keyCounts) pick(total int64) slot.Slot {
 	block, rank := locate(c.blocks[:], rand.Int64N(max(total, 1)))
-	first := block * censusBlock
-	offset, _ := locate(c.slots[first:first+censusBlock], rank)
+	first := block * countsBlock
+	offset, _ := locate(c.slots[first:first+countsBlock], rank)
 	return slot.Slot(first + offset)
 }
 

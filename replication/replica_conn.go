@@ -15,16 +15,16 @@ import (
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
-// effectsGrace is how long the stream stays fit for a real Redis after the last
-// word of one, so that it can resume over a broken link.
+// effectsGrace is how long scripts are still sent as effects after a real Redis was last heard of,
+// so that it can resume after a broken connection.
 const effectsGrace = 3 * time.Second
 
 // A Peer is what a client has said with REPLCONF before it asks for the stream.
 type Peer struct {
 	IP   string
 	Port int // zero unless it has announced itself as a replica
-	// Streams is set if it can take an RDB of unknown length, and Renames if it
-	// can take a new id as it resumes.
+	// Streams is set by "capa eof": it can take an RDB of unknown length. Renames is set by "capa
+	// psync2": it can take a new replication id as it resumes.
 	Streams, Renames bool
 	RDBOnly          bool
 	// Dialect is what a Moonsett has said with its greeting.
@@ -40,8 +40,9 @@ type Request struct {
 	Offset int64 // of the first byte that is wanted, counting from one
 }
 
-// A feed sends the stream to one replica, or to anyone else who asks for it.
-type feed struct {
+// A replicaConn is a primary's connection to one replica, or to anyone else who asks for the
+// stream.
+type replicaConn struct {
 	n    *Node
 	nc   net.Conn
 	peer Peer
@@ -57,32 +58,34 @@ type feed struct {
 	sent           int64  // the backlog keeps all that follows
 	acked, fsynced int64
 	syncs          bool  // it has a disk, and says what is on it
-	holds          int64 // as a member says; -1 until it does
+	holds          int64 // the offset that a group's member would keep in a crash; -1 until it says
 	lastAck        time.Time
 	overSoftSince  time.Time
 }
 
-// The states of a feed.
+// The states of a replicaConn.
 const (
 	preparing = "wait_bgsave"
 	sending   = "send_bulk"
 	online    = "online"
 )
 
-// foreign reports whether the reader needs a script's effects: a real Redis, a tool, or
+// needsEffects reports whether the reader needs a script's effects: a real Redis, a tool, or
 // a release with another Lua.
-func (f *feed) foreign() bool { return f.peer.Dialect != Dialect && !f.peer.RDBOnly }
+func (rc *replicaConn) needsEffects() bool { return rc.peer.Dialect != Dialect && !rc.peer.RDBOnly }
 
-func (f *feed) address() string { return net.JoinHostPort(f.peer.IP, strconv.Itoa(f.peer.Port)) }
+func (rc *replicaConn) address() string {
+	return net.JoinHostPort(rc.peer.IP, strconv.Itoa(rc.peer.Port))
+}
 
 // Introduce returns the node's answer to a Moonsett replica's greeting.
 func (n *Node) Introduce() string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return fmt.Sprintf("%s %t", n.history.Birth, n.history.Seeded)
+	return fmt.Sprintf("%s %t", n.history.Origin, n.history.Seeded)
 }
 
-// Serve takes over nc, unless it fails, and feeds it in the background. In the
+// Serve takes over nc, unless it fails, and sends it the stream in the background. In the
 // end it closes nc and calls done.
 func (n *Node) Serve(nc net.Conn, peer Peer, req Request, done func()) error {
 	if !n.IsReplica() && !n.txns.Streaming() {
@@ -102,55 +105,55 @@ func (n *Node) Serve(nc net.Conn, peer Peer, req Request, done func()) error {
 	case n.IsStale() || n.backlog == nil:
 		return errors.New("NOMASTERLINK Can't SYNC while not connected with my master")
 	}
-	f := &feed{n: n, nc: nc, peer: peer, acks: req.PSync, holds: -1, loaded: make(chan struct{}), lastAck: time.Now()}
-	f.ctx, f.end = context.WithCancelCause(n.running)
-	begin := n.planLocked(f, req)
-	if len(n.feeds) == 0 {
+	rc := &replicaConn{n: n, nc: nc, peer: peer, acks: req.PSync, holds: -1, loaded: make(chan struct{}), lastAck: time.Now()}
+	rc.ctx, rc.end = context.WithCancelCause(n.running)
+	begin := n.planLocked(rc, req)
+	if len(n.replicas) == 0 {
 		n.lastPing = time.Now()
 	}
-	n.feeds = append(n.feeds, f)
-	if l := n.link.Load(); l != nil && f.foreign() {
+	n.replicas = append(n.replicas, rc)
+	if l := n.link.Load(); l != nil && rc.needsEffects() {
 		l.requestAck()
 	}
 	n.workers.Go(func() {
 		defer done()
-		f.run(begin)
+		rc.serve(begin)
 	})
 	return nil
 }
 
-// planLocked decides how a feed begins.
-func (n *Node) planLocked(f *feed, req Request) (begin func() error) {
+// planLocked chooses between a partial and a full sync, and returns the function that begins it.
+func (n *Node) planLocked(rc *replicaConn, req Request) (begin func() error) {
 	has := req.Offset - 1
-	if req.PSync && n.canResumeLocked(req.ID, has) && (!f.foreign() || has >= n.position.lastWhole) {
-		n.log.Info("a replica resumes", "replica", f.address(), "missing", n.position.offset-has)
+	if req.PSync && n.canResumeLocked(req.ID, has) && (!rc.needsEffects() || has >= n.position.lastScriptEnd) {
+		n.log.Info("a replica resumes", "replica", rc.address(), "missing", n.position.offset-has)
 		n.stats.PartialSyncs++
-		f.state, f.sent = online, has
+		rc.state, rc.sent = online, has
 		reply := "+CONTINUE\r\n"
-		if f.peer.Renames {
+		if rc.peer.Renames {
 			reply = "+CONTINUE " + n.position.id + "\r\n"
 		}
-		return func() error { return f.writeString(reply) }
+		return func() error { return rc.writeString(reply) }
 	}
 	if req.PSync && req.ID != "?" {
 		n.stats.RefusedPartialSyncs++
 	}
-	n.log.Info("a replica needs a full sync", "replica", f.address())
+	n.log.Info("a replica needs a full sync", "replica", rc.address())
 	n.stats.FullSyncs++
-	snapshot := n.shareSnapshotLocked(f)
-	f.state, f.sent = preparing, snapshot.from
+	snapshot := n.shareSnapshotLocked(rc)
+	rc.state, rc.sent = preparing, snapshot.from
 	return func() error {
 		defer n.releaseSnapshot(snapshot)
-		return f.sendSnapshot(snapshot, req.PSync)
+		return rc.sendSnapshot(snapshot, req.PSync)
 	}
 }
 
 var errSent = errors.New("it asked for the RDB only")
 
-func (f *feed) run(begin func() error) {
-	n := f.n
-	stop := context.AfterFunc(f.ctx, func() {
-		_ = f.nc.Close() // nothing more is owed to it
+func (rc *replicaConn) serve(begin func() error) {
+	n := rc.n
+	stop := context.AfterFunc(rc.ctx, func() {
+		_ = rc.nc.Close() // nothing more is owed to it
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		n.progress.Broadcast()
@@ -158,57 +161,57 @@ func (f *feed) run(begin func() error) {
 	listening := make(chan struct{})
 	go func() {
 		defer close(listening)
-		f.end(f.listen())
+		rc.end(rc.readAcks())
 	}()
 
 	err := begin()
-	if err == nil && f.peer.RDBOnly {
+	if err == nil && rc.peer.RDBOnly {
 		err = errSent
 	}
 	for err == nil {
-		err = f.sendSome()
+		err = rc.sendSome()
 	}
-	f.end(err)
+	rc.end(err)
 	stop()
-	_ = f.nc.Close()
+	_ = rc.nc.Close()
 	<-listening
 
-	n.log.Info("a replica has gone", "replica", f.address(), "reason", context.Cause(f.ctx))
+	n.log.Info("a replica has gone", "replica", rc.address(), "reason", context.Cause(rc.ctx))
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.removeFeedLocked(f)
+	n.removeReplicaLocked(rc)
 }
 
 // sendSome waits until more of the stream is synced, and sends it.
-func (f *feed) sendSome() error {
-	n := f.n
+func (rc *replicaConn) sendSome() error {
+	n := rc.n
 	n.mu.Lock()
-	for f.ctx.Err() == nil && f.sent >= n.synced {
+	for rc.ctx.Err() == nil && rc.sent >= n.synced {
 		n.progress.Wait()
 	}
-	err := f.ctx.Err()
-	if err == nil && f.foreign() && f.sent < n.position.lastWhole {
+	err := rc.ctx.Err()
+	if err == nil && rc.needsEffects() && rc.sent < n.position.lastScriptEnd {
 		err = errors.New("the stream holds a whole script, which only Moonsett can replay")
 	}
 	var data []byte
 	if err == nil {
-		data = n.backlog.from(f.sent, n.synced)
-		f.sent += int64(len(data))
+		data = n.backlog.from(rc.sent, n.synced)
+		rc.sent += int64(len(data))
 	}
 	n.mu.Unlock()
 	if err == nil {
-		_, err = f.Write(data)
+		_, err = rc.Write(data)
 	}
 	return err
 }
 
 // Write gives up on a replica that takes nothing for repl-timeout.
-func (f *feed) Write(p []byte) (written int, err error) {
+func (rc *replicaConn) Write(p []byte) (written int, err error) {
 	for part := range slices.Chunk(p, blockSize) {
-		if err := f.writeBy.renew(f.n.timeout(), f.nc.SetWriteDeadline); err != nil {
+		if err := rc.writeBy.renew(rc.n.timeout(), rc.nc.SetWriteDeadline); err != nil {
 			return written, err
 		}
-		n, err := f.nc.Write(part)
+		n, err := rc.nc.Write(part)
 		written += n
 		if err != nil {
 			return written, err
@@ -217,8 +220,8 @@ func (f *feed) Write(p []byte) (written int, err error) {
 	return written, nil
 }
 
-func (f *feed) writeString(s string) error {
-	_, err := io.WriteString(f, s)
+func (rc *replicaConn) writeString(s string) error {
+	_, err := io.WriteString(rc, s)
 	return err
 }
 
@@ -226,48 +229,49 @@ func (n *Node) timeout() time.Duration {
 	return time.Duration(n.host.Settings().ReplTimeout) * time.Second
 }
 
-// Read takes any input for a sign of life. A Redis that is loading sends newlines.
-func (f *feed) Read(p []byte) (int, error) {
-	read, err := f.nc.Read(p)
-	f.n.mu.Lock()
-	defer f.n.mu.Unlock()
-	f.lastAck = time.Now()
+// Read reads from the replica, and counts any input as a sign of life. A Redis that is loading
+// sends newlines.
+func (rc *replicaConn) Read(p []byte) (int, error) {
+	read, err := rc.nc.Read(p)
+	rc.n.mu.Lock()
+	defer rc.n.mu.Unlock()
+	rc.lastAck = time.Now()
 	return read, err
 }
 
-// listen reads what the replica says, until that fails. Nothing is answered,
+// readAcks reads what the replica says, until that fails. Nothing is answered,
 // since the connection carries the stream.
-func (f *feed) listen() error {
-	requests := resp.NewReader(f)
+func (rc *replicaConn) readAcks() error {
+	requests := resp.NewReader(rc)
 	for {
 		args, err := requests.Next(resp.Limits{Bulk: 1 << 10, Request: 4 << 10})
 		if err != nil {
 			return err
 		}
 		if strings.EqualFold(args[0], "REPLCONF") {
-			f.hear(args[1:])
+			rc.handleReplconf(args[1:])
 		}
 	}
 }
 
-func (f *feed) hear(options []string) {
-	n := f.n
+func (rc *replicaConn) handleReplconf(options []string) {
+	n := rc.n
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for ; len(options) >= 2; options = options[2:] {
 		value, _ := resp.ParseInt(options[1])
 		switch strings.ToUpper(options[0]) {
 		case "ACK":
-			f.acked = max(f.acked, value)
+			rc.acked = max(rc.acked, value)
 			select {
-			case <-f.loaded:
+			case <-rc.loaded:
 			default:
-				close(f.loaded)
+				close(rc.loaded)
 			}
 		case "FACK":
-			f.fsynced, f.syncs = max(f.fsynced, value), true
+			rc.fsynced, rc.syncs = max(rc.fsynced, value), true
 		case holdsOption:
-			f.holds = max(f.holds, value)
+			rc.holds = max(rc.holds, value)
 			n.confirmLocked()
 		case wantEffects:
 			wanted := n.wantsEffectsLocked()
@@ -280,7 +284,7 @@ func (f *feed) hear(options []string) {
 	n.settleAckWaitsLocked()
 }
 
-// enforceLimitsLocked ends the feeds that have fallen silent or too far behind,
+// enforceLimitsLocked ends the replicas' connections that have fallen silent or too far behind,
 // and trims the backlog to what the others and repl-backlog-size need.
 func (n *Node) enforceLimitsLocked() {
 	if n.backlog == nil {
@@ -293,46 +297,46 @@ func (n *Node) enforceLimitsLocked() {
 		limit.Hard = max(limit.Hard, cfg.ReplBacklogSize+2*blockSize)
 	}
 	keep := min(n.position.offset-cfg.ReplBacklogSize, n.synced)
-	for _, f := range slices.Clone(n.feeds) {
+	for _, rc := range slices.Clone(n.replicas) {
 		var why error
-		if !limit.Allows(n.position.offset-f.sent, &f.overSoftSince) {
+		if !limit.Allows(n.position.offset-rc.sent, &rc.overSoftSince) {
 			why = errors.New("it passed client-output-buffer-limit")
-		} else if f.acks && f.state == online && time.Since(f.lastAck) > n.timeout() {
+		} else if rc.acks && rc.state == online && time.Since(rc.lastAck) > n.timeout() {
 			why = errors.New("it was silent for repl-timeout")
 		}
 		if why != nil {
-			f.end(why)
-			n.removeFeedLocked(f)
+			rc.end(why)
+			n.removeReplicaLocked(rc)
 			continue
 		}
-		keep = min(keep, f.sent)
+		keep = min(keep, rc.sent)
 	}
 	n.backlog.trim(keep)
 }
 
-func (n *Node) removeFeedLocked(f *feed) {
-	if i := slices.Index(n.feeds, f); i >= 0 {
-		n.feeds = slices.Delete(n.feeds, i, i+1)
-		n.lastFeed = time.Now()
-		if f.foreign() {
+func (n *Node) removeReplicaLocked(rc *replicaConn) {
+	if i := slices.Index(n.replicas, rc); i >= 0 {
+		n.replicas = slices.Delete(n.replicas, i, i+1)
+		n.lastReplica = time.Now()
+		if rc.needsEffects() {
 			n.effectsUntil = time.Now().Add(effectsGrace)
 		}
 		n.settleAckWaitsLocked()
 	}
 }
 
-func (n *Node) dropFeedsLocked() {
-	for _, f := range slices.Clone(n.feeds) {
-		f.end(cmp.Or(n.running.Err(), errors.New("the stream has a new id")))
-		n.removeFeedLocked(f)
+func (n *Node) dropReplicasLocked() {
+	for _, rc := range slices.Clone(n.replicas) {
+		rc.end(cmp.Or(n.running.Err(), errors.New("the stream has a new id")))
+		n.removeReplicaLocked(rc)
 	}
 	n.snapshot = nil
 }
 
-// countLocked counts the feeds that are online and pass a test.
-func (n *Node) countLocked(test func(*feed) bool) (count int) {
-	for _, f := range n.feeds {
-		if f.state == online && test(f) {
+// countLocked counts the replicas that are online and pass a test.
+func (n *Node) countLocked(test func(*replicaConn) bool) (count int) {
+	for _, rc := range n.replicas {
+		if rc.state == online && test(rc) {
 			count++
 		}
 	}

@@ -10,7 +10,7 @@ import (
 // EachStored visits every key in a snapshot, even if it has expired. It holds
 // one value in memory at a time.
 func EachStored(snapshot *store.Snapshot, visit func(rdb.Key) error) error {
-	return eachDatabaseRow(snapshot, func(index int, g store.Group) error {
+	return eachDatabaseRow(snapshot, func(index int, g store.Bucket) error {
 		return snapshot.Scan(g, func(row store.Row) error {
 			held, err := loadEntry(snapshot, row)
 			if err != nil {
@@ -27,10 +27,10 @@ func (db DB) Each(visit func(rdb.Key)) {
 	db.each(func(key string, held entry) { visit(held.record(db.index, key)) })
 }
 
-// EachCopy is like Each, with values that stay as they are.
+// EachCopy visits a copy of every key, even if it has expired. It locks every slot.
 func (db DB) EachCopy(visit func(rdb.Key)) {
 	db.each(func(key string, held entry) {
-		if held.coll != nil && held.kind() != kindBlob { // to export a blob is to copy it
+		if held.coll != nil && held.encoding() != encodingBlob { // to export a blob is to copy it
 			held.coll = held.coll.clone()
 		}
 		visit(held.record(db.index, key))
@@ -39,9 +39,9 @@ func (db DB) EachCopy(visit func(rdb.Key)) {
 
 func (db DB) each(visit func(key string, held entry)) {
 	db.e.locks.LockAll()
-	d := db.surveyed()
+	d := db.forScan()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		for _, it := range d.shard(s).keys.items {
+		for _, it := range d.keysOf(s).keys.items {
 			visit(it.key, it.value)
 		}
 	}

@@ -13,8 +13,8 @@ import (
 // holds every slot gets an exact view. Any other locks only the slots whose
 // keys it is shown, and so is not held up by a slow script elsewhere.
 
-// surveyed returns the database for reading its totals and occupied slots.
-func (db DB) surveyed() *database {
+// forScan returns the database for reading its totals and occupied slots.
+func (db DB) forScan() *database {
 	db.e.locks.ScansKeyspace()
 	if db.e.locks.HoldsAll() {
 		return db.e.ks.dbs[db.index]
@@ -22,10 +22,10 @@ func (db DB) surveyed() *database {
 	return db.e.ks.committed[db.index].Load()
 }
 
-// shard locks a slot and returns its keys, which may be nil.
-func (db DB) shard(s slot.Slot) *shard {
+// keysOf locks a slot and returns its keys, which may be nil.
+func (db DB) keysOf(s slot.Slot) *slotKeys {
 	db.e.locks.Lock(s)
-	return db.e.ks.dbs[db.index].shard(s)
+	return db.e.ks.dbs[db.index].keysOf(s)
 }
 
 // Len returns the number of keys, including expired ones that are yet to go.
@@ -59,7 +59,7 @@ func (e *Editor) Totals() []Totals {
 // count adds up the slots, which must all be held.
 func (d *database) count() (sum Totals) {
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		sum.add(d.shard(s).totals())
+		sum.add(d.keysOf(s).totals())
 	}
 	return sum
 }
@@ -70,7 +70,7 @@ func (d *database) count() (sum Totals) {
 func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 	// A cursor is a slot, and a cursor into that slot's table.
 	first, hash := int(cursor>>32%slot.Count), uint32(cursor)
-	d := db.surveyed()
+	d := db.forScan()
 	var visited []slot.Slot
 	// A slot that was passed over as empty may have been given keys since.
 	confirm := func(end int) {
@@ -80,7 +80,7 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 				db.e.locks.Restart()
 			}
 		}
-		if d != db.surveyed() {
+		if d != db.forScan() {
 			db.e.locks.Restart()
 		}
 	}
@@ -95,7 +95,7 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 			return keys, uint64(s) << 32
 		}
 		visited = append(visited, s)
-		sh := db.shard(s)
+		sh := db.keysOf(s)
 		if sh == nil {
 			continue
 		}
@@ -123,9 +123,9 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 // Keys returns the keys that keep accepts. It locks every slot.
 func (db DB) Keys(keep func(key string) bool) (keys []string) {
 	db.e.locks.LockAll()
-	d := db.surveyed()
+	d := db.forScan()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		items := d.shard(s).keys.items
+		items := d.keysOf(s).keys.items
 		for i := range items {
 			if it := &items[i]; !it.value.expired(db.e.now) && keep(it.key) {
 				keys = append(keys, it.key)
@@ -137,7 +137,7 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 
 // CountIn returns the number of keys in a slot, including expired ones that are yet to go.
 func (db DB) CountIn(s slot.Slot) int {
-	if sh := db.shard(s); sh != nil {
+	if sh := db.keysOf(s); sh != nil {
 		return sh.keys.len()
 	}
 	return 0
@@ -147,7 +147,7 @@ func (db DB) CountIn(s slot.Slot) int {
 func (db DB) KeysIn(s slot.Slot, limit int) (keys []string) {
 	// It goes backwards, since the last key takes the place of one that is found expired.
 	for i := db.CountIn(s) - 1; i >= 0 && len(keys) < limit; i-- {
-		if key := db.shard(s).keys.items[i].key; db.Exists(key) {
+		if key := db.keysOf(s).keys.items[i].key; db.Exists(key) {
 			keys = append(keys, key)
 		}
 	}
@@ -156,8 +156,8 @@ func (db DB) KeysIn(s slot.Slot, limit int) (keys []string) {
 
 // RandomKey returns a random key, unless there is no key.
 func (db DB) RandomKey() (key string, ok bool) {
-	for s := range db.surveyed().occupiedAround(false) {
-		sh := db.shard(s)
+	for s := range db.forScan().occupiedAround(false) {
+		sh := db.keysOf(s)
 		if sh == nil {
 			continue
 		}

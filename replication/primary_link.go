@@ -30,10 +30,10 @@ const (
 	connected
 )
 
-// A link is a replica's tie to one primary, through any number of connections.
-// Its goroutine owns the fields that are not atomic. That of a node which stands by
-// has no address, and no goroutine.
-type link struct {
+// A primaryLink is a replica's link to one primary, through any number of connections. Its
+// goroutine owns the fields that are not atomic. That of a node which stands by has no address, and
+// no goroutine.
+type primaryLink struct {
 	n       *Node
 	address string
 	ctx     context.Context
@@ -44,9 +44,9 @@ type link struct {
 	// These are set if a group has chosen the primary: see FollowMember.
 	member, stream string
 	prove          func(context.Context, net.Conn) (bool, error)
-	// ordered is set until the first sync, if an operator has named this primary.
-	// Only then does the replica give up its data for nothing.
-	ordered bool
+	// byOperator is set until the first sync, if an operator has named this primary. Only then may
+	// an empty primary replace the replica's data.
+	byOperator bool
 	// diverged is set if a command could not be applied, so that only a full
 	// sync will do.
 	diverged bool
@@ -63,16 +63,16 @@ type link struct {
 	totalBytes  atomic.Int64 // -1 if unknown
 }
 
-func newLink(n *Node, address string, ordered bool) *link {
-	l := &link{n: n, address: address, ordered: ordered, tx: n.txns.NewTx(), ack: make(chan struct{}, 1)}
+func newPrimaryLink(n *Node, address string, ordered bool) *primaryLink {
+	l := &primaryLink{n: n, address: address, byOperator: ordered, tx: n.txns.NewTx(), ack: make(chan struct{}, 1)}
 	l.ctx, l.cancel = context.WithCancel(n.running)
 	l.tx.Replay(l)
 	return l
 }
 
-// Append makes a link the txn.Stream of its own transactions: their effects are
-// the bytes that came from the primary.
-func (l *link) Append(rows *store.Changes, _ []txn.Effect) (seq store.Seq, behind bool) {
+// Append implements txn.Stream for the transactions that apply the primary's commands. Their
+// effects are the bytes that came from the primary.
+func (l *primaryLink) Append(rows *store.Changes, _ []txn.Effect) (seq store.Seq, behind bool) {
 	n, atCommit := l.n, l.atCommit
 	l.atCommit = nil
 	if atCommit == nil && rows.Len() == 0 {
@@ -87,7 +87,7 @@ func (l *link) Append(rows *store.Changes, _ []txn.Effect) (seq store.Seq, behin
 	return n.commitLocked(rows)
 }
 
-func (l *link) run() {
+func (l *primaryLink) maintain() {
 	lastErr, began := "", time.Now()
 	for pause := firstRetry; ; pause = min(2*pause, slowestRetry) {
 		err := l.connect()
@@ -123,26 +123,26 @@ func (l *link) run() {
 	}
 }
 
-func (l *link) reportTakeover(err error) {
+func (l *primaryLink) reportTakeover(err error) {
 	if l.takeover != nil {
 		l.takeover <- err
 		l.takeover = nil
 	}
 }
 
-// An uplink is one connection to the primary.
-type uplink struct {
-	*link
+// A primaryConn is one connection to the primary.
+type primaryConn struct {
+	*primaryLink
 	nc       net.Conn
 	in       *bufio.Reader
 	readBy   deadline
 	moonsett bool   // the primary is one
-	birth    string // if so, from its history, like seeded
+	origin   string // if so, from its history, like seeded
 	seeded   bool
 }
 
 // connect follows the primary for as long as one connection lasts.
-func (l *link) connect() error {
+func (l *primaryLink) connect() error {
 	port, err := l.n.host.Port(l.ctx)
 	if err != nil {
 		return err
@@ -157,16 +157,16 @@ func (l *link) connect() error {
 	defer hangUp()
 	defer context.AfterFunc(l.ctx, hangUp)()
 
-	u := &uplink{link: l, nc: nc}
-	u.in = bufio.NewReaderSize(u, blockSize)
+	pc := &primaryConn{primaryLink: l, nc: nc}
+	pc.in = bufio.NewReaderSize(pc, blockSize)
 	l.state.Store(int32(handshaking))
-	if err := u.greet(port); err != nil {
+	if err := pc.greet(port); err != nil {
 		return err
 	}
-	if err := u.synchronize(); err != nil {
+	if err := pc.synchronize(); err != nil {
 		return err
 	}
-	l.ordered, l.diverged = false, false
+	l.byOperator, l.diverged = false, false
 	l.refusal.Store(nil)
 	follower := l.n.host.Follow(nc, l.tx)
 	defer follower.Close()
@@ -175,36 +175,36 @@ func (l *link) connect() error {
 	var acker sync.WaitGroup
 	ctx, cancel := context.WithCancel(l.ctx)
 	acker.Go(func() {
-		u.acknowledge(ctx)
+		pc.acknowledge(ctx)
 		hangUp()
 	})
 	defer acker.Wait()
 	defer hangUp()
 	defer cancel()
-	return u.follow(follower)
+	return pc.follow(follower)
 }
 
 // Read gives up on a primary that is silent for repl-timeout.
-func (u *uplink) Read(p []byte) (int, error) {
-	if err := u.readBy.renew(u.n.timeout(), u.nc.SetReadDeadline); err != nil {
+func (pc *primaryConn) Read(p []byte) (int, error) {
+	if err := pc.readBy.renew(pc.n.timeout(), pc.nc.SetReadDeadline); err != nil {
 		return 0, err
 	}
-	n, err := u.nc.Read(p)
-	u.lastIO.Store(time.Now().UnixNano())
+	n, err := pc.nc.Read(p)
+	pc.lastIO.Store(time.Now().UnixNano())
 	return n, err
 }
 
-func (u *uplink) send(args ...string) error {
-	if err := u.nc.SetWriteDeadline(time.Now().Add(u.n.timeout())); err != nil {
+func (pc *primaryConn) send(args ...string) error {
+	if err := pc.nc.SetWriteDeadline(time.Now().Add(pc.n.timeout())); err != nil {
 		return err
 	}
-	if _, err := u.nc.Write(encode(args...)); err != nil {
+	if _, err := pc.nc.Write(encode(args...)); err != nil {
 		return fmt.Errorf("send %s: %w", args[0], err)
 	}
 	return nil
 }
 
-func (l *link) requestAck() {
+func (l *primaryLink) requestAck() {
 	select {
 	case l.ack <- struct{}{}:
 	default:

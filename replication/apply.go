@@ -12,9 +12,9 @@ import (
 	"github.com/moonsett/moonsett/internal/resp"
 )
 
-// A unit is what a replica applies as one transaction: a command, or all that
-// stands between MULTI and EXEC.
-type unit struct {
+// A transaction is what a replica applies at once: a command, or all that stands between MULTI and
+// EXEC.
+type transaction struct {
 	commands [][]string
 	raw      resp.Buffer // as it stood in the stream
 	whole    bool        // it runs a script
@@ -22,63 +22,63 @@ type unit struct {
 }
 
 // follow applies the stream until the connection fails.
-func (u *uplink) follow(follower Follower) error {
-	n := u.n
+func (pc *primaryConn) follow(follower Follower) error {
+	n := pc.n
 	n.mu.Lock()
 	db := max(n.position.db, 0)
 	n.mu.Unlock()
 
-	var next unit
+	var next transaction
 	atCommit := func() {
 		n.extendLocked(next.raw.Bytes(), next.whole)
 		n.position.db, n.lastWrite = db, n.position.offset
 	}
 	finish := func(selected int) error {
-		err := u.ctx.Err()
+		err := pc.ctx.Err()
 		if err == nil {
-			db, u.atCommit = selected, atCommit
+			db, pc.atCommit = selected, atCommit
 		}
 		return err
 	}
-	for stream := resp.NewReader(u.in); ; {
+	for stream := resp.NewReader(pc.in); ; {
 		if err := next.read(stream); err != nil {
 			return err
 		}
-		if err := follower.Apply(u.ctx, db, next.commands, finish); err != nil {
+		if err := follower.Apply(pc.ctx, db, next.commands, finish); err != nil {
 			// To skip it would be to differ from the primary for good.
-			u.diverged = true
+			pc.diverged = true
 			return fmt.Errorf("a full sync is needed, because the stream cannot be applied: %w", err)
 		}
 		if next.wantsAck {
-			u.requestAck()
+			pc.requestAck()
 		}
 	}
 }
 
-func (u *unit) read(stream *resp.Reader) error {
-	u.commands = slices.Delete(u.commands, 0, len(u.commands))
-	u.whole = false
-	u.wantsAck = false
-	u.raw.Reset()
+func (t *transaction) read(stream *resp.Reader) error {
+	t.commands = slices.Delete(t.commands, 0, len(t.commands))
+	t.whole = false
+	t.wantsAck = false
+	t.raw.Reset()
 	for inMulti := false; ; {
 		args, err := stream.Next(resp.Limits{Bulk: math.MaxInt64, Request: math.MaxInt64})
 		if err != nil {
 			return err
 		}
-		u.raw.Command(args...)
+		t.raw.Command(args...)
 		is := func(name string) bool { return strings.EqualFold(args[0], name) }
 		switch {
 		case is("MULTI"), is("EXEC"):
 			inMulti = is("MULTI")
 		case is("REPLCONF"):
-			u.wantsAck = true
+			t.wantsAck = true
 		case is("PING"):
 		case inMulti:
-			u.commands = append(u.commands, slices.Clone(args))
+			t.commands = append(t.commands, slices.Clone(args))
 		default:
-			u.commands = append(u.commands, args)
+			t.commands = append(t.commands, args)
 		}
-		u.whole = u.whole || is("EVAL") || is("EVALSHA")
+		t.whole = t.whole || is("EVAL") || is("EVALSHA")
 		if !inMulti {
 			return nil
 		}
@@ -87,15 +87,15 @@ func (u *unit) read(stream *resp.Reader) error {
 
 // acknowledge tells the primary how far the replica has got, every second and
 // when asked, until ctx is done or the connection fails.
-func (u *uplink) acknowledge(ctx context.Context) {
+func (pc *primaryConn) acknowledge(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
-	for asked := u.member != ""; ; {
-		applied, synced, err := u.sendAck(-1)
-		if st := u.n.store; err == nil && asked && st != nil && synced < applied {
+	for asked := pc.member != ""; ; {
+		applied, synced, err := pc.sendAck(-1)
+		if st := pc.n.store; err == nil && asked && st != nil && synced < applied {
 			// It may be WAITAOF that asks. The node hears of the sync only after this does.
 			if err = st.WaitSynced(st.Latest()); err == nil {
-				_, _, err = u.sendAck(applied)
+				_, _, err = pc.sendAck(applied)
 			}
 		}
 		if err != nil {
@@ -104,7 +104,7 @@ func (u *uplink) acknowledge(ctx context.Context) {
 		select {
 		case <-ticker.C:
 			asked = false
-		case <-u.ack:
+		case <-pc.ack:
 			asked = true
 		case <-ctx.Done():
 			return
@@ -112,21 +112,22 @@ func (u *uplink) acknowledge(ctx context.Context) {
 	}
 }
 
-// sendAck is given an offset that is known to be on disk, and returns those it sent.
-func (u *uplink) sendAck(onDisk int64) (applied, synced int64, err error) {
-	n := u.n
+// sendAck sends REPLCONF ACK, and returns the offsets in it. onDisk is an offset that is known to
+// be synced, or -1.
+func (pc *primaryConn) sendAck(onDisk int64) (applied, synced int64, err error) {
+	n := pc.n
 	n.mu.Lock()
 	applied, synced = n.position.offset, max(n.synced, onDisk)
 	ack := []string{"REPLCONF", "ACK", strconv.FormatInt(applied, 10)}
 	if n.store != nil && synced >= 0 {
 		ack = append(ack, "FACK", strconv.FormatInt(synced, 10))
 	}
-	if u.member != "" {
+	if pc.member != "" {
 		ack = append(ack, holdsOption, strconv.FormatInt(synced, 10))
 	}
-	if u.moonsett && n.wantsEffectsLocked() {
+	if pc.moonsett && n.wantsEffectsLocked() {
 		ack = append(ack, wantEffects, "1")
 	}
 	n.mu.Unlock()
-	return applied, synced, u.send(ack...)
+	return applied, synced, pc.send(ack...)
 }

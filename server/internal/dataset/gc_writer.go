@@ -6,9 +6,9 @@ import (
 	"runtime/metrics"
 )
 
-// A tidyWriter collects the garbage that writing a snapshot leaves, which is about
-// as much as the data. Left to itself, Go would first let the heap double.
-type tidyWriter struct {
+// A gcWriter runs the garbage collector as a snapshot is written, which leaves about as much
+// garbage as there is data. Left to itself, Go would first let the heap double.
+type gcWriter struct {
 	io.Writer
 	garbage, allowed uint64
 }
@@ -22,7 +22,7 @@ const (
 	minGarbage      = 16 << 20
 )
 
-func (w *tidyWriter) Write(p []byte) (int, error) {
+func (w *gcWriter) Write(p []byte) (int, error) {
 	if w.allowed == 0 {
 		live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 		metrics.Read(live)

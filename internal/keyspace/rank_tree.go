@@ -5,16 +5,16 @@ import (
 	"sort"
 )
 
-// A ranking keeps the elements of a sorted set in order, and finds the rank of
+// A rankTree keeps the elements of a sorted set in order, and finds the rank of
 // an element, or the element of a rank, in logarithmic time.
 //
-// It is a B+tree whose nodes know their sizes. Each node is a ranking too, so a
-// small one is little more than a slice. The zero value is empty.
-type ranking struct {
+// It is an order-statistic tree: a B+tree whose nodes know their sizes. Each node is a rankTree
+// too, so a small one is little more than a slice. The zero value is empty.
+type rankTree struct {
 	// items holds a leaf's elements, or else the last element of each child.
 	items    []Scored
-	children []ranking // nil in a leaf
-	size     int       // the number of elements in all leaves
+	children []rankTree // nil in a leaf
+	size     int        // the number of elements in all leaves
 }
 
 // The limits on the items of a node. The root may have fewer.
@@ -25,7 +25,7 @@ const (
 
 // search returns the rank of the first element for which reached is true, or
 // size. reached must then be true for all later ones.
-func (r *ranking) search(reached func(Scored) bool) (rank int) {
+func (r *rankTree) search(reached func(Scored) bool) (rank int) {
 	for {
 		i := sort.Search(len(r.items), func(i int) bool { return reached(r.items[i]) })
 		if r.children == nil {
@@ -40,12 +40,12 @@ func (r *ranking) search(reached func(Scored) bool) (rank int) {
 }
 
 // rank returns the number of elements that come before e.
-func (r *ranking) rank(e Scored) int {
+func (r *rankTree) rank(e Scored) int {
 	return r.search(func(other Scored) bool { return other.Compare(e) >= 0 })
 }
 
 // at returns the element of a rank below size.
-func (r *ranking) at(rank int) Scored {
+func (r *rankTree) at(rank int) Scored {
 	for r.children != nil {
 		var i int
 		i, rank = r.locate(rank)
@@ -56,7 +56,7 @@ func (r *ranking) at(rank int) Scored {
 
 // walk yields the elements from one rank up to another, starting at one end of
 // that range. It reports whether yield wants more.
-func (r *ranking) walk(from, to int, end End, yield func(Scored) bool) bool {
+func (r *rankTree) walk(from, to int, end End, yield func(Scored) bool) bool {
 	for from < to {
 		next := from
 		if end == Back {
@@ -86,24 +86,24 @@ func (r *ranking) walk(from, to int, end End, yield func(Scored) bool) bool {
 }
 
 // add adds an element that is not there.
-func (r *ranking) add(e Scored) {
+func (r *rankTree) add(e Scored) {
 	r.insertAt(r.rank(e), e)
 	if len(r.items) > maxNodeItems {
-		*r = ranking{items: make([]Scored, 1), children: []ranking{*r}, size: r.size}
-		r.mend(0)
+		*r = rankTree{items: make([]Scored, 1), children: []rankTree{*r}, size: r.size}
+		r.rebalance(0)
 	}
 }
 
 // remove removes the element of a rank below size.
-func (r *ranking) remove(rank int) {
+func (r *rankTree) remove(rank int) {
 	r.removeAt(rank)
 	if len(r.children) == 1 {
 		*r = r.children[0]
 	}
 }
 
-func (r *ranking) clone() ranking {
-	c := ranking{slices.Clone(r.items), slices.Clone(r.children), r.size}
+func (r *rankTree) clone() rankTree {
+	c := rankTree{slices.Clone(r.items), slices.Clone(r.children), r.size}
 	for i := range c.children {
 		c.children[i] = c.children[i].clone()
 	}
@@ -112,14 +112,14 @@ func (r *ranking) clone() ranking {
 
 // locate returns the child that holds a rank, or else the last one, and the rank
 // within that child.
-func (r *ranking) locate(rank int) (i, within int) {
+func (r *rankTree) locate(rank int) (i, within int) {
 	for ; i < len(r.children)-1 && rank >= r.children[i].size; i++ {
 		rank -= r.children[i].size
 	}
 	return i, rank
 }
 
-func (r *ranking) insertAt(rank int, e Scored) {
+func (r *rankTree) insertAt(rank int, e Scored) {
 	r.size++
 	if r.children == nil {
 		r.items = slices.Insert(r.items, rank, e)
@@ -127,10 +127,10 @@ func (r *ranking) insertAt(rank int, e Scored) {
 	}
 	i, within := r.locate(rank)
 	r.children[i].insertAt(within, e)
-	r.mend(i)
+	r.rebalance(i)
 }
 
-func (r *ranking) removeAt(rank int) {
+func (r *rankTree) removeAt(rank int) {
 	r.size--
 	if r.children == nil {
 		r.items = slices.Delete(r.items, rank, rank+1)
@@ -138,12 +138,12 @@ func (r *ranking) removeAt(rank int) {
 	}
 	i, within := r.locate(rank)
 	r.children[i].removeAt(within)
-	r.mend(i)
+	r.rebalance(i)
 }
 
-// mend brings a child that has changed back within the limits, and notes its
+// rebalance brings a child that has changed back within the limits, and notes its
 // last element.
-func (r *ranking) mend(i int) {
+func (r *rankTree) rebalance(i int) {
 	if len(r.children[i].items) < minNodeItems {
 		i = max(i-1, 0)
 		left, right := &r.children[i], &r.children[i+1]
@@ -162,8 +162,8 @@ func (r *ranking) mend(i int) {
 }
 
 // part returns a new node with some of the items.
-func (r *ranking) part(from, to int) ranking {
-	p := ranking{items: slices.Clone(r.items[from:to]), size: to - from}
+func (r *rankTree) part(from, to int) rankTree {
+	p := rankTree{items: slices.Clone(r.items[from:to]), size: to - from}
 	if r.children != nil {
 		p.children = slices.Clone(r.children[from:to])
 		p.size = sizeOf(p.children)
@@ -171,9 +171,9 @@ func (r *ranking) part(from, to int) ranking {
 	return p
 }
 
-func (r *ranking) last() Scored { return r.items[len(r.items)-1] }
+func (r *rankTree) last() Scored { return r.items[len(r.items)-1] }
 
-func sizeOf(nodes []ranking) (size int) {
+func sizeOf(nodes []rankTree) (size int) {
 	for i := range nodes {
 		size += nodes[i].size
 	}
