@@ -6,6 +6,7 @@ import (
 	"net"
 	"strings"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
@@ -75,7 +76,7 @@ func (g *group) serve(kind string, c *memberConn) {
 	if kind == raftLink {
 		g.raft.streams.accept(g.track(c))
 	} else {
-		serveCalls(g.ctx, &g.workers, g.track(c), g.methods, func(bool) {})
+		rpc.Serve(g.ctx, &g.workers, g.track(c), g.handlers, func(bool) {})
 	}
 }
 
@@ -86,13 +87,13 @@ func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err err
 	switch {
 	// A sentinel often has no password, and a guest could get the key from it.
 	case kind == guestLink && !keyOnly && !n.host.Settings().Sentinel.Only:
-		return func(nc net.Conn) { n.serveGuest(nc, n.guestMethods()) }, nil
+		return func(nc net.Conn) { n.serveGuest(nc, n.guestHandlers()) }, nil
 	case g == nil || len(args) != 2:
 		return nil, errStranger
 	}
 	if _, invited := n.invitations.LoadAndDelete(args[1]); invited {
-		joinOnly := methods{}
-		joinMethod.handle(joinOnly, n.admit)
+		joinOnly := rpc.Handlers{}
+		joinMethod.Handle(joinOnly, n.admit)
 		return func(nc net.Conn) { n.serveGuest(nc, joinOnly) }, nil
 	}
 	t := g.view().Topology
@@ -105,10 +106,10 @@ func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err err
 	}, nil
 }
 
-func (n *Node) serveGuest(nc net.Conn, all methods) {
+func (n *Node) serveGuest(nc net.Conn, all rpc.Handlers) {
 	n.whereabouts.notice(nc)
 	guest := n.guests.Add(nc)
-	serveCalls(n.running, &n.workers, guest, all, guest.SetBusy)
+	rpc.Serve(n.running, &n.workers, guest, all, guest.SetBusy)
 }
 
 // takesTokens reports whether a member may be of a release that knows no handshake.

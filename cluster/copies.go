@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
@@ -22,7 +23,7 @@ type copyRequest struct {
 	Timeout  time.Duration
 }
 
-const copiesMethod method[copyRequest, none] = "copies"
+const copiesMethod rpc.Method[copyRequest, rpc.None] = "copies"
 
 // copiesFor returns what a shard must do for keys that come from this node's: have them on as
 // many replicas as they are on here, if it has so many that are up, and on one if it has any.
@@ -55,11 +56,11 @@ func (t *term) awaitCopies(request copyRequest, timeout time.Duration, wait Wait
 	ctx, cancel := context.WithTimeout(t.ctx, timeout+time.Second)
 	defer cancel()
 	request.Timeout = timeout
-	_, err := copiesMethod.call(ctx, g.member(receiver.ID), request)
+	_, err := copiesMethod.Call(ctx, g.member(receiver.ID), request)
 	switch {
 	case err == nil:
 		return nil
-	case !isRefusal(err):
+	case !rpc.IsRefusal(err):
 		return fmt.Errorf("IOERR The target, %s, does not answer", receiver.Address())
 	case !strings.HasPrefix(err.Error(), "ERR unknown method"):
 		return err
@@ -74,16 +75,16 @@ func tooFewCopies(target topology.Node, replicas int) error {
 		"If one is lost for good, use CLUSTER FORGET", target.Address(), replicas)
 }
 
-func (n *Node) answerCopies(ctx context.Context, request copyRequest) (none, error) {
+func (n *Node) answerCopies(ctx context.Context, request copyRequest) (rpc.None, error) {
 	t := n.term.Load()
 	if t == nil || t.Term != request.Term {
-		return none{}, errors.New("TRYAGAIN The target is failing over")
+		return rpc.None{}, errors.New("TRYAGAIN The target is failing over")
 	}
 	ctx, cancel := context.WithTimeout(ctx, request.Timeout)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	if !n.replication.AwaitHolders(ctx, request.Replicas) || !t.serves() {
-		return none{}, tooFewCopies(n.view.Load().self, request.Replicas)
+		return rpc.None{}, tooFewCopies(n.view.Load().self, request.Replicas)
 	}
-	return none{}, nil
+	return rpc.None{}, nil
 }

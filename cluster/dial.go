@@ -1,19 +1,17 @@
 package cluster
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/internal/resp"
 )
 
 // headStart is how long one of a member's addresses is tried alone, before the next is too.
@@ -35,7 +33,7 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 	outcomes, decided := make(chan outcome), make(chan struct{})
 	defer close(decided)
 	try := func(address string) {
-		longer, cancel := g.linger(ctx)
+		longer, cancel := rpc.WithGrace(g.ctx, ctx)
 		defer cancel()
 		conn, err := g.dialAt(ctx, longer, kind, id, address)
 		select {
@@ -70,14 +68,14 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 // dialAt connects to a member at one address. If id is "", any member will do.
 func (g *group) dialAt(dialing, opening context.Context, kind, id, address string) (*memberConn, error) {
 	c := &memberConn{outgoing: true}
-	nc, err := g.n.connect(dialing, opening, address, func(s *session) error {
+	nc, err := g.n.connect(dialing, opening, address, func(s *rpc.Session) error {
 		err := g.shakeHands(s, kind, id, c)
 		if t := g.view().Topology; errors.Is(err, errNoHandshake) && takesTokens(t) && id != "" {
 			c.node, c.valid = id, takesTokens
 			if t.Sentinel {
-				return s.introduce(credentials{}, "GROUPLINK", kind, token(t, kind, id))
+				return s.Upgrade(rpc.Credentials{}, "GROUPLINK", kind, token(t, kind, id))
 			}
-			return s.introduce(g.n.ownCredentials(), "LINK", kind, token(t, kind, id))
+			return s.Upgrade(g.n.ownCredentials(), "LINK", kind, token(t, kind, id))
 		}
 		return err
 	})
@@ -95,9 +93,9 @@ var (
 )
 
 // shakeHands is the caller's side. It tells c who has answered.
-func (g *group) shakeHands(s *session, kind, id string, c *memberConn) error {
+func (g *group) shakeHands(s *rpc.Session, kind, id string, c *memberConn) error {
 	h := g.newHandshake(true, id)
-	reply, err := s.ask("MOONSETT", "CHALLENGE", h.ours)
+	reply, err := handshakeStep(s, "MOONSETT", "CHALLENGE", h.ours)
 	switch {
 	case err != nil:
 		return err
@@ -106,7 +104,7 @@ func (g *group) shakeHands(s *session, kind, id string, c *memberConn) error {
 	case id != "" && h.peer.Node != id:
 		return errOtherMember
 	}
-	if reply, err = s.ask("MOONSETT", "PROVE", h.prove(claim{Kind: kind})); err != nil {
+	if reply, err = handshakeStep(s, "MOONSETT", "PROVE", h.prove(claim{Kind: kind})); err != nil {
 		return err
 	}
 	theirs, valid, err := h.verify(g.view().Topology, reply)
@@ -130,7 +128,7 @@ func (n *Node) proveReplica(ctx context.Context, nc net.Conn, primary string) (p
 	if g == nil {
 		return false, errNoLeader
 	}
-	err = during(ctx, nc, func() error { return g.shakeHands(newSession(nc), replicaLink, primary, new(memberConn)) })
+	err = rpc.WithContext(ctx, nc, func() error { return g.shakeHands(rpc.NewSession(nc), replicaLink, primary, new(memberConn)) })
 	if errors.Is(err, errNoHandshake) && takesTokens(g.view().Topology) {
 		return false, nil
 	}
@@ -146,82 +144,39 @@ func token(t *topology.Topology, kind, node string) string {
 	return hex.EncodeToString(sign(t.Key, message))
 }
 
-// credentials are the arguments of AUTH. There is no password if there is no need.
-type credentials struct {
-	user, password string
-	// needed is set if a server that would do without the password is not to be trusted.
-	needed bool
-}
-
-func (n *Node) ownCredentials() credentials {
+func (n *Node) ownCredentials() rpc.Credentials {
 	cfg := n.host.Settings()
 	if cfg.MasterAuth == "" {
-		return credentials{password: cfg.RequirePass}
+		return rpc.Credentials{Password: cfg.RequirePass}
 	}
-	return credentials{user: cfg.MasterUser, password: cfg.MasterAuth}
+	return rpc.Credentials{User: cfg.MasterUser, Password: cfg.MasterAuth}
 }
 
-func (n *Node) dialGuest(ctx context.Context, address string, as credentials) (*link, error) {
-	nc, err := n.connect(ctx, ctx, address, func(s *session) error { return s.introduce(as, "LINK", guestLink) })
+func (n *Node) dialGuest(ctx context.Context, address string, as rpc.Credentials) (*rpc.Conn, error) {
+	nc, err := n.connect(ctx, ctx, address, func(s *rpc.Session) error { return s.Upgrade(as, "LINK", guestLink) })
 	if err != nil {
 		return nil, err
 	}
-	return newLink(nc), nil
+	return rpc.NewConn(nc), nil
 }
 
 // connect returns a connection that open has made into a link. Each step has a context of its own.
-func (n *Node) connect(dialing, opening context.Context, address string, open func(*session) error) (net.Conn, error) {
+func (n *Node) connect(dialing, opening context.Context, address string, open func(*rpc.Session) error) (net.Conn, error) {
 	nc, err := n.host.Dial(dialing, address)
 	if err != nil {
 		return nil, err
 	}
 	n.whereabouts.notice(nc)
-	if err := during(opening, nc, func() error { return open(newSession(nc)) }); err != nil {
+	if err := rpc.WithContext(opening, nc, func() error { return open(rpc.NewSession(nc)) }); err != nil {
 		nc.Close()
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	return n.links.Add(nc), nil
 }
 
-// during runs fn, whose reads and writes on nc fail once ctx is done. If it is, nc is of
-// no further use.
-func during(ctx context.Context, nc net.Conn, fn func() error) error {
-	stop := context.AfterFunc(ctx, func() { _ = nc.SetDeadline(time.Now()) }) // it fails only if nc is closed
-	err := fn()
-	if !stop() {
-		return ctx.Err()
-	}
-	return err
-}
-
-// A session is a connection to another node while it is still a client's. Each reply is one line.
-type session struct {
-	nc net.Conn
-	in *bufio.Reader
-}
-
-func newSession(nc net.Conn) *session { return &session{nc, bufio.NewReader(nc)} }
-
-func (s *session) send(commands ...[]string) error {
-	var request resp.Buffer
-	for _, args := range commands {
-		request.Command(args...)
-	}
-	_, err := s.nc.Write(request.Bytes())
-	return err
-}
-
-func (s *session) receive() (string, error) {
-	line, err := s.in.ReadSlice('\n')
-	return strings.TrimSpace(string(line)), err
-}
-
-// ask takes a step of a handshake.
-func (s *session) ask(args ...string) (string, error) {
-	if err := s.send(args); err != nil {
-		return "", err
-	}
-	line, err := s.receive()
+// handshakeStep sends one command of a handshake, and returns the text of its reply.
+func handshakeStep(s *rpc.Session, args ...string) (string, error) {
+	line, err := s.Do(args...)
 	switch text, ok := strings.CutPrefix(line, "+"); {
 	case ok || err != nil:
 		return text, err
@@ -231,40 +186,4 @@ func (s *session) ask(args ...string) (string, error) {
 		return "", errStranger
 	}
 	return "", fmt.Errorf("it answers %.200q", line)
-}
-
-var errNotMoonsett = errors.New("it is not Moonsett, or too old a release")
-
-// introduce logs in, and sends a subcommand of MOONSETT.
-func (s *session) introduce(as credentials, args ...string) error {
-	var commands [][]string
-	if as.password != "" {
-		commands = append(commands, slices.DeleteFunc([]string{"AUTH", as.user, as.password}, func(arg string) bool { return arg == "" }))
-	}
-	commands = append(commands, append([]string{"MOONSETT"}, args...))
-	if err := s.send(commands...); err != nil {
-		return err
-	}
-	// Only the last reply counts, since a node that needs no password may refuse one.
-	var replies []string
-	for range commands {
-		line, err := s.receive()
-		if err != nil && len(replies) == 0 {
-			return err
-		}
-		replies = append(replies, line)
-	}
-	switch last := replies[len(replies)-1]; {
-	case last == "+OK" && as.needed && replies[0] != last:
-		return errors.New("it does not have the password")
-	case last == "+OK":
-		return nil
-	case strings.HasPrefix(last, "-ERR unknown command"):
-		return errNotMoonsett
-	case last == "" || strings.HasPrefix(last, "-NOAUTH"):
-		code, _, _ := strings.Cut(replies[0], " ") // the rest may repeat the password
-		return fmt.Errorf("it answers %.20s", code)
-	default:
-		return fmt.Errorf("it answers %.200q", last)
-	}
 }

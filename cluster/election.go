@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 const (
@@ -23,7 +25,7 @@ func paceElections(ctx context.Context, r *raft.Raft) {
 	doublings := 0
 	lastTerm := r.CurrentTerm()
 	lastChange := time.Now()
-	for failed := false; pause(ctx, base.ElectionTimeout, nil); {
+	for failed := false; wakeup.Sleep(ctx, base.ElectionTimeout, nil); {
 		term, was := r.CurrentTerm(), doublings
 		switch _, leader := r.LeaderWithID(); {
 		case leader == "" && term > lastTerm:

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/txn/command"
@@ -97,7 +98,7 @@ func (t *term) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number 
 	}
 	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
 	defer cancel()
-	if _, err := passMethod.call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
+	if _, err := passMethod.Call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
 		return errNoFloor
 	}
 	t.floors.raise(target, floor)
@@ -105,14 +106,14 @@ func (t *term) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number 
 }
 
 // passMethod has a primary pass a floor.
-const passMethod method[int64, none] = "pass"
+const passMethod rpc.Method[int64, rpc.None] = "pass"
 
-func (n *Node) passFloor(_ context.Context, floor int64) (none, error) {
+func (n *Node) passFloor(_ context.Context, floor int64) (rpc.None, error) {
 	t := n.term.Load()
 	if t == nil || !t.serves() {
-		return none{}, errDown
+		return rpc.None{}, errDown
 	}
 	tx := n.txns.NewTx()
 	tx.PassSequence(floor)
-	return none{}, errors.Join(t.awaitSafe(tx), n.txns.WaitSynced(tx.Seen()))
+	return rpc.None{}, errors.Join(t.awaitSafe(tx), n.txns.WaitSynced(tx.Seen()))
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
@@ -41,7 +42,7 @@ func describeJSON(path string, t reflect.Type) (lines []string) {
 	return lines
 }
 
-func describeMethod[Request, Result any](m method[Request, Result]) []string {
+func describeMethod[Request, Result any](m rpc.Method[Request, Result]) []string {
 	return slices.Concat([]string{"method " + string(m)},
 		describeJSON(string(m)+"?", reflect.TypeFor[Request]()), describeJSON(string(m)+"!", reflect.TypeFor[Result]()))
 }
@@ -54,7 +55,7 @@ func TestNamesOnDiskAndOnTheWireStayAsTheyAre(t *testing.T) {
 		describeMethod(locateMethod), describeMethod(pledgeMethod), describeMethod(publishMethod), describeMethod(releaseMethod),
 		describeMethod(settleMethod), describeMethod(copiesMethod), describeMethod(passMethod), describeMethod(claimMethod))
 	for name, value := range map[string]any{
-		"topology": new(topology.Topology), "record": record{}, "entry": logEntry{}, "envelope": envelope[json.RawMessage]{},
+		"topology": new(topology.Topology), "record": record{}, "entry": logEntry{}, "envelope": rpc.Envelope[json.RawMessage]{},
 		"challenge": challenge{}, "claim": claim{}, "proof": proof{},
 	} {
 		got = append(got, describeJSON(name, reflect.TypeOf(value))...)

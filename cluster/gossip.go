@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/serf/serf"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // gossip is what serf has heard of the other nodes. It only ever hurries a decision, or
@@ -49,7 +50,7 @@ func (s *gossip) rumour(id string) rumour {
 func (g *group) keepGossiping() {
 	s := &g.gossip
 	defer s.stop()
-	for ; g.ctx.Err() == nil; pause(g.ctx, g.n.fraction(10, time.Second), nil) {
+	for ; g.ctx.Err() == nil; wakeup.Sleep(g.ctx, g.n.fraction(10, time.Second), nil) {
 		v := g.view()
 		p := g.n.profile(v)
 		moved := p.Address() != s.as.Address() || p.BusPort != s.as.BusPort

@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 )
 
 // A greeting is what a server says of itself. Node and Group are empty if it is in none.
@@ -43,7 +45,7 @@ func (hello greeting) watches(name string) bool {
 	return hello.isBrief() || slices.Contains(hello.Monitors, name)
 }
 
-func (n *Node) greet(context.Context, none) (greeting, error) { return n.greeting(), nil }
+func (n *Node) greet(context.Context, rpc.None) (greeting, error) { return n.greeting(), nil }
 
 func (n *Node) greeting() greeting {
 	hello := greeting{

@@ -4,11 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/task"
 )
 
@@ -24,9 +28,9 @@ type group struct {
 	cancel  context.CancelFunc
 	workers task.Group
 
-	raft    *raftNode
-	gossip  gossip
-	methods methods
+	raft     *raftNode
+	gossip   gossip
+	handlers rpc.Handlers
 	// leading is nil unless the node is the leader.
 	leading atomic.Pointer[leader]
 	known   knownLeader
@@ -45,36 +49,36 @@ type group struct {
 	last atomic.Pointer[view]
 
 	mu       sync.Mutex
-	peers    map[string]*peer
+	pools    map[string]*rpc.Pool
 	outboxes map[string]*outbox
 }
 
 // takePart starts on the group of a view. The caller holds joining.
 func (n *Node) takePart(v *view) (err error) {
 	g := &group{
-		n: n, self: v.self.ID, origin: v.Topology, methods: methods{},
+		n: n, self: v.self.ID, origin: v.Topology, handlers: rpc.Handlers{},
 		book:   addressBook{contacts: map[string]contact{}, hints: map[string]string{}},
 		conns:  memberConns{open: map[*memberConn]bool{}},
 		unique: make(chan struct{}), beatNow: make(chan struct{}, 1), locateNow: make(chan struct{}, 1),
-		peers: map[string]*peer{}, outboxes: map[string]*outbox{},
+		pools: map[string]*rpc.Pool{}, outboxes: map[string]*outbox{},
 	}
 	g.ctx, g.cancel = context.WithCancel(n.running)
 	g.last.Store(v)
-	joinMethod.handle(g.methods, n.admit)
-	helloMethod.handle(g.methods, n.greet)
-	statusMethod.handle(g.methods, g.status)
-	topologyMethod.handle(g.methods, g.topology)
-	locateMethod.handle(g.methods, g.locate)
-	claimMethod.handle(g.methods, g.grantClaim)
-	pledgeMethod.handle(g.methods, g.givePledge)
-	beatMethod.handle(g.methods, asLeader(g, (*leader).beat))
-	newsMethod.handle(g.methods, asLeader(g, (*leader).news))
-	proposeMethod.handle(g.methods, asLeader(g, (*leader).propose))
-	releaseMethod.handle(g.methods, n.releaseForPeer)
-	settleMethod.handle(g.methods, n.answerSettle)
-	copiesMethod.handle(g.methods, n.answerCopies)
-	passMethod.handle(g.methods, n.passFloor)
-	publishMethod.handle(g.methods, g.deliver)
+	joinMethod.Handle(g.handlers, n.admit)
+	helloMethod.Handle(g.handlers, n.greet)
+	statusMethod.Handle(g.handlers, g.status)
+	topologyMethod.Handle(g.handlers, g.topology)
+	locateMethod.Handle(g.handlers, g.locate)
+	claimMethod.Handle(g.handlers, g.grantClaim)
+	pledgeMethod.Handle(g.handlers, g.givePledge)
+	beatMethod.Handle(g.handlers, asLeader(g, (*leader).beat))
+	newsMethod.Handle(g.handlers, asLeader(g, (*leader).news))
+	proposeMethod.Handle(g.handlers, asLeader(g, (*leader).propose))
+	releaseMethod.Handle(g.handlers, n.releaseForPeer)
+	settleMethod.Handle(g.handlers, n.answerSettle)
+	copiesMethod.Handle(g.handlers, n.answerCopies)
+	passMethod.Handle(g.handlers, n.passFloor)
+	publishMethod.Handle(g.handlers, g.deliver)
 	if g.raft, err = openRaft(g); err != nil {
 		g.cancel()
 		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)
@@ -123,8 +127,8 @@ func (n *Node) leaveGroup() error {
 	g.workers.Wait()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for _, p := range g.peers {
-		p.hangUp()
+	for _, p := range g.pools {
+		p.CloseIdle()
 	}
 	return errors.Join(err, n.writeDown(n.view.Load()))
 }
@@ -160,16 +164,26 @@ func (g *group) view() *view {
 }
 
 // member returns a node to call, which may be this one.
-func (g *group) member(id string) callee {
+func (g *group) member(id string) rpc.Callee {
 	if id == g.self {
-		return g.methods
+		return g.handlers
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.peers[id] == nil {
-		g.peers[id] = g.newPeer(id)
+	if g.pools[id] == nil {
+		g.pools[id] = rpc.NewPool(g.ctx, &g.workers, func(ctx context.Context) (net.Conn, error) {
+			// The dial has a limit of its own, since the member may turn up at another address meanwhile.
+			ctx, cancel := context.WithTimeout(ctx, max(g.n.fraction(2, 2*time.Second), time.Second))
+			defer cancel()
+			return g.dial(ctx, callLink, id)
+		})
 	}
-	return g.peers[id]
+	return g.pools[id]
+}
+
+// callAll calls members in parallel, and yields the results that arrive before ctx is done.
+func callAll[Result any](ctx context.Context, g *group, m rpc.Method[rpc.None, Result], nodes []string) iter.Seq2[string, Result] {
+	return rpc.CallAll(ctx, &g.workers, m, nodes, g.member)
 }
 
 // keepFiles writes down each topology that lasts for more than a moment. After a failure
@@ -177,10 +191,10 @@ func (g *group) member(id string) callee {
 func (g *group) keepFiles() {
 	const moment = 200 * time.Millisecond
 	var written uint64
-	for pause(g.ctx, moment, nil) {
+	for wakeup.Sleep(g.ctx, moment, nil) {
 		v := g.view()
 		if v.Version == written {
-			pause(g.ctx, time.Minute, v.changed)
+			wakeup.Sleep(g.ctx, time.Minute, v.changed)
 			continue
 		}
 		err := g.n.writeDown(v)
@@ -201,7 +215,7 @@ func (g *group) keepProfile() {
 		if !v.confirmed {
 			confirmed = v.changed
 		}
-		pause(g.ctx, 2*tendInterval, confirmed)
+		wakeup.Sleep(g.ctx, 2*tendInterval, confirmed)
 	}
 }
 
@@ -214,7 +228,7 @@ func (g *group) sendProfile(ctx context.Context) error {
 	if p.Timeout < v.self.Timeout {
 		// The leader will go by the shorter timeout, so the lease must first.
 		g.n.update(g.origin, func(v *view) { v.leaseLength = min(v.leaseLength, leaseFor(p.Timeout)) })
-		signal(g.beatNow)
+		wakeup.Signal(g.beatNow)
 	}
 	return g.propose(ctx, topology.Update{Node: g.self, Profile: p})
 }

@@ -5,14 +5,16 @@ import (
 	"errors"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // What a node asks of the leader.
 const (
-	beatMethod    method[beat, answer]     = "beat"
-	newsMethod    method[inquiry, answer]  = "news"
-	proposeMethod method[proposal, answer] = "propose"
+	beatMethod    rpc.Method[beat, answer]     = "beat"
+	newsMethod    rpc.Method[inquiry, answer]  = "news"
+	proposeMethod rpc.Method[proposal, answer] = "propose"
 )
 
 // A stamp says who asks, and which topology it has.
@@ -84,7 +86,7 @@ func (g *group) keepBeating() {
 		if g.view().isMember() && g.beat() != nil {
 			interval /= 8
 		}
-		pause(g.ctx, interval, g.beatNow)
+		wakeup.Sleep(g.ctx, interval, g.beatNow)
 	}
 }
 
@@ -130,9 +132,9 @@ func (n *Node) report(v *view) topology.Report {
 // keepInformed hears of each change soon after it is made. The pause lets many that come
 // together, as when slots are moved, arrive as one answer.
 func (g *group) keepInformed() {
-	for ; g.ctx.Err() == nil; pause(g.ctx, retryPause, nil) {
+	for ; g.ctx.Err() == nil; wakeup.Sleep(g.ctx, retryPause, nil) {
 		if v := g.view(); !v.isMember() || !v.inTouch() {
-			pause(g.ctx, time.Minute, v.changed)
+			wakeup.Sleep(g.ctx, time.Minute, v.changed)
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, 2*newsWait)
@@ -163,13 +165,13 @@ var errFailed = errors.New("ERR The server is stopping after a failure of its di
 // not a refusal leaves the outcome open.
 func (g *group) propose(ctx context.Context, change topology.Change) error {
 	if err := g.view().Allows(change); err != nil {
-		return refusal(err.Error()) // a leader of an older release could not even read it
+		return rpc.Refusal(err.Error()) // a leader of an older release could not even read it
 	}
 	ctx, cancel := context.WithTimeout(ctx, proposalTime)
 	defer cancel()
 	defer context.AfterFunc(g.ctx, cancel)()
 	forget, _ := change.(topology.Forget)
-	for again := false; ctx.Err() == nil; again = pause(ctx, retryPause, nil) {
+	for again := false; ctx.Err() == nil; again = wakeup.Sleep(ctx, retryPause, nil) {
 		a, err := ask(ctx, g, proposeMethod, func() proposal { return proposal{g.stamp(), topology.Entry{Change: change}} })
 		switch v := g.view(); {
 		case err == nil && a.Refusal == "", forget.Node == g.self && !v.isMember():
@@ -177,9 +179,9 @@ func (g *group) propose(ctx context.Context, change topology.Change) error {
 		case err == nil && again && v.InEffect(change):
 			return nil // an earlier try has made it
 		case err == nil:
-			return refusal(a.Refusal)
+			return rpc.Refusal(a.Refusal)
 		case !v.isMember():
-			return refusal(errForgotten.Error())
+			return rpc.Refusal(errForgotten.Error())
 		case g.n.Err() != nil:
 			return errFailed
 		}
@@ -188,7 +190,7 @@ func (g *group) propose(ctx context.Context, change topology.Change) error {
 }
 
 // ask calls the leader, and learns the news in its answer.
-func ask[Request any](ctx context.Context, g *group, m method[Request, answer], request func() Request) (answer, error) {
+func ask[Request any](ctx context.Context, g *group, m rpc.Method[Request, answer], request func() Request) (answer, error) {
 	id, deposed := g.known.get()
 	if id == "" {
 		if id, deposed = g.findLeader(ctx); id == "" {
@@ -198,7 +200,7 @@ func ask[Request any](ctx context.Context, g *group, m method[Request, answer], 
 	call, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(deposed, cancel)()
-	a, err := m.call(call, g.member(id), request())
+	a, err := m.Call(call, g.member(id), request())
 	if err == nil {
 		err = g.learn(a.news)
 	}

@@ -9,7 +9,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // A leader is a node's leadership for one of Raft's terms. It decides by the pure functions
@@ -75,7 +77,7 @@ func (g *group) seekLeadership() {
 func (l *leader) run() {
 	g := l.g
 	for l.takeOffice() != nil {
-		if !pause(l.ctx, decisionInterval, nil) {
+		if !wakeup.Sleep(l.ctx, decisionInterval, nil) {
 			return
 		}
 	}
@@ -84,20 +86,20 @@ func (l *leader) run() {
 	}
 	g.leading.Store(l)
 	defer g.leading.Store(nil)
-	signal(g.beatNow)
+	wakeup.Signal(g.beatNow)
 
 	// A voter that is slow to be added must not hold up a failover.
 	var seater sync.WaitGroup
 	defer seater.Wait()
 	seater.Go(l.keepProbing)
 	seater.Go(func() {
-		for pause(l.ctx, 2*decisionInterval, l.seatNow) {
+		for wakeup.Sleep(l.ctx, 2*decisionInterval, l.seatNow) {
 			l.seating.Lock()
 			_ = l.seatVoters("") // it is tried again
 			l.seating.Unlock()
 		}
 	})
-	for ; l.ctx.Err() == nil; pause(l.ctx, decisionInterval, l.wake) {
+	for ; l.ctx.Err() == nil; wakeup.Sleep(l.ctx, decisionInterval, l.wake) {
 		t, seen := l.survey()
 		if !l.inOffice() {
 			continue
@@ -108,8 +110,8 @@ func (l *leader) run() {
 		}
 		for _, change := range changes {
 			if l.commit(change) == nil {
-				signal(l.wake)
-				signal(l.seatNow)
+				wakeup.Signal(l.wake)
+				wakeup.Signal(l.seatNow)
 			}
 		}
 	}
@@ -159,7 +161,7 @@ func (l *leader) survey() (*topology.Topology, topology.Sightings) {
 func (l *leader) commit(change topology.Change) error {
 	t, _ := l.g.raft.machine.state()
 	if next, err := t.Apply(change); err != nil {
-		return refusal(err.Error())
+		return rpc.Refusal(err.Error())
 	} else if next == t {
 		return nil
 	}
@@ -207,10 +209,10 @@ func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
 	shard := t.ShardOf(b.Node)
 	restarted := before == nil || b.Report.Boot != before.Boot
 	if restarted {
-		signal(l.probeNow)
+		wakeup.Signal(l.probeNow)
 	}
 	if restarted || shard.Vacant || b.Report.Stopping || b.Report.Resigned != before.Resigned {
-		signal(l.wake)
+		wakeup.Signal(l.wake)
 	}
 	if shard.LedBy(b.Node, b.Report.Boot) {
 		a.Leased, a.Timeout = shard.Stream(), t.Nodes[b.Node].Timeout
@@ -256,7 +258,7 @@ func (l *leader) news(ctx context.Context, q inquiry) (answer, error) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(l.ctx, cancel)()
-		pause(ctx, newsWait, changed)
+		wakeup.Sleep(ctx, newsWait, changed)
 	}
 	return answer{}, l.ctx.Err()
 }
@@ -268,10 +270,10 @@ func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
 	} else if t.Has(p.Node) {
 		err = l.commit(p.Change.Change)
 	} else {
-		err = refusal(errForgotten.Error())
+		err = rpc.Refusal(errForgotten.Error())
 	}
-	signal(l.wake)
-	if isRefusal(err) {
+	wakeup.Signal(l.wake)
+	if rpc.IsRefusal(err) {
 		return answer{Refusal: err.Error()}, nil
 	}
 	return a, err
@@ -280,7 +282,7 @@ func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
 // forget first takes the node's vote away, since it may be reset or gone a moment later.
 func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 	if _, err := t.Apply(change); err != nil {
-		return refusal(err.Error())
+		return rpc.Refusal(err.Error())
 	}
 	l.seating.Lock()
 	defer l.seating.Unlock()
@@ -291,7 +293,7 @@ func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 		return err
 	}
 	if slices.Contains(l.g.raft.voters(), change.Node) {
-		return refusal("ERR Can't forget the only voter while no other node is up")
+		return rpc.Refusal("ERR Can't forget the only voter while no other node is up")
 	}
 	return l.commit(change)
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
@@ -43,7 +44,7 @@ func (k *knownLeader) forget(which context.Context) {
 	}
 }
 
-const statusMethod method[none, status] = "status"
+const statusMethod rpc.Method[rpc.None, status] = "status"
 
 // A status is what any node says of the leadership.
 type status struct {
@@ -67,7 +68,7 @@ func (s status) canVote(generation uint64) bool {
 	return s.Generation == generation && (s.Level == 0 || s.LastIndex > 0)
 }
 
-func (g *group) status(context.Context, none) (status, error) {
+func (g *group) status(context.Context, rpc.None) (status, error) {
 	s := status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Level: topology.Latest, LastIndex: g.raft.LastIndex()}
 	s.Leader, _ = g.known.get()
 	if g.leading.Load() != nil {

@@ -1,8 +1,6 @@
 package cluster
 
 import (
-	"encoding/json"
-	"io"
 	"maps"
 	"net"
 	"slices"
@@ -10,6 +8,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // Nodes reach each other through the port for clients, so TLS covers them too. A member opens
@@ -41,29 +40,6 @@ func (n *Node) Descriptors() int {
 		return files + maxGossipConns + max(links, usualLinks+linksPerNode*len(v.Nodes))
 	}
 	return links
-}
-
-// A link carries one call at a time.
-type link struct {
-	net.Conn
-	in  *json.Decoder
-	out *json.Encoder
-	// room is how much more may be read for the present message.
-	room io.LimitedReader
-}
-
-// maxMessage has room for the longest message that a client can publish by default.
-const maxMessage = 1 << 30
-
-func newLink(nc net.Conn) *link {
-	l := &link{Conn: nc, out: json.NewEncoder(nc), room: io.LimitedReader{R: nc}}
-	l.in = json.NewDecoder(&l.room)
-	return l
-}
-
-func (l *link) receive(message any) error {
-	l.room.N = maxMessage
-	return l.in.Decode(message)
 }
 
 // A memberConn is a connection with another member. It is closed when that is forgotten or has
@@ -131,6 +107,6 @@ func (g *group) keepConnsValid() {
 			g.conns.closeIf(func(c *memberConn) bool { return !c.valid(checked) })
 			g.n.replication.DropMembers(slices.DeleteFunc(slices.Clone(v.Forgotten), v.Has))
 		}
-		pause(g.ctx, time.Minute, v.changed)
+		wakeup.Sleep(g.ctx, time.Minute, v.changed)
 	}
 }

@@ -8,6 +8,9 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // An addressBook holds where members have been found. The topology has their addresses too,
@@ -41,7 +44,7 @@ func (g *group) noteContact(id, boot, address string) {
 	}
 	g.conns.closeIf(func(c *memberConn) bool { return c.node == id && c.boot != boot })
 	if v := g.view(); !v.inTouch() && address != v.Nodes[id].Address() {
-		signal(g.locateNow)
+		wakeup.Signal(g.locateNow)
 	}
 }
 
@@ -71,10 +74,10 @@ func (g *group) addressesOf(id string) (addresses []string) {
 	return addresses
 }
 
-const locateMethod method[none, map[string]string] = "locate"
+const locateMethod rpc.Method[rpc.None, map[string]string] = "locate"
 
 // locate returns the addresses of the members with which the node has a connection.
-func (g *group) locate(context.Context, none) (map[string]string, error) {
+func (g *group) locate(context.Context, rpc.None) (map[string]string, error) {
 	open, addresses := g.conns.all(), map[string]string{}
 	g.book.mu.Lock()
 	defer g.book.mu.Unlock()
@@ -89,7 +92,7 @@ func (g *group) keepLocating() {
 		if v := g.view(); v.isMember() && len(v.Nodes) > 1 && (first || !v.inTouch()) {
 			g.locateAll(v)
 		}
-		pause(g.ctx, g.n.fraction(2, time.Second), g.locateNow)
+		wakeup.Sleep(g.ctx, g.n.fraction(2, time.Second), g.locateNow)
 	}
 }
 
@@ -98,7 +101,7 @@ func (g *group) locateAll(v *view) {
 	defer cancel()
 	var trying sync.WaitGroup
 	defer trying.Wait()
-	linked, _ := g.locate(ctx, none{}) // it never fails
+	linked, _ := g.locate(ctx, rpc.None{}) // it never fails
 	for _, address := range g.n.seeds() {
 		if address != g.n.profile(v).Address() && !slices.Contains(slices.Collect(maps.Values(linked)), address) {
 			trying.Go(func() { _, _ = g.reach(ctx, address) }) // it is only a guess
@@ -122,7 +125,7 @@ func (n *Node) seeds() (addresses []string) {
 
 // reach has the node and any member at an address learn of each other. It returns the run of that member.
 func (g *group) reach(ctx context.Context, address string) (run, error) {
-	longer, cancel := g.linger(ctx)
+	longer, cancel := rpc.WithGrace(g.ctx, ctx)
 	defer cancel()
 	c, err := g.dialAt(ctx, longer, callLink, "", address)
 	if err != nil {

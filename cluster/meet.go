@@ -7,27 +7,29 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
 // What a guest may ask. It is always the node that joins which asks to, so one without the
 // password cannot be brought in by a member that has it.
 const (
-	helloMethod  method[none, greeting]                    = "hello"
-	joinMethod   method[topology.Join, *topology.Topology] = "join"
-	inviteMethod method[invitation, none]                  = "invite"
+	helloMethod  rpc.Method[rpc.None, greeting]                = "hello"
+	joinMethod   rpc.Method[topology.Join, *topology.Topology] = "join"
+	inviteMethod rpc.Method[invitation, rpc.None]              = "invite"
 )
 
-func (n *Node) guestMethods() methods {
-	all := methods{}
-	helloMethod.handle(all, n.greet)
-	joinMethod.handle(all, n.admit)
-	inviteMethod.handle(all, n.acceptInvitation)
+func (n *Node) guestHandlers() rpc.Handlers {
+	all := rpc.Handlers{}
+	helloMethod.Handle(all, n.greet)
+	joinMethod.Handle(all, n.admit)
+	inviteMethod.Handle(all, n.acceptInvitation)
 	return all
 }
 
-var errBusyJoining = refusal("TRYAGAIN That node is joining another")
+var errBusyJoining = rpc.Refusal("TRYAGAIN That node is joining another")
 
 // meetTime is how long two nodes may take to become one cluster.
 const meetTime = 10 * time.Second
@@ -39,10 +41,10 @@ func (n *Node) meet(address string) error {
 	for {
 		// Two that meet each other at once both refuse, so they try again at different times.
 		err := n.tryToMeet(ctx, address)
-		if errors.Is(err, errBusyJoining) && pause(ctx, rand.N(5*retryPause), nil) {
+		if errors.Is(err, errBusyJoining) && wakeup.Sleep(ctx, rand.N(5*retryPause), nil) {
 			continue
 		}
-		if err != nil && !isRefusal(err) {
+		if err != nil && !rpc.IsRefusal(err) {
 			return fmt.Errorf("ERR Can't meet %s: %w", address, err)
 		}
 		return err
@@ -62,7 +64,7 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 		return err
 	}
 	defer other.Close()
-	hello, err := helloMethod.call(ctx, other, none{})
+	hello, err := helloMethod.Call(ctx, other, rpc.None{})
 	switch v := n.view.Load(); {
 	case err != nil:
 		return err
@@ -80,13 +82,13 @@ func (n *Node) tryToMeet(ctx context.Context, address string) error {
 	case v.isLone():
 		return n.joinCluster(ctx, other)
 	case hello.Lone:
-		_, err := inviteMethod.call(ctx, other, invitation{Address: n.profile(v).Address()})
+		_, err := inviteMethod.Call(ctx, other, invitation{Address: n.profile(v).Address()})
 		return err
 	}
 	return errors.New("it is in another cluster, and two clusters never merge")
 }
 
-func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
+func (n *Node) joinCluster(ctx context.Context, sponsor rpc.Callee) error {
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
 		switch {
 		case v == nil || v.Sentinel:
@@ -101,7 +103,7 @@ func (n *Node) joinCluster(ctx context.Context, sponsor callee) error {
 }
 
 // join takes a node that is in no group, or alone in one, or forgotten, into its sponsor's.
-func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topology.Join, error)) error {
+func (n *Node) join(ctx context.Context, sponsor rpc.Callee, bring func(*view) (topology.Join, error)) error {
 	if !n.joining.TryLock() {
 		return errBusyJoining
 	}
@@ -125,7 +127,7 @@ func (n *Node) join(ctx context.Context, sponsor callee, bring func(*view) (topo
 	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
 		request.Node.Timeout = request.Shard.Watch.DownAfter
 	}
-	t, err := joinMethod.call(ctx, sponsor, request)
+	t, err := joinMethod.Call(ctx, sponsor, request)
 	if err != nil {
 		return err
 	}
@@ -178,31 +180,31 @@ type invitation struct {
 }
 
 // invite asks a server to join this node's Sentinel group.
-func (n *Node) invite(ctx context.Context, server *link, as enrolment) error {
+func (n *Node) invite(ctx context.Context, server *rpc.Conn, as enrolment) error {
 	token := newID()
-	n.invitations.Store(token, none{})
+	n.invitations.Store(token, rpc.None{})
 	defer n.invitations.Delete(token)
-	_, err := inviteMethod.call(ctx, server, invitation{n.profile(n.view.Load()).Address(), token, as})
+	_, err := inviteMethod.Call(ctx, server, invitation{n.profile(n.view.Load()).Address(), token, as})
 	return err
 }
 
-func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (none, error) {
+func (n *Node) acceptInvitation(ctx context.Context, inv invitation) (rpc.None, error) {
 	ctx, cancel := context.WithTimeout(ctx, meetTime)
 	defer cancel()
 	if inv.Token != "" {
-		nc, err := n.connect(ctx, ctx, inv.Address, func(s *session) error { return s.introduce(credentials{}, "GROUPLINK", callLink, inv.Token) })
+		nc, err := n.connect(ctx, ctx, inv.Address, func(s *rpc.Session) error { return s.Upgrade(rpc.Credentials{}, "GROUPLINK", callLink, inv.Token) })
 		if err != nil {
-			return none{}, fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
+			return rpc.None{}, fmt.Errorf("ERR That server cannot connect to this sentinel, whose bind may be too narrow: %w", err)
 		}
 		defer nc.Close()
-		return none{}, n.enrol(ctx, newLink(nc), inv.enrolment)
+		return rpc.None{}, n.enrol(ctx, rpc.NewConn(nc), inv.enrolment)
 	}
 	sponsor, err := n.dialGuest(ctx, inv.Address, n.ownCredentials())
 	if err != nil {
-		return none{}, fmt.Errorf("ERR The other node cannot connect to this one: %w", err)
+		return rpc.None{}, fmt.Errorf("ERR The other node cannot connect to this one: %w", err)
 	}
 	defer sponsor.Close()
-	return none{}, n.joinCluster(ctx, sponsor)
+	return rpc.None{}, n.joinCluster(ctx, sponsor)
 }
 
 // reset makes the node a cluster of its own, after leaving the one that it is in.

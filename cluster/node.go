@@ -239,26 +239,6 @@ func (n *Node) fail(err error) {
 	}
 }
 
-// pause waits for so long, or for wake, and reports false if ctx is done.
-func pause(ctx context.Context, length time.Duration, wake <-chan struct{}) bool {
-	timer := time.NewTimer(length)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
-// signal leaves a token in ch, unless one is there already.
-func signal(ch chan<- struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
-	}
-}
-
 // complaints keeps work that is tried again and again from filling the log.
 type complaints struct{ last sync.Map }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -42,7 +43,7 @@ func (t *term) keepPlugins() {
 		if current && v.Version != version && t.loadPlugins() {
 			version = v.Version
 		}
-		pause(t.ctx, time.Second, v.changed)
+		wakeup.Sleep(t.ctx, time.Second, v.changed)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
@@ -92,7 +93,7 @@ func (v *view) uncovered() error {
 // keepExplaining logs each problem that lasts for more than a moment, and its end.
 func (g *group) keepExplaining() {
 	var last, logged string
-	for pause(g.ctx, g.n.fraction(2, SettleTime), nil) {
+	for wakeup.Sleep(g.ctx, g.n.fraction(2, SettleTime), nil) {
 		problem := ""
 		if err := g.n.Ready(); err != nil {
 			problem = err.Error()

@@ -7,11 +7,12 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-const publishMethod method[mail, none] = "publish"
+const publishMethod rpc.Method[mail, rpc.None] = "publish"
 
 // mail is some messages. Its ID tells it from a repetition of the last from the same node.
 type mail struct {
@@ -106,7 +107,7 @@ func (g *group) drain(id string, o *outbox) {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTime))
-		_, err := publishMethod.call(ctx, g.member(id), mail{g.self, rand.Uint64(), batch})
+		_, err := publishMethod.Call(ctx, g.member(id), mail{g.self, rand.Uint64(), batch})
 		cancel()
 		if err == nil && full {
 			err = fmt.Errorf("over %d MiB were waiting", maxUnsent>>20)
@@ -115,9 +116,9 @@ func (g *group) drain(id string, o *outbox) {
 	}
 }
 
-func (g *group) deliver(_ context.Context, batch mail) (none, error) {
+func (g *group) deliver(_ context.Context, batch mail) (rpc.None, error) {
 	if last, _ := g.lastMail.Swap(batch.From, batch.ID); last == batch.ID {
-		return none{}, nil
+		return rpc.None{}, nil
 	}
 	messages := make([]message.Message, len(batch.Messages))
 	for i, m := range batch.Messages {
@@ -128,5 +129,5 @@ func (g *group) deliver(_ context.Context, batch mail) (none, error) {
 		messages[i] = message.Message{Kind: kind, Channel: string(m.Channel), Payload: string(m.Payload)}
 	}
 	g.n.host.Deliver(messages...)
-	return none{}, nil
+	return rpc.None{}, nil
 }

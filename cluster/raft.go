@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/safefile"
 )
@@ -187,7 +188,7 @@ func (r *raftNode) commit(entry logEntry) error {
 		return err
 	}
 	if err, ok := applied.Response().(error); ok {
-		return refusal(err.Error())
+		return rpc.Refusal(err.Error())
 	}
 	return nil
 }

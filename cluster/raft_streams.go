@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // streams is Raft's network. A node's address there is its id, so it may move.
@@ -44,7 +46,7 @@ func (s *streams) Dial(id raft.ServerAddress, timeout time.Duration) (net.Conn, 
 		ctx, cancel := context.WithTimeout(g.ctx, timeout)
 		nc, err := g.dial(ctx, raftLink, string(id))
 		cancel()
-		if err == nil || !g.raft.leads(term, raft.ServerID(id)) || !pause(g.ctx, g.n.fraction(16, time.Second/4), nil) {
+		if err == nil || !g.raft.leads(term, raft.ServerID(id)) || !wakeup.Sleep(g.ctx, g.n.fraction(16, time.Second/4), nil) {
 			return nc, err
 		}
 	}

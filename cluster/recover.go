@@ -8,13 +8,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-const topologyMethod method[none, *topology.Topology] = "topology"
+const topologyMethod rpc.Method[rpc.None, *topology.Topology] = "topology"
 
-func (g *group) topology(context.Context, none) (*topology.Topology, error) {
+func (g *group) topology(context.Context, rpc.None) (*topology.Topology, error) {
 	return g.view().Topology, nil
 }
 
@@ -48,7 +49,7 @@ func (n *Node) recoverGroup(call *command.Call) error {
 	survivors, latest := g.pollAll(), v.Topology
 	for id := range survivors {
 		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		if t, err := topologyMethod.call(ctx, g.member(id), none{}); err == nil && t.Version > latest.Version && t.Has(g.self) {
+		if t, err := topologyMethod.Call(ctx, g.member(id), rpc.None{}); err == nil && t.Version > latest.Version && t.Has(g.self) {
 			latest = t
 		}
 		cancel()
@@ -80,12 +81,12 @@ func (n *Node) recoverGroup(call *command.Call) error {
 }
 
 // claimMethod asks a survivor to let one node recover the group, and for a while no other.
-const claimMethod method[string, none] = "claim"
+const claimMethod rpc.Method[string, rpc.None] = "claim"
 
 // claimTime is more than a recovery takes.
 const claimTime = 15 * time.Second
 
-var errClaimed = refusal("ERR Another node is recovering the group already")
+var errClaimed = rpc.Refusal("ERR Another node is recovering the group already")
 
 // A recoveryClaim is the last that a node has granted.
 type recoveryClaim struct {
@@ -93,14 +94,14 @@ type recoveryClaim struct {
 	at time.Time
 }
 
-func (g *group) grantClaim(_ context.Context, by string) (none, error) {
+func (g *group) grantClaim(_ context.Context, by string) (rpc.None, error) {
 	g.pledging.Lock()
 	defer g.pledging.Unlock()
 	if g.claim.by != by && time.Since(g.claim.at) < claimTime {
-		return none{}, errClaimed
+		return rpc.None{}, errClaimed
 	}
 	g.claim = recoveryClaim{by, time.Now()}
-	return none{}, nil
+	return rpc.None{}, nil
 }
 
 // claimRecovery asks in the order of the ids, so that of two nodes that ask at once, one wins.
@@ -110,9 +111,9 @@ func (g *group) claimRecovery(survivors map[string]status) error {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		_, err := claimMethod.call(ctx, g.member(id), g.self)
+		_, err := claimMethod.Call(ctx, g.member(id), g.self)
 		cancel()
-		if isRefusal(err) {
+		if rpc.IsRefusal(err) {
 			return err
 		} else if err != nil {
 			return fmt.Errorf("TRYAGAIN A survivor has stopped answering: %w", err)

@@ -6,7 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // Sentinels often have no disk that outlasts them, and may be replaced all at once. Their group
@@ -24,7 +26,7 @@ type pledge struct {
 	Founder    string
 }
 
-const pledgeMethod method[pledge, *topology.Topology] = "pledge"
+const pledgeMethod rpc.Method[pledge, *topology.Topology] = "pledge"
 
 // petitionTime is how long a sentinel's wish to join counts.
 const petitionTime = 2 * proposalTime
@@ -66,7 +68,7 @@ func servers(t *topology.Topology) (ids []string) {
 
 // keepRecoverable has the first of the servers be the founder, when there is need of one.
 func (g *group) keepRecoverable() {
-	for pause(g.ctx, g.n.fraction(4, time.Second), nil) {
+	for wakeup.Sleep(g.ctx, g.n.fraction(4, time.Second), nil) {
 		if g.pledged() != g.self && !g.needsFounder() {
 			continue
 		}
@@ -106,7 +108,7 @@ func (g *group) collectPledges() (*topology.Topology, error) {
 			return latest, nil
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		t, err := pledgeMethod.call(ctx, g.member(waiting[0]), pledge{g.origin.ID, g.origin.Generation, g.self})
+		t, err := pledgeMethod.Call(ctx, g.member(waiting[0]), pledge{g.origin.ID, g.origin.Generation, g.self})
 		cancel()
 		if err != nil {
 			return nil, err

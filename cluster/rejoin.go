@@ -5,7 +5,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // A Sentinel group forgets a server that is down when another takes its address, or at SENTINEL RESET,
@@ -13,7 +15,7 @@ import (
 // as a guest, with the password, and only as a replica of the shard whose data it has.
 
 func (n *Node) keepRejoining() {
-	for pause(n.running, time.Second, nil) {
+	for wakeup.Sleep(n.running, time.Second, nil) {
 		if v := n.view.Load(); v.Sentinel && v.Level > 0 && !v.isMember() {
 			n.complain("join the group again", n.rejoin(v))
 		}
@@ -37,7 +39,7 @@ func (n *Node) rejoin(v *view) error {
 	err := errors.New("it knows of no shard that its data has come from")
 	for _, server := range serversOf(v.Topology, request.Node.Shard) {
 		ctx, cancel := context.WithTimeout(n.running, watchTime)
-		err = n.visit(ctx, as, server.Address(), func(sponsor *link, hello greeting) error {
+		err = n.visit(ctx, as, server.Address(), func(sponsor *rpc.Conn, hello greeting) error {
 			if hello.Group != v.ID {
 				return errors.New("the servers that it knows of have gone")
 			}

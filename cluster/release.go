@@ -6,14 +6,16 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-const releaseMethod method[release, uint64] = "release"
+const releaseMethod rpc.Method[release, uint64] = "release"
 
 // A release asks the primary that owns some slots to give them up. The result is the
 // Version of a topology in which it has.
@@ -32,8 +34,8 @@ func (n *Node) takeFrom(call *command.Call, owner string, r release) error {
 	ctx, cancel := context.WithTimeout(g.ctx, 2*proposalTime)
 	defer cancel()
 	primary := v.PrimaryOf(owner)
-	version, err := releaseMethod.call(ctx, g.member(primary.ID), r)
-	if err != nil && !isRefusal(err) {
+	version, err := releaseMethod.Call(ctx, g.member(primary.ID), r)
+	if err != nil && !rpc.IsRefusal(err) {
 		return fmt.Errorf("TRYAGAIN Only its owner can give up a slot, and %s does not answer. "+
 			"If that is lost for good, use CLUSTER FORGET", primary.Address())
 	}
@@ -120,7 +122,7 @@ func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPl
 // insist proposes a change until it is made or refused, and then calls done.
 func (t *term) insist(change topology.Change, done func()) {
 	defer done()
-	for errors.Is(t.n.propose(t.ctx, change), errNoLeader) && pause(t.ctx, retryPause, nil) {
+	for errors.Is(t.n.propose(t.ctx, change), errNoLeader) && wakeup.Sleep(t.ctx, retryPause, nil) {
 		continue
 	}
 }
@@ -134,7 +136,7 @@ func (n *Node) awaitTerm() (*term, error) {
 		if t := n.term.Load(); t != nil && t.serves() {
 			return t, nil
 		}
-		if d := n.unserved(v); !v.isPrimary() || d.Settled == nil || !pause(ctx, SettleTime, d.Settled) {
+		if d := n.unserved(v); !v.isPrimary() || d.Settled == nil || !wakeup.Sleep(ctx, SettleTime, d.Settled) {
 			return nil, errors.New(d.reply)
 		}
 	}

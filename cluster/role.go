@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/txn"
 )
 
@@ -60,14 +61,14 @@ func (n *Node) keepRole() {
 				n.beat()
 			}
 		}
-		pause(n.running, time.Minute, v.changed)
+		wakeup.Sleep(n.running, time.Minute, v.changed)
 	}
 }
 
 // beat asks for a heartbeat now, because the leader is waiting for it or has a lease to give.
 func (n *Node) beat() {
 	if g := n.group.Load(); g != nil {
-		signal(g.beatNow)
+		wakeup.Signal(g.beatNow)
 	}
 }
 
@@ -112,7 +113,7 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 	})
 	if err != nil {
 		n.host.InterruptScripts() // it is overdue
-		pause(n.running, retryPause, nil)
+		wakeup.Sleep(n.running, retryPause, nil)
 	}
 	return err
 }
@@ -122,7 +123,7 @@ func (n *Node) impatiently(hurry func()) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var impatience sync.WaitGroup
 	impatience.Go(func() {
-		for pause(ctx, n.fraction(8, time.Second), nil) {
+		for wakeup.Sleep(ctx, n.fraction(8, time.Second), nil) {
 			hurry()
 		}
 	})

@@ -9,7 +9,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
@@ -125,7 +127,7 @@ func (n *Node) watchNow() {
 	done := make(chan struct{})
 	select {
 	case n.sentinel.hurry <- done:
-		pause(ctx, SettleTime, done)
+		wakeup.Sleep(ctx, SettleTime, done)
 	case <-ctx.Done():
 	}
 }
@@ -199,15 +201,15 @@ func watchOf(m config.Monitor) topology.Watch {
 	return topology.Watch{Quorum: m.Quorum, DownAfter: millis(m.DownAfter), FailoverTimeout: millis(m.FailoverTimeout)}
 }
 
-func (n *Node) credentialsFor(m config.Monitor) credentials {
+func (n *Node) credentialsFor(m config.Monitor) rpc.Credentials {
 	if m.Password == "" {
 		return n.ownCredentials()
 	}
-	return credentials{user: m.User, password: m.Password}
+	return rpc.Credentials{User: m.User, Password: m.Password}
 }
 
 // visit greets a server, and gives fn the link.
-func (n *Node) visit(ctx context.Context, as credentials, address string, fn func(*link, greeting) error) error {
+func (n *Node) visit(ctx context.Context, as rpc.Credentials, address string, fn func(*rpc.Conn, greeting) error) error {
 	dialing, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
 	server, err := n.dialGuest(dialing, address, as)
 	cancel()
@@ -215,7 +217,7 @@ func (n *Node) visit(ctx context.Context, as credentials, address string, fn fun
 		return err
 	}
 	defer server.Close()
-	hello, err := helloMethod.call(ctx, server, none{})
+	hello, err := helloMethod.Call(ctx, server, rpc.None{})
 	if err != nil {
 		return err
 	}
@@ -223,7 +225,7 @@ func (n *Node) visit(ctx context.Context, as credentials, address string, fn fun
 }
 
 func (n *Node) joinGroupOf(ctx context.Context, m config.Monitor) error {
-	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *link, hello greeting) error {
+	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello greeting) error {
 		if !hello.Sentinel || hello.Shard == "" || hello.Group == n.view.Load().ID {
 			return nil
 		}
@@ -231,7 +233,7 @@ func (n *Node) joinGroupOf(ctx context.Context, m config.Monitor) error {
 	})
 }
 
-func (n *Node) joinAsSentinel(ctx context.Context, sponsor callee) error {
+func (n *Node) joinAsSentinel(ctx context.Context, sponsor rpc.Callee) error {
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) { return topology.Join{Node: v.self}, nil })
 }
 
@@ -262,7 +264,7 @@ func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 // adopt makes the server at address the first primary of a monitor's shard, or if it is a
 // replica and mayRefer is set, its own primary.
 func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayRefer bool) error {
-	return n.visit(ctx, n.credentialsFor(m), address, func(server *link, hello greeting) error {
+	return n.visit(ctx, n.credentialsFor(m), address, func(server *rpc.Conn, hello greeting) error {
 		switch v := n.view.Load(); {
 		case hello.Node == v.self.ID:
 			if err := n.mayFound(m.Name); err != nil {

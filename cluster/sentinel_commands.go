@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -133,7 +134,7 @@ func (n *Node) shardNamed(name string) (*view, topology.Shard, error) {
 			return v, shard, fmt.Errorf("ERR Can't watch %s: %w", name, why)
 		case !known && !starting && !v.inTouch() && !v.isLone():
 			return v, shard, v.outOfTouch()
-		case !pause(ctx, tendInterval, v.changed):
+		case !wakeup.Sleep(ctx, tendInterval, v.changed):
 			return v, shard, fmt.Errorf("ERR %s has not been enrolled yet", name)
 		}
 	}
@@ -161,7 +162,7 @@ func (n *Node) primaryAddress(call *command.Call) error {
 	defer cancel()
 	v, shard, err := n.shardNamed(call.Args[2])
 	// A client that has just been dismissed must not be sent back.
-	for err == nil && v.inTouch() && n.isChanging(v, shard) && pause(ctx, freshGreeting, v.changed) {
+	for err == nil && v.inTouch() && n.isChanging(v, shard) && wakeup.Sleep(ctx, freshGreeting, v.changed) {
 		v, shard, err = n.shardNamed(call.Args[2])
 	}
 	switch {

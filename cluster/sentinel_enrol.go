@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
 )
@@ -109,14 +110,14 @@ func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
 		return
 	}
 	asking, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
-	hello, err := helloMethod.call(asking, g.member(primary.ID), none{})
+	hello, err := helloMethod.Call(asking, g.member(primary.ID), rpc.None{})
 	cancel()
 	as := n.credentialsFor(m)
 	for _, address := range hello.Strangers {
 		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, as, m.Name, address))
 	}
 	// Those have given the primary its password. A server that is only found must have it too.
-	as.needed = m.Password != "" || !n.host.Settings().Sentinel.Only
+	as.Required = m.Password != "" || !n.host.Settings().Sentinel.Only
 	for _, node := range serversOf(v.Topology, m.Name) {
 		if node.Failed || node.ID == primary.ID && err != nil {
 			err := n.enrolReplica(ctx, as, m.Name, node.Address())
@@ -128,8 +129,8 @@ func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
 	}
 }
 
-func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address string) error {
-	err := n.visit(ctx, as, address, func(server *link, hello greeting) error {
+func (n *Node) enrolReplica(ctx context.Context, as rpc.Credentials, shard, address string) error {
+	err := n.visit(ctx, as, address, func(server *rpc.Conn, hello greeting) error {
 		v := n.view.Load()
 		if hello.Group == v.ID {
 			return nil
@@ -149,7 +150,7 @@ func (n *Node) enrolReplica(ctx context.Context, as credentials, shard, address 
 }
 
 // judgeFor decides for a server of level 0, which would accept any invitation.
-func (n *Node) judgeFor(ctx context.Context, as credentials, address string, hello greeting, o *outline) error {
+func (n *Node) judgeFor(ctx context.Context, as rpc.Credentials, address string, hello greeting, o *outline) error {
 	info, err := n.askInfo(ctx, as, address)
 	if err != nil {
 		return fmt.Errorf("it is of an older release, and only its INFO can show that it has nothing to lose: %w", err)
@@ -177,7 +178,7 @@ type enrolment struct {
 }
 
 // enrol is the invited server's side.
-func (n *Node) enrol(ctx context.Context, sponsor callee, inv enrolment) error {
+func (n *Node) enrol(ctx context.Context, sponsor rpc.Callee, inv enrolment) error {
 	switch cfg := n.host.Settings(); {
 	case cfg.ClusterEnabled || cfg.Sentinel.Only:
 		return errors.New("ERR That server is a sentinel, or a node of a cluster")
@@ -185,7 +186,7 @@ func (n *Node) enrol(ctx context.Context, sponsor callee, inv enrolment) error {
 		return n.enrolAsPrimary(ctx, sponsor, inv)
 	}
 	if inv.Outline == nil {
-		t, err := topologyMethod.call(ctx, sponsor, none{})
+		t, err := topologyMethod.Call(ctx, sponsor, rpc.None{})
 		if err != nil {
 			return err
 		}
@@ -243,7 +244,7 @@ func (n *Node) listensAt(ctx context.Context, address string) bool {
 	return err == nil
 }
 
-func (n *Node) enrolAsPrimary(ctx context.Context, sponsor callee, inv enrolment) error {
+func (n *Node) enrolAsPrimary(ctx context.Context, sponsor rpc.Callee, inv enrolment) error {
 	if err := n.mayFound(inv.Shard); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/message"
 )
@@ -59,7 +60,7 @@ func (n *Node) keepTelling() {
 		v := n.view.Load()
 		n.renewReadings(v.SortedNodes(), n.fraction(2, time.Second))
 		n.tell()
-		pause(n.running, watchInterval, v.changed)
+		wakeup.Sleep(n.running, watchInterval, v.changed)
 	}
 }
 

@@ -2,51 +2,24 @@ package cluster
 
 import (
 	"context"
-	"fmt"
-	"io"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
 // askInfo sends a server INFO, as a client would.
-func (n *Node) askInfo(ctx context.Context, as credentials, address string) (info string, err error) {
-	nc, err := n.connect(ctx, ctx, address, func(s *session) (err error) {
-		info, err = s.info(as)
+func (n *Node) askInfo(ctx context.Context, as rpc.Credentials, address string) (info string, err error) {
+	nc, err := n.connect(ctx, ctx, address, func(s *rpc.Session) (err error) {
+		info, err = s.Info(as)
 		return err
 	})
 	if err == nil {
 		nc.Close()
 	}
 	return info, err
-}
-
-func (s *session) info(as credentials) (string, error) {
-	const maxInfo = 1 << 20
-	commands := [][]string{{"INFO"}}
-	if as.password != "" {
-		auth := slices.DeleteFunc([]string{"AUTH", as.user, as.password}, func(arg string) bool { return arg == "" })
-		commands = slices.Insert(commands, 0, auth)
-	}
-	// Only the last reply counts, since a server that needs no password may refuse one.
-	head, err := "", s.send(commands...)
-	for i := 0; i < len(commands) && err == nil; i++ {
-		head, err = s.receive()
-	}
-	if err != nil {
-		return "", err
-	}
-	length, err := strconv.Atoi(strings.TrimPrefix(head, "$"))
-	if err != nil || length < 0 || length > maxInfo {
-		return "", fmt.Errorf("it answers %.200q", head)
-	}
-	info := make([]byte, length)
-	_, err = io.ReadFull(s.in, info)
-	return string(info), err
 }
 
 // serversInfo is SENTINEL INFO-CACHE. There is no cache, so it asks, and each age is zero.

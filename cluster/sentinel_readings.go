@@ -11,7 +11,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // A sentinel greets every member now and then, where Redis's would send PING and INFO. What
@@ -98,7 +100,7 @@ func (n *Node) greetMember(ctx context.Context, id string) (greeting, error) {
 	if g == nil {
 		return greeting{}, errBusyJoining
 	}
-	return helloMethod.call(ctx, g.member(id), none{})
+	return helloMethod.Call(ctx, g.member(id), rpc.None{})
 }
 
 // greetAll returns the greetings of those nodes that answer now, by id.
@@ -155,7 +157,7 @@ func (n *Node) freshenReadings(nodes ...topology.Node) {
 	ctx, cancel := context.WithTimeout(n.running, greetingWait)
 	defer cancel()
 	for _, done := range n.renewReadings(nodes, freshGreeting) {
-		pause(ctx, greetingWait, done)
+		wakeup.Sleep(ctx, greetingWait, done)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
 )
@@ -19,7 +20,7 @@ func (n *Node) repoint(ctx context.Context, v *view, m config.Monitor) error {
 	if anyUp && familiar {
 		return n.settleAddress(m)
 	}
-	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *link, hello greeting) error {
+	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello greeting) error {
 		switch {
 		case hello.Group == v.ID && hello.Shard == m.Name:
 			return n.settleAddress(m)
@@ -52,7 +53,7 @@ func (n *Node) mayDefect(v *view, name string) bool {
 }
 
 // defect takes a sentinel out of its group, and into that of a server.
-func (n *Node) defect(ctx context.Context, server *link) error {
+func (n *Node) defect(ctx context.Context, server *rpc.Conn) error {
 	n.log.Info("leaving the Sentinel group, since the primary to be watched is in another")
 	if err := n.propose(ctx, topology.Forget{Node: n.view.Load().self.ID, Leaving: true}); err != nil {
 		return fmt.Errorf("leave the present group: %w", err)

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -84,7 +85,7 @@ func (q *scriptQueue) add(args ...string) {
 	if len(q.jobs) > maxQueuedScripts {
 		q.dropLocked(q.jobs[slices.IndexFunc(q.jobs, func(job *scriptJob) bool { return job.pid == 0 })])
 	}
-	signal(q.wake)
+	wakeup.Signal(q.wake)
 }
 
 func (q *scriptQueue) dropLocked(job *scriptJob) {
@@ -100,7 +101,7 @@ func (q *scriptQueue) run(ctx context.Context) {
 		if wait != nil {
 			running.Go(wait)
 		} else {
-			pause(ctx, idle, q.wake)
+			wakeup.Sleep(ctx, idle, q.wake)
 		}
 	}
 }
@@ -170,7 +171,7 @@ func outcome(state *os.ProcessState) (killedBy, code int) {
 func (q *scriptQueue) finish(job *scriptJob, mayRetry bool) (retried bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	defer signal(q.wake)
+	defer wakeup.Signal(q.wake)
 	if !mayRetry || job.tries == maxScriptTries {
 		q.dropLocked(job)
 		return false

@@ -6,7 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // StepDown is for a server that is about to shut down, and still serves. As a primary it hands
@@ -72,7 +74,7 @@ func (g *group) chooseSuccessor(ctx context.Context, v *view, tried map[string]b
 	})
 	for _, node := range replicas {
 		asking, cancel := context.WithTimeout(ctx, g.n.fraction(4, time.Second))
-		s, err := statusMethod.call(asking, g.member(node.ID), none{})
+		s, err := statusMethod.Call(asking, g.member(node.ID), rpc.None{})
 		cancel()
 		if err == nil && !s.Stopping {
 			return node, true
@@ -85,7 +87,7 @@ func (g *group) chooseSuccessor(ctx context.Context, v *view, tried map[string]b
 func (g *group) awaitView(ctx context.Context, limit time.Duration, holds func(*view) bool) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	for v := g.view(); !holds(v) && pause(ctx, retryPause, v.changed); {
+	for v := g.view(); !holds(v) && wakeup.Sleep(ctx, retryPause, v.changed); {
 		v = g.view()
 	}
 }

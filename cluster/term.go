@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/task"
 	"github.com/moonsett/moonsett/txn"
 )
@@ -96,7 +97,7 @@ func (t *term) keepInSync() {
 	tail, _ := n.replication.Holdings()
 	set := inSyncSet{tail: tail}
 	var changed <-chan struct{}
-	for ; t.ctx.Err() == nil; pause(t.ctx, tendInterval, changed) {
+	for ; t.ctx.Err() == nil; wakeup.Sleep(t.ctx, tendInterval, changed) {
 		v, current := t.view()
 		changed = v.changed
 		if !current {
@@ -163,7 +164,7 @@ func (t *term) keepHandingOver() {
 				_ = t.n.propose(t.ctx, topology.Nominate{Shard: t.Shard}) // if it fails, the handover is tried again
 			}
 		}
-		pause(t.ctx, time.Minute, v.changed)
+		wakeup.Sleep(t.ctx, time.Minute, v.changed)
 	}
 }
 
@@ -178,7 +179,7 @@ func (t *term) handOver(v *view) error {
 		if _, held := n.replication.Holdings(); hasKey(held, v.shard.Successor) {
 			break
 		}
-		if !pause(ctx, tendInterval, nil) {
+		if !wakeup.Sleep(ctx, tendInterval, nil) {
 			return errors.New("that replica is not attached")
 		}
 	}
@@ -188,7 +189,7 @@ func (t *term) handOver(v *view) error {
 	err := n.replication.Yield(ctx, v.shard.Successor)
 	for txn.IsOverdue(err) && ctx.Err() == nil {
 		n.host.InterruptScripts()
-		pause(ctx, retryPause, nil)
+		wakeup.Sleep(ctx, retryPause, nil)
 		err = n.replication.Yield(ctx, v.shard.Successor)
 	}
 	if err == nil {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
@@ -109,7 +111,7 @@ func (t *term) transact(slots []slot.Slot, fn func(*txn.Tx) error) error {
 }
 
 func (t *term) keepSettled() {
-	for ; t.ctx.Err() == nil; pause(t.ctx, 2*tendInterval, nil) {
+	for ; t.ctx.Err() == nil; wakeup.Sleep(t.ctx, 2*tendInterval, nil) {
 		for _, s := range t.n.moves.doubted() {
 			if t.serves() {
 				t.n.complain("settle a MIGRATE that was cut short", t.transact([]slot.Slot{s}, func(tx *txn.Tx) error { return t.settle(tx, s) }))
@@ -118,7 +120,7 @@ func (t *term) keepSettled() {
 	}
 }
 
-const settleMethod method[settlement, [][]byte] = "settle"
+const settleMethod rpc.Method[settlement, [][]byte] = "settle"
 
 // A settlement asks which of some keys the receiver has.
 type settlement struct {
@@ -155,7 +157,7 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 			request.Keys = append(request.Keys, []byte(key))
 		}
 		ctx, cancel := context.WithTimeout(t.ctx, n.fraction(2, time.Second))
-		arrived, err := settleMethod.call(ctx, g.member(receiver.ID), request)
+		arrived, err := settleMethod.Call(ctx, g.member(receiver.ID), request)
 		cancel()
 		if err != nil {
 			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())

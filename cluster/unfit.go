@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
@@ -28,14 +30,14 @@ func (g *group) regainFitness() {
 	}
 	n.log.Warn("the store may have lost its last writes, so this node is not promoted before it has caught up with a primary")
 	var target greeting
-	for ; g.ctx.Err() == nil; pause(g.ctx, tendInterval, nil) {
+	for ; g.ctx.Err() == nil; wakeup.Sleep(g.ctx, tendInterval, nil) {
 		v := g.view()
 		if !v.confirmed || v.shard.ID == "" || v.shard.Vacant {
 			continue
 		}
 		if target.Stream != v.shard.Stream() && !v.isPrimary() {
 			ctx, cancel := context.WithTimeout(g.ctx, n.fraction(4, time.Second))
-			target, _ = helloMethod.call(ctx, g.member(v.shard.Primary), none{}) // it is tried again
+			target, _ = helloMethod.Call(ctx, g.member(v.shard.Primary), rpc.None{}) // it is tried again
 			cancel()
 		}
 		stream, offset := n.replication.Position()

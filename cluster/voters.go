@@ -11,7 +11,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
 // A probe is what the leader's own calls to a node have shown. Heartbeats prove only that the
@@ -27,7 +29,7 @@ type probe struct {
 const maxProbeFailures = 4
 
 func (l *leader) keepProbing() {
-	for ; l.ctx.Err() == nil; pause(l.ctx, l.g.n.fraction(5, time.Second/4), l.probeNow) {
+	for ; l.ctx.Err() == nil; wakeup.Sleep(l.ctx, l.g.n.fraction(5, time.Second/4), l.probeNow) {
 		l.probeAll()
 	}
 }
@@ -49,9 +51,9 @@ func (l *leader) probe(node topology.Node) (status, error) {
 	g := l.g
 	ctx, cancel := context.WithTimeout(l.ctx, g.n.fraction(4, time.Second))
 	defer cancel()
-	s, err := statusMethod.call(ctx, g.member(node.ID), none{})
+	s, err := statusMethod.Call(ctx, g.member(node.ID), rpc.None{})
 	if err == nil && s.Generation > g.origin.Generation {
-		if t, err := topologyMethod.call(ctx, g.member(node.ID), none{}); err == nil {
+		if t, err := topologyMethod.Call(ctx, g.member(node.ID), rpc.None{}); err == nil {
 			g.n.workers.Start(func() { g.n.followRecovery(t) })
 		}
 	}
@@ -127,7 +129,7 @@ func (l *leader) addVoter(node topology.Node) error {
 	}
 	ctx, cancel := context.WithTimeout(l.ctx, proposalTime)
 	defer cancel()
-	for ; ctx.Err() == nil; pause(ctx, retryPause/4, nil) {
+	for ; ctx.Err() == nil; wakeup.Sleep(ctx, retryPause/4, nil) {
 		s, err := l.probe(node)
 		if err != nil {
 			return err
@@ -169,7 +171,7 @@ func (g *group) liveVoters() (live int) {
 			}
 		}
 		cancel()
-		if live == len(v.Voters) || 2*live <= len(v.Voters) || !v.hasSpare() || !pause(patience, 2*tendInterval, nil) {
+		if live == len(v.Voters) || 2*live <= len(v.Voters) || !v.hasSpare() || !wakeup.Sleep(patience, 2*tendInterval, nil) {
 			return live
 		}
 	}
