@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/memberdir"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
@@ -52,13 +53,8 @@ func (g *group) whoIsAt(ctx context.Context, address string) (run, error) {
 
 // giveWay stops a node of which another run is at address.
 func (n *Node) giveWay(address string) {
-	err := n.home.change(func(r *record) { r.CopyOf = address })
-	n.fail(errors.Join(n.home.copyError(address), err))
-}
-
-func (h *home) copyError(original string) error {
-	return fmt.Errorf("this store-dir is a copy of that of a member which ran beside it, at %s, or the other way round. It is refused. "+
-		"To move a member, stop it before you copy it. To use the data as a new server, remove %s", original, h.dir)
+	err := n.dir.Update(func(r *memberdir.Record) { r.DuplicateOf = address })
+	n.fail(errors.Join(n.dir.DuplicateError(address), err))
 }
 
 var errIncumbent = errors.New("an earlier run of this node may still be serving")

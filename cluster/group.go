@@ -81,7 +81,7 @@ func (n *Node) takePart(v *view) (err error) {
 	publishMethod.Handle(g.handlers, g.deliver)
 	if g.raft, err = openRaft(g); err != nil {
 		g.cancel()
-		return fmt.Errorf("open Raft's files in %s: %w", n.home.dir, err)
+		return fmt.Errorf("open Raft's files in %s: %w", n.dir.Path(), err)
 	}
 	n.group.Store(g)
 	g.workers.Start(g.keepConnsValid)
@@ -142,7 +142,7 @@ func (n *Node) moveTo(self string, t *topology.Topology, confirmed bool) error {
 		return err
 	}
 	// After a failure the record may be of either group, so the node can take part in neither.
-	err := n.home.save(self, t)
+	err := n.dir.Save(self, t)
 	if err == nil {
 		n.enter(self, t, confirmed)
 		err = n.takePart(n.view.Load())
@@ -184,25 +184,6 @@ func (g *group) member(id string) rpc.Callee {
 // callAll calls members in parallel, and yields the results that arrive before ctx is done.
 func callAll[Result any](ctx context.Context, g *group, m rpc.Method[rpc.None, Result], nodes []string) iter.Seq2[string, Result] {
 	return rpc.CallAll(ctx, &g.workers, m, nodes, g.member)
-}
-
-// keepFiles writes down each topology that lasts for more than a moment. After a failure
-// it tries again, with a new file. The record is only older meanwhile, as it may be.
-func (g *group) keepFiles() {
-	const moment = 200 * time.Millisecond
-	var written uint64
-	for wakeup.Sleep(g.ctx, moment, nil) {
-		v := g.view()
-		if v.Version == written {
-			wakeup.Sleep(g.ctx, time.Minute, v.changed)
-			continue
-		}
-		err := g.n.writeDown(v)
-		g.n.complain("write down the topology", err)
-		if err == nil {
-			written = v.Version
-		}
-	}
 }
 
 // keepProfile tells the group whenever what the node says of itself has changed.

@@ -93,7 +93,7 @@ func (h *handshake) prove(c claim) string {
 	var p proof
 	p.Claim, _ = json.Marshal(c) // strings and numbers always can be
 	message := h.transcript(h.calling, h.ours, h.theirs, p.Claim)
-	p.Signature, p.MAC = ed25519.Sign(n.home.privateKey(), message), sign(key, message)
+	p.Signature, p.MAC = ed25519.Sign(n.dir.PrivateKey(), message), sign(key, message)
 	text, _ := json.Marshal(p) // so can bytes
 	return string(text)
 }

@@ -119,8 +119,8 @@ func (g *group) beat() error {
 
 func (n *Node) report(v *view) topology.Report {
 	r := topology.Report{
-		Boot: n.boot, Level: topology.Latest, PublicKey: n.home.publicKey(), Standby: v.standby, Resigned: v.resigned,
-		Diskless: n.host.Settings().StartedDiskless, Unfit: n.home.read().Unfit, Stopping: v.stopping,
+		Boot: n.boot, Level: topology.Latest, PublicKey: n.dir.PublicKey(), Standby: v.standby, Resigned: v.resigned,
+		Diskless: n.host.Settings().StartedDiskless, Unfit: n.dir.Record().Unfit, Stopping: v.stopping,
 	}
 	r.Stream, r.Offset = n.replication.Position()
 	if t := n.term.Load(); t != nil {

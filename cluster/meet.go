@@ -117,13 +117,13 @@ func (n *Node) join(ctx context.Context, sponsor rpc.Callee, bring func(*view) (
 		return err
 	}
 	// A folder that cannot be had must show before the group counts on this node.
-	if err := n.home.claim(); err != nil {
+	if err := n.dir.Lock(); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
 	request.Node.Profile = n.profile(v)
 	request.Node.Failed = false
 	request.Node.Moved = false
-	request.Level, request.Node.PublicKey = topology.Latest, n.home.publicKey()
+	request.Level, request.Node.PublicKey = topology.Latest, n.dir.PublicKey()
 	if request.Shard != nil && request.Shard.Watch.DownAfter > 0 {
 		request.Node.Timeout = request.Shard.Watch.DownAfter
 	}

@@ -22,6 +22,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/memberdir"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/connlimit"
@@ -79,7 +80,7 @@ type Node struct {
 	replication Replication
 	txns        *txn.Manager
 	log         *slog.Logger
-	home        home
+	dir         *memberdir.Dir
 	// boot names this run of the process.
 	boot    string
 	started time.Time
@@ -129,7 +130,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.boot = newID()
 	n.started = time.Now()
 	n.wasReplica = cfg.ReplicaOf != ""
-	n.home.dir = homeDir(cfg)
+	n.dir = memberdir.New(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
 	n.failed, n.firstPrimary = make(chan struct{}), cfg.ReplicaOf
 	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests
@@ -143,13 +144,13 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	case !cfg.Sentinel.Only && len(cfg.Sentinel.Monitors) > 1:
 		return errors.New("a server that holds data can have only one sentinel monitor line, for its own primary")
 	}
-	saved, err := n.home.load()
+	saved, err := n.dir.Load()
 	switch {
 	case err != nil:
 		return err
 	case saved != nil && saved.Topology.Sentinel == cfg.ClusterEnabled:
 		return fmt.Errorf("%s says that this server is in %s, which does not agree with cluster-enabled; "+
-			"correct that, or remove the folder to leave", n.home.dir, kindOf(saved.Topology))
+			"correct that, or remove the folder to leave", n.dir.Path(), kindOf(saved.Topology))
 	case saved != nil:
 		n.enter(saved.Self, saved.Topology, false)
 	case cfg.ClusterEnabled || sentinel:
@@ -157,7 +158,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 			return err
 		}
 		t := n.newGroup(newID(), sentinel)
-		if err := n.home.save(t.Voters[0], t); err != nil {
+		if err := n.dir.Save(t.Voters[0], t); err != nil {
 			return err
 		}
 		n.enter(t.Voters[0], t, false)
@@ -218,7 +219,7 @@ func (n *Node) Close() error {
 	n.workers.Wait()
 	n.joining.Lock()
 	defer n.joining.Unlock()
-	return errors.Join(n.leaveGroup(), n.home.close())
+	return errors.Join(n.leaveGroup(), n.dir.Close())
 }
 
 // Failed is closed once the node cannot go on, as when its files fail. The server must then stop.

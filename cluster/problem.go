@@ -43,7 +43,7 @@ func (n *Node) Ready() error {
 	case v == nil:
 		return nil
 	case !v.isMember() && v.Sentinel:
-		return fmt.Errorf("this node has been forgotten; if it does not join again by itself, stop it and remove %s", n.home.dir)
+		return fmt.Errorf("this node has been forgotten; if it does not join again by itself, stop it and remove %s", n.dir.Path())
 	case !v.isMember():
 		return errors.New("this node has been forgotten; to join again it needs CLUSTER RESET and CLUSTER MEET")
 	case !v.inTouch():

@@ -33,7 +33,7 @@ type raftNode struct {
 
 func openRaft(g *group) (_ *raftNode, err error) {
 	const idleLinks = 2
-	dir, err := g.n.home.raftDir(g.origin)
+	dir, err := g.n.dir.RaftDir(g.origin)
 	if err != nil {
 		return nil, err
 	}

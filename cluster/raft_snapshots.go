@@ -35,7 +35,13 @@ func openRaftSnapshots(raftDir string, log hclog.Logger, complain func(string, e
 		return nil, err
 	}
 	s := &raftSnapshots{store, filepath.Join(raftDir, "snapshots"), complain}
-	if err := removeFrom(s.dir, func(name string) bool { return strings.HasSuffix(name, draftSuffix) }); err != nil {
+	entries, err := os.ReadDir(s.dir)
+	for _, entry := range entries {
+		if strings.HasSuffix(entry.Name(), draftSuffix) {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(s.dir, entry.Name())))
+		}
+	}
+	if err != nil {
 		return nil, err
 	}
 	return s, safefile.Sync(s.dir)

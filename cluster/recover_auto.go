@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/memberdir"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -19,21 +20,14 @@ import (
 // it to one founder only, who needs them all. So there is one next generation, and its topology
 // has every change that a server has acted on.
 
-// A pledge names the generation that a server has left, and the node that is to found the next.
-type pledge struct {
-	Group      string
-	Generation uint64
-	Founder    string
-}
-
-const pledgeMethod rpc.Method[pledge, *topology.Topology] = "pledge"
+const pledgeMethod rpc.Method[memberdir.RecoveryVote, *topology.Topology] = "pledge"
 
 // petitionTime is how long a sentinel's wish to join counts.
 const petitionTime = 2 * proposalTime
 
 // pledged returns the founder to whom the node has given its pledge, or "".
 func (g *group) pledged() string {
-	if p := g.n.home.read().Pledge; p.Group == g.origin.ID && p.Generation == g.origin.Generation {
+	if p := g.n.dir.Record().RecoveryVote; p.Group == g.origin.ID && p.Generation == g.origin.Generation {
 		return p.Founder
 	}
 	return ""
@@ -44,13 +38,13 @@ func (g *group) heeds(generation uint64) bool {
 	return generation > g.origin.Generation || generation == g.origin.Generation && g.pledged() == ""
 }
 
-func (g *group) givePledge(_ context.Context, p pledge) (*topology.Topology, error) {
+func (g *group) givePledge(_ context.Context, p memberdir.RecoveryVote) (*topology.Topology, error) {
 	g.pledging.Lock()
 	defer g.pledging.Unlock()
 	if founder := g.pledged(); p.Generation != g.origin.Generation || founder != "" && founder != p.Founder {
 		return nil, errors.New("it follows another recovery")
 	}
-	if err := g.n.home.change(func(r *record) { r.Pledge = p }); err != nil {
+	if err := g.n.dir.Update(func(r *memberdir.Record) { r.RecoveryVote = p }); err != nil {
 		return nil, err
 	}
 	return g.view().Topology, nil
@@ -101,6 +95,7 @@ func (g *group) needsFounder() bool {
 
 // collectPledges returns the latest topology, once all the servers in that have given theirs.
 func (g *group) collectPledges() (*topology.Topology, error) {
+	vote := memberdir.RecoveryVote{Group: g.origin.ID, Generation: g.origin.Generation, Founder: g.self}
 	latest, given := g.view().Topology, map[string]bool{}
 	for {
 		waiting := slices.DeleteFunc(append([]string{g.self}, servers(latest)...), func(id string) bool { return given[id] })
@@ -108,7 +103,7 @@ func (g *group) collectPledges() (*topology.Topology, error) {
 			return latest, nil
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		t, err := pledgeMethod.Call(ctx, g.member(waiting[0]), pledge{g.origin.ID, g.origin.Generation, g.self})
+		t, err := pledgeMethod.Call(ctx, g.member(waiting[0]), vote)
 		cancel()
 		if err != nil {
 			return nil, err

@@ -14,7 +14,6 @@ import (
 	"reflect"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
@@ -185,7 +184,7 @@ func (o options) settings(file config.Sentinel) (config.Sentinel, error) {
 	return s, nil
 }
 
-func (n *Node) optionsPath() string { return filepath.Join(n.home.dir, optionsFile) }
+func (n *Node) optionsPath() string { return filepath.Join(n.dir.Path(), optionsFile) }
 
 func (n *Node) loadOptions() error {
 	s, path := &n.sentinel, n.optionsPath()
@@ -201,7 +200,7 @@ func (n *Node) loadOptions() error {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("read %s, without which only the config file counts: %w", path, err)
 	}
-	if err := removeFrom(n.home.dir, func(name string) bool { return strings.HasPrefix(name, optionsFile+".new-") }); err != nil {
+	if err := n.dir.RemoveDrafts(optionsFile); err != nil {
 		return err
 	}
 	file := options{ownOptions: s.file.Options()}

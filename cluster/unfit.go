@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/memberdir"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
@@ -14,18 +15,18 @@ import (
 // the server is a member, it is unfit to be promoted until it has caught up with a primary.
 // This must come before the store is opened, which would forget its doubt.
 func NoteLostTail(cfg *config.Config) error {
-	h := home{dir: homeDir(cfg)}
-	saved, err := h.load()
+	dir := memberdir.New(cfg)
+	saved, err := dir.Load()
 	if saved != nil && err == nil {
-		err = h.change(func(r *record) { r.Unfit = true })
+		err = dir.Update(func(r *memberdir.Record) { r.Unfit = true })
 	}
-	return errors.Join(err, h.close())
+	return errors.Join(err, dir.Close())
 }
 
 // regainFitness waits until the node has all that a primary had after this start, or is the primary.
 func (g *group) regainFitness() {
 	n := g.n
-	if !n.home.read().Unfit {
+	if !n.dir.Record().Unfit {
 		return
 	}
 	n.log.Warn("the store may have lost its last writes, so this node is not promoted before it has caught up with a primary")
@@ -45,7 +46,7 @@ func (g *group) regainFitness() {
 		if !caughtUp && !v.shard.LedBy(g.self, n.boot) || n.host.Sync() != nil {
 			continue
 		}
-		err := n.home.change(func(r *record) { r.Unfit = false })
+		err := n.dir.Update(func(r *memberdir.Record) { r.Unfit = false })
 		n.complain("write down that this node has caught up", err)
 		if err == nil {
 			n.log.Info("this node is fit to be promoted again")
