@@ -74,7 +74,7 @@ func (n *Node) CheckReplica(claimed, proved string) error {
 func (g *group) serve(kind string, c *memberConn) {
 	c.Conn = g.n.links.Add(c.Conn)
 	if kind == raftLink {
-		g.raft.streams.accept(g.track(c))
+		g.raft.Accept(g.track(c))
 	} else {
 		rpc.Serve(g.ctx, &g.workers, g.track(c), g.handlers, func(bool) {})
 	}

@@ -62,7 +62,7 @@ var errIncumbent = errors.New("an earlier run of this node may still be serving"
 // vetRun decides on a heartbeat that may come from a new run of a node. It returns the address of
 // another run, if one is alive. It fails while one may be, and may have a lease.
 func (l *leader) vetRun(ctx context.Context, b beat) (original string, err error) {
-	t, _ := l.g.raft.machine.state()
+	t, _ := l.g.raft.State()
 	l.mu.Lock()
 	last := l.heard[b.Node]
 	l.mu.Unlock()

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/moonsett/moonsett/cluster/internal/consensus"
 	"github.com/moonsett/moonsett/cluster/internal/memberdir"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -56,7 +57,7 @@ func TestNamesOnDiskAndOnTheWireStayAsTheyAre(t *testing.T) {
 		describeMethod(locateMethod), describeMethod(pledgeMethod), describeMethod(publishMethod), describeMethod(releaseMethod),
 		describeMethod(settleMethod), describeMethod(copiesMethod), describeMethod(passMethod), describeMethod(claimMethod))
 	for name, value := range map[string]any{
-		"topology": new(topology.Topology), "record": memberdir.Record{}, "entry": logEntry{}, "envelope": rpc.Envelope[json.RawMessage]{},
+		"topology": new(topology.Topology), "record": memberdir.Record{}, "entry": consensus.Entry{}, "envelope": rpc.Envelope[json.RawMessage]{},
 		"challenge": challenge{}, "claim": claim{}, "proof": proof{},
 	} {
 		got = append(got, describeJSON(name, reflect.TypeOf(value))...)

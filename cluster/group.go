@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"iter"
+	"log/slog"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/consensus"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -28,7 +31,7 @@ type group struct {
 	cancel  context.CancelFunc
 	workers task.Group
 
-	raft     *raftNode
+	raft     *consensus.Node
 	gossip   gossip
 	handlers rpc.Handlers
 	// leading is nil unless the node is the leader.
@@ -79,14 +82,14 @@ func (n *Node) takePart(v *view) (err error) {
 	copiesMethod.Handle(g.handlers, n.answerCopies)
 	passMethod.Handle(g.handlers, n.passFloor)
 	publishMethod.Handle(g.handlers, g.deliver)
-	if g.raft, err = openRaft(g); err != nil {
+	if g.raft, err = g.openRaft(); err != nil {
 		g.cancel()
 		return fmt.Errorf("open Raft's files in %s: %w", n.dir.Path(), err)
 	}
 	n.group.Store(g)
 	g.workers.Start(g.keepConnsValid)
 	g.workers.Start(g.seekLeadership)
-	g.workers.Start(func() { paceElections(g.ctx, g.raft.Raft) })
+	g.workers.Start(func() { g.raft.PaceElections(g.ctx) })
 	g.workers.Start(func() {
 		port, err := n.host.Port(g.ctx)
 		if err != nil {
@@ -116,6 +119,27 @@ func (n *Node) takePart(v *view) (err error) {
 	return nil
 }
 
+func (g *group) openRaft() (*consensus.Node, error) {
+	n := g.n
+	dir, err := n.dir.RaftDir(g.origin)
+	if err != nil {
+		return nil, err
+	}
+	return consensus.Open(g.ctx, consensus.Config{
+		Self:   g.self,
+		Dir:    dir,
+		Origin: g.origin,
+		// A new leader must be found well within a lease, or the loss of one stops every primary.
+		Timeout:     max(n.fraction(8, 500*time.Millisecond), 20*time.Millisecond),
+		Dial:        func(ctx context.Context, id string) (net.Conn, error) { return g.dial(ctx, raftLink, id) },
+		MayDial:     g.unique,
+		RedialDelay: func() time.Duration { return n.fraction(16, time.Second/4) },
+		Fail:        n.fail,
+		Report:      n.complain,
+		Log:         debugWriter(n.log),
+	})
+}
+
 // leaveGroup is the opposite of takePart.
 func (n *Node) leaveGroup() error {
 	g := n.group.Swap(nil)
@@ -123,7 +147,7 @@ func (n *Node) leaveGroup() error {
 		return nil
 	}
 	g.cancel()
-	err := g.raft.close()
+	err := g.raft.Close()
 	g.workers.Wait()
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -212,4 +236,9 @@ func (g *group) sendProfile(ctx context.Context) error {
 		wakeup.Signal(g.beatNow)
 	}
 	return g.propose(ctx, topology.Update{Node: g.self, Profile: p})
+}
+
+// debugWriter takes the log of a library, whose warnings are the normal signs of a node's being down.
+func debugWriter(log *slog.Logger) io.Writer {
+	return slog.NewLogLogger(log.Handler(), slog.LevelDebug).Writer()
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/consensus"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -49,7 +50,7 @@ type proposal struct {
 
 // An answer is the leader's, to any of those.
 type answer struct {
-	news
+	consensus.Delta
 	// Refusal is why a change was not made.
 	Refusal string `json:",omitempty"`
 	// Leased is the stream of the term for which a lease is granted, and Timeout the
@@ -58,15 +59,6 @@ type answer struct {
 	Timeout time.Duration `json:",omitempty"`
 	// Original is the address of another run of the node, which is alive.
 	Original string `json:",omitempty"`
-}
-
-// news brings a topology up to date: with the changes After a version, or else whole.
-type news struct {
-	After    uint64             `json:",omitempty"`
-	Changes  []topology.Entry   `json:",omitempty"`
-	Topology *topology.Topology `json:",omitempty"`
-	// Forgotten is a version in which the node is no member. It is told no more than that.
-	Forgotten uint64 `json:",omitempty"`
 }
 
 const (
@@ -202,7 +194,7 @@ func ask[Request any](ctx context.Context, g *group, m rpc.Method[Request, answe
 	defer context.AfterFunc(deposed, cancel)()
 	a, err := m.Call(call, g.member(id), request())
 	if err == nil {
-		err = g.learn(a.news)
+		err = g.learn(a.Delta)
 	}
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		g.known.forget(deposed)
@@ -210,7 +202,7 @@ func ask[Request any](ctx context.Context, g *group, m rpc.Method[Request, answe
 	return a, err
 }
 
-func (g *group) learn(fresh news) (err error) {
+func (g *group) learn(fresh consensus.Delta) (err error) {
 	if t := fresh.Topology; t != nil && t.Generation > g.origin.Generation {
 		g.n.workers.Start(func() { g.n.followRecovery(t) })
 		return errNoLeader

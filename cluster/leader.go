@@ -7,8 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -76,7 +74,7 @@ func (g *group) seekLeadership() {
 
 func (l *leader) run() {
 	g := l.g
-	for l.takeOffice() != nil {
+	for g.raft.Barrier() != nil {
 		if !wakeup.Sleep(l.ctx, decisionInterval, nil) {
 			return
 		}
@@ -117,27 +115,15 @@ func (l *leader) run() {
 	}
 }
 
-// takeOffice applies all that earlier leaders have committed.
-func (l *leader) takeOffice() error {
-	r := l.g.raft
-	if err := r.await(r.Barrier(time.Second)); err != nil {
-		return err
-	}
-	if t, _ := r.machine.state(); t == nil {
-		return r.commit(logEntry{Founded: l.g.origin})
-	}
-	return nil
-}
-
 // inOffice reports whether no other leader can have had a hand in what was read before.
 func (l *leader) inOffice() bool {
-	return l.g.raft.State() == raft.Leader && l.g.raft.CurrentTerm() == l.term
+	return l.g.raft.IsLeaderIn(l.term)
 }
 
 func (l *leader) survey() (*topology.Topology, topology.Sightings) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	t, _ := l.g.raft.machine.state()
+	t, _ := l.g.raft.State()
 	seen := topology.Sightings{}
 	for id := range t.Nodes {
 		if _, ok := l.heard[id]; !ok {
@@ -159,13 +145,13 @@ func (l *leader) survey() (*topology.Topology, topology.Sightings) {
 
 // commit spares Raft a change that would be refused, or is in effect already.
 func (l *leader) commit(change topology.Change) error {
-	t, _ := l.g.raft.machine.state()
+	t, _ := l.g.raft.State()
 	if next, err := t.Apply(change); err != nil {
 		return rpc.Refusal(err.Error())
 	} else if next == t {
 		return nil
 	}
-	return l.g.raft.commit(logEntry{Change: &topology.Entry{Change: change}})
+	return l.g.raft.Commit(change)
 }
 
 // asLeader makes a handler that only the leader carries out, and whose answer has the news.
@@ -177,14 +163,14 @@ func asLeader[Request interface{ stamped() stamp }](
 		if l == nil {
 			return a, errNotLeader
 		}
-		if t, _ := g.raft.machine.state(); from.Version > t.Version {
+		if t, _ := g.raft.State(); from.Version > t.Version {
 			return a, errNotLeader // a later one has made changes
 		}
 		// A node of an earlier generation is only told of this one.
 		if from.Generation == g.origin.Generation {
 			a, err = handler(l, ctx, request)
 		}
-		a.news = g.raft.machine.newsFor(from.Node, from.Version)
+		a.Delta = g.raft.DeltaSince(from.Node, from.Version)
 		return a, err
 	}
 }
@@ -203,7 +189,7 @@ func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
 		replaced = before.Boot
 	}
 	l.heard[b.Node] = heartbeat{came, &b.Report, replaced}
-	t, _ := l.g.raft.machine.state()
+	t, _ := l.g.raft.State()
 	l.mu.Unlock()
 
 	shard := t.ShardOf(b.Node)
@@ -236,7 +222,7 @@ func (l *leader) checkQuorum(since time.Time) error {
 	ctx, cancel := context.WithTimeout(l.ctx, l.g.n.fraction(4, 2*time.Second))
 	defer cancel()
 	began := time.Now()
-	voters := l.g.raft.voters()
+	voters := l.g.raft.Voters()
 	loyal := 0
 	if !l.inOffice() {
 		return errNotLeader
@@ -254,7 +240,7 @@ func (l *leader) checkQuorum(since time.Time) error {
 }
 
 func (l *leader) news(ctx context.Context, q inquiry) (answer, error) {
-	if t, changed := l.g.raft.machine.state(); q.Wait && t.Version == q.Version {
+	if t, changed := l.g.raft.State(); q.Wait && t.Version == q.Version {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(l.ctx, cancel)()
@@ -264,7 +250,7 @@ func (l *leader) news(ctx context.Context, q inquiry) (answer, error) {
 }
 
 func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
-	t, _ := l.g.raft.machine.state()
+	t, _ := l.g.raft.State()
 	if forget, ok := p.Change.Change.(topology.Forget); ok && (t.Has(p.Node) || forget.Node == p.Node) {
 		err = l.forget(t, forget)
 	} else if t.Has(p.Node) {
@@ -286,13 +272,13 @@ func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 	}
 	l.seating.Lock()
 	defer l.seating.Unlock()
-	if slices.Equal(l.g.raft.voters(), []string{change.Node}) {
+	if slices.Equal(l.g.raft.Voters(), []string{change.Node}) {
 		l.probeAll() // the only spare may have joined a moment ago
 	}
 	if err := l.seatVoters(change.Node); err != nil {
 		return err
 	}
-	if slices.Contains(l.g.raft.voters(), change.Node) {
+	if slices.Contains(l.g.raft.Voters(), change.Node) {
 		return rpc.Refusal("ERR Can't forget the only voter while no other node is up")
 	}
 	return l.commit(change)

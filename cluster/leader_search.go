@@ -72,7 +72,7 @@ func (g *group) status(context.Context, rpc.None) (status, error) {
 	s := status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Level: topology.Latest, LastIndex: g.raft.LastIndex()}
 	s.Leader, _ = g.known.get()
 	if g.leading.Load() != nil {
-		t, _ := g.raft.machine.state()
+		t, _ := g.raft.State()
 		s.Leads, s.Version = true, t.Version
 	}
 	v := g.view()

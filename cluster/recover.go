@@ -64,7 +64,7 @@ func (n *Node) recoverGroup(call *command.Call) error {
 		disowned = disowned || s.Leads
 	}
 	// Raft may have voters that no leader has been able to record.
-	unrecorded := slices.Contains(latest.Voters, g.self) && g.lostMost(g.raft.voters(), survivors)
+	unrecorded := slices.Contains(latest.Voters, g.self) && g.lostMost(g.raft.Voters(), survivors)
 	if !disowned && !unrecorded && !g.lostMost(latest.Voters, survivors) {
 		return errors.New("ERR Most of the voters are up, so they will elect a leader by themselves")
 	}

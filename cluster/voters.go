@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -37,7 +35,7 @@ func (l *leader) keepProbing() {
 // probeAll calls the voters, and the other nodes unless they have been reached and seem well.
 func (l *leader) probeAll() {
 	t, seen := l.survey()
-	voters := l.g.raft.voters()
+	voters := l.g.raft.Voters()
 	var probing sync.WaitGroup
 	defer probing.Wait()
 	for id, node := range t.Nodes {
@@ -96,20 +94,20 @@ func (l *leader) seatVoters(leaving string) (err error) {
 	g, r := l.g, l.g.raft
 	for err == nil && l.ctx.Err() == nil {
 		t, seen := l.survey()
-		voters := r.voters()
+		voters := r.Voters()
 		if err := l.commit(topology.SetVoters{Voters: voters}); err != nil {
 			return err
 		}
 		add, remove := topology.NextVoter(t, seen, topology.Ballot{Voters: voters, Leader: g.self, Leaving: leaving})
-		switch learner := r.learner(); {
+		switch learner := r.Learner(); {
 		case learner != "" && learner != add:
-			err = r.await(r.RemoveServer(raft.ServerID(learner), 0, time.Second))
+			err = r.Remove(learner)
 		case add != "":
 			err = l.addVoter(t.Nodes[add])
 		case remove == g.self, remove == "" && t.Nodes[g.self].Failed:
 			return l.stepDown(t, seen) // its successor goes on from here
 		case remove != "":
-			err = r.await(r.RemoveServer(raft.ServerID(remove), 0, time.Second))
+			err = r.Remove(remove)
 		default:
 			return nil
 		}
@@ -121,10 +119,8 @@ func (l *leader) seatVoters(leaving string) (err error) {
 // majority which needs a node that never answers can not even take it back.
 func (l *leader) addVoter(node topology.Node) error {
 	r := l.g.raft
-	id := raft.ServerID(node.ID)
-	address := raft.ServerAddress(node.ID)
-	added := r.AddNonvoter(id, address, 0, time.Second)
-	if err := r.await(added); err != nil {
+	index, err := r.AddLearner(node.ID)
+	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(l.ctx, proposalTime)
@@ -135,11 +131,11 @@ func (l *leader) addVoter(node topology.Node) error {
 			return err
 		}
 		// A node of an older release tells only its term, which it has from this leader.
-		if s.Term == l.term && (s.Level == 0 || s.LastIndex >= added.Index()) {
-			return r.await(r.AddVoter(id, address, 0, time.Second))
+		if s.Term == l.term && (s.Level == 0 || s.LastIndex >= index) {
+			return r.AddVoter(node.ID)
 		}
 	}
-	err := errors.New("it has not caught up with Raft's log")
+	err = errors.New("it has not caught up with Raft's log")
 	l.noteProbe(node, err)
 	l.g.n.complain("give a vote to "+node.Address(), err)
 	return err
@@ -148,9 +144,9 @@ func (l *leader) addVoter(node topology.Node) error {
 // stepDown makes another voter the leader, if one is up.
 func (l *leader) stepDown(t *topology.Topology, seen topology.Sightings) error {
 	r := l.g.raft
-	for _, id := range r.voters() {
+	for _, id := range r.Voters() {
 		if id != l.g.self && !t.Nodes[id].Failed && seen[id].Reached {
-			return errors.Join(r.await(r.LeadershipTransferToServer(raft.ServerID(id), raft.ServerAddress(id))), errNotLeader)
+			return errors.Join(r.TransferLeadership(id), errNotLeader)
 		}
 	}
 	return nil

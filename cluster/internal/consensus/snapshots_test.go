@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"os"
@@ -10,7 +10,7 @@ import (
 )
 
 func TestTheLatestSnapshotIsNeverPassedOver(t *testing.T) {
-	s, err := openRaftSnapshots(t.TempDir(), hclog.NewNullLogger(), func(string, error) {})
+	s, err := openSnapshotStore(t.TempDir(), hclog.NewNullLogger(), func(string, error) {})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"encoding/json"
@@ -13,8 +13,8 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
-// The machine is Raft's state: the topology, and the changes that led up to it.
-type machine struct {
+// The fsm is Raft's state machine: the topology, and the recent changes that led up to it.
+type fsm struct {
 	// fail is told of an entry that this release does not know.
 	fail func(error)
 
@@ -26,33 +26,48 @@ type machine struct {
 	halted error
 }
 
+// An Entry is the JSON of one entry of Raft's log. The first has Founded, and all others Change.
+type Entry struct {
+	Founded *topology.Topology `json:",omitempty"`
+	Change  *topology.Entry    `json:",omitempty"`
+}
+
+// A Delta brings a member's topology up to date: with the changes After a version, or else whole.
+type Delta struct {
+	After    uint64             `json:",omitempty"`
+	Changes  []topology.Entry   `json:",omitempty"`
+	Topology *topology.Topology `json:",omitempty"`
+	// Forgotten is a version in which the node is no member. It is told no more than that.
+	Forgotten uint64 `json:",omitempty"`
+}
+
 // maxRecent is how far behind a node may be, and be sent only what it has missed.
 const maxRecent = 512
 
-func (m *machine) state() (t *topology.Topology, changed <-chan struct{}) {
+func (m *fsm) state() (t *topology.Topology, changed <-chan struct{}) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.current, m.changed
 }
 
-// newsFor returns what a node lacks that has the given version.
-func (m *machine) newsFor(node string, version uint64) news {
+// deltaSince returns what a node lacks that has the given version.
+func (m *fsm) deltaSince(node string, version uint64) Delta {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.current.Level > 0 && !m.current.Has(node) {
-		return news{Forgotten: m.current.Version} // it must not learn the next key
+		return Delta{Forgotten: m.current.Version} // it must not learn the next key
 	}
 	missed := m.current.Version - min(version, m.current.Version)
 	if missed > uint64(len(m.recent)) {
-		return news{Topology: m.current}
+		return Delta{Topology: m.current}
 	}
-	return news{After: version, Changes: slices.Clone(m.recent[len(m.recent)-int(missed):])}
+	return Delta{After: version, Changes: slices.Clone(m.recent[len(m.recent)-int(missed):])}
 }
 
-func (m *machine) Apply(log *raft.Log) any {
+func (m *fsm) Apply(log *raft.Log) any {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	var entry logEntry
+	var entry Entry
 	if m.halted == nil {
 		m.haltLocked(entry.decode(log.Data))
 	}
@@ -75,7 +90,7 @@ func (m *machine) Apply(log *raft.Log) any {
 
 var errNewerLevel = errors.New("the group has a level that this release does not know")
 
-func (e *logEntry) decode(data []byte) error {
+func (e *Entry) decode(data []byte) error {
 	if err := json.Unmarshal(data, e); err != nil {
 		return err
 	}
@@ -93,27 +108,27 @@ func (e *logEntry) decode(data []byte) error {
 	return nil
 }
 
-func (m *machine) haltLocked(why error) {
+func (m *fsm) haltLocked(why error) {
 	if why != nil {
 		m.halted = fmt.Errorf("cannot follow Raft's log, so use a newer release: %w", why)
 		m.fail(m.halted)
 	}
 }
 
-func (m *machine) setLocked(t *topology.Topology, recent []topology.Entry) {
+func (m *fsm) setLocked(t *topology.Topology, recent []topology.Entry) {
 	close(m.changed)
 	m.current = t
 	m.recent = recent
 	m.changed = make(chan struct{})
 }
 
-func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
+func (m *fsm) Snapshot() (raft.FSMSnapshot, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return snapshot{m.current}, m.halted
 }
 
-func (m *machine) Restore(r io.ReadCloser) error {
+func (m *fsm) Restore(r io.ReadCloser) error {
 	var t *topology.Topology
 	if err := json.NewDecoder(r).Decode(&t); err != nil {
 		return err

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"errors"
@@ -13,12 +13,12 @@ import (
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
-// raftSnapshots is Raft's own store of snapshots, with the checks and syncs that it lacks.
-// A snapshot that fails does no harm: the log is kept, and the next is made afresh.
-type raftSnapshots struct {
+// A snapshotStore adds checks and syncs to the Raft library's own. A snapshot that fails does no harm:
+// the log is kept, and the next is made afresh.
+type snapshotStore struct {
 	*raft.FileSnapshotStore
-	dir      string
-	complain func(work string, err error)
+	dir    string
+	report func(work string, err error)
 }
 
 const (
@@ -27,14 +27,14 @@ const (
 	snapshotWork = "save a snapshot of Raft's log"
 )
 
-// openRaftSnapshots makes their folder within raftDir, which the caller must sync.
-func openRaftSnapshots(raftDir string, log hclog.Logger, complain func(string, error)) (*raftSnapshots, error) {
+// openSnapshotStore makes their folder within raftDir, which the caller must sync.
+func openSnapshotStore(raftDir string, log hclog.Logger, report func(string, error)) (*snapshotStore, error) {
 	const kept = 2
 	store, err := raft.NewFileSnapshotStoreWithLogger(raftDir, kept, log)
 	if err != nil {
 		return nil, err
 	}
-	s := &raftSnapshots{store, filepath.Join(raftDir, "snapshots"), complain}
+	s := &snapshotStore{store, filepath.Join(raftDir, "snapshots"), report}
 	entries, err := os.ReadDir(s.dir)
 	for _, entry := range entries {
 		if strings.HasSuffix(entry.Name(), draftSuffix) {
@@ -49,7 +49,7 @@ func openRaftSnapshots(raftDir string, log hclog.Logger, complain func(string, e
 
 // List returns only the latest, and fails if that cannot be read. Raft would go back to an
 // older one or to none, and then panic over the entries that it lacks, or forget them.
-func (s *raftSnapshots) List() ([]*raft.SnapshotMeta, error) {
+func (s *snapshotStore) List() ([]*raft.SnapshotMeta, error) {
 	folders, err := os.ReadDir(s.dir)
 	if err != nil {
 		return nil, err
@@ -72,7 +72,7 @@ func (s *raftSnapshots) List() ([]*raft.SnapshotMeta, error) {
 	return listed, nil
 }
 
-func (s *raftSnapshots) Create(
+func (s *snapshotStore) Create(
 	version raft.SnapshotVersion, index, term uint64, voters raft.Configuration, votersIndex uint64, transport raft.Transport,
 ) (raft.SnapshotSink, error) {
 	sink, err := s.FileSnapshotStore.Create(version, index, term, voters, votersIndex, transport)
@@ -83,18 +83,18 @@ func (s *raftSnapshots) Create(
 		}
 		err = errors.Join(err, sink.Cancel())
 	}
-	s.complain(snapshotWork, err)
+	s.report(snapshotWork, err)
 	return nil, err
 }
 
 // A snapshotSink logs its failure, which Raft would do only for debugging.
 type snapshotSink struct {
 	raft.SnapshotSink
-	store *raftSnapshots
+	store *snapshotStore
 }
 
 func (s snapshotSink) Close() error {
 	err := s.SnapshotSink.Close()
-	s.store.complain(snapshotWork, err)
+	s.store.report(snapshotWork, err)
 	return err
 }

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"errors"
@@ -16,7 +16,7 @@ import (
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
-// A raftLog keeps Raft's log, term and vote in a bbolt file. It is safe for concurrent use.
+// A logStore keeps Raft's log, term and vote in a bbolt file. It is safe for concurrent use.
 //
 // Invariants:
 //  1. A read never fails, since Raft panics if it cannot read a committed entry. Reads go to
@@ -27,7 +27,7 @@ import (
 //
 // To return the error would be simpler. But Raft panics if it cannot save a term, in goroutines
 // of its own, and after other errors it tries again.
-type raftLog struct {
+type logStore struct {
 	*raft.InmemStore
 	fail func(error)
 
@@ -46,8 +46,8 @@ const (
 	candidateKey = "LastVoteCand"
 )
 
-// openRaftLog makes the file if there is none. The caller must sync its folder.
-func openRaftLog(path string, fail func(error)) (*raftLog, error) {
+// openLogStore makes the file if there is none. The caller must sync its folder.
+func openLogStore(path string, fail func(error)) (*logStore, error) {
 	err := resyncBolt(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = createBolt(path)
@@ -55,7 +55,7 @@ func openRaftLog(path string, fail func(error)) (*raftLog, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &raftLog{InmemStore: raft.NewInmemStore(), fail: fail}
+	l := &logStore{InmemStore: raft.NewInmemStore(), fail: fail}
 	if l.file, err = openBolt(path); err != nil {
 		return nil, err
 	}
@@ -100,7 +100,7 @@ func resyncBolt(path string) error {
 	return errors.Join(err, file.Sync(), file.Close())
 }
 
-func (l *raftLog) loadEntries() error {
+func (l *logStore) loadEntries() error {
 	first, firstErr := l.file.FirstIndex()
 	last, lastErr := l.file.LastIndex()
 	err := errors.Join(firstErr, lastErr)
@@ -116,7 +116,7 @@ func (l *raftLog) loadEntries() error {
 	return err
 }
 
-func (l *raftLog) loadVote() error {
+func (l *logStore) loadVote() error {
 	term, termErr := l.file.GetUint64([]byte(termKey))
 	voteTerm, voteErr := l.file.GetUint64([]byte(voteTermKey))
 	candidate, candidateErr := l.file.Get([]byte(candidateKey))
@@ -136,7 +136,7 @@ type raftStore interface {
 }
 
 // write makes a change to the file, and then to the copy.
-func (l *raftLog) write(change func(raftStore) error) error {
+func (l *logStore) write(change func(raftStore) error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.ended {
@@ -150,17 +150,17 @@ func (l *raftLog) write(change func(raftStore) error) error {
 	return change(l.InmemStore)
 }
 
-func (l *raftLog) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
+func (l *logStore) StoreLog(entry *raft.Log) error { return l.StoreLogs([]*raft.Log{entry}) }
 
-func (l *raftLog) StoreLogs(entries []*raft.Log) error {
+func (l *logStore) StoreLogs(entries []*raft.Log) error {
 	return l.write(func(s raftStore) error { return s.StoreLogs(entries) })
 }
 
-func (l *raftLog) DeleteRange(first, last uint64) error {
+func (l *logStore) DeleteRange(first, last uint64) error {
 	return l.write(func(s raftStore) error { return s.DeleteRange(first, last) })
 }
 
-func (l *raftLog) SetUint64(key []byte, value uint64) error {
+func (l *logStore) SetUint64(key []byte, value uint64) error {
 	if string(key) != voteTermKey {
 		return l.write(func(s raftStore) error { return s.SetUint64(key, value) })
 	}
@@ -172,7 +172,7 @@ func (l *raftLog) SetUint64(key []byte, value uint64) error {
 
 // Set saves a vote, its term last. In Raft's own order, a crash between the two would
 // leave a vote in the new term for the candidate of an old one.
-func (l *raftLog) Set(key, candidate []byte) error {
+func (l *logStore) Set(key, candidate []byte) error {
 	return l.write(func(s raftStore) error {
 		if err := s.Set(key, candidate); err != nil {
 			return err
@@ -181,7 +181,7 @@ func (l *raftLog) Set(key, candidate []byte) error {
 	})
 }
 
-func (l *raftLog) close() error {
+func (l *logStore) close() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.ended = true

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"context"
@@ -13,9 +13,12 @@ const (
 	// maxDoublings keeps a new leader's heartbeats, which go at a tenth of its timeout,
 	// within the shortest timeout of a follower.
 	maxDoublings = 3
-	// calmTime is how long a leader must last for the timeouts to be halved again.
-	calmTime = time.Second
+	// stableTime is how long a leader must last for the timeouts to be halved again.
+	stableTime = time.Second
 )
+
+// PaceElections adapts Raft's timeouts to the speed of the voters' disks, until ctx is done.
+func (r *Node) PaceElections(ctx context.Context) { paceElections(ctx, r.raft) }
 
 // paceElections doubles Raft's timeouts for each term that passes without a leader. A vote
 // takes six syncs. On a disk where those outlast the timeout, each election would be
@@ -34,7 +37,7 @@ func paceElections(ctx context.Context, r *raft.Raft) {
 				doublings = min(doublings+1, maxDoublings)
 			}
 			failed, lastChange = true, time.Now()
-		case leader != "" && time.Since(lastChange) > calmTime:
+		case leader != "" && time.Since(lastChange) > stableTime:
 			failed = false
 			doublings = max(doublings-1, 0)
 			lastChange = time.Now()

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"encoding/json"
@@ -20,12 +20,12 @@ func asJSON(t *testing.T, value any) string {
 }
 
 func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
-	m := &machine{changed: make(chan struct{})}
+	m := &fsm{changed: make(chan struct{})}
 	versions := []*topology.Topology{topology.New("group", nil, topology.Node{ID: "a"}, false)}
-	m.Apply(&raft.Log{Data: []byte(asJSON(t, logEntry{Founded: versions[0]}))})
+	m.Apply(&raft.Log{Data: []byte(asJSON(t, Entry{Founded: versions[0]}))})
 	for i := range slot.Slot(maxRecent + 10) {
 		change := topology.Assign{Shard: versions[0].ShardOf("a").ID, Slots: []topology.Range{{First: i, Last: i}}}
-		entry := &raft.Log{Data: []byte(asJSON(t, logEntry{Change: &topology.Entry{Change: change}}))}
+		entry := &raft.Log{Data: []byte(asJSON(t, Entry{Change: &topology.Entry{Change: change}}))}
 		if first, again := m.Apply(entry), m.Apply(entry); first != nil || again == nil {
 			t.Fatalf("a change gives %v, and then %v", first, again)
 		}
@@ -43,14 +43,14 @@ func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
 	if err := taken.Persist(sink); err != nil {
 		t.Fatal(err)
 	}
-	restored := &machine{changed: make(chan struct{})}
+	restored := &fsm{changed: make(chan struct{})}
 	if _, stored, err := snapshots.Open(sink.ID()); err != nil || restored.Restore(stored) != nil {
 		t.Fatal("the snapshot cannot be restored:", err)
 	}
 
-	for _, from := range []*machine{m, restored} {
+	for _, from := range []*fsm{m, restored} {
 		for _, i := range []int{0, 9, 10, 11, len(versions) - 2, len(versions) - 1} {
-			got, fresh := versions[i], from.newsFor("a", versions[i].Version)
+			got, fresh := versions[i], from.deltaSince("a", versions[i].Version)
 			if fresh.Topology != nil {
 				got = fresh.Topology
 			}
@@ -70,8 +70,8 @@ func TestAVoterStopsAtAnEntryThatItDoesNotKnow(t *testing.T) {
 		`{"Change":{"MoveSlots":{}}}`, `{"Later":{}}`, `{"Change":{"Upgrade":{"Level":99}}}`, `{"Founded":{"Level":99}}`,
 	} {
 		var failure error
-		m := &machine{changed: make(chan struct{}), fail: func(err error) { failure = err }}
-		for _, text := range []string{asJSON(t, logEntry{Founded: founded}), entry, `{"Change":{"SetFailed":{"Node":"a","Failed":true}}}`} {
+		m := &fsm{changed: make(chan struct{}), fail: func(err error) { failure = err }}
+		for _, text := range []string{asJSON(t, Entry{Founded: founded}), entry, `{"Change":{"SetFailed":{"Node":"a","Failed":true}}}`} {
 			m.Apply(&raft.Log{Data: []byte(text)})
 		}
 		current, _ := m.state()

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"context"
@@ -45,7 +45,7 @@ func startSlowVoters(t *testing.T, names ...raft.ServerAddress) (voters []*raft.
 		if err := raft.BootstrapCluster(c, disk, disk, snapshots, link, founders); err != nil {
 			t.Fatal(err)
 		}
-		r, err := raft.NewRaft(c, &machine{}, disk, slowDisk{disk}, snapshots, link)
+		r, err := raft.NewRaft(c, &fsm{}, disk, slowDisk{disk}, snapshots, link)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -1,4 +1,4 @@
-package cluster
+package consensus
 
 import (
 	"errors"
@@ -10,9 +10,9 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-func mustOpenRaftLog(t *testing.T, path string, fail func(error)) *raftLog {
+func mustOpenLogStore(t *testing.T, path string, fail func(error)) *logStore {
 	t.Helper()
-	l, err := openRaftLog(path, fail)
+	l, err := openLogStore(path, fail)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -20,11 +20,11 @@ func mustOpenRaftLog(t *testing.T, path string, fail func(error)) *raftLog {
 	return l
 }
 
-func vote(l *raftLog, term uint64, candidate string) error {
+func vote(l *logStore, term uint64, candidate string) error {
 	return errors.Join(l.SetUint64([]byte(voteTermKey), term), l.Set([]byte(candidateKey), []byte(candidate)))
 }
 
-func expectVote(t *testing.T, l *raftLog, wantTerm uint64, want string) {
+func expectVote(t *testing.T, l *logStore, wantTerm uint64, want string) {
 	t.Helper()
 	term, _ := l.GetUint64([]byte(voteTermKey))
 	if candidate, _ := l.Get([]byte(candidateKey)); term != wantTerm || string(candidate) != want {
@@ -37,14 +37,14 @@ func TestRaftsLogIsReadBackWithItsGapsAndWithoutHalfAVote(t *testing.T) {
 	if err := os.WriteFile(path+".new", make([]byte, 5000), 0o600); err != nil { // as a power cut may leave it
 		t.Fatal(err)
 	}
-	l := mustOpenRaftLog(t, path, func(err error) { t.Error(err) })
+	l := mustOpenLogStore(t, path, func(err error) { t.Error(err) })
 	err := errors.Join(l.StoreLogs([]*raft.Log{{Index: 1}, {Index: 2}, {Index: 9, Term: 3}}), l.DeleteRange(1, 1),
 		l.SetUint64([]byte(termKey), 4), vote(l, 3, "a"), l.SetUint64([]byte(voteTermKey), 4), l.close())
 	if err != nil {
 		t.Fatal(err)
 	}
 
-	l = mustOpenRaftLog(t, path, func(err error) { t.Error(err) })
+	l = mustOpenLogStore(t, path, func(err error) { t.Error(err) })
 	expectVote(t, l, 3, "a")
 	first, _ := l.FirstIndex()
 	last, _ := l.LastIndex()
@@ -57,7 +57,7 @@ func TestRaftsLogIsReadBackWithItsGapsAndWithoutHalfAVote(t *testing.T) {
 
 func TestAFailedWriteNeitherReturnsNorShowsNorIsFollowed(t *testing.T) {
 	path, failures := filepath.Join(t.TempDir(), "log"), 0
-	l := mustOpenRaftLog(t, path, func(error) { failures++ })
+	l := mustOpenLogStore(t, path, func(error) { failures++ })
 	expectNoReturn := func() {
 		var voter sync.WaitGroup
 		voter.Go(func() { t.Errorf("the vote returned %v", vote(l, 2, "b")) })
