@@ -33,7 +33,7 @@ func (n *Node) shown(v *view) *topology.Topology {
 
 func (n *Node) isSuspect(node topology.Node) bool {
 	g := n.group.Load()
-	return g != nil && !node.Failed && g.gossip.rumour(node.ID).down
+	return g != nil && !node.Failed && g.gossip.Status(node.ID).Down
 }
 
 func (n *Node) myID(call *command.Call) error { return call.Bulk(n.view.Load().self.ID) }

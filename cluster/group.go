@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/consensus"
+	"github.com/moonsett/moonsett/cluster/internal/gossip"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
@@ -32,7 +33,7 @@ type group struct {
 	workers task.Group
 
 	raft     *consensus.Node
-	gossip   gossip
+	gossip   gossip.Agent
 	handlers rpc.Handlers
 	// leading is nil unless the node is the leader.
 	leading atomic.Pointer[leader]
@@ -135,6 +136,26 @@ func (g *group) openRaft() (*consensus.Node, error) {
 		MayDial:     g.unique,
 		RedialDelay: func() time.Duration { return n.fraction(16, time.Second/4) },
 		Fail:        n.fail,
+		Report:      n.complain,
+		Log:         debugWriter(n.log),
+	})
+}
+
+// keepGossiping runs the group's gossip until the group ends.
+func (g *group) keepGossiping() {
+	n := g.n
+	g.gossip.Run(g.ctx, gossip.Config{
+		Self: g.self,
+		State: func() (*topology.Topology, topology.Profile) {
+			v := g.view()
+			return v.Topology, n.profile(v)
+		},
+		Bind: func() (string, int) {
+			host, _, busPort := n.bindings()
+			return host, busPort
+		},
+		Bound:       func(port int) { n.whereabouts.change(func() { n.whereabouts.spareBusPort = port }) },
+		NodeTimeout: func() time.Duration { return n.timeout(n.view.Load()) },
 		Report:      n.complain,
 		Log:         debugWriter(n.log),
 	})

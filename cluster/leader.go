@@ -130,7 +130,7 @@ func (l *leader) survey() (*topology.Topology, topology.Sightings) {
 			l.heard[id] = heartbeat{at: time.Now()}
 		}
 		seen[id] = topology.Sighting{
-			Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.rumour(id).down, Report: l.heard[id].report,
+			Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.Status(id).Down, Report: l.heard[id].report,
 			Reached: l.probes[id].reached, Unreachable: l.probes[id].failures >= maxProbeFailures,
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/gossip"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
@@ -37,7 +38,7 @@ func (n *Node) Descriptors() int {
 	const files, usualLinks, linksPerNode = 8, 16, 4
 	links := n.links.Len() + n.guests.Len()
 	if v := n.view.Load(); v != nil {
-		return files + maxGossipConns + max(links, usualLinks+linksPerNode*len(v.Nodes))
+		return files + gossip.MaxConns + max(links, usualLinks+linksPerNode*len(v.Nodes))
 	}
 	return links
 }

@@ -66,7 +66,7 @@ func (g *group) addressesOf(id string) (addresses []string) {
 			named = net.JoinHostPort(node.Hostname, strconv.Itoa(node.Port))
 		}
 	}
-	for _, address := range []string{found, recorded, named, hint, g.gossip.rumour(id).address} {
+	for _, address := range []string{found, recorded, named, hint, g.gossip.Status(id).Address} {
 		if address != "" && !slices.Contains(addresses, address) {
 			addresses = append(addresses, address)
 		}

@@ -1,4 +1,4 @@
-package cluster
+package gossip
 
 import (
 	"log"
@@ -10,32 +10,32 @@ import (
 	"github.com/moonsett/moonsett/internal/connlimit"
 )
 
-// maxGossipConns bounds the TCP connections to the port for gossip.
-const maxGossipConns = 16
+// MaxConns bounds the TCP connections to the port for gossip.
+const MaxConns = 16
 
-// A gossipTransport is memberlist's own, which would take any number of connections, with a bound.
-type gossipTransport struct {
+// A transport limits the connections of memberlist's own, which would accept any number.
+type transport struct {
 	*memberlist.NetTransport
 	conns    connlimit.Set
 	accepted chan net.Conn
 
-	stopping sync.Once
-	stopped  chan struct{}
-	passing  sync.WaitGroup
+	stopping   sync.Once
+	stopped    chan struct{}
+	forwarding sync.WaitGroup
 }
 
-// listenForGossip gives c a transport, and the port that the system chose if it had none.
-func listenForGossip(c *memberlist.Config) (*gossipTransport, error) {
+// listen gives c a transport, and the port that the system chose if it had none.
+func listen(c *memberlist.Config) (*transport, error) {
 	inner, err := memberlist.NewNetTransport(&memberlist.NetTransportConfig{
 		BindAddrs: []string{c.BindAddr}, BindPort: c.BindPort, Logger: log.New(c.LogOutput, "", 0),
 	})
 	if err != nil {
 		return nil, err
 	}
-	t := &gossipTransport{
-		NetTransport: inner, conns: connlimit.Set{Max: maxGossipConns}, accepted: make(chan net.Conn), stopped: make(chan struct{}),
+	t := &transport{
+		NetTransport: inner, conns: connlimit.Set{Max: MaxConns}, accepted: make(chan net.Conn), stopped: make(chan struct{}),
 	}
-	t.passing.Go(t.passOn)
+	t.forwarding.Go(t.forward)
 	if c.BindPort == 0 {
 		c.BindPort, c.AdvertisePort = t.GetAutoBindPort(), t.GetAutoBindPort()
 	}
@@ -43,7 +43,7 @@ func listenForGossip(c *memberlist.Config) (*gossipTransport, error) {
 	return t, nil
 }
 
-func (t *gossipTransport) passOn() {
+func (t *transport) forward() {
 	for {
 		select {
 		case nc := <-t.NetTransport.StreamCh():
@@ -58,12 +58,12 @@ func (t *gossipTransport) passOn() {
 	}
 }
 
-func (t *gossipTransport) StreamCh() <-chan net.Conn { return t.accepted }
+func (t *transport) StreamCh() <-chan net.Conn { return t.accepted }
 
-func (t *gossipTransport) Shutdown() (err error) {
+func (t *transport) Shutdown() (err error) {
 	t.stopping.Do(func() {
 		close(t.stopped)
-		t.passing.Wait()
+		t.forwarding.Wait()
 		// The listener cannot end while it holds a connection that nobody takes.
 		ended := make(chan error)
 		go func() { ended <- t.NetTransport.Shutdown() }()
