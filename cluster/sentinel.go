@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/events"
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/options"
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/scripts"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
@@ -49,15 +52,15 @@ type sentinel struct {
 	// By the name of a primary: the error of the last round, and the time at which watching began.
 	troubles, began sync.Map
 	readings        readings
-	scripts         scriptQueue
+	scripts         scripts.Queue
 	// refusedSince is when each primary's present run of refusals began. Only watchAll uses it.
 	refusedSince map[string]time.Time
 
 	// mu is held from a change until its events are published.
-	mu    sync.Mutex
-	saved savedOptions
+	mu      sync.Mutex
+	options *options.Store
 	// told holds what clients have been told of each primary, by name.
-	told map[string]picture
+	told map[string]events.Snapshot
 }
 
 // monitors returns the primaries that the node has been told to watch, in the order of their names.
@@ -76,13 +79,17 @@ func (s *sentinel) open(n *Node) (err error) {
 		return nil
 	}
 	s.hurry = make(chan chan struct{})
-	s.told = map[string]picture{}
+	s.told = map[string]events.Snapshot{}
 	s.refusedSince = map[string]time.Time{}
-	s.scripts.init(cfg.Dir, func(e event) { n.emit("", e) })
-	if s.file, err = findScripts(cfg); err != nil {
+	s.scripts.Init(cfg.Dir, func(e events.Event) { n.emit("", e) })
+	if s.file, err = scripts.Find(cfg); err != nil {
 		return err
 	}
-	return n.loadOptions()
+	if err := n.dir.RemoveDrafts(options.FileName); err != nil {
+		return err
+	}
+	s.options, err = options.Open(n.dir.Path(), s.file, n.host.SetSentinel)
+	return err
 }
 
 func (s *sentinel) start(n *Node) {
@@ -100,7 +107,7 @@ func (s *sentinel) start(n *Node) {
 	}
 	n.workers.Start(n.watchPrimaries)
 	n.workers.Start(n.keepTelling)
-	n.workers.Start(func() { s.scripts.run(n.running) })
+	n.workers.Start(func() { s.scripts.Run(n.running) })
 }
 
 func (n *Node) watchPrimaries() {
@@ -252,7 +259,7 @@ func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 		return n.becomeReplica(ctx, v, m)
 	}
 	err := n.shareOptions(ctx, m)
-	if err == nil && n.pending(m.Name)[addressOption] == m.Options()[addressOption] {
+	if err == nil && n.isAddressPending(m) {
 		err = n.repoint(ctx, v, m)
 	}
 	if v = n.view.Load(); hasKey(v.Shards, m.Name) {
@@ -293,3 +300,6 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 		return fmt.Errorf("%s is in another Sentinel group, and two groups never merge", address)
 	})
 }
+
+// SentinelScripts returns how many of a sentinel's scripts are running, and how many there are with those that wait.
+func (n *Node) SentinelScripts() (running, queued int) { return n.sentinel.scripts.Len() }

@@ -72,7 +72,7 @@ func (n *Node) SentinelFamily() command.Family {
 			Name: "is-master-down-by-addr", Arity: 6, Flags: looks, Run: n.isPrimaryDown,
 			Syntax: "host port epoch runid", Summary: "Says whether a primary is down. It never gives a vote.",
 		},
-		{Name: "pending-scripts", Arity: 2, Flags: looks, Run: n.sentinel.scripts.describe, Summary: "Lists the scripts that run, or wait to."},
+		{Name: "pending-scripts", Arity: 2, Flags: looks, Run: n.sentinel.scripts.PendingScripts, Summary: "Lists the scripts that run, or wait to."},
 		{
 			Name: "recover", Arity: 2, Flags: sets, Run: n.recoverGroup,
 			Summary: "Makes this member the only voter of a group that has lost most of them for good. Not in Redis.",
@@ -178,7 +178,7 @@ func (n *Node) primaryAddress(call *command.Call) error {
 		return fmt.Errorf("MASTERDOWN Another server has the address of the primary, and no replica has been promoted yet. See SENTINEL MASTER %s", shard.ID)
 	}
 	primary := n.instanceOf(v.PrimaryOf(shard.ID))
-	return call.Strings([]string{primary.host, primary.port})
+	return call.Strings([]string{primary.Host, primary.Port})
 }
 
 // isChanging reports whether a shard is about to have another primary.
@@ -197,7 +197,7 @@ func (n *Node) isPrimaryDown(call *command.Call) error {
 	address := net.JoinHostPort(call.Args[2], call.Args[3])
 	down := int64(0)
 	for _, name := range n.primaryNames(v) {
-		if p := n.pictureOf(v, name).primary; p.down && (address == p.address || address == p.name()) {
+		if p := n.pictureOf(v, name).Primary; p.Down && (address == p.Address || address == p.Name()) {
 			down = 1
 		}
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/events"
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/options"
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/glob"
 	"github.com/moonsett/moonsett/txn/command"
@@ -52,11 +54,7 @@ func (n *Node) addMonitor(call *command.Call) error {
 		case !call.Config.Sentinel.Only && (len(n.monitors()) > 0 || v.shard.ID != "" && v.shard.ID != m.Name):
 			return errors.New("ERR A server that holds data can monitor only its own primary")
 		}
-		err := n.changeOptionsLocked(func(saved *savedOptions) {
-			saved.add(m.Name, m.Options())
-			saved.Pending.set(m.Name, addressOption, m.Options()[addressOption])
-		})
-		if err != nil {
+		if err := n.sentinel.options.AddMonitor(m); err != nil {
 			return unsaved(err)
 		}
 		n.noteTrouble(m.Name, nil)
@@ -102,11 +100,11 @@ func (n *Node) removeMonitor(call *command.Call) error {
 		if n.monitor(name) == nil {
 			return errNoSuchPrimary
 		}
-		primary := n.pictureOf(n.view.Load(), name).ofPrimary()
-		if err := n.changeOptionsLocked(func(saved *savedOptions) { saved.remove(name) }); err != nil {
+		primary := n.pictureOf(n.view.Load(), name).PrimaryPayload()
+		if err := n.sentinel.options.RemoveMonitor(name); err != nil {
 			return unsaved(err)
 		}
-		n.emit(name, event{"-monitor", primary})
+		n.emit(name, events.Event{Channel: "-monitor", Payload: primary})
 		n.noteTrouble(name, nil)
 		n.sentinel.began.Delete(name)
 		delete(n.sentinel.told, name)
@@ -121,61 +119,23 @@ func (n *Node) setMonitor(call *command.Call) error {
 		if n.monitor(name) == nil {
 			return errNoSuchPrimary
 		}
-		changes, err := parseOptions(call.Args[3:])
+		changes, err := options.ParseSet(call.Args[3:])
 		if err != nil {
 			return err
 		}
-		err = n.changeOptionsLocked(func(saved *savedOptions) {
-			for _, change := range changes {
-				if hasKey(saved.Now[name], change[0]) {
-					saved.set(name, change[0], change[1])
-				}
-			}
-		})
-		if err != nil {
+		if err := n.sentinel.options.Set(name, changes); err != nil {
 			return unsaved(err)
 		}
 		n.noteTrouble(name, nil)
-		primary := n.pictureOf(n.view.Load(), name).ofPrimary()
+		primary := n.pictureOf(n.view.Load(), name).PrimaryPayload()
 		for _, change := range changes {
 			if isPassword(change[0]) {
 				change[1] = "******"
 			}
-			n.emit(name, event{"+set", primary + " " + strings.Join(change, " ")})
+			n.emit(name, events.Event{Channel: "+set", Payload: primary + " " + strings.Join(change, " ")})
 		}
 		return nil
 	})
-}
-
-// parseOptions splits the arguments of SENTINEL SET into options, each with its values.
-func parseOptions(args []string) (changes [][]string, err error) {
-	var m config.Monitor
-	for len(args) > 0 {
-		option, length := strings.ToLower(args[0]), 2
-		if option == "rename-command" {
-			length = 3
-		}
-		unknown := fmt.Errorf("ERR Unknown option or number of arguments for SENTINEL SET '%s'", command.Excerpt(args[0]))
-		switch {
-		case len(args) < length || option == addressOption:
-			return nil, unknown
-		case option == "notification-script" || option == "client-reconfig-script":
-			return nil, errors.New("ERR Reconfiguration of scripts path is denied for security reasons. " +
-				"Check the deny-scripts-reconfig configuration directive in your Sentinel configuration")
-		case option == "rename-command": // this and the next have no effect, as in a file
-		case option == "master-reboot-down-after-period":
-			_, err = command.ParseIntIn(args[1], 0, math.MaxInt64)
-		case hasKey(m.Options(), option):
-			err = m.Set(option, args[1])
-		default:
-			return nil, unknown
-		}
-		if err != nil {
-			return nil, fmt.Errorf("ERR Invalid argument '%s' for SENTINEL SET '%s'", command.Excerpt(args[1]), args[0])
-		}
-		changes, args = append(changes, slices.Concat([]string{option}, args[1:length])), args[length:]
-	}
-	return changes, nil
 }
 
 // configOptions are those of SENTINEL CONFIG, in Redis's order.
@@ -204,16 +164,14 @@ func (n *Node) configureSentinel(call *command.Call) error {
 	if new(config.Sentinel).Set(option, args[1]) != nil {
 		return fmt.Errorf("ERR Invalid value '%s' to SENTINEL CONFIG SET '%s'", command.Excerpt(args[1]), args[0])
 	}
-	if err := n.changeOptions(func(saved *savedOptions) { saved.set(ownOptions, option, args[1]) }); err != nil {
+	if err := n.changeOptions(func(o *options.Store) error { return o.SetOwn(option, args[1]) }); err != nil {
 		return unsaved(err)
 	}
 	return call.OK()
 }
 
 func (n *Node) flushOptions(call *command.Call) error {
-	n.sentinel.mu.Lock()
-	defer n.sentinel.mu.Unlock()
-	if err := n.saveOptions(n.sentinel.saved); err != nil {
+	if err := n.changeOptions((*options.Store).Flush); err != nil {
 		return unsaved(err)
 	}
 	return call.OK()

@@ -7,13 +7,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/cluster/internal/sentinel/events"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
 // Clients find some fields by their position, so these are Redis's in Redis's order, and ours come last.
 
 // describing shows a primary that cannot be reached as Redis does. One that has refused is an error.
-func (n *Node) describing(run func(*command.Call, *view, picture)) command.Handler {
+func (n *Node) describing(run func(*command.Call, *view, events.Snapshot)) command.Handler {
 	return func(call *command.Call) error {
 		v, _, err := n.shardNamed(call.Args[2])
 		if err != nil && !isSilence(err) {
@@ -56,10 +57,10 @@ type condition struct {
 	failoverState string
 }
 
-func (n *Node) conditionOf(i instance, kind string) condition {
-	c := condition{reading: n.sentinel.readings.get(i.node.ID), kind: kind}
-	if i.down {
-		failed, _ := n.sentinel.readings.outages(i.node)
+func (n *Node) conditionOf(i events.Instance, kind string) condition {
+	c := condition{reading: n.sentinel.readings.get(i.Node.ID), kind: kind}
+	if i.Down {
+		failed, _ := n.sentinel.readings.outages(i.Node)
 		c.downSince, c.broken = cmp.Or(failed, c.began, n.started), true
 	}
 	return c
@@ -80,9 +81,9 @@ func (c condition) flags() string {
 	return strings.Join(append(flags, c.more...), ",")
 }
 
-func (c condition) fields(name string, i instance, downAfter time.Duration) []any {
+func (c condition) fields(name string, i events.Instance, downAfter time.Duration) []any {
 	fields := []any{
-		"name", name, "ip", i.host, "port", i.port, "runid", i.runID, "flags", c.flags(),
+		"name", name, "ip", i.Host, "port", i.Port, "runid", i.RunID, "flags", c.flags(),
 		"link-pending-commands", oneIf(c.pending), "link-refcount", 1,
 	}
 	if c.failoverState != "" {
@@ -111,18 +112,18 @@ func oneIf(set bool) int {
 	return 0
 }
 
-func (n *Node) conditionOfPrimary(v *view, p picture) condition {
-	c, shard := n.conditionOf(p.primary, "master"), p.shard
-	if !p.enrolled() {
-		c.began = n.monitoredSince(p.name)
+func (n *Node) conditionOfPrimary(v *view, p events.Snapshot) condition {
+	c, shard := n.conditionOf(p.Primary, "master"), p.Shard
+	if !p.Enrolled() {
+		c.began = n.monitoredSince(p.Name)
 		c.unanswered, c.broken = c.began, true
-		if p.primary.down {
+		if p.Primary.Down {
 			c.downSince = c.began.Add(shard.Watch.DownAfter)
 		}
 		return c
 	}
-	_, stuck := n.sentinel.readings.outages(p.primary.node)
-	if p.objectivelyDown() || shard.Stuck != "" {
+	_, stuck := n.sentinel.readings.outages(p.Primary.Node)
+	if p.ObjectivelyDown() || shard.Stuck != "" {
 		c.agreedSince = cmp.Or(c.downSince, stuck, n.started)
 	}
 	if !v.inTouch() { // it may have been replaced, for all that this sentinel knows
@@ -137,10 +138,10 @@ func (n *Node) conditionOfPrimary(v *view, p picture) condition {
 	return c
 }
 
-func (n *Node) describePrimary(call *command.Call, v *view, p picture) {
-	watch, parallelSyncs := p.shard.Watch, 1
+func (n *Node) describePrimary(call *command.Call, v *view, p events.Snapshot) {
+	watch, parallelSyncs := p.Shard.Watch, 1
 	var scripts []any
-	if m := n.monitor(p.name); m != nil {
+	if m := n.monitor(p.Name); m != nil {
 		parallelSyncs = m.ParallelSyncs
 		if m.NotificationScript != "" {
 			scripts = append(scripts, "notification-script", m.NotificationScript)
@@ -149,8 +150,8 @@ func (n *Node) describePrimary(call *command.Call, v *view, p picture) {
 			scripts = append(scripts, "client-reconfig-script", m.ReconfigScript)
 		}
 	}
-	fields := append(n.conditionOfPrimary(v, p).fields(p.name, p.primary, watch.DownAfter),
-		"config-epoch", p.shard.Epoch, "num-slaves", len(p.replicas), "num-other-sentinels", len(p.sentinels), "quorum", watch.Quorum,
+	fields := append(n.conditionOfPrimary(v, p).fields(p.Name, p.Primary, watch.DownAfter),
+		"config-epoch", p.Shard.Epoch, "num-slaves", len(p.Replicas), "num-other-sentinels", len(p.Sentinels), "quorum", watch.Quorum,
 		"failover-timeout", int(watch.FailoverTimeout.Milliseconds()), "parallel-syncs", parallelSyncs)
 	fields = append(append(fields, scripts...), "leader", n.leaderID(), "num-voters", len(v.Voters))
 	if problem := n.problem(v, p); problem != "" {
@@ -160,23 +161,23 @@ func (n *Node) describePrimary(call *command.Call, v *view, p picture) {
 }
 
 // problem says why a primary does not serve or cannot be watched, and what to do.
-func (n *Node) problem(v *view, p picture) string {
-	switch trouble := n.trouble(p.name); {
+func (n *Node) problem(v *view, p events.Snapshot) string {
+	switch trouble := n.trouble(p.Name); {
 	case v.isMember() && !v.inTouch():
 		return v.noLeader().Error()
-	case p.lacksQuorum():
-		return p.shard.Stuck + "; start more sentinels, or lower the quorum with SENTINEL SET"
-	case p.shard.Stuck != "":
-		return v.stuck(p.shard).Error()
+	case p.LacksQuorum():
+		return p.Shard.Stuck + "; start more sentinels, or lower the quorum with SENTINEL SET"
+	case p.Shard.Stuck != "":
+		return v.stuck(p.Shard).Error()
 	case trouble != nil:
 		return trouble.Error()
 	}
 	return ""
 }
 
-func (n *Node) describeReplicas(call *command.Call, _ *view, p picture) {
+func (n *Node) describeReplicas(call *command.Call, _ *view, p events.Snapshot) {
 	var all [][]any
-	for _, replica := range p.replicas {
+	for _, replica := range p.Replicas {
 		if c := n.conditionOf(replica, "slave"); !c.hello.Unannounced {
 			all = append(all, replicaFields(p, replica, c))
 		}
@@ -187,26 +188,26 @@ func (n *Node) describeReplicas(call *command.Call, _ *view, p picture) {
 	}
 }
 
-func replicaFields(p picture, replica instance, c condition) []any {
+func replicaFields(p events.Snapshot, replica events.Instance, c condition) []any {
 	link, downSince := "ok", time.Time{}
-	if replica.down || !c.hello.LinkUp {
+	if replica.Down || !c.hello.LinkUp {
 		link, downSince = "err", cmp.Or(c.linkDownSince, c.answered, c.began)
 	}
-	host, port := p.primary.host, p.primary.port
-	if follows := c.hello.Primary; follows != "" && follows != p.primary.address {
+	host, port := p.Primary.Host, p.Primary.Port
+	if follows := c.hello.Primary; follows != "" && follows != p.Primary.Address {
 		host, port, _ = net.SplitHostPort(follows)
 	}
-	return append(c.fields(replica.name(), replica, p.shard.Watch.DownAfter),
+	return append(c.fields(replica.Name(), replica, p.Shard.Watch.DownAfter),
 		"master-link-down-time", millisSince(downSince), "master-link-status", link, "master-host", host, "master-port", port,
-		"slave-priority", replica.node.Priority, "slave-repl-offset", fmt.Sprint(c.hello.Offset), "replica-announced", 1)
+		"slave-priority", replica.Node.Priority, "slave-repl-offset", fmt.Sprint(c.hello.Offset), "replica-announced", 1)
 }
 
-func (n *Node) describeSentinels(call *command.Call, _ *view, p picture) {
-	call.Reply.Array(len(p.sentinels))
-	for _, sentinel := range p.sentinels {
+func (n *Node) describeSentinels(call *command.Call, _ *view, p events.Snapshot) {
+	call.Reply.Array(len(p.Sentinels))
+	for _, sentinel := range p.Sentinels {
 		c := n.conditionOf(sentinel, "sentinel")
-		sentinel.runID = sentinel.node.ID
-		writeFields(call.Reply, append(c.fields(sentinel.node.ID, sentinel, p.shard.Watch.DownAfter),
+		sentinel.RunID = sentinel.Node.ID
+		writeFields(call.Reply, append(c.fields(sentinel.Node.ID, sentinel, p.Shard.Watch.DownAfter),
 			"voted-leader", cmp.Or(c.hello.Leader, "?"), "voted-leader-epoch", c.hello.Term)...)
 	}
 }
@@ -229,7 +230,7 @@ func (n *Node) Watched() (all []Watched) {
 		} else if !c.downSince.IsZero() {
 			status = "sdown"
 		}
-		all = append(all, Watched{name, p.primary.name(), status, len(p.replicas), len(p.sentinels) + oneIf(n.sentinel.active)})
+		all = append(all, Watched{name, p.Primary.Name(), status, len(p.Replicas), len(p.Sentinels) + oneIf(n.sentinel.active)})
 	}
 	return all
 }

@@ -35,11 +35,11 @@ func (n *Node) serversInfo(call *command.Call) error {
 		if m := n.monitor(name); m != nil {
 			as = n.credentialsFor(*m)
 		}
-		servers := slices.Insert(p.replicas, 0, p.primary)
+		servers := slices.Insert(p.Replicas, 0, p.Primary)
 		infos[i] = make([]string, len(servers))
 		for j, server := range servers {
 			calls.Go(func() {
-				if info, err := n.askInfo(ctx, as, server.address); err == nil {
+				if info, err := n.askInfo(ctx, as, server.Address); err == nil {
 					infos[i][j] = info
 				}
 			})

@@ -18,14 +18,14 @@ func (n *Node) repoint(ctx context.Context, v *view, m config.Monitor) error {
 	anyUp := slices.ContainsFunc(servers, func(node topology.Node) bool { return !node.Failed })
 	familiar := anyIsAt(ctx, servers, m.Address)
 	if anyUp && familiar {
-		return n.settleAddress(m)
+		return n.confirmAddress(m)
 	}
 	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello greeting) error {
 		switch {
 		case hello.Group == v.ID && hello.Shard == m.Name:
-			return n.settleAddress(m)
+			return n.confirmAddress(m)
 		case hello.Group == "" && familiar && hello.Holds == "":
-			return n.settleAddress(m) // it has lost its disk, and the others may come back with theirs
+			return n.confirmAddress(m) // it has lost its disk, and the others may come back with theirs
 		case hello.Group != v.ID && hello.Sentinel && hello.Shard == m.Name && !hello.Lone && n.mayDefect(v, m.Name):
 			return n.defect(ctx, server)
 		case hello.Group != "":

@@ -1,4 +1,4 @@
-package cluster
+package options
 
 import (
 	"encoding/json"
@@ -20,15 +20,15 @@ func TestEditsOfTheConfigFileWinOverEarlierCommands(t *testing.T) {
 	added := map[string]string{"address": "10.0.0.3 6379"}
 	for name, c := range map[string]struct {
 		removed            bool
-		file, now, pending options
+		file, now, pending table
 	}{
-		"no edit":          {false, options{"main": lines("2")}, options{"main": commanded("3"), "added": added}, options{}},
-		"one value":        {false, options{"main": lines("1")}, options{"main": commanded("1"), "added": added}, options{"main": {"quorum": "1"}}},
-		"lines deleted":    {false, options{}, options{"added": added}, options{}},
-		"removed":          {true, options{"main": lines("2")}, options{"added": added}, options{}},
-		"removed and edit": {true, options{"main": lines("1")}, options{"main": lines("1"), "added": added}, options{"main": {"quorum": "1"}}},
+		"no edit":          {false, table{"main": lines("2")}, table{"main": commanded("3"), "added": added}, table{}},
+		"one value":        {false, table{"main": lines("1")}, table{"main": commanded("1"), "added": added}, table{"main": {"quorum": "1"}}},
+		"lines deleted":    {false, table{}, table{"added": added}, table{}},
+		"removed":          {true, table{"main": lines("2")}, table{"added": added}, table{}},
+		"removed and edit": {true, table{"main": lines("1")}, table{"main": lines("1"), "added": added}, table{"main": {"quorum": "1"}}},
 	} {
-		var saved savedOptions
+		var saved state
 		if err := json.Unmarshal([]byte(savedText), &saved); err != nil {
 			t.Fatal(err)
 		}
@@ -38,8 +38,8 @@ func TestEditsOfTheConfigFileWinOverEarlierCommands(t *testing.T) {
 		if c.removed {
 			saved.remove("main")
 		}
-		saved.heed(c.file)
-		if want := (savedOptions{1, c.file, c.now, c.pending}); !reflect.DeepEqual(saved, want) {
+		saved.applyFile(c.file)
+		if want := (state{1, c.file, c.now, c.pending}); !reflect.DeepEqual(saved, want) {
 			t.Errorf("%s:\n got %v\nwant %v", name, saved, want)
 		}
 	}
