@@ -17,13 +17,13 @@ type Challenge struct{ *handshake }
 func (n *Node) Challenge(theirs string) (c *Challenge, reply string, err error) {
 	g := n.group.Load()
 	if g == nil || g.view().isLone() {
-		n.sought.note(theirs)
+		n.memberCalls.record(theirs)
 	}
 	if g == nil || !g.view().isMember() {
-		return nil, "", errStranger
+		return nil, "", errNotMember
 	}
 	h := g.newHandshake(false, "")
-	if err := h.hear(theirs); err != nil {
+	if err := h.readChallenge(theirs); err != nil {
 		return nil, "", err
 	}
 	return &Challenge{h}, h.ours, nil
@@ -48,9 +48,9 @@ func (c *Challenge) Verify(nc net.Conn, proof string) (Admission, error) {
 	case err != nil:
 		return Admission{}, err
 	case theirs.Kind == raftLink && theirs.Generation != g.origin.Generation:
-		return Admission{}, errStranger
+		return Admission{}, errNotMember
 	}
-	g.n.whereabouts.notice(nc)
+	g.n.local.learnFrom(nc)
 	g.noteContact(id, theirs.Boot, theirs.Address)
 	a := Admission{Reply: c.prove(claim{})}
 	if theirs.Kind == replicaLink {
@@ -63,7 +63,8 @@ func (c *Challenge) Verify(nc net.Conn, proof string) (Admission, error) {
 	return a, nil
 }
 
-// CheckReplica fails if a replica gives itself out as a member, and should have proved that.
+// CheckReplica fails if a replica claims a member's id that it has not proved, in a group whose
+// members can all prove theirs.
 func (n *Node) CheckReplica(claimed, proved string) error {
 	if v := n.view.Load(); claimed != proved && v != nil && v.Level > 0 {
 		return errors.New("ERR The replica has not proved that it is that member")
@@ -89,25 +90,25 @@ func (n *Node) Accept(args []string, keyOnly bool) (take func(net.Conn), err err
 	case kind == guestLink && !keyOnly && !n.host.Settings().Sentinel.Only:
 		return func(nc net.Conn) { n.serveGuest(nc, n.guestHandlers()) }, nil
 	case g == nil || len(args) != 2:
-		return nil, errStranger
+		return nil, errNotMember
 	}
 	if _, invited := n.invitations.LoadAndDelete(args[1]); invited {
 		joinOnly := rpc.Handlers{}
-		joinMethod.Handle(joinOnly, n.admit)
+		joinMethod.Handle(joinOnly, n.answerJoin)
 		return func(nc net.Conn) { n.serveGuest(nc, joinOnly) }, nil
 	}
 	t := g.view().Topology
 	if !takesTokens(t) || keyOnly && !t.Sentinel || !hmac.Equal([]byte(args[1]), []byte(token(t, kind, g.self))) {
-		return nil, errStranger
+		return nil, errNotMember
 	}
 	return func(nc net.Conn) {
-		n.whereabouts.notice(nc)
+		n.local.learnFrom(nc)
 		g.serve(kind, &memberConn{Conn: nc, valid: takesTokens})
 	}, nil
 }
 
 func (n *Node) serveGuest(nc net.Conn, all rpc.Handlers) {
-	n.whereabouts.notice(nc)
+	n.local.learnFrom(nc)
 	guest := n.guests.Add(nc)
 	rpc.Serve(n.running, &n.workers, guest, all, guest.SetBusy)
 }

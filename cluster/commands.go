@@ -14,48 +14,48 @@ import (
 // Family returns the commands of a cluster. It may be called before Open.
 func (n *Node) Family() command.Family {
 	const (
-		looks   = command.Stale | command.Nondeterministic
+		reads   = command.Stale | command.Nondeterministic
 		changes = command.Stale | command.Admin | command.Irreversible
 		option  = command.Fast | command.Loading | command.Stale
 	)
 	subcommands := []*command.Command{
-		{Name: "info", Arity: 2, Flags: looks, Run: n.info, Summary: "Says whether the cluster is serving, and counts its slots, nodes and voters."},
-		{Name: "nodes", Arity: 2, Flags: looks, Run: n.nodes, Summary: "Describes each node on a line."},
-		{Name: "slots", Arity: 2, Flags: looks, Run: n.slots, Summary: "Returns each range of slots with the nodes that serve it."},
-		{Name: "shards", Arity: 2, Flags: looks, Run: n.shards, Summary: "Returns each shard's slots and nodes."},
-		{Name: "myid", Arity: 2, Flags: looks, Run: n.myID, Summary: "Returns the node's id."},
-		{Name: "myshardid", Arity: 2, Flags: looks, Run: n.myShardID, Summary: "Returns the id of its shard. From Redis 7.2."},
-		{Name: "links", Arity: 2, Flags: looks, Run: n.describeLinks, Summary: "Describes each connection with another node."},
+		{Name: "info", Arity: 2, Flags: reads, Run: n.info, Summary: "Says whether the cluster is serving, and counts its slots, nodes and voters."},
+		{Name: "nodes", Arity: 2, Flags: reads, Run: n.nodes, Summary: "Describes each node on a line."},
+		{Name: "slots", Arity: 2, Flags: reads, Run: n.slots, Summary: "Returns each range of slots with the nodes that serve it."},
+		{Name: "shards", Arity: 2, Flags: reads, Run: n.shards, Summary: "Returns each shard's slots and nodes."},
+		{Name: "myid", Arity: 2, Flags: reads, Run: n.myID, Summary: "Returns the node's id."},
+		{Name: "myshardid", Arity: 2, Flags: reads, Run: n.myShardID, Summary: "Returns the id of its shard. From Redis 7.2."},
+		{Name: "links", Arity: 2, Flags: reads, Run: n.describeLinks, Summary: "Describes each connection with another node."},
 		{
-			Name: "count-failure-reports", Arity: 3, Flags: looks | command.Admin, Run: n.countFailureReports,
+			Name: "count-failure-reports", Arity: 3, Flags: reads | command.Admin, Run: n.countFailureReports,
 			Syntax: "node", Summary: "Counts the other primaries that take a node to be down.",
 		},
 		{
-			Name: "replicas", Arity: 3, Flags: looks | command.Admin, Run: n.replicas,
+			Name: "replicas", Arity: 3, Flags: reads | command.Admin, Run: n.replicas,
 			Syntax: "node", Summary: "Describes the replicas of a primary.",
 		},
-		{Name: "slaves", Arity: 3, Flags: looks | command.Admin, Run: n.replicas, Syntax: "node", Summary: "Does the same as REPLICAS."},
-		{Name: "keyslot", Arity: 3, Flags: looks, Run: keySlot, Syntax: "key", Summary: "Returns the slot of a key."},
+		{Name: "slaves", Arity: 3, Flags: reads | command.Admin, Run: n.replicas, Syntax: "node", Summary: "Does the same as REPLICAS."},
+		{Name: "keyslot", Arity: 3, Flags: reads, Run: keySlot, Syntax: "key", Summary: "Returns the slot of a key."},
 		{
-			Name: "countkeysinslot", Arity: 3, Flags: looks, Run: countKeysInSlot,
+			Name: "countkeysinslot", Arity: 3, Flags: reads, Run: countKeysInSlot,
 			Syntax: "slot", Summary: "Counts the keys that this node has in a slot.",
 		},
-		{Name: "getkeysinslot", Arity: 4, Flags: looks, Run: getKeysInSlot, Syntax: "slot count", Summary: "Returns some of those keys."},
+		{Name: "getkeysinslot", Arity: 4, Flags: reads, Run: getKeysInSlot, Syntax: "slot count", Summary: "Returns some of those keys."},
 		{
 			Name: "meet", Arity: -4, Flags: changes, Run: n.meetCommand,
 			Syntax: "host port [bus-port]", Summary: "Joins this node and another, of which one must be alone, and answers when that is done.",
 		},
-		{Name: "forget", Arity: 3, Flags: changes, Run: n.changing(n.forget), Syntax: "node", Summary: "Removes a node from the whole cluster."},
+		{Name: "forget", Arity: 3, Flags: changes, Run: n.inGroupLock(n.forget), Syntax: "node", Summary: "Removes a node from the whole cluster."},
 		{
 			Name: "reset", Arity: -2, Flags: changes | command.NoScript | command.NoMulti, Run: n.resetCommand,
 			Syntax: "[HARD | SOFT]", Summary: "Makes a node without keys, or a replica, an empty cluster of one. With HARD it gets a new id.",
 		},
 		{
-			Name: "replicate", Arity: 3, Flags: changes, Run: n.changing(n.replicate),
+			Name: "replicate", Arity: 3, Flags: changes, Run: n.inGroupLock(n.replicate),
 			Syntax: "node", Summary: "Makes this node a replica of a primary.",
 		},
 		{
-			Name: "failover", Arity: -2, Flags: changes, Run: n.changing(n.failover),
+			Name: "failover", Arity: -2, Flags: changes, Run: n.inGroupLock(n.failover),
 			Syntax: "[FORCE | TAKEOVER]", Summary: "Promotes this replica once it has caught up; with either option, whatever it lacks.",
 		},
 		{
@@ -63,32 +63,32 @@ func (n *Node) Family() command.Family {
 			Summary: "Makes this node the only voter of a cluster that has lost most of them for good. Not in Redis.",
 		},
 		{
-			Name: "addslots", Arity: -3, Flags: changes, Run: n.changing(withSlots(parseSlotList, n.addSlots)),
+			Name: "addslots", Arity: -3, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotList, n.addSlots)),
 			Syntax: "slot [slot ...]", Summary: "Gives this node slots that have no owner.",
 		},
 		{
-			Name: "addslotsrange", Arity: -4, Flags: changes, Run: n.changing(withSlots(parseSlotRanges, n.addSlots)),
+			Name: "addslotsrange", Arity: -4, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotRanges, n.addSlots)),
 			Syntax: "first last [first last ...]", Summary: "Does the same for ranges of slots.",
 		},
 		{
-			Name: "delslots", Arity: -3, Flags: changes, Run: n.changing(withSlots(parseSlotList, n.delSlots)),
+			Name: "delslots", Arity: -3, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotList, n.delSlots)),
 			Syntax: "slot [slot ...]", Summary: "Leaves slots without an owner, in the whole cluster.",
 		},
 		{
-			Name: "delslotsrange", Arity: -4, Flags: changes, Run: n.changing(withSlots(parseSlotRanges, n.delSlots)),
+			Name: "delslotsrange", Arity: -4, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotRanges, n.delSlots)),
 			Syntax: "first last [first last ...]", Summary: "Does the same for ranges of slots.",
 		},
-		{Name: "flushslots", Arity: 2, Flags: changes, Run: n.changing(n.flushSlots), Summary: "Does the same for all slots of a node without keys."},
+		{Name: "flushslots", Arity: 2, Flags: changes, Run: n.inGroupLock(n.flushSlots), Summary: "Does the same for all slots of a node without keys."},
 		{
-			Name: "setslot", Arity: -4, Flags: changes, Run: n.changing(n.setSlot),
+			Name: "setslot", Arity: -4, Flags: changes, Run: n.inGroupLock(n.setSlot),
 			Syntax: "slot IMPORTING node | MIGRATING node | NODE node | STABLE", Summary: "Takes a step in moving a slot.",
 		},
 		{
-			Name: "set-config-epoch", Arity: 3, Flags: changes, Run: n.changing(n.setEpoch),
+			Name: "set-config-epoch", Arity: 3, Flags: changes, Run: n.inGroupLock(n.setEpoch),
 			Syntax: "epoch", Summary: "Gives a new node its epoch.",
 		},
-		{Name: "bumpepoch", Arity: 2, Flags: changes, Run: n.changing(n.bumpEpoch), Summary: "Makes this node's epoch the highest."},
-		{Name: "saveconfig", Arity: 2, Flags: changes, Run: n.changing(n.saveConfig), Summary: "Writes cluster-config-file now."},
+		{Name: "bumpepoch", Arity: 2, Flags: changes, Run: n.inGroupLock(n.bumpEpoch), Summary: "Makes this node's epoch the highest."},
+		{Name: "saveconfig", Arity: 2, Flags: changes, Run: n.inGroupLock(n.saveConfig), Summary: "Writes cluster-config-file now."},
 	}
 	options := []*command.Command{
 		{
@@ -118,10 +118,10 @@ func inCluster(run command.Handler) command.Handler {
 	}
 }
 
-// changing keeps the node in its group while a command changes that.
-func (n *Node) changing(run command.Handler) command.Handler {
+// inGroupLock keeps the node from moving to another group while a command runs.
+func (n *Node) inGroupLock(run command.Handler) command.Handler {
 	return func(call *command.Call) error {
-		// Whoever has it may be waiting for a slot.
+		// Whoever holds joining may be waiting for a slot, so a call that has them all must not wait.
 		if !call.Tx.HoldsAll() {
 			n.joining.RLock()
 		} else if !n.joining.TryRLock() {
@@ -135,8 +135,8 @@ func (n *Node) changing(run command.Handler) command.Handler {
 	}
 }
 
-// change replies OK once a change is made.
-func (n *Node) change(call *command.Call, change topology.Change) error {
+// proposeAndReply has the group make a change, and replies OK.
+func (n *Node) proposeAndReply(call *command.Call, change topology.Change) error {
 	return okUnless(call, n.propose(n.running, change))
 }
 
@@ -164,7 +164,7 @@ func (n *Node) viewWith(node string) *view {
 	return n.freshView()
 }
 
-// asking lasts until the server has run the next request, or the transaction that it begins.
+// asking answers ASKING, which lasts for the next request, or for the transaction that this begins.
 func asking(call *command.Call) error {
 	call.Session.Route.Asking = true
 	return call.OK()
@@ -201,7 +201,7 @@ func (n *Node) forget(call *command.Call) error {
 	case v.shard.Primary:
 		return errors.New("ERR Can't forget my master!")
 	}
-	return n.change(call, topology.Forget{Node: id, Floor: floorOfLost(n.view.Load().Topology)})
+	return n.proposeAndReply(call, topology.Forget{Node: id, Floor: floorOfLost(n.view.Load().Topology)})
 }
 
 func (n *Node) resetCommand(call *command.Call) error {
@@ -251,7 +251,7 @@ func (n *Node) replicate(call *command.Call) error {
 	if v.isPrimary() && n.host.HasKeys() {
 		return topology.ErrNotEmpty
 	}
-	return n.change(call, topology.Replicate{Node: v.self.ID, Primary: call.Args[2]})
+	return n.proposeAndReply(call, topology.Replicate{Node: v.self.ID, Primary: call.Args[2]})
 }
 
 func (n *Node) failover(call *command.Call) error {
@@ -265,7 +265,7 @@ func (n *Node) failover(call *command.Call) error {
 	if v.isPrimary() && (!forced || v.shard.Stuck == "") {
 		return errors.New("ERR You should send CLUSTER FAILOVER to a replica")
 	}
-	return n.change(call, topology.Nominate{Shard: v.shard.ID, Node: v.self.ID, Forced: forced})
+	return n.proposeAndReply(call, topology.Nominate{Shard: v.shard.ID, Node: v.self.ID, Forced: forced})
 }
 
 func (n *Node) setEpoch(call *command.Call) error {
@@ -275,7 +275,7 @@ func (n *Node) setEpoch(call *command.Call) error {
 	} else if epoch < 0 {
 		return fmt.Errorf("ERR Invalid config epoch specified: %d", epoch)
 	}
-	return n.change(call, topology.SetEpoch{Shard: n.view.Load().shard.ID, Epoch: uint64(epoch)})
+	return n.proposeAndReply(call, topology.SetEpoch{Shard: n.view.Load().shard.ID, Epoch: uint64(epoch)})
 }
 
 func (n *Node) bumpEpoch(call *command.Call) error {
@@ -292,7 +292,7 @@ func (n *Node) bumpEpoch(call *command.Call) error {
 }
 
 func (n *Node) saveConfig(call *command.Call) error {
-	if err := n.writeDown(n.view.Load()); err != nil {
+	if err := n.saveFiles(n.view.Load()); err != nil {
 		return fmt.Errorf("ERR error saving the cluster node config: %w", err)
 	}
 	return call.OK()

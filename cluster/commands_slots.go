@@ -60,7 +60,8 @@ func withSlots(parse func(*command.Call) ([]topology.Range, error), run func(*co
 				if given[s] {
 					return fmt.Errorf("ERR Slot %d specified multiple times", s)
 				}
-				given[s], slots = true, append(slots, s)
+				given[s] = true
+				slots = append(slots, s)
 			}
 		}
 		slices.Sort(slots)
@@ -73,7 +74,7 @@ func (n *Node) addSlots(call *command.Call, slots []slot.Slot) error {
 	if v.isMember() && !v.isPrimary() {
 		return errors.New("ERR Only a primary can be given slots")
 	}
-	return n.change(call, topology.Assign{Shard: v.shard.ID, Slots: topology.Ranges(slots)})
+	return n.proposeAndReply(call, topology.Assign{Shard: v.shard.ID, Slots: topology.Ranges(slots)})
 }
 
 func (n *Node) delSlots(call *command.Call, slots []slot.Slot) error {
@@ -86,7 +87,7 @@ func (n *Node) delSlots(call *command.Call, slots []slot.Slot) error {
 		byOwner[owner] = append(byOwner[owner], s)
 	}
 	for owner, owned := range byOwner {
-		if err := n.takeFrom(call, owner, release{Slots: topology.Ranges(owned)}); err != nil {
+		if err := n.releaseFrom(call, owner, releaseRequest{Slots: topology.Ranges(owned)}); err != nil {
 			return err
 		}
 	}
@@ -98,7 +99,7 @@ func (n *Node) flushSlots(call *command.Call) error {
 		return errors.New("ERR DB must be empty to perform CLUSTER FLUSHSLOTS.")
 	}
 	if v := n.freshView(); v.isPrimary() && v.Slots.Of(v.shard.ID) != nil {
-		return okUnless(call, n.release(call, release{Slots: v.Slots.Of(v.shard.ID)}))
+		return okUnless(call, n.release(call, releaseRequest{Slots: v.Slots.Of(v.shard.ID)}))
 	}
 	return call.OK()
 }
@@ -137,7 +138,8 @@ func (n *Node) setSlot(call *command.Call) error {
 	return okUnless(call, n.assign(call, s, other.ID))
 }
 
-// importSlot spares Raft the usual case, in which the source's mark is about to say it all.
+// importSlot answers SETSLOT IMPORTING. Usually it only notes the slot in memory, since the source's
+// MIGRATING is about to record both ends in Raft.
 func (n *Node) importSlot(call *command.Call, s slot.Slot, from string) error {
 	switch v := n.view.Load(); {
 	case v.Slots.Owner(s) == v.shard.ID:
@@ -154,7 +156,7 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 	if err != nil {
 		return err
 	}
-	// A doubt is settled with the target, so it must be before there is another.
+	// A doubt is settled with the target, so that must happen before the target changes.
 	target := n.view.Load().Moves[s].Target
 	if target != "" && target != to {
 		if err := n.stabilize(call, s); err != nil {
@@ -170,13 +172,13 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 }
 
 func (n *Node) stabilize(call *command.Call, s slot.Slot) error {
-	return n.surrender(call, []slot.Slot{s}, func(t *term, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
+	return n.freezeAndPropose(call, []slot.Slot{s}, func(t *primaryTerm, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
 		return topology.Stabilize{Term: t.Term, Slot: s, HasKeys: len(withKeys) > 0, Floor: tx.SequenceFloor()}, nil
 	})
 }
 
-// assign makes a shard the owner of a slot. redis-cli asks that of the new owner first, and
-// then of every primary, for which there is only the news to hear.
+// assign makes a shard the owner of a slot. redis-cli asks that of the new owner first, and then of
+// every other primary, which only has to refresh its view.
 func (n *Node) assign(call *command.Call, s slot.Slot, to string) error {
 	n.moves.expect(s, "")
 	v := n.view.Load()
@@ -190,7 +192,7 @@ func (n *Node) assign(call *command.Call, s slot.Slot, to string) error {
 	case "":
 		return n.propose(n.running, topology.Assign{Shard: to, Slots: slots})
 	default:
-		return n.takeFrom(call, owner, release{Slots: slots, To: to})
+		return n.releaseFrom(call, owner, releaseRequest{Slots: slots, To: to})
 	}
 }
 

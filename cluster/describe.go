@@ -14,8 +14,8 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// shown returns the topology as clients should see it. A forgotten node sees only itself.
-func (n *Node) shown(v *view) *topology.Topology {
+// visibleTopology returns the topology as clients should see it. A forgotten node sees only itself.
+func (n *Node) visibleTopology(v *view) *topology.Topology {
 	if v.isMember() && v.self.Port != 0 && len(v.Nodes) > 1 {
 		return v.Topology
 	}
@@ -40,10 +40,11 @@ func (n *Node) myID(call *command.Call) error { return call.Bulk(n.view.Load().s
 
 func (n *Node) myShardID(call *command.Call) error {
 	v := n.view.Load()
-	return call.Bulk(n.shown(v).Nodes[v.self.ID].Shard)
+	return call.Bulk(n.visibleTopology(v).Nodes[v.self.ID].Shard)
 }
 
-// describeLinks gives no buffer a size, since a call is written straight to its socket.
+// describeLinks answers CLUSTER LINKS. Buffer sizes are zero, since a call is written straight to its
+// socket.
 func (n *Node) describeLinks(call *command.Call) error {
 	var conns []*memberConn
 	if g := n.group.Load(); g != nil {
@@ -62,7 +63,8 @@ func (n *Node) describeLinks(call *command.Call) error {
 	return nil
 }
 
-// countFailureReports goes by the leader's word, which every node takes.
+// countFailureReports answers CLUSTER COUNT-FAILURE-REPORTS. Only the leader decides that a node has
+// failed, so either all other live primaries report it or none does.
 func (n *Node) countFailureReports(call *command.Call) error {
 	v, id := n.freshView(), call.Args[2]
 	if !v.Has(id) {
@@ -79,7 +81,7 @@ func (n *Node) countFailureReports(call *command.Call) error {
 
 func (n *Node) info(call *command.Call) error {
 	v := n.freshView()
-	t := n.shown(v)
+	t := n.visibleTopology(v)
 	var assigned, suspect, failed int
 	owners := map[string]bool{}
 	for _, run := range t.Slots {
@@ -94,7 +96,7 @@ func (n *Node) info(call *command.Call) error {
 	var text strings.Builder
 	add := func(name string, value any) { fmt.Fprintf(&text, "cluster_%s:%v\r\n", name, value) }
 	why := n.Ready()
-	if why == nil || !call.Config.ClusterRequireFullCoverage && v.inTouch() && v.shard.Stuck != "" {
+	if why == nil || !call.Config.ClusterRequireFullCoverage && v.hasLeader() && v.shard.Stuck != "" {
 		add("state", "ok")
 	} else {
 		add("state", "fail")
@@ -120,7 +122,7 @@ func (n *Node) info(call *command.Call) error {
 
 func (n *Node) leaderID() (id string) {
 	if g := n.group.Load(); g != nil {
-		id, _ = g.known.get()
+		id, _ = g.knownLeader.get()
 	}
 	return id
 }
@@ -132,7 +134,7 @@ func (n *Node) nodes(call *command.Call) error {
 
 func (n *Node) describeNodes(v *view) string {
 	var text strings.Builder
-	t := n.shown(v)
+	t := n.visibleTopology(v)
 	for _, node := range t.SortedNodes() {
 		text.WriteString(n.describeNode(t, node, node.ID == v.self.ID) + "\n")
 	}
@@ -170,21 +172,21 @@ func (n *Node) describeNode(t *topology.Topology, node topology.Node, self bool)
 			words = append(words, r.String())
 		}
 		if self {
-			words = append(words, marks(t, shard.ID)...)
+			words = append(words, moveStates(t, shard.ID)...)
 			expected := n.moves.stillExpected(n.view.Load())
 			for _, s := range slices.Sorted(maps.Keys(expected)) {
-				words = append(words, importMark(t, s, expected[s], shard.ID))
+				words = append(words, importingState(t, s, expected[s], shard.ID))
 			}
 		}
 	}
 	return strings.Join(words, " ")
 }
 
-func marks(t *topology.Topology, shard string) (words []string) {
+func moveStates(t *topology.Topology, shard string) (words []string) {
 	for _, s := range slices.Sorted(maps.Keys(t.Moves)) {
 		move, owner := t.Moves[s], t.Slots.Owner(s)
 		if importer, imports := move.Importer(shard); imports {
-			words = append(words, importMark(t, s, importer.From, shard))
+			words = append(words, importingState(t, s, importer.From, shard))
 		} else if owner == shard && move.Target != "" {
 			words = append(words, fmt.Sprintf("[%d->-%s]", s, t.Shards[move.Target].Primary))
 		}
@@ -192,14 +194,15 @@ func marks(t *topology.Topology, shard string) (words []string) {
 	return words
 }
 
-// importMark must name a node that tools know, even if the source is gone.
-func importMark(t *topology.Topology, s slot.Slot, from, to string) string {
+// importingState returns a slot's IMPORTING state as CLUSTER NODES shows it. It names a node that
+// tools know, even if the source is gone.
+func importingState(t *topology.Topology, s slot.Slot, from, to string) string {
 	return fmt.Sprintf("[%d-<-%s]", s, cmp.Or(t.Shards[from].Primary, t.Shards[t.Slots.Owner(s)].Primary, t.Shards[to].Primary))
 }
 
 func (n *Node) replicas(call *command.Call) error {
 	v, id := n.freshView(), call.Args[2]
-	t := n.shown(v)
+	t := n.visibleTopology(v)
 	if !t.Has(id) {
 		return topology.UnknownNode(id)
 	} else if t.ShardOf(id).Primary != id {
@@ -213,7 +216,7 @@ func (n *Node) replicas(call *command.Call) error {
 }
 
 func (n *Node) slots(call *command.Call) error {
-	t, w := n.shown(n.view.Load()), call.Reply
+	t, w := n.visibleTopology(n.view.Load()), call.Reply
 	serving := map[string][]topology.Node{}
 	for id := range t.Shards {
 		replicas := slices.DeleteFunc(t.Replicas(id), func(node topology.Node) bool { return node.Failed })
@@ -265,7 +268,7 @@ func writeFields(w resp.Writer, pairs ...any) {
 
 func (n *Node) shards(call *command.Call) error {
 	v, w := n.view.Load(), call.Reply
-	t := n.shown(v)
+	t := n.visibleTopology(v)
 	w.Array(len(t.Shards))
 	for _, shard := range t.SortedShards() {
 		ranges, nodes := t.Slots.Of(shard.ID), slices.Insert(t.Replicas(shard.ID), 0, t.PrimaryOf(shard.ID))
@@ -285,7 +288,8 @@ func (n *Node) shards(call *command.Call) error {
 	return nil
 }
 
-// writeShardNode gives the offset of another node as zero, since only the leader hears of it.
+// writeShardNode writes a node's entry in CLUSTER SHARDS. Another node's offset is zero, since only
+// the leader hears it.
 func (n *Node) writeShardNode(call *command.Call, node topology.Node, primary, self bool) {
 	port := "port"
 	role := "replica"

@@ -40,7 +40,7 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 		case outcomes <- outcome{conn, err}:
 		case <-decided:
 			if err == nil {
-				conn.hangUp()
+				conn.drop()
 			}
 		}
 	}
@@ -69,7 +69,7 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 func (g *group) dialAt(dialing, opening context.Context, kind, id, address string) (*memberConn, error) {
 	c := &memberConn{outgoing: true}
 	nc, err := g.n.connect(dialing, opening, address, func(s *rpc.Session) error {
-		err := g.shakeHands(s, kind, id, c)
+		err := g.authenticate(s, kind, id, c)
 		if t := g.view().Topology; errors.Is(err, errNoHandshake) && takesTokens(t) && id != "" {
 			c.node, c.valid = id, takesTokens
 			if t.Sentinel {
@@ -92,15 +92,15 @@ var (
 	errOtherMember = errors.New("another member has that address")
 )
 
-// shakeHands is the caller's side. It tells c who has answered.
-func (g *group) shakeHands(s *rpc.Session, kind, id string, c *memberConn) error {
+// authenticate makes the caller's side of a handshake, and records in c who has answered.
+func (g *group) authenticate(s *rpc.Session, kind, id string, c *memberConn) error {
 	h := g.newHandshake(true, id)
 	reply, err := handshakeStep(s, "MOONSETT", "CHALLENGE", h.ours)
 	switch {
 	case err != nil:
 		return err
-	case h.hear(reply) != nil:
-		return errStranger
+	case h.readChallenge(reply) != nil:
+		return errNotMember
 	case id != "" && h.peer.Node != id:
 		return errOtherMember
 	}
@@ -110,9 +110,9 @@ func (g *group) shakeHands(s *rpc.Session, kind, id string, c *memberConn) error
 	theirs, valid, err := h.verify(g.view().Topology, reply)
 	switch {
 	case err != nil:
-		return errStranger
+		return errNotMember
 	case theirs.Forgotten:
-		g.learnForgotten(theirs.Version)
+		g.markForgotten(theirs.Version)
 		return errForgotten
 	}
 	c.node = h.peer.Node
@@ -121,21 +121,22 @@ func (g *group) shakeHands(s *rpc.Session, kind, id string, c *memberConn) error
 	return nil
 }
 
-// proveReplica has a primary, on nc, know the node as a member. It reports false if the
-// primary is of a release that wants a password.
+// proveReplica authenticates this node to its primary on nc, as a member. It reports false if the
+// primary is of an older release, which wants a password instead.
 func (n *Node) proveReplica(ctx context.Context, nc net.Conn, primary string) (proved bool, err error) {
 	g := n.group.Load()
 	if g == nil {
 		return false, errNoLeader
 	}
-	err = rpc.WithContext(ctx, nc, func() error { return g.shakeHands(rpc.NewSession(nc), replicaLink, primary, new(memberConn)) })
+	err = rpc.WithContext(ctx, nc, func() error { return g.authenticate(rpc.NewSession(nc), replicaLink, primary, new(memberConn)) })
 	if errors.Is(err, errNoHandshake) && takesTokens(g.view().Topology) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// token is the proof of older releases. It never changes, so it can be replayed.
+// token returns what older releases send in place of a handshake. It never changes, so it can be
+// replayed.
 func token(t *topology.Topology, kind, node string) string {
 	message := []byte(kind + node)
 	if kind == raftLink {
@@ -160,13 +161,14 @@ func (n *Node) dialGuest(ctx context.Context, address string, as rpc.Credentials
 	return rpc.NewConn(nc), nil
 }
 
-// connect returns a connection that open has made into a link. Each step has a context of its own.
+// connect dials a node, and has open make the connection a link. dialing bounds the first step, and
+// opening the second.
 func (n *Node) connect(dialing, opening context.Context, address string, open func(*rpc.Session) error) (net.Conn, error) {
 	nc, err := n.host.Dial(dialing, address)
 	if err != nil {
 		return nil, err
 	}
-	n.whereabouts.notice(nc)
+	n.local.learnFrom(nc)
 	if err := rpc.WithContext(opening, nc, func() error { return open(rpc.NewSession(nc)) }); err != nil {
 		nc.Close()
 		return nil, fmt.Errorf("%s: %w", address, err)
@@ -182,8 +184,8 @@ func handshakeStep(s *rpc.Session, args ...string) (string, error) {
 		return text, err
 	case strings.HasPrefix(line, "-ERR unknown "):
 		return "", errNoHandshake
-	case line == "-"+errStranger.Error():
-		return "", errStranger
+	case line == "-"+errNotMember.Error():
+		return "", errNotMember
 	}
 	return "", fmt.Errorf("it answers %.200q", line)
 }

@@ -12,9 +12,9 @@ import (
 	"github.com/moonsett/moonsett/internal/safefile"
 )
 
-// keepFiles writes down each topology that lasts for more than a moment. After a failure
-// it tries again, with a new file. The record is only older meanwhile, as it may be.
-func (g *group) keepFiles() {
+// saveLoop saves each topology that lasts for more than a moment, and retries after a failure. The
+// record on disk is out of date meanwhile, which is allowed.
+func (g *group) saveLoop() {
 	const moment = 200 * time.Millisecond
 	var written uint64
 	for wakeup.Sleep(g.ctx, moment, nil) {
@@ -23,16 +23,16 @@ func (g *group) keepFiles() {
 			wakeup.Sleep(g.ctx, time.Minute, v.changed)
 			continue
 		}
-		err := g.n.writeDown(v)
-		g.n.complain("write down the topology", err)
+		err := g.n.saveFiles(v)
+		g.n.logFailure("write down the topology", err)
 		if err == nil {
 			written = v.Version
 		}
 	}
 }
 
-// writeDown brings the files up to date with a view.
-func (n *Node) writeDown(v *view) error {
+// saveFiles writes a view to the member's record, and in a cluster to cluster-config-file.
+func (n *Node) saveFiles(v *view) error {
 	if err := n.dir.Save(v.self.ID, v.Topology); err != nil || v.Sentinel {
 		return err
 	}

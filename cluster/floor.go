@@ -26,8 +26,8 @@ import (
 //
 // At level 0 there is no Ceiling, and floorOfLost stands in for it.
 
-// floorOfLost returns a number above all that a lost node can have drawn without raising the
-// Ceiling. It began at the clock or at a floor, and has leapt some seconds with each term.
+// floorOfLost returns a number above all that a lost node can have drawn without raising the Ceiling.
+// Its sequence began at the clock or at a floor, and jumped ahead by some seconds with each term.
 func floorOfLost(t *topology.Topology) int64 {
 	return max(time.Now().UnixMicro(), t.HighestFloor()) + time.Hour.Microseconds()
 }
@@ -58,7 +58,7 @@ var (
 	errNoFloor   = &Redirect{reply: "TRYAGAIN The sequence cannot go on in this slot until its move is over, or the target has caught up"}
 )
 
-// Vouch sees to it that a number which a call has drawn may be given out, or returns why not.
+// Vouch makes sure that a sequence number which a call has drawn may be given out, or returns why not.
 // It seldom has to ask another node, so it does that with the call's locks held.
 func (n *Node) Vouch(call *command.Call, number int64) error {
 	t := n.term.Load()
@@ -80,13 +80,13 @@ func (n *Node) Vouch(call *command.Call, number int64) error {
 	return nil
 }
 
-func (t *term) reserve(ceiling int64) error {
+func (t *primaryTerm) reserve(ceiling int64) error {
 	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
 	defer cancel()
 	return t.n.propose(ctx, topology.Reserve{Ceiling: ceiling})
 }
 
-func (t *term) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number int64) error {
+func (t *primaryTerm) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number int64) error {
 	target, g := v.Moves[s].Target, t.n.group.Load()
 	if target == "" || v.Slots.Owner(s) != t.Shard || number < t.floors.of(target) {
 		return nil
@@ -98,17 +98,17 @@ func (t *term) keepTargetAhead(call *command.Call, v *view, s slot.Slot, number 
 	}
 	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
 	defer cancel()
-	if _, err := passMethod.Call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
+	if _, err := floorMethod.Call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
 		return errNoFloor
 	}
 	t.floors.raise(target, floor)
 	return nil
 }
 
-// passMethod has a primary pass a floor.
-const passMethod rpc.Method[int64, rpc.None] = "pass"
+// floorMethod has a primary raise its sequence above a floor.
+const floorMethod rpc.Method[int64, rpc.None] = "pass"
 
-func (n *Node) passFloor(_ context.Context, floor int64) (rpc.None, error) {
+func (n *Node) answerFloor(_ context.Context, floor int64) (rpc.None, error) {
 	t := n.term.Load()
 	if t == nil || !t.serves() {
 		return rpc.None{}, errDown

@@ -52,10 +52,10 @@ func describeMethod[Request, Result any](m rpc.Method[Request, Result]) []string
 // Other releases read these names from files and links. So a line of the file may be added, but never changed.
 func TestNamesOnDiskAndOnTheWireStayAsTheyAre(t *testing.T) {
 	got := slices.Concat(
-		describeMethod(beatMethod), describeMethod(newsMethod), describeMethod(proposeMethod), describeMethod(statusMethod),
+		describeMethod(heartbeatMethod), describeMethod(deltaMethod), describeMethod(proposeMethod), describeMethod(statusMethod),
 		describeMethod(topologyMethod), describeMethod(helloMethod), describeMethod(joinMethod), describeMethod(inviteMethod),
-		describeMethod(locateMethod), describeMethod(pledgeMethod), describeMethod(publishMethod), describeMethod(releaseMethod),
-		describeMethod(settleMethod), describeMethod(copiesMethod), describeMethod(passMethod), describeMethod(claimMethod))
+		describeMethod(locateMethod), describeMethod(recoveryVoteMethod), describeMethod(publishMethod), describeMethod(releaseMethod),
+		describeMethod(settleMethod), describeMethod(replicaWaitMethod), describeMethod(floorMethod), describeMethod(recoveryLockMethod))
 	for name, value := range map[string]any{
 		"topology": new(topology.Topology), "record": memberdir.Record{}, "entry": consensus.Entry{}, "envelope": rpc.Envelope[json.RawMessage]{},
 		"challenge": challenge{}, "claim": claim{}, "proof": proof{},

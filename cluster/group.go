@@ -16,12 +16,11 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/gossip"
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
-	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/task"
 )
 
-// A group is a node's part in one generation of one group: its Raft, its gossip, its links,
-// and the goroutines that tend them. All of it ends when the node moves to another.
+// A group is a node's part in one generation of one cluster or Sentinel group: its Raft, its gossip,
+// its connections, and their goroutines. All of it ends when the node moves to another.
 type group struct {
 	n    *Node
 	self string
@@ -36,19 +35,19 @@ type group struct {
 	gossip   gossip.Agent
 	handlers rpc.Handlers
 	// leading is nil unless the node is the leader.
-	leading atomic.Pointer[leader]
-	known   knownLeader
-	book    addressBook
-	conns   memberConns
-	// unique is closed once the node has found that it is no copy of another. atHome is set
-	// if it knows that from having answered at its recorded address itself.
-	atHome             atomic.Bool
-	unique             chan struct{}
-	beatNow, locateNow chan struct{}
-	// pledging guards claim, and is held while a pledge is given.
-	pledging sync.Mutex
-	claim    recoveryClaim
-	lastMail sync.Map // the ID, by node
+	leading     atomic.Pointer[leader]
+	knownLeader knownLeader
+	addresses   addressBook
+	conns       memberConns
+	// unique is closed once the node has found that it is no duplicate. hasLastAddress is
+	// set if it knows that from having answered at its recorded address itself.
+	hasLastAddress          atomic.Bool
+	notDuplicate            chan struct{}
+	heartbeatNow, locateNow chan struct{}
+	// recoveryMu guards recoveryLock, and is held while a recovery vote is saved.
+	recoveryMu   sync.Mutex
+	recoveryLock recoveryLock
+	lastBatch    sync.Map // the ID of the last publishBatch from each node
 	// last is the last view that was of this group.
 	last atomic.Pointer[view]
 
@@ -57,64 +56,65 @@ type group struct {
 	outboxes map[string]*outbox
 }
 
-// takePart starts on the group of a view. The caller holds joining.
-func (n *Node) takePart(v *view) (err error) {
+// startGroup starts Raft, gossip and the background work for the group of a view. The caller holds
+// joining.
+func (n *Node) startGroup(v *view) (err error) {
 	g := &group{
 		n: n, self: v.self.ID, origin: v.Topology, handlers: rpc.Handlers{},
-		book:   addressBook{contacts: map[string]contact{}, hints: map[string]string{}},
-		conns:  memberConns{open: map[*memberConn]bool{}},
-		unique: make(chan struct{}), beatNow: make(chan struct{}, 1), locateNow: make(chan struct{}, 1),
+		addresses:    addressBook{contacts: map[string]contact{}, hints: map[string]string{}},
+		conns:        memberConns{open: map[*memberConn]bool{}},
+		notDuplicate: make(chan struct{}), heartbeatNow: make(chan struct{}, 1), locateNow: make(chan struct{}, 1),
 		pools: map[string]*rpc.Pool{}, outboxes: map[string]*outbox{},
 	}
 	g.ctx, g.cancel = context.WithCancel(n.running)
 	g.last.Store(v)
-	joinMethod.Handle(g.handlers, n.admit)
-	helloMethod.Handle(g.handlers, n.greet)
+	joinMethod.Handle(g.handlers, n.answerJoin)
+	helloMethod.Handle(g.handlers, n.answerHello)
 	statusMethod.Handle(g.handlers, g.status)
 	topologyMethod.Handle(g.handlers, g.topology)
 	locateMethod.Handle(g.handlers, g.locate)
-	claimMethod.Handle(g.handlers, g.grantClaim)
-	pledgeMethod.Handle(g.handlers, g.givePledge)
-	beatMethod.Handle(g.handlers, asLeader(g, (*leader).beat))
-	newsMethod.Handle(g.handlers, asLeader(g, (*leader).news))
-	proposeMethod.Handle(g.handlers, asLeader(g, (*leader).propose))
-	releaseMethod.Handle(g.handlers, n.releaseForPeer)
+	recoveryLockMethod.Handle(g.handlers, g.grantRecoveryLock)
+	recoveryVoteMethod.Handle(g.handlers, g.answerRecoveryVote)
+	heartbeatMethod.Handle(g.handlers, asLeader(g, (*leader).answerHeartbeat))
+	deltaMethod.Handle(g.handlers, asLeader(g, (*leader).answerDelta))
+	proposeMethod.Handle(g.handlers, asLeader(g, (*leader).answerProposal))
+	releaseMethod.Handle(g.handlers, n.answerRelease)
 	settleMethod.Handle(g.handlers, n.answerSettle)
-	copiesMethod.Handle(g.handlers, n.answerCopies)
-	passMethod.Handle(g.handlers, n.passFloor)
-	publishMethod.Handle(g.handlers, g.deliver)
+	replicaWaitMethod.Handle(g.handlers, n.answerReplicaWait)
+	floorMethod.Handle(g.handlers, n.answerFloor)
+	publishMethod.Handle(g.handlers, g.answerPublish)
 	if g.raft, err = g.openRaft(); err != nil {
 		g.cancel()
 		return fmt.Errorf("open Raft's files in %s: %w", n.dir.Path(), err)
 	}
 	n.group.Store(g)
-	g.workers.Start(g.keepConnsValid)
-	g.workers.Start(g.seekLeadership)
+	g.workers.Start(g.connCheckLoop)
+	g.workers.Start(g.leadershipLoop)
 	g.workers.Start(func() { g.raft.PaceElections(g.ctx) })
 	g.workers.Start(func() {
 		port, err := n.host.Port(g.ctx)
 		if err != nil {
 			return
 		}
-		n.whereabouts.change(func() { n.whereabouts.port = port })
-		if !v.confirmed && !g.checkUnique() {
+		n.local.change(func() { n.local.port = port })
+		if !v.confirmed && !g.checkNotDuplicate() {
 			return
 		}
-		close(g.unique)
+		close(g.notDuplicate)
 		for _, work := range []func(){
-			g.keepBeating, g.keepInformed, g.keepProfile, g.keepLocating, g.keepGossiping, g.keepFiles,
-			g.keepExplaining, g.regainFitness,
+			g.heartbeatLoop, g.deltaLoop, g.profileLoop, g.locateLoop, g.gossipLoop, g.saveLoop,
+			g.healthLogLoop, g.clearUnfit,
 		} {
 			g.workers.Start(work)
 		}
 		if v.Sentinel {
-			g.workers.Start(g.keepRecoverable)
+			g.workers.Start(g.autoRecoveryLoop)
 		}
 	})
 	if !n.host.Settings().Sentinel.Only {
-		n.keepingRole.Do(func() {
-			n.workers.Start(n.keepRole)
-			n.workers.Start(n.keepRejoining)
+		n.roleLoopOnce.Do(func() {
+			n.workers.Start(n.roleLoop)
+			n.workers.Start(n.rejoinLoop)
 		})
 	}
 	return nil
@@ -131,18 +131,18 @@ func (g *group) openRaft() (*consensus.Node, error) {
 		Dir:    dir,
 		Origin: g.origin,
 		// A new leader must be found well within a lease, or the loss of one stops every primary.
-		Timeout:     max(n.fraction(8, 500*time.Millisecond), 20*time.Millisecond),
+		Timeout:     max(n.timeoutFraction(8, 500*time.Millisecond), 20*time.Millisecond),
 		Dial:        func(ctx context.Context, id string) (net.Conn, error) { return g.dial(ctx, raftLink, id) },
-		MayDial:     g.unique,
-		RedialDelay: func() time.Duration { return n.fraction(16, time.Second/4) },
+		MayDial:     g.notDuplicate,
+		RedialDelay: func() time.Duration { return n.timeoutFraction(16, time.Second/4) },
 		Fail:        n.fail,
-		Report:      n.complain,
+		Report:      n.logFailure,
 		Log:         debugWriter(n.log),
 	})
 }
 
-// keepGossiping runs the group's gossip until the group ends.
-func (g *group) keepGossiping() {
+// gossipLoop runs the group's gossip until the group ends.
+func (g *group) gossipLoop() {
 	n := g.n
 	g.gossip.Run(g.ctx, gossip.Config{
 		Self: g.self,
@@ -154,15 +154,15 @@ func (g *group) keepGossiping() {
 			host, _, busPort := n.bindings()
 			return host, busPort
 		},
-		Bound:       func(port int) { n.whereabouts.change(func() { n.whereabouts.spareBusPort = port }) },
+		Bound:       func(port int) { n.local.change(func() { n.local.spareBusPort = port }) },
 		NodeTimeout: func() time.Duration { return n.timeout(n.view.Load()) },
-		Report:      n.complain,
+		Report:      n.logFailure,
 		Log:         debugWriter(n.log),
 	})
 }
 
-// leaveGroup is the opposite of takePart.
-func (n *Node) leaveGroup() error {
+// stopGroup ends the group's Raft, connections and goroutines, and saves its last topology.
+func (n *Node) stopGroup() error {
 	g := n.group.Swap(nil)
 	if g == nil {
 		return nil
@@ -175,22 +175,22 @@ func (n *Node) leaveGroup() error {
 	for _, p := range g.pools {
 		p.CloseIdle()
 	}
-	return errors.Join(err, n.writeDown(n.view.Load()))
+	return errors.Join(err, n.saveFiles(n.view.Load()))
 }
 
-// moveTo makes the node, with the given id, a member of another group or generation. The
+// switchGroup makes the node, with the given id, a member of another group or generation. The
 // caller holds joining.
-func (n *Node) moveTo(self string, t *topology.Topology, confirmed bool) error {
+func (n *Node) switchGroup(self string, t *topology.Topology, confirmed bool) error {
 	// The last record of the old group is about to be replaced, and its Raft removed.
-	n.complain("close the files of the last group", n.leaveGroup())
+	n.logFailure("close the files of the last group", n.stopGroup())
 	if err := errors.Join(n.running.Err(), n.Err()); err != nil {
 		return err
 	}
 	// After a failure the record may be of either group, so the node can take part in neither.
 	err := n.dir.Save(self, t)
 	if err == nil {
-		n.enter(self, t, confirmed)
-		err = n.takePart(n.view.Load())
+		n.enterGroup(self, t, confirmed)
+		err = n.startGroup(n.view.Load())
 	}
 	if err != nil {
 		n.fail(fmt.Errorf("move to another group: %w", err))
@@ -208,7 +208,7 @@ func (g *group) view() *view {
 	return v
 }
 
-// member returns a node to call, which may be this one.
+// member returns the way to call a member, which may be this node.
 func (g *group) member(id string) rpc.Callee {
 	if id == g.self {
 		return g.handlers
@@ -218,7 +218,7 @@ func (g *group) member(id string) rpc.Callee {
 	if g.pools[id] == nil {
 		g.pools[id] = rpc.NewPool(g.ctx, &g.workers, func(ctx context.Context) (net.Conn, error) {
 			// The dial has a limit of its own, since the member may turn up at another address meanwhile.
-			ctx, cancel := context.WithTimeout(ctx, max(g.n.fraction(2, 2*time.Second), time.Second))
+			ctx, cancel := context.WithTimeout(ctx, max(g.n.timeoutFraction(2, 2*time.Second), time.Second))
 			defer cancel()
 			return g.dial(ctx, callLink, id)
 		})
@@ -229,34 +229,6 @@ func (g *group) member(id string) rpc.Callee {
 // callAll calls members in parallel, and yields the results that arrive before ctx is done.
 func callAll[Result any](ctx context.Context, g *group, m rpc.Method[rpc.None, Result], nodes []string) iter.Seq2[string, Result] {
 	return rpc.CallAll(ctx, &g.workers, m, nodes, g.member)
-}
-
-// keepProfile tells the group whenever what the node says of itself has changed.
-func (g *group) keepProfile() {
-	for v := g.view(); g.ctx.Err() == nil; v = g.view() {
-		if v.confirmed {
-			g.n.complain("update this node's entry", g.sendProfile(g.ctx))
-		}
-		var confirmed <-chan struct{}
-		if !v.confirmed {
-			confirmed = v.changed
-		}
-		wakeup.Sleep(g.ctx, 2*tendInterval, confirmed)
-	}
-}
-
-func (g *group) sendProfile(ctx context.Context) error {
-	v := g.view()
-	p := g.n.profile(v)
-	if p == v.self.Profile || !v.isMember() {
-		return nil
-	}
-	if p.Timeout < v.self.Timeout {
-		// The leader will go by the shorter timeout, so the lease must first.
-		g.n.update(g.origin, func(v *view) { v.leaseLength = min(v.leaseLength, leaseFor(p.Timeout)) })
-		wakeup.Signal(g.beatNow)
-	}
-	return g.propose(ctx, topology.Update{Node: g.self, Profile: p})
 }
 
 // debugWriter takes the log of a library, whose warnings are the normal signs of a node's being down.

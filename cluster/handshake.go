@@ -50,11 +50,12 @@ type claim struct {
 type proof struct{ Claim, Signature, MAC []byte }
 
 var (
-	errStranger  = errors.New("ERR This is not that node of that group")
+	errNotMember = errors.New("ERR This is not that node of that group")
 	errForgotten = errors.New("ERR This node has been forgotten; CLUSTER RESET makes it a cluster of its own")
 )
 
-// newHandshake takes "" for a callee that is not known, or is this node.
+// newHandshake begins this node's side of a handshake. callee is the member that it expects to reach,
+// or "".
 func (g *group) newHandshake(calling bool, callee string) *handshake {
 	v := g.view()
 	text, _ := json.Marshal(challenge{g.self, newID(), keyID(v.Key), v.Nodes[callee].Shard}) // strings always can be
@@ -69,10 +70,10 @@ func sign(key, message []byte) []byte {
 	return mac.Sum(nil)
 }
 
-func (h *handshake) hear(theirs string) error {
+func (h *handshake) readChallenge(theirs string) error {
 	h.theirs = theirs
 	if json.Unmarshal([]byte(theirs), &h.peer) != nil {
-		return errStranger
+		return errNotMember
 	}
 	return nil
 }
@@ -84,7 +85,7 @@ func (h *handshake) transcript(byCaller bool, prover, verifier string, claim []b
 // prove returns the node's proof, of a claim whose facts about itself it fills in.
 func (h *handshake) prove(c claim) string {
 	n, v := h.g.n, h.g.view()
-	c.Boot, c.Address = n.boot, n.profile(v).Address()
+	c.Boot, c.Address = n.bootID, n.profile(v).Address()
 	c.Generation, c.Version = v.Generation, v.Version
 	key := v.Key
 	if i := slices.IndexFunc(v.OldKeys, func(old []byte) bool { return keyID(old) == h.peer.KeyID }); i >= 0 {
@@ -98,12 +99,12 @@ func (h *handshake) prove(c claim) string {
 	return string(text)
 }
 
-// verify returns the peer's claim, and for how long it counts as a member. It fails with
-// errForgotten if the peer says that it knows no more than t, in which it is none.
+// verify checks the peer's proof. It returns the peer's claim, and a test of whether the peer is still
+// a member. It fails with errForgotten if the peer is not in t, and has no later topology.
 func (h *handshake) verify(t *topology.Topology, text string) (c claim, valid validity, err error) {
 	var p proof
 	if json.Unmarshal([]byte(text), &p) != nil || json.Unmarshal(p.Claim, &c) != nil {
-		return c, nil, errStranger
+		return c, nil, errNotMember
 	}
 	id, message := h.peer.Node, h.transcript(!h.calling, h.theirs, h.ours, p.Claim)
 	node, known := t.Nodes[id]
@@ -112,11 +113,11 @@ func (h *handshake) verify(t *topology.Topology, text string) (c claim, valid va
 		return c, nil, errForgotten
 	case len(node.PublicKey) == ed25519.PublicKeySize:
 		if !ed25519.Verify(node.PublicKey, message, p.Signature) {
-			return c, nil, errStranger
+			return c, nil, errNotMember
 		}
 		return c, func(now *topology.Topology) bool { return now.Has(id) }, nil
 	case !hmac.Equal(p.MAC, sign(t.Key, message)):
-		return c, nil, errStranger
+		return c, nil, errNotMember
 	}
 	return c, func(now *topology.Topology) bool {
 		if key := now.Nodes[id].PublicKey; len(key) == ed25519.PublicKeySize {

@@ -28,32 +28,32 @@ type inSyncSet struct {
 	replicas map[string]*progress
 }
 
-// progress is one replica's. It must reach each target within the patience, and is then
-// given the end of the stream as the next.
+// progress tracks one replica. It must reach each target offset within the timeout, and is then given
+// the end of the stream as the next.
 type progress struct {
 	target int64
 	since  time.Time
 	// prompt is set if it reached the last target with time to spare.
 	prompt bool
-	stage  stage
+	stage  joinStage
 }
 
-// A stage is how far a replica that is not listed has got with joining.
-type stage int
+// A joinStage is how far a replica that is not listed has got with joining.
+type joinStage int
 
 const (
-	outside  stage = iota
-	required       // it is waited for from this step on
-	catching       // its target covers all that came before that
-	caught
+	notJoining joinStage = iota
+	awaited              // it is waited for from this step on
+	catchingUp           // its target covers all that came before that
+	caughtUp
 )
 
-// syncFacts are what a step goes by.
+// syncFacts are the inputs of a step.
 type syncFacts struct {
-	now      time.Time
-	patience time.Duration
-	sync     bool
-	least    int // min-replicas-to-write
+	now         time.Time
+	timeout     time.Duration
+	sync        bool
+	minReplicas int // min-replicas-to-write
 	// replicas are all of the shard's. Raft has the listed ones as in sync, and the failed ones as down.
 	replicas, listed, failed []string
 	written                  int64
@@ -61,7 +61,7 @@ type syncFacts struct {
 	unconfirmed              bool
 }
 
-// A syncStep is what to do about them.
+// A syncStep is what the primary should do after a step.
 type syncStep struct {
 	required []string
 	// If propose is set, list should replace the one in Raft.
@@ -78,12 +78,12 @@ func (s *inSyncSet) step(f syncFacts) (step syncStep) {
 	var stalled []string
 	for _, id := range f.replicas {
 		p, listed := s.replicas[id], slices.Contains(f.listed, id)
-		if !listed && p.stage == outside {
+		if !listed && p.stage == notJoining {
 			continue
 		}
 		step.required = append(step.required, id)
 		gone := slices.Contains(f.failed, id) && !hasKey(f.held, id)
-		switch late := gone || f.now.Sub(p.since) > f.patience; {
+		switch late := gone || f.now.Sub(p.since) > f.timeout; {
 		case late && listed:
 			stalled = append(stalled, id)
 		case late:
@@ -91,13 +91,13 @@ func (s *inSyncSet) step(f syncFacts) (step syncStep) {
 		case listed:
 			step.list = append(step.list, id)
 			step.keepingUp++
-		case p.stage == caught:
+		case p.stage == caughtUp:
 			step.list, step.propose = append(step.list, id), true
 		}
 	}
 	// One that holds up nobody stays, since it may come back just when it is needed.
 	for _, id := range stalled {
-		if s.ready && (!f.unconfirmed || len(step.list) < f.least) {
+		if s.ready && (!f.unconfirmed || len(step.list) < f.minReplicas) {
 			step.list, step.stuck = append(step.list, id), f.unconfirmed
 		} else {
 			step.propose = true
@@ -112,7 +112,8 @@ func (f syncFacts) holds(id string, offset int64) bool {
 	return attached && held >= offset
 }
 
-// heldByAll returns zero if there are none, or one of them is not attached.
+// heldByAll returns the offset that all the replicas have reached. It is zero if there are none, or
+// one is not attached.
 func (f syncFacts) heldByAll(replicas []string) int64 {
 	if len(replicas) == 0 {
 		return 0
@@ -134,22 +135,22 @@ func (s *inSyncSet) track(f syncFacts) {
 			s.replicas[id] = &progress{target: f.written, since: f.now}
 		}
 		p := s.replicas[id]
-		if p.stage == required {
-			p.target, p.stage = f.written, catching
+		if p.stage == awaited {
+			p.target, p.stage = f.written, catchingUp
 		}
 		reached := f.holds(id, p.target)
 		if reached {
-			p.prompt = f.now.Sub(p.since) < f.patience/2
+			p.prompt = f.now.Sub(p.since) < f.timeout/2
 			p.target = f.written
 			p.since = f.now
 		}
 		switch {
 		case slices.Contains(f.listed, id):
-			p.stage = outside
-		case reached && p.stage == catching:
-			p.stage = caught
-		case reached && p.stage == outside && (p.prompt || !f.sync):
-			p.stage = required
+			p.stage = notJoining
+		case reached && p.stage == catchingUp:
+			p.stage = caughtUp
+		case reached && p.stage == notJoining && (p.prompt || !f.sync):
+			p.stage = awaited
 		}
 	}
 }
@@ -158,6 +159,6 @@ func (s *inSyncSet) track(f syncFacts) {
 // those that it left out start afresh.
 func (s *inSyncSet) committed() {
 	for _, p := range s.replicas {
-		p.stage = outside
+		p.stage = notJoining
 	}
 }

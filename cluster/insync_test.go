@@ -16,7 +16,7 @@ type syncStory struct {
 func newSyncStory(t *testing.T, tail int64, listed ...string) *syncStory {
 	t.Helper()
 	return &syncStory{t, inSyncSet{tail: tail}, syncFacts{
-		patience: time.Second, sync: true, replicas: []string{"a", "b"}, listed: listed, written: tail, held: map[string]int64{},
+		timeout: time.Second, sync: true, replicas: []string{"a", "b"}, listed: listed, written: tail, held: map[string]int64{},
 	}}
 }
 
@@ -88,9 +88,9 @@ func TestAStalledReplicaIsWaitedForUntilRaftHasDroppedIt(t *testing.T) {
 	s.after(0, "wait for [a b]")
 	delete(s.held, "b")
 	s.after(time.Minute, "wait for [a b]") // nobody is waiting
-	s.unconfirmed, s.least = true, 2
+	s.unconfirmed, s.minReplicas = true, 2
 	s.after(tick, "wait for [a b], stuck")
-	s.least = 1
+	s.minReplicas = 1
 	s.after(tick, "wait for [a b], propose [a]")
 	s.commit("a")
 	s.after(tick, "wait for [a]")

@@ -20,24 +20,26 @@ type leader struct {
 	term uint64
 	ctx  context.Context
 	// Each gets a token when there may be something to decide, to probe, or to change among the voters.
-	wake, probeNow, seatNow chan struct{}
+	wake, probeNow, votersNow chan struct{}
 
-	// seating serializes changes to the voters.
-	seating sync.Mutex
-	// checking serializes checks of the quorum. checked is when the last good one began.
-	checking sync.Mutex
-	checked  time.Time
+	// votersMu serializes changes to the voters.
+	votersMu sync.Mutex
+	// quorumMu serializes checks of the quorum. quorumAt is when the last good one began.
+	quorumMu sync.Mutex
+	quorumAt time.Time
 
-	// mu makes a heartbeat either seen by a decision, or answered by the topology that it saw.
-	mu     sync.Mutex
-	heard  map[string]heartbeat
-	probes map[string]probe
+	// mu orders heartbeats and decisions: either a decision sees a heartbeat, or the heartbeat
+	// is answered from a topology no older than the one that the decision saw.
+	mu         sync.Mutex
+	heartbeats map[string]lastHeartbeat
+	probes     map[string]probe
 }
 
-type heartbeat struct {
+// A lastHeartbeat is the latest that the leader has had from a node.
+type lastHeartbeat struct {
 	at     time.Time
 	report *topology.Report // nil if at is only when the wait for one began
-	// replaced is the run of the node before that of the report.
+	// replaced is the boot id that the node had before that of the report.
 	replaced string
 }
 
@@ -45,8 +47,9 @@ const decisionInterval = 50 * time.Millisecond
 
 var errNotLeader = errors.New("this node is not the leader")
 
-// seekLeadership leads for as long as Raft says.
-func (g *group) seekLeadership() {
+// leadershipLoop starts a leader whenever Raft elects this node, and stops and awaits it when that
+// term ends.
+func (g *group) leadershipLoop() {
 	var leading sync.WaitGroup
 	resign := func() {}
 	for {
@@ -63,8 +66,8 @@ func (g *group) seekLeadership() {
 		if elected {
 			ctx, cancel := context.WithCancel(g.ctx)
 			l := &leader{
-				g: g, term: g.raft.CurrentTerm(), ctx: ctx, heard: map[string]heartbeat{}, probes: map[string]probe{},
-				wake: make(chan struct{}, 1), probeNow: make(chan struct{}, 1), seatNow: make(chan struct{}, 1),
+				g: g, term: g.raft.CurrentTerm(), ctx: ctx, heartbeats: map[string]lastHeartbeat{}, probes: map[string]probe{},
+				wake: make(chan struct{}, 1), probeNow: make(chan struct{}, 1), votersNow: make(chan struct{}, 1),
 			}
 			resign = cancel
 			leading.Go(l.run)
@@ -84,22 +87,22 @@ func (l *leader) run() {
 	}
 	g.leading.Store(l)
 	defer g.leading.Store(nil)
-	wakeup.Signal(g.beatNow)
+	wakeup.Signal(g.heartbeatNow)
 
 	// A voter that is slow to be added must not hold up a failover.
-	var seater sync.WaitGroup
-	defer seater.Wait()
-	seater.Go(l.keepProbing)
-	seater.Go(func() {
-		for wakeup.Sleep(l.ctx, 2*decisionInterval, l.seatNow) {
-			l.seating.Lock()
-			_ = l.seatVoters("") // it is tried again
-			l.seating.Unlock()
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	helpers.Go(l.probeLoop)
+	helpers.Go(func() {
+		for wakeup.Sleep(l.ctx, 2*decisionInterval, l.votersNow) {
+			l.votersMu.Lock()
+			_ = l.reconcileVoters("") // it is tried again
+			l.votersMu.Unlock()
 		}
 	})
 	for ; l.ctx.Err() == nil; wakeup.Sleep(l.ctx, decisionInterval, l.wake) {
-		t, seen := l.survey()
-		if !l.inOffice() {
+		t, seen := l.health()
+		if !l.isCurrent() {
 			continue
 		}
 		changes := topology.Decide(t, seen)
@@ -109,41 +112,44 @@ func (l *leader) run() {
 		for _, change := range changes {
 			if l.commit(change) == nil {
 				wakeup.Signal(l.wake)
-				wakeup.Signal(l.seatNow)
+				wakeup.Signal(l.votersNow)
 			}
 		}
 	}
 }
 
-// inOffice reports whether no other leader can have had a hand in what was read before.
-func (l *leader) inOffice() bool {
+// isCurrent reports whether the node still leads in the same term. If so, no other leader has changed
+// the state that it read before.
+func (l *leader) isCurrent() bool {
 	return l.g.raft.IsLeaderIn(l.term)
 }
 
-func (l *leader) survey() (*topology.Topology, topology.Sightings) {
+// health returns the topology, with what the leader knows of each node. A node's silence counts from
+// when this leader first looked for it.
+func (l *leader) health() (*topology.Topology, topology.Health) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	t, _ := l.g.raft.State()
-	seen := topology.Sightings{}
+	seen := topology.Health{}
 	for id := range t.Nodes {
-		if _, ok := l.heard[id]; !ok {
-			l.heard[id] = heartbeat{at: time.Now()}
+		if _, ok := l.heartbeats[id]; !ok {
+			l.heartbeats[id] = lastHeartbeat{at: time.Now()}
 		}
-		seen[id] = topology.Sighting{
-			Silence: time.Since(l.heard[id].at), Suspect: l.g.gossip.Status(id).Down, Report: l.heard[id].report,
+		seen[id] = topology.NodeHealth{
+			Silence: time.Since(l.heartbeats[id].at), Suspect: l.g.gossip.Status(id).Down, Report: l.heartbeats[id].report,
 			Reached: l.probes[id].reached, Unreachable: l.probes[id].failures >= maxProbeFailures,
 		}
 	}
-	for id := range l.heard {
+	for id := range l.heartbeats {
 		if !t.Has(id) {
-			delete(l.heard, id)
+			delete(l.heartbeats, id)
 			delete(l.probes, id)
 		}
 	}
 	return t, seen
 }
 
-// commit spares Raft a change that would be refused, or is in effect already.
+// commit makes a change through Raft, unless it would be refused or is in effect already.
 func (l *leader) commit(change topology.Change) error {
 	t, _ := l.g.raft.State()
 	if next, err := t.Apply(change); err != nil {
@@ -154,12 +160,13 @@ func (l *leader) commit(change topology.Change) error {
 	return l.g.raft.Commit(change)
 }
 
-// asLeader makes a handler that only the leader carries out, and whose answer has the news.
-func asLeader[Request interface{ stamped() stamp }](
-	g *group, handler func(*leader, context.Context, Request) (answer, error),
-) func(context.Context, Request) (answer, error) {
-	return func(ctx context.Context, request Request) (a answer, err error) {
-		l, from := g.leading.Load(), request.stamped()
+// asLeader makes a handler that fails on any node but the leader, and adds to each reply the changes
+// that the caller lacks.
+func asLeader[Request interface{ header() requestHeader }](
+	g *group, handler func(*leader, context.Context, Request) (leaderReply, error),
+) func(context.Context, Request) (leaderReply, error) {
+	return func(ctx context.Context, request Request) (a leaderReply, err error) {
+		l, from := g.leading.Load(), request.header()
 		if l == nil {
 			return a, errNotLeader
 		}
@@ -175,20 +182,21 @@ func asLeader[Request interface{ stamped() stamp }](
 	}
 }
 
-func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
-	if a.Original, err = l.vetRun(ctx, b); a.Original != "" || err != nil {
+// answerHeartbeat records a heartbeat, and grants a lease if it comes from a shard's primary.
+func (l *leader) answerHeartbeat(ctx context.Context, b heartbeat) (a leaderReply, err error) {
+	if a.Original, err = l.checkIncarnation(ctx, b); a.Original != "" || err != nil {
 		return a, err
 	}
 	l.mu.Lock()
-	came, before := time.Now(), l.heard[b.Node].report
+	came, before := time.Now(), l.heartbeats[b.Node].report
 	if before != nil && b.Report.Held.Offset == 0 {
 		b.Report.Held = before.Held // it may have restarted with less
 	}
-	replaced := l.heard[b.Node].replaced
+	replaced := l.heartbeats[b.Node].replaced
 	if before != nil && before.Boot != b.Report.Boot {
 		replaced = before.Boot
 	}
-	l.heard[b.Node] = heartbeat{came, &b.Report, replaced}
+	l.heartbeats[b.Node] = lastHeartbeat{came, &b.Report, replaced}
 	t, _ := l.g.raft.State()
 	l.mu.Unlock()
 
@@ -214,42 +222,42 @@ func (l *leader) beat(ctx context.Context, b beat) (a answer, err error) {
 // Raft's VerifyLeader would count answers that were on their way before, and after a
 // pause of the process those can be of any age.
 func (l *leader) checkQuorum(since time.Time) error {
-	l.checking.Lock()
-	defer l.checking.Unlock()
-	if l.checked.After(since) {
+	l.quorumMu.Lock()
+	defer l.quorumMu.Unlock()
+	if l.quorumAt.After(since) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(l.ctx, l.g.n.fraction(4, 2*time.Second))
+	ctx, cancel := context.WithTimeout(l.ctx, l.g.n.timeoutFraction(4, 2*time.Second))
 	defer cancel()
 	began := time.Now()
 	voters := l.g.raft.Voters()
-	loyal := 0
-	if !l.inOffice() {
+	confirmed := 0
+	if !l.isCurrent() {
 		return errNotLeader
 	}
 	for _, s := range callAll(ctx, l.g, statusMethod, voters) {
 		if s.Generation == l.g.origin.Generation && s.Term <= l.term {
-			loyal++
+			confirmed++
 		}
-		if loyal > len(voters)/2 {
-			l.checked = began
+		if confirmed > len(voters)/2 {
+			l.quorumAt = began
 			return nil
 		}
 	}
 	return errNotLeader
 }
 
-func (l *leader) news(ctx context.Context, q inquiry) (answer, error) {
+func (l *leader) answerDelta(ctx context.Context, q deltaRequest) (leaderReply, error) {
 	if t, changed := l.g.raft.State(); q.Wait && t.Version == q.Version {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(l.ctx, cancel)()
-		wakeup.Sleep(ctx, newsWait, changed)
+		wakeup.Sleep(ctx, longPollTime, changed)
 	}
-	return answer{}, l.ctx.Err()
+	return leaderReply{}, l.ctx.Err()
 }
 
-func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
+func (l *leader) answerProposal(_ context.Context, p proposal) (a leaderReply, err error) {
 	t, _ := l.g.raft.State()
 	if forget, ok := p.Change.Change.(topology.Forget); ok && (t.Has(p.Node) || forget.Node == p.Node) {
 		err = l.forget(t, forget)
@@ -260,22 +268,23 @@ func (l *leader) propose(_ context.Context, p proposal) (a answer, err error) {
 	}
 	wakeup.Signal(l.wake)
 	if rpc.IsRefusal(err) {
-		return answer{Refusal: err.Error()}, nil
+		return leaderReply{Refusal: err.Error()}, nil
 	}
 	return a, err
 }
 
-// forget first takes the node's vote away, since it may be reset or gone a moment later.
+// forget removes a node. It first takes the node's vote away, since it may be reset or gone a moment
+// later.
 func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 	if _, err := t.Apply(change); err != nil {
 		return rpc.Refusal(err.Error())
 	}
-	l.seating.Lock()
-	defer l.seating.Unlock()
+	l.votersMu.Lock()
+	defer l.votersMu.Unlock()
 	if slices.Equal(l.g.raft.Voters(), []string{change.Node}) {
 		l.probeAll() // the only spare may have joined a moment ago
 	}
-	if err := l.seatVoters(change.Node); err != nil {
+	if err := l.reconcileVoters(change.Node); err != nil {
 		return err
 	}
 	if slices.Contains(l.g.raft.Voters(), change.Node) {

@@ -15,38 +15,39 @@ import (
 type knownLeader struct {
 	searching sync.Mutex
 
-	mu      sync.Mutex
-	id      string
-	deposed context.Context
-	depose  context.CancelFunc
+	mu     sync.Mutex
+	id     string
+	ctx    context.Context
+	cancel context.CancelFunc
 }
 
-// get returns "" if there is none. deposed ends the calls that still wait for it.
-func (k *knownLeader) get() (id string, deposed context.Context) {
+// get returns the leader's id, or "", and a context that ends when it is no longer taken for the
+// leader.
+func (k *knownLeader) get() (id string, leaderCtx context.Context) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return k.id, k.deposed
+	return k.id, k.ctx
 }
 
 func (k *knownLeader) set(id string) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.id = id
-	k.deposed, k.depose = context.WithCancel(context.Background())
+	k.ctx, k.cancel = context.WithCancel(context.Background())
 }
 
 func (k *knownLeader) forget(which context.Context) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.deposed == which {
+	if k.ctx == which {
 		k.id = ""
-		k.depose()
+		k.cancel()
 	}
 }
 
 const statusMethod rpc.Method[rpc.None, status] = "status"
 
-// A status is what any node says of the leadership.
+// A status is a node's answer about its Raft and the leader.
 type status struct {
 	Generation, Term uint64
 	Leads            bool `json:",omitempty"`
@@ -57,36 +58,36 @@ type status struct {
 	Level topology.Level `json:",omitempty"`
 	// LastIndex is where its Raft's log ends, and Version that of the topology which it leads with.
 	LastIndex, Version uint64
-	InTouch            bool `json:",omitempty"`
+	HasLeader          bool `json:"InTouch,omitempty"`
 	Stopping           bool `json:",omitempty"`
-	// Petitioned is set if a sentinel has lately asked to join, in vain for want of a leader.
-	Petitioned bool `json:",omitempty"`
+	// JoinRequested is set if a sentinel has lately asked to join, and failed because there was no leader.
+	JoinRequested bool `json:"Petitioned,omitempty"`
 }
 
-// canVote is false for a voter that has lost its log.
+// canVote reports whether the node is in a generation, and has not lost its log.
 func (s status) canVote(generation uint64) bool {
 	return s.Generation == generation && (s.Level == 0 || s.LastIndex > 0)
 }
 
 func (g *group) status(context.Context, rpc.None) (status, error) {
 	s := status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Level: topology.Latest, LastIndex: g.raft.LastIndex()}
-	s.Leader, _ = g.known.get()
+	s.Leader, _ = g.knownLeader.get()
 	if g.leading.Load() != nil {
 		t, _ := g.raft.State()
 		s.Leads, s.Version = true, t.Version
 	}
 	v := g.view()
-	s.InTouch, s.Stopping = v.inTouch(), v.stopping
-	s.Petitioned = time.Since(v.petitioned) < petitionTime
+	s.HasLeader, s.Stopping = v.hasLeader(), v.stopping
+	s.JoinRequested = time.Since(v.joinRequestedAt) < joinRequestExpiry
 	return s, nil
 }
 
 // findLeader asks all voters at once, and two other nodes in case the voters have changed.
-func (g *group) findLeader(ctx context.Context) (id string, deposed context.Context) {
-	g.known.searching.Lock()
-	defer g.known.searching.Unlock()
-	if id, deposed = g.known.get(); id != "" || ctx.Err() != nil {
-		return id, deposed
+func (g *group) findLeader(ctx context.Context) (id string, leaderCtx context.Context) {
+	g.knownLeader.searching.Lock()
+	defer g.knownLeader.searching.Unlock()
+	if id, leaderCtx = g.knownLeader.get(); id != "" || ctx.Err() != nil {
+		return id, leaderCtx
 	}
 	v := g.view()
 	asked := append(slices.Clone(v.Voters), g.self)
@@ -96,20 +97,20 @@ func (g *group) findLeader(ctx context.Context) (id string, deposed context.Cont
 	slices.Sort(asked)
 	asked = slices.Compact(asked)
 
-	ctx, cancel := context.WithTimeout(ctx, g.n.fraction(8, time.Second))
+	ctx, cancel := context.WithTimeout(ctx, g.n.timeoutFraction(8, time.Second))
 	defer cancel()
 	for node, s := range callAll(ctx, g, statusMethod, asked) {
-		if s.Leads && g.heeds(s.Generation) {
+		if s.Leads && g.acceptsLeaderOf(s.Generation) {
 			id = node
 			break
 		}
-		if s.Leader != "" && !slices.Contains(asked, s.Leader) && g.heeds(s.Generation) {
+		if s.Leader != "" && !slices.Contains(asked, s.Leader) && g.acceptsLeaderOf(s.Generation) {
 			// A node may have joined since this one last heard, and so be known only by its own calls.
 			id = s.Leader
 		}
 	}
 	if id != "" {
-		g.known.set(id)
+		g.knownLeader.set(id)
 	}
-	return g.known.get()
+	return g.knownLeader.get()
 }

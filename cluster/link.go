@@ -62,7 +62,7 @@ func (c *memberConn) Close() error {
 	return c.Conn.Close()
 }
 
-func (c *memberConn) hangUp() { _ = c.Close() } // it holds nothing that could be lost
+func (c *memberConn) drop() { _ = c.Close() } // it holds nothing that could be lost
 
 // memberConns holds those of a group that are open. It is safe for concurrent use.
 type memberConns struct {
@@ -77,7 +77,7 @@ func (g *group) track(c *memberConn) *memberConn {
 	g.conns.open[c] = true
 	g.conns.mu.Unlock()
 	if g.ctx.Err() != nil || !c.valid(g.view().Topology) {
-		c.hangUp() // keepConnsValid may have come just before it
+		c.drop() // connCheckLoop may have come just before it
 	}
 	return c
 }
@@ -91,14 +91,14 @@ func (s *memberConns) all() []*memberConn {
 func (s *memberConns) closeIf(unwanted func(*memberConn) bool) {
 	for _, c := range s.all() {
 		if unwanted(c) {
-			c.hangUp()
+			c.drop()
 		}
 	}
 }
 
-// keepConnsValid closes the connections of nodes as they are forgotten, and all when the
+// connCheckLoop closes the connections of nodes as they are forgotten, and all when the
 // group ends, which Raft would not do while it waits on one.
-func (g *group) keepConnsValid() {
+func (g *group) connCheckLoop() {
 	defer g.conns.closeIf(func(*memberConn) bool { return true })
 	var checked *topology.Topology
 	for g.ctx.Err() == nil {

@@ -29,12 +29,13 @@ type addressBook struct {
 // A contact is the last handshake with a member.
 type contact struct{ boot, address string }
 
-// noteContact ends the connections with any earlier run of the node.
+// noteContact records where a member has proved to be, and closes the connections with any earlier
+// incarnation of it.
 func (g *group) noteContact(id, boot, address string) {
 	if id == g.self {
 		return
 	}
-	b := &g.book
+	b := &g.addresses
 	b.mu.Lock()
 	before := b.contacts[id]
 	b.contacts[id] = contact{boot, address}
@@ -43,7 +44,7 @@ func (g *group) noteContact(id, boot, address string) {
 		return
 	}
 	g.conns.closeIf(func(c *memberConn) bool { return c.node == id && c.boot != boot })
-	if v := g.view(); !v.inTouch() && address != v.Nodes[id].Address() {
+	if v := g.view(); !v.hasLeader() && address != v.Nodes[id].Address() {
 		wakeup.Signal(g.locateNow)
 	}
 }
@@ -56,9 +57,9 @@ func (b *addressBook) addHints(hints map[string]string) {
 
 // addressesOf returns where a member may be, the likeliest first.
 func (g *group) addressesOf(id string) (addresses []string) {
-	g.book.mu.Lock()
-	found, hint := g.book.contacts[id].address, g.book.hints[id]
-	g.book.mu.Unlock()
+	g.addresses.mu.Lock()
+	found, hint := g.addresses.contacts[id].address, g.addresses.hints[id]
+	g.addresses.mu.Unlock()
 	var recorded, named string
 	if node, ok := g.view().Nodes[id]; ok {
 		recorded = node.Address()
@@ -79,36 +80,36 @@ const locateMethod rpc.Method[rpc.None, map[string]string] = "locate"
 // locate returns the addresses of the members with which the node has a connection.
 func (g *group) locate(context.Context, rpc.None) (map[string]string, error) {
 	open, addresses := g.conns.all(), map[string]string{}
-	g.book.mu.Lock()
-	defer g.book.mu.Unlock()
+	g.addresses.mu.Lock()
+	defer g.addresses.mu.Unlock()
 	for _, c := range open {
-		addresses[c.node] = g.book.contacts[c.node].address
+		addresses[c.node] = g.addresses.contacts[c.node].address
 	}
 	return addresses, nil
 }
 
-func (g *group) keepLocating() {
+func (g *group) locateLoop() {
 	for first := true; g.ctx.Err() == nil; first = false {
-		if v := g.view(); v.isMember() && len(v.Nodes) > 1 && (first || !v.inTouch()) {
+		if v := g.view(); v.isMember() && len(v.Nodes) > 1 && (first || !v.hasLeader()) {
 			g.locateAll(v)
 		}
-		wakeup.Sleep(g.ctx, g.n.fraction(2, time.Second), g.locateNow)
+		wakeup.Sleep(g.ctx, g.n.timeoutFraction(2, time.Second), g.locateNow)
 	}
 }
 
 func (g *group) locateAll(v *view) {
-	ctx, cancel := context.WithTimeout(g.ctx, g.n.fraction(4, time.Second))
+	ctx, cancel := context.WithTimeout(g.ctx, g.n.timeoutFraction(4, time.Second))
 	defer cancel()
 	var trying sync.WaitGroup
 	defer trying.Wait()
 	linked, _ := g.locate(ctx, rpc.None{}) // it never fails
 	for _, address := range g.n.seeds() {
 		if address != g.n.profile(v).Address() && !slices.Contains(slices.Collect(maps.Values(linked)), address) {
-			trying.Go(func() { _, _ = g.reach(ctx, address) }) // it is only a guess
+			trying.Go(func() { _, _ = g.handshakeAt(ctx, address) }) // it is only a guess
 		}
 	}
 	for _, hints := range callAll(ctx, g, locateMethod, slices.Collect(maps.Keys(v.Nodes))) {
-		g.book.addHints(hints)
+		g.addresses.addHints(hints)
 	}
 }
 
@@ -123,17 +124,18 @@ func (n *Node) seeds() (addresses []string) {
 	return addresses
 }
 
-// reach has the node and any member at an address learn of each other. It returns the run of that member.
-func (g *group) reach(ctx context.Context, address string) (run, error) {
+// handshakeAt makes a handshake with whichever member is at an address, so that each learns where the
+// other is. It returns that member.
+func (g *group) handshakeAt(ctx context.Context, address string) (incarnation, error) {
 	longer, cancel := rpc.WithGrace(g.ctx, ctx)
 	defer cancel()
 	c, err := g.dialAt(ctx, longer, callLink, "", address)
 	if err != nil {
-		return run{}, err
+		return incarnation{}, err
 	}
-	c.hangUp()
-	return run{c.node, c.boot}, nil
+	c.drop()
+	return incarnation{c.node, c.boot}, nil
 }
 
-// A run names one start of a node's process.
-type run struct{ node, boot string }
+// An incarnation is one run of a node's process, named by its boot id.
+type incarnation struct{ node, boot string }

@@ -6,6 +6,15 @@
 // answers bring the topology's changes and, to a primary, the lease under which it serves.
 // Serf tells each node which of the others seem to be down.
 //
+// Some words are used throughout:
+//
+//   - A group is a cluster or a Sentinel group, and a member is a node in one. A guest is a node
+//     that has logged in as a client, to ask about joining.
+//   - The leader is Raft's, one for the group. A primary is a shard's, and its term is its time as
+//     such, with a replication stream of its own.
+//   - A group begins a new generation when it recovers from the loss of most of its voters.
+//   - Its level says which features all its members' releases know.
+//
 // The package is a part of the server, built from its internal types, and not an API for
 // other modules.
 package cluster
@@ -81,12 +90,12 @@ type Node struct {
 	txns        *txn.Manager
 	log         *slog.Logger
 	dir         *memberdir.Dir
-	// boot names this run of the process.
-	boot    string
+	// bootID names this run of the process.
+	bootID  string
 	started time.Time
 	// wasReplica is set if the settings made it one when it started.
 	wasReplica bool
-	// firstPrimary is the address that they gave.
+	// firstPrimary is the address on its replicaof line at that time.
 	firstPrimary string
 
 	running context.Context
@@ -104,19 +113,20 @@ type Node struct {
 	// group is nil until the node takes part in one. It is replaced under joining.
 	group atomic.Pointer[group]
 	// term is nil unless the node has taken up the role of primary.
-	term atomic.Pointer[term]
+	term atomic.Pointer[primaryTerm]
 
 	// guests holds the links that guests have opened, and links all others.
 	guests, links connlimit.Set
 	// invitations holds the tokens of those that are under way.
 	invitations sync.Map
-	sought      sought
+	memberCalls memberCalls
 
-	keepingRole sync.Once
-	whereabouts whereabouts
-	moves       moveGuard
-	sentinel    sentinel
-	complaints  complaints
+	roleLoopOnce sync.Once
+	local        localAddress
+	moves        moveGuard
+	sentinel     sentinel
+	// lastFailures holds the last error of each kind of work, for logFailure.
+	lastFailures sync.Map
 }
 
 // Open reads which group the node is in, and founds one if the settings ask for that. The
@@ -127,13 +137,15 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.replication = replication
 	n.txns = txns
 	n.log = log
-	n.boot = newID()
+	n.bootID = newID()
 	n.started = time.Now()
 	n.wasReplica = cfg.ReplicaOf != ""
+	n.firstPrimary = cfg.ReplicaOf
 	n.dir = memberdir.New(cfg)
 	n.running, n.stop = context.WithCancel(context.Background())
-	n.failed, n.firstPrimary = make(chan struct{}), cfg.ReplicaOf
-	n.whereabouts.port, n.guests.Max = cfg.Port, maxGuests
+	n.failed = make(chan struct{})
+	n.local.port = cfg.Port
+	n.guests.Max = maxGuests
 
 	sentinel := cfg.Sentinel.Only || len(cfg.Sentinel.Monitors) > 0
 	switch {
@@ -152,7 +164,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 		return fmt.Errorf("%s says that this server is in %s, which does not agree with cluster-enabled; "+
 			"correct that, or remove the folder to leave", n.dir.Path(), kindOf(saved.Topology))
 	case saved != nil:
-		n.enter(saved.Self, saved.Topology, false)
+		n.enterGroup(saved.Self, saved.Topology, false)
 	case cfg.ClusterEnabled || sentinel:
 		if err := n.checkNodesFile(); err != nil {
 			return err
@@ -161,7 +173,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 		if err := n.dir.Save(t.Voters[0], t); err != nil {
 			return err
 		}
-		n.enter(t.Voters[0], t, false)
+		n.enterGroup(t.Voters[0], t, false)
 	}
 	return n.sentinel.open(n)
 }
@@ -203,7 +215,7 @@ func (n *Node) Start() error {
 	}
 	n.joining.Lock()
 	defer n.joining.Unlock()
-	if err := n.takePart(v); err != nil {
+	if err := n.startGroup(v); err != nil {
 		return err
 	}
 	n.sentinel.start(n)
@@ -219,7 +231,7 @@ func (n *Node) Close() error {
 	n.workers.Wait()
 	n.joining.Lock()
 	defer n.joining.Unlock()
-	return errors.Join(n.leaveGroup(), n.dir.Close())
+	return errors.Join(n.stopGroup(), n.dir.Close())
 }
 
 // Failed is closed once the node cannot go on, as when its files fail. The server must then stop.
@@ -240,14 +252,17 @@ func (n *Node) fail(err error) {
 	}
 }
 
-// complaints keeps work that is tried again and again from filling the log.
-type complaints struct{ last sync.Map }
-
-// complain logs err, unless it is nil or was the last outcome of the same work.
-func (n *Node) complain(work string, err error) {
+// logFailure logs the error of work that is retried, unless its last attempt failed in the same way. A
+// nil error clears that memory.
+func (n *Node) logFailure(work string, err error) {
 	if err == nil {
-		n.complaints.last.Delete(work)
-	} else if last, _ := n.complaints.last.Swap(work, err.Error()); last != err.Error() && n.running.Err() == nil {
+		n.lastFailures.Delete(work)
+	} else if last, _ := n.lastFailures.Swap(work, err.Error()); last != err.Error() && n.running.Err() == nil {
 		n.log.Warn("cannot "+work, "reason", err)
 	}
+}
+
+func hasKey[K comparable, V any](m map[K]V, key K) bool {
+	_, ok := m[key]
+	return ok
 }

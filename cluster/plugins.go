@@ -18,7 +18,7 @@ import (
 func (n *Node) SharePlugin(tx *txn.Tx, name, source string) error {
 	t := n.term.Load()
 	if t == nil {
-		return n.unserved(n.view.Load())
+		return n.notServingError(n.view.Load())
 	}
 	t.plugins.Lock()
 	defer t.plugins.Unlock()
@@ -28,7 +28,7 @@ func (n *Node) SharePlugin(tx *txn.Tx, name, source string) error {
 	return t.setPluginLocked(tx, name, n.view.Load().Plugins[name])
 }
 
-func (t *term) setPluginLocked(tx *txn.Tx, name string, source []byte) error {
+func (t *primaryTerm) setPluginLocked(tx *txn.Tx, name string, source []byte) error {
 	delete(t.loaded, name)
 	err := t.n.host.SetPlugin(tx, name, string(source))
 	if err == nil {
@@ -37,7 +37,7 @@ func (t *term) setPluginLocked(tx *txn.Tx, name string, source []byte) error {
 	return err
 }
 
-func (t *term) keepPlugins() {
+func (t *primaryTerm) pluginLoop() {
 	for version := uint64(0); t.ctx.Err() == nil; {
 		v, current := t.view()
 		if current && v.Version != version && t.loadPlugins() {
@@ -47,7 +47,7 @@ func (t *term) keepPlugins() {
 	}
 }
 
-func (t *term) loadPlugins() (ok bool) {
+func (t *primaryTerm) loadPlugins() (ok bool) {
 	if len(t.n.view.Load().Plugins) == 0 {
 		return true
 	}
@@ -63,7 +63,7 @@ func (t *term) loadPlugins() (ok bool) {
 		}
 		for name, source := range v.Plugins {
 			if loaded, ok := t.loaded[name]; !ok || !bytes.Equal(loaded, source) {
-				t.n.complain("load the cluster's plugin "+name, t.setPluginLocked(tx, name, source))
+				t.n.logFailure("load the cluster's plugin "+name, t.setPluginLocked(tx, name, source))
 			}
 		}
 		return nil

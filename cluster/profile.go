@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"cmp"
+	"context"
 	"math"
 	"net"
 	"slices"
@@ -10,30 +11,31 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
+	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 	"github.com/moonsett/moonsett/internal/config"
 )
 
 // busOffset is how far the port for gossip lies above the one for clients.
 const busOffset = 10000
 
-// whereabouts is what a node has found out about its own address.
-type whereabouts struct {
+// localAddress is what a node has found out about its own address.
+type localAddress struct {
 	mu   sync.Mutex
 	port int
 	// ip is its end of the first connection that it has had with another node.
 	ip string
-	// spareBusPort is the one that the system gave it, since its own would be too high.
+	// spareBusPort is the port that the system chose for gossip, if port plus busOffset is too high.
 	spareBusPort int
 }
 
-func (w *whereabouts) change(edit func()) {
+func (w *localAddress) change(edit func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	edit()
 }
 
-// notice learns from a connection with another node.
-func (w *whereabouts) notice(nc net.Conn) {
+// learnFrom takes the node's IP address from its end of a connection with another node.
+func (w *localAddress) learnFrom(nc net.Conn) {
 	if local, ok := nc.LocalAddr().(*net.TCPAddr); ok {
 		w.change(func() {
 			if w.ip == "" || net.ParseIP(w.ip).IsLoopback() && !local.IP.IsLoopback() {
@@ -46,7 +48,7 @@ func (w *whereabouts) notice(nc net.Conn) {
 // bindings returns the address that the node listens on for other nodes, which is "" for
 // any, and its two ports. That for gossip is zero if the system is to choose.
 func (n *Node) bindings() (host string, port, busPort int) {
-	w, cfg := &n.whereabouts, n.host.Settings()
+	w, cfg := &n.local, n.host.Settings()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if busPort = cmp.Or(cfg.ClusterPort, w.port+busOffset); busPort > math.MaxUint16 {
@@ -67,18 +69,20 @@ func (n *Node) bindings() (host string, port, busPort int) {
 	return hosts[max(outward, 0)], w.port, busPort
 }
 
-// profile returns what the node should say of itself, in a group or in none.
+// profile returns the addresses and settings that the node announces. v is nil if it is in no group.
 func (n *Node) profile(v *view) topology.Profile {
 	cfg := n.host.Settings()
 	host, port, busPort := n.bindings()
-	n.whereabouts.change(func() { host = cmp.Or(host, n.whereabouts.ip) })
+	n.local.change(func() { host = cmp.Or(host, n.local.ip) })
 	if v != nil {
 		host = cmp.Or(host, v.self.Host)
 	}
 	p := topology.Profile{BusPort: cmp.Or(cfg.ClusterAnnounceBusPort, busPort), Timeout: n.timeout(v), SyncAck: cfg.SyncAck()}
 	if !cfg.ClusterEnabled {
-		p.Host, p.Port = cmp.Or(cfg.Sentinel.AnnounceIP, cfg.ReplicaAnnounceIP, host), cmp.Or(cfg.Sentinel.AnnouncePort, cfg.ReplicaAnnouncePort, port)
-		p.Priority, p.Watches = cfg.ReplicaPriority, len(n.monitors()) > 0
+		p.Host = cmp.Or(cfg.Sentinel.AnnounceIP, cfg.ReplicaAnnounceIP, host)
+		p.Port = cmp.Or(cfg.Sentinel.AnnouncePort, cfg.ReplicaAnnouncePort, port)
+		p.Priority = cfg.ReplicaPriority
+		p.Watches = len(n.monitors()) > 0
 		return p
 	}
 	if cfg.TLSCluster {
@@ -109,7 +113,35 @@ func (n *Node) timeout(v *view) time.Duration {
 
 func millis(n int) time.Duration { return time.Duration(n) * time.Millisecond }
 
-// fraction returns a part of the node's timeout, but no more than most.
-func (n *Node) fraction(parts, most time.Duration) time.Duration {
+// timeoutFraction returns the node's timeout divided by parts, but no more than most.
+func (n *Node) timeoutFraction(parts, most time.Duration) time.Duration {
 	return min(n.timeout(n.view.Load())/parts, most)
+}
+
+// profileLoop updates the node's entry in the topology whenever its profile has changed.
+func (g *group) profileLoop() {
+	for v := g.view(); g.ctx.Err() == nil; v = g.view() {
+		if v.confirmed {
+			g.n.logFailure("update this node's entry", g.sendProfile(g.ctx))
+		}
+		var confirmed <-chan struct{}
+		if !v.confirmed {
+			confirmed = v.changed
+		}
+		wakeup.Sleep(g.ctx, 2*pollInterval, confirmed)
+	}
+}
+
+func (g *group) sendProfile(ctx context.Context) error {
+	v := g.view()
+	p := g.n.profile(v)
+	if p == v.self.Profile || !v.isMember() {
+		return nil
+	}
+	if p.Timeout < v.self.Timeout {
+		// The leader will go by the shorter timeout, so the lease must first.
+		g.n.editViewOf(g.origin, func(v *view) { v.leaseLength = min(v.leaseLength, leaseFor(p.Timeout)) })
+		wakeup.Signal(g.heartbeatNow)
+	}
+	return g.propose(ctx, topology.Update{Node: g.self, Profile: p})
 }

@@ -12,10 +12,11 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-const publishMethod rpc.Method[mail, rpc.None] = "publish"
+const publishMethod rpc.Method[publishBatch, rpc.None] = "publish"
 
-// mail is some messages. Its ID tells it from a repetition of the last from the same node.
-type mail struct {
+// A publishBatch is some Pub/Sub messages for another node. That drops a batch with the ID of the last
+// from the same sender, as a repeated call.
+type publishBatch struct {
 	From     string
 	ID       uint64
 	Messages []wireMessage
@@ -52,14 +53,14 @@ func (n *Node) Publish(messages []message.Message) {
 		switch {
 		case id == g.self || node.Failed:
 		case node.Shard == v.shard.ID:
-			g.post(id, messages)
+			g.enqueue(id, messages)
 		case len(forAll) > 0:
-			g.post(id, forAll)
+			g.enqueue(id, forAll)
 		}
 	}
 }
 
-func (g *group) post(id string, messages []message.Message) {
+func (g *group) enqueue(id string, messages []message.Message) {
 	const overhead = 64
 	g.mu.Lock()
 	if g.outboxes[id] == nil {
@@ -86,7 +87,8 @@ func (g *group) post(id string, messages []message.Message) {
 }
 
 func (g *group) drain(id string, o *outbox) {
-	for n := g.n; ; {
+	n := g.n
+	for {
 		o.mu.Lock()
 		queue := o.queue
 		doubts := o.doubts
@@ -101,23 +103,24 @@ func (g *group) drain(id string, o *outbox) {
 		var after store.Seq
 		batch := make([]wireMessage, len(queue))
 		for i, m := range queue {
-			batch[i], after = wireMessage{m.Kind == message.Shard, []byte(m.Channel), []byte(m.Payload)}, max(after, m.After)
+			batch[i] = wireMessage{m.Kind == message.Shard, []byte(m.Channel), []byte(m.Payload)}
+			after = max(after, m.After)
 		}
 		if n.txns.WaitSafe(after) != nil || n.replication.Doubts() != doubts {
 			continue
 		}
-		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTime))
-		_, err := publishMethod.Call(ctx, g.member(id), mail{g.self, rand.Uint64(), batch})
+		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTimeout))
+		_, err := publishMethod.Call(ctx, g.member(id), publishBatch{g.self, rand.Uint64(), batch})
 		cancel()
 		if err == nil && full {
 			err = fmt.Errorf("over %d MiB were waiting", maxUnsent>>20)
 		}
-		n.complain("pass all messages on to "+g.view().Nodes[id].Address(), err)
+		n.logFailure("pass all messages on to "+g.view().Nodes[id].Address(), err)
 	}
 }
 
-func (g *group) deliver(_ context.Context, batch mail) (rpc.None, error) {
-	if last, _ := g.lastMail.Swap(batch.From, batch.ID); last == batch.ID {
+func (g *group) answerPublish(_ context.Context, batch publishBatch) (rpc.None, error) {
+	if last, _ := g.lastBatch.Swap(batch.From, batch.ID); last == batch.ID {
 		return rpc.None{}, nil
 	}
 	messages := make([]message.Message, len(batch.Messages))

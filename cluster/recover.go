@@ -19,18 +19,18 @@ func (g *group) topology(context.Context, rpc.None) (*topology.Topology, error) 
 	return g.view().Topology, nil
 }
 
-// pollTime is how long a recovery waits for a member's answer.
-const pollTime = 2 * time.Second
+// recoveryCallTimeout is how long a recovery waits for a member's answer.
+const recoveryCallTimeout = 2 * time.Second
 
 // pollAll returns the status of each member that is up.
 func (g *group) pollAll() map[string]status {
-	ctx, cancel := context.WithTimeout(g.ctx, pollTime)
+	ctx, cancel := context.WithTimeout(g.ctx, recoveryCallTimeout)
 	defer cancel()
 	return maps.Collect(callAll(ctx, g, statusMethod, slices.Collect(maps.Keys(g.view().Nodes))))
 }
 
-// lostMost reports whether too few of some voters are left to elect a leader.
-func (g *group) lostMost(voters []string, survivors map[string]status) bool {
+// lostMajority reports whether too few of some voters are left to elect a leader.
+func (g *group) lostMajority(voters []string, survivors map[string]status) bool {
 	left := slices.DeleteFunc(slices.Clone(voters), func(id string) bool {
 		return !hasKey(survivors, id) || !survivors[id].canVote(g.origin.Generation)
 	})
@@ -48,70 +48,71 @@ func (n *Node) recoverGroup(call *command.Call) error {
 	}
 	survivors, latest := g.pollAll(), v.Topology
 	for id := range survivors {
-		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
+		ctx, cancel := context.WithTimeout(g.ctx, recoveryCallTimeout)
 		if t, err := topologyMethod.Call(ctx, g.member(id), rpc.None{}); err == nil && t.Version > latest.Version && t.Has(g.self) {
 			latest = t
 		}
 		cancel()
 	}
 	// Voters that have lost their logs can elect a leader which knows less than this node, and is of no use.
-	disowned := !g.heeds(v.Generation)
+	disowned := !g.acceptsLeaderOf(v.Generation)
 	for _, s := range survivors {
 		stale := s.Level > 0 && s.Version < v.Version
-		if s.Generation > v.Generation || s.Leads && !stale && g.heeds(s.Generation) {
+		if s.Generation > v.Generation || s.Leads && !stale && g.acceptsLeaderOf(s.Generation) {
 			return errors.New("ERR There is a leader, so there is nothing to recover from")
 		}
 		disowned = disowned || s.Leads
 	}
 	// Raft may have voters that no leader has been able to record.
-	unrecorded := slices.Contains(latest.Voters, g.self) && g.lostMost(g.raft.Voters(), survivors)
-	if !disowned && !unrecorded && !g.lostMost(latest.Voters, survivors) {
+	unrecorded := slices.Contains(latest.Voters, g.self) && g.lostMajority(g.raft.Voters(), survivors)
+	if !disowned && !unrecorded && !g.lostMajority(latest.Voters, survivors) {
 		return errors.New("ERR Most of the voters are up, so they will elect a leader by themselves")
 	}
-	if err := g.claimRecovery(survivors); err != nil {
+	if err := g.lockRecovery(survivors); err != nil {
 		return err
 	}
 	n.log.Warn("recovering, as the only voter", "survivors", len(survivors), "nodes", len(latest.Nodes))
 	next := latest.Recovered(g.self)
 	next.Floor = floorOfLost(latest) // floors may be among the changes that are lost
-	if err := n.moveTo(g.self, next, false); err != nil {
+	if err := n.switchGroup(g.self, next, false); err != nil {
 		return fmt.Errorf("ERR %w", err)
 	}
 	return call.OK()
 }
 
-// claimMethod asks a survivor to let one node recover the group, and for a while no other.
-const claimMethod rpc.Method[string, rpc.None] = "claim"
+// recoveryLockMethod asks a survivor to let one node recover the group, and for a while no other.
+const recoveryLockMethod rpc.Method[string, rpc.None] = "claim"
 
-// claimTime is more than a recovery takes.
-const claimTime = 15 * time.Second
+// recoveryLockExpiry is longer than a recovery takes.
+const recoveryLockExpiry = 15 * time.Second
 
-var errClaimed = rpc.Refusal("ERR Another node is recovering the group already")
+var errRecoveryLocked = rpc.Refusal("ERR Another node is recovering the group already")
 
-// A recoveryClaim is the last that a node has granted.
-type recoveryClaim struct {
+// A recoveryLock names the node that a survivor last allowed to recover the group.
+type recoveryLock struct {
 	by string
 	at time.Time
 }
 
-func (g *group) grantClaim(_ context.Context, by string) (rpc.None, error) {
-	g.pledging.Lock()
-	defer g.pledging.Unlock()
-	if g.claim.by != by && time.Since(g.claim.at) < claimTime {
-		return rpc.None{}, errClaimed
+func (g *group) grantRecoveryLock(_ context.Context, by string) (rpc.None, error) {
+	g.recoveryMu.Lock()
+	defer g.recoveryMu.Unlock()
+	if g.recoveryLock.by != by && time.Since(g.recoveryLock.at) < recoveryLockExpiry {
+		return rpc.None{}, errRecoveryLocked
 	}
-	g.claim = recoveryClaim{by, time.Now()}
+	g.recoveryLock = recoveryLock{by, time.Now()}
 	return rpc.None{}, nil
 }
 
-// claimRecovery asks in the order of the ids, so that of two nodes that ask at once, one wins.
-func (g *group) claimRecovery(survivors map[string]status) error {
+// lockRecovery takes the recovery lock of every survivor. It goes in the order of their ids, so that
+// of two nodes that try at once, one wins.
+func (g *group) lockRecovery(survivors map[string]status) error {
 	for _, id := range slices.Sorted(maps.Keys(survivors)) {
 		if survivors[id].Level == 0 {
 			continue
 		}
-		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		_, err := claimMethod.Call(ctx, g.member(id), g.self)
+		ctx, cancel := context.WithTimeout(g.ctx, recoveryCallTimeout)
+		_, err := recoveryLockMethod.Call(ctx, g.member(id), g.self)
 		cancel()
 		if rpc.IsRefusal(err) {
 			return err
@@ -128,6 +129,6 @@ func (n *Node) followRecovery(t *topology.Topology) {
 	defer n.joining.Unlock()
 	if v := n.view.Load(); v.ID == t.ID && v.Generation < t.Generation {
 		n.log.Warn("another node has recovered the group")
-		n.complain("follow a recovery", n.moveTo(v.self.ID, t, false))
+		n.logFailure("follow a recovery", n.switchGroup(v.self.ID, t, false))
 	}
 }

@@ -16,32 +16,33 @@ import (
 // then recovers by itself, if a new sentinel asks to join and all its servers are up.
 //
 // That is safe even if the old voters are only cut off. A leader acts only through the servers,
-// and each first gives a pledge, on disk, to heed no leader of that generation again. Each gives
-// it to one founder only, who needs them all. So there is one next generation, and its topology
-// has every change that a server has acted on.
+// and each first saves a recovery vote, by which it follows no leader of that generation again.
+// Each votes for one founder only, who needs all their votes. So there is one next generation, and
+// its topology has every change that a server has acted on.
 
-const pledgeMethod rpc.Method[memberdir.RecoveryVote, *topology.Topology] = "pledge"
+const recoveryVoteMethod rpc.Method[memberdir.RecoveryVote, *topology.Topology] = "pledge"
 
-// petitionTime is how long a sentinel's wish to join counts.
-const petitionTime = 2 * proposalTime
+// joinRequestExpiry is how long a sentinel's failed request to join counts as a reason to recover.
+const joinRequestExpiry = 2 * proposalTimeout
 
-// pledged returns the founder to whom the node has given its pledge, or "".
-func (g *group) pledged() string {
+// votedFor returns the founder that the node has voted for in this generation, or "".
+func (g *group) votedFor() string {
 	if p := g.n.dir.Record().RecoveryVote; p.Group == g.origin.ID && p.Generation == g.origin.Generation {
 		return p.Founder
 	}
 	return ""
 }
 
-// heeds reports whether the node takes the word of a generation's leader.
-func (g *group) heeds(generation uint64) bool {
-	return generation > g.origin.Generation || generation == g.origin.Generation && g.pledged() == ""
+// acceptsLeaderOf reports whether the node may follow a leader of a generation: a later one, or its
+// own unless it has voted to leave that.
+func (g *group) acceptsLeaderOf(generation uint64) bool {
+	return generation > g.origin.Generation || generation == g.origin.Generation && g.votedFor() == ""
 }
 
-func (g *group) givePledge(_ context.Context, p memberdir.RecoveryVote) (*topology.Topology, error) {
-	g.pledging.Lock()
-	defer g.pledging.Unlock()
-	if founder := g.pledged(); p.Generation != g.origin.Generation || founder != "" && founder != p.Founder {
+func (g *group) answerRecoveryVote(_ context.Context, p memberdir.RecoveryVote) (*topology.Topology, error) {
+	g.recoveryMu.Lock()
+	defer g.recoveryMu.Unlock()
+	if founder := g.votedFor(); p.Generation != g.origin.Generation || founder != "" && founder != p.Founder {
 		return nil, errors.New("it follows another recovery")
 	}
 	if err := g.n.dir.Update(func(r *memberdir.Record) { r.RecoveryVote = p }); err != nil {
@@ -60,18 +61,19 @@ func servers(t *topology.Topology) (ids []string) {
 	return ids
 }
 
-// keepRecoverable has the first of the servers be the founder, when there is need of one.
-func (g *group) keepRecoverable() {
-	for wakeup.Sleep(g.ctx, g.n.fraction(4, time.Second), nil) {
-		if g.pledged() != g.self && !g.needsFounder() {
+// autoRecoveryLoop has the server with the lowest id found the next generation, once the sentinels
+// have been lost.
+func (g *group) autoRecoveryLoop() {
+	for wakeup.Sleep(g.ctx, g.n.timeoutFraction(4, time.Second), nil) {
+		if g.votedFor() != g.self && !g.needsFounder() {
 			continue
 		}
-		t, err := g.collectPledges()
-		g.n.complain("recover from the loss of the sentinels; see RECOVER in docs/cluster.md", err)
+		t, err := g.collectRecoveryVotes()
+		g.n.logFailure("recover from the loss of the sentinels; see RECOVER in docs/cluster.md", err)
 		if err != nil {
 			continue
 		}
-		g.n.workers.Start(func() { g.n.found(t) })
+		g.n.workers.Start(func() { g.n.foundGeneration(t) })
 		return
 	}
 }
@@ -79,22 +81,23 @@ func (g *group) keepRecoverable() {
 func (g *group) needsFounder() bool {
 	v := g.view()
 	all := servers(v.Topology)
-	if v.Level == 0 || v.inTouch() || len(all) == 0 || all[0] != g.self {
+	if v.Level == 0 || v.hasLeader() || len(all) == 0 || all[0] != g.self {
 		return false
 	}
-	survivors, petitioned := g.pollAll(), false
+	survivors, joinRequested := g.pollAll(), false
 	for _, s := range survivors {
-		if s.InTouch || s.Leads || s.Generation != v.Generation {
+		if s.HasLeader || s.Leads || s.Generation != v.Generation {
 			return false
 		}
-		petitioned = petitioned || s.Petitioned
+		joinRequested = joinRequested || s.JoinRequested
 	}
 	allUp := !slices.ContainsFunc(all, func(id string) bool { return !hasKey(survivors, id) })
-	return petitioned && allUp && g.lostMost(v.Voters, survivors)
+	return joinRequested && allUp && g.lostMajority(v.Voters, survivors)
 }
 
-// collectPledges returns the latest topology, once all the servers in that have given theirs.
-func (g *group) collectPledges() (*topology.Topology, error) {
+// collectRecoveryVotes returns the latest topology, once all the servers in it have voted for this
+// node.
+func (g *group) collectRecoveryVotes() (*topology.Topology, error) {
 	vote := memberdir.RecoveryVote{Group: g.origin.ID, Generation: g.origin.Generation, Founder: g.self}
 	latest, given := g.view().Topology, map[string]bool{}
 	for {
@@ -102,8 +105,8 @@ func (g *group) collectPledges() (*topology.Topology, error) {
 		if len(waiting) == 0 {
 			return latest, nil
 		}
-		ctx, cancel := context.WithTimeout(g.ctx, pollTime)
-		t, err := pledgeMethod.Call(ctx, g.member(waiting[0]), vote)
+		ctx, cancel := context.WithTimeout(g.ctx, recoveryCallTimeout)
+		t, err := recoveryVoteMethod.Call(ctx, g.member(waiting[0]), vote)
 		cancel()
 		if err != nil {
 			return nil, err
@@ -115,11 +118,11 @@ func (g *group) collectPledges() (*topology.Topology, error) {
 	}
 }
 
-func (n *Node) found(latest *topology.Topology) {
+func (n *Node) foundGeneration(latest *topology.Topology) {
 	n.joining.Lock()
 	defer n.joining.Unlock()
 	if v := n.view.Load(); v.isOf(latest) {
 		n.log.Warn("most of the sentinels have been replaced, so the servers recover the group")
-		n.complain("recover the group", n.moveTo(v.self.ID, latest.Recovered(v.self.ID), false))
+		n.logFailure("recover the group", n.switchGroup(v.self.ID, latest.Recovered(v.self.ID), false))
 	}
 }

@@ -14,10 +14,11 @@ import (
 // which operators send freely. Redis would find it again. So if it comes back, it asks to join anew:
 // as a guest, with the password, and only as a replica of the shard whose data it has.
 
-func (n *Node) keepRejoining() {
+// rejoinLoop has a server that its Sentinel group has forgotten ask to join again.
+func (n *Node) rejoinLoop() {
 	for wakeup.Sleep(n.running, time.Second, nil) {
 		if v := n.view.Load(); v.Sentinel && v.Level > 0 && !v.isMember() {
-			n.complain("join the group again", n.rejoin(v))
+			n.logFailure("join the group again", n.rejoin(v))
 		}
 	}
 }
@@ -27,7 +28,7 @@ func (n *Node) rejoin(v *view) error {
 	stream, _ := n.replication.Position()
 	for _, shard := range v.Shards {
 		if shard.Shared(stream, 0) >= 0 {
-			request.Node.Shard, request.Copies = shard.ID, stream
+			request.Node.Shard, request.DataStream = shard.ID, stream
 		} else if len(v.Shards) == 1 && n.host.Holds() == "" {
 			request.Node.Shard = shard.ID
 		}
@@ -38,8 +39,8 @@ func (n *Node) rejoin(v *view) error {
 	}
 	err := errors.New("it knows of no shard that its data has come from")
 	for _, server := range serversOf(v.Topology, request.Node.Shard) {
-		ctx, cancel := context.WithTimeout(n.running, watchTime)
-		err = n.visit(ctx, as, server.Address(), func(sponsor *rpc.Conn, hello greeting) error {
+		ctx, cancel := context.WithTimeout(n.running, watchTimeout)
+		err = n.withGuestConn(ctx, as, server.Address(), func(sponsor *rpc.Conn, hello nodeInfo) error {
 			if hello.Group != v.ID {
 				return errors.New("the servers that it knows of have gone")
 			}
@@ -50,5 +51,5 @@ func (n *Node) rejoin(v *view) error {
 			return nil
 		}
 	}
-	return stable(err)
+	return withoutPort(err)
 }

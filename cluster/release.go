@@ -15,23 +15,23 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-const releaseMethod rpc.Method[release, uint64] = "release"
+const releaseMethod rpc.Method[releaseRequest, uint64] = "release"
 
-// A release asks the primary that owns some slots to give them up. The result is the
+// A releaseRequest asks the primary that owns some slots to give them up. The result is the
 // Version of a topology in which it has.
-type release struct {
+type releaseRequest struct {
 	Slots []topology.Range
 	// To is the shard that gets them, if any. It gets them only if no keys are left behind.
 	To string
 }
 
-// takeFrom has a shard give up slots, whichever node was asked for that.
-func (n *Node) takeFrom(call *command.Call, owner string, r release) error {
+// releaseFrom has the primary of the shard owner give up slots, be that this node or another.
+func (n *Node) releaseFrom(call *command.Call, owner string, r releaseRequest) error {
 	v, g := n.view.Load(), n.group.Load()
 	if owner == v.shard.ID && v.isPrimary() {
 		return n.release(call, r)
 	}
-	ctx, cancel := context.WithTimeout(g.ctx, 2*proposalTime)
+	ctx, cancel := context.WithTimeout(g.ctx, 2*proposalTimeout)
 	defer cancel()
 	primary := v.PrimaryOf(owner)
 	version, err := releaseMethod.Call(ctx, g.member(primary.ID), r)
@@ -43,17 +43,17 @@ func (n *Node) takeFrom(call *command.Call, owner string, r release) error {
 	return err
 }
 
-func (n *Node) releaseForPeer(_ context.Context, r release) (uint64, error) {
+func (n *Node) answerRelease(_ context.Context, r releaseRequest) (uint64, error) {
 	err := n.release(nil, r)
 	return n.view.Load().Version, err
 }
 
-func (n *Node) release(call *command.Call, r release) error {
+func (n *Node) release(call *command.Call, r releaseRequest) error {
 	var slots []slot.Slot
 	for _, each := range r.Slots {
 		slots = slices.AppendSeq(slots, each.All)
 	}
-	return n.surrender(call, slots, func(t *term, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
+	return n.freezeAndPropose(call, slots, func(t *primaryTerm, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error) {
 		if r.To != "" && len(withKeys) > 0 {
 			return nil, fmt.Errorf("ERR Can't assign hashslot %d to a different node while I still hold keys for this hash slot.", withKeys[0])
 		}
@@ -61,13 +61,13 @@ func (n *Node) release(call *command.Call, r release) error {
 	})
 }
 
-// A surrenderPlan returns the change that ends a primary's claim to slots, given those of
-// them in which it has keys.
-type surrenderPlan func(t *term, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error)
+// A changeBuilder returns the change by which a primary gives up slots, or its import of them.
+// withKeys is those of the slots in which it has keys.
+type changeBuilder func(t *primaryTerm, tx *txn.Tx, withKeys []slot.Slot) (topology.Change, error)
 
-// surrender makes a change that holds only while the keys of some slots stay as they are.
-// It freezes the slots until the outcome is known, which may be after it has returned.
-func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPlan) error {
+// freezeAndPropose makes a change that is valid only while the keys of some slots stay as they are.
+// Requests for the slots wait until the outcome is known, which may be after it has returned.
+func (n *Node) freezeAndPropose(call *command.Call, slots []slot.Slot, build changeBuilder) error {
 	t, err := n.awaitTerm()
 	if err != nil {
 		return err
@@ -84,7 +84,7 @@ func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPl
 				withKeys = append(withKeys, s)
 			}
 		}
-		if change, err = plan(t, tx, withKeys); err != nil {
+		if change, err = build(t, tx, withKeys); err != nil {
 			return txn.Keep(err)
 		}
 		thaw, err = n.moves.freeze(slots)
@@ -109,7 +109,7 @@ func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPl
 	}
 	if err == nil {
 		err = n.propose(t.ctx, change)
-		if errors.Is(err, errNoLeader) && t.workers.Start(func() { t.insist(change, thaw) }) {
+		if errors.Is(err, errNoLeader) && t.workers.Start(func() { t.proposeUntilDecided(change, thaw) }) {
 			return err
 		}
 	}
@@ -119,8 +119,8 @@ func (n *Node) surrender(call *command.Call, slots []slot.Slot, plan surrenderPl
 	return err
 }
 
-// insist proposes a change until it is made or refused, and then calls done.
-func (t *term) insist(change topology.Change, done func()) {
+// proposeUntilDecided proposes a change until it is made or refused, and then calls done.
+func (t *primaryTerm) proposeUntilDecided(change topology.Change, done func()) {
 	defer done()
 	for errors.Is(t.n.propose(t.ctx, change), errNoLeader) && wakeup.Sleep(t.ctx, retryPause, nil) {
 		continue
@@ -128,7 +128,7 @@ func (t *term) insist(change topology.Change, done func()) {
 }
 
 // awaitTerm returns the node's term as a primary, and waits for one that is about to begin.
-func (n *Node) awaitTerm() (*term, error) {
+func (n *Node) awaitTerm() (*primaryTerm, error) {
 	ctx, cancel := context.WithTimeout(n.running, SettleTime)
 	defer cancel()
 	for {
@@ -136,7 +136,7 @@ func (n *Node) awaitTerm() (*term, error) {
 		if t := n.term.Load(); t != nil && t.serves() {
 			return t, nil
 		}
-		if d := n.unserved(v); !v.isPrimary() || d.Settled == nil || !wakeup.Sleep(ctx, SettleTime, d.Settled) {
+		if d := n.notServingError(v); !v.isPrimary() || d.Settled == nil || !wakeup.Sleep(ctx, SettleTime, d.Settled) {
 			return nil, errors.New(d.reply)
 		}
 	}

@@ -29,51 +29,55 @@ func (n *Node) roleIn(v *view) role {
 	case !v.confirmed || shard.ID == "" || shard.Vacant:
 	case !v.isPrimary():
 		return role{shard.Stream(), v.PrimaryOf(shard.ID).Address()}
-	case shard.Boot == n.boot && v.resigned != shard.Stream():
+	case shard.Boot == n.bootID && v.resigned != shard.Stream():
 		return role{stream: shard.Stream()}
 	}
 	return role{}
 }
 
-// keepRole has the server take each role that it is given.
-func (n *Node) keepRole() {
+// roleLoop has the server take each role that it is given.
+func (n *Node) roleLoop() {
 	if _, err := n.host.Port(n.running); err != nil {
 		return
 	}
 	defer n.endTerm()
 	// named is set from when sentinels give out this node's address until it follows another.
-	for current, named := unknownRole, n.sought.last.Load() != nil; n.running.Err() == nil; {
+	named := n.memberCalls.last.Load() != nil
+	current := unknownRole
+	for n.running.Err() == nil {
 		v := n.view.Load()
 		named = named || v.Sentinel && v.isPrimary()
 		if wanted := n.roleIn(v); wanted != current {
 			dismiss := named && (current.leads() && !wanted.leads() || wanted.primary != "")
 			n.endTerm()
-			if !n.take(wanted, v, dismiss) {
+			if !n.assumeRole(wanted, v, dismiss) {
 				current = unknownRole
 				continue
 			}
-			current, named = wanted, named && wanted.primary == ""
-			n.beat()
+			current = wanted
+			named = named && wanted.primary == ""
+			n.heartbeatSoon()
 		}
 		if current == (role{}) && v.standby != v.Version {
-			n.update(v.Topology, func(next *view) { next.standby = v.Version })
+			n.editViewOf(v.Topology, func(next *view) { next.standby = v.Version })
 			if v.standby < v.shard.Since {
-				n.beat()
+				n.heartbeatSoon()
 			}
 		}
 		wakeup.Sleep(n.running, time.Minute, v.changed)
 	}
 }
 
-// beat asks for a heartbeat now, because the leader is waiting for it or has a lease to give.
-func (n *Node) beat() {
+// heartbeatSoon asks for a heartbeat now, because the leader is waiting for it or has a lease to give.
+func (n *Node) heartbeatSoon() {
 	if g := n.group.Load(); g != nil {
-		wakeup.Signal(g.beatNow)
+		wakeup.Signal(g.heartbeatNow)
 	}
 }
 
-// take reports false if a script was in the way.
-func (n *Node) take(r role, v *view, dismiss bool) bool {
+// assumeRole has replication lead, follow or stand by, and closes clients' connections if dismiss is
+// set. It reports false if a script was in the way.
+func (n *Node) assumeRole(r role, v *view, dismiss bool) bool {
 	leads := r.leads()
 	err := n.exclusively(func(tx *txn.Tx) {
 		switch {
@@ -88,7 +92,7 @@ func (n *Node) take(r role, v *view, dismiss bool) bool {
 		if dismiss {
 			n.host.DismissClients()
 		}
-		n.edit(func(v *view) { v.demoted = r.primary != "" || v.demoted && !leads })
+		n.editView(func(v *view) { v.demoted = r.primary != "" || v.demoted && !leads })
 	})
 	if err == nil && leads {
 		n.beginTerm(v)
@@ -96,10 +100,10 @@ func (n *Node) take(r role, v *view, dismiss bool) bool {
 	return err == nil
 }
 
-// exclusively runs fn while no transaction is under way. One that is slow to end is ended,
+// exclusively runs fn while no transaction is under way. It interrupts those that are slow to end,
 // since the whole shard may be waiting.
 func (n *Node) exclusively(fn func(*txn.Tx)) error {
-	locked := n.impatiently(func() {
+	locked := n.whileWaiting(func() {
 		n.host.InterruptScripts()
 		n.replication.Abandon()
 	})
@@ -118,17 +122,17 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 	return err
 }
 
-// impatiently calls hurry again and again, from a moment on, until the function that it returns is called.
-func (n *Node) impatiently(hurry func()) (stop func()) {
+// whileWaiting calls interrupt at intervals, beginning after the first, until stop is called.
+func (n *Node) whileWaiting(interrupt func()) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
-	var impatience sync.WaitGroup
-	impatience.Go(func() {
-		for wakeup.Sleep(ctx, n.fraction(8, time.Second), nil) {
-			hurry()
+	var ticking sync.WaitGroup
+	ticking.Go(func() {
+		for wakeup.Sleep(ctx, n.timeoutFraction(8, time.Second), nil) {
+			interrupt()
 		}
 	})
 	return func() {
 		cancel()
-		impatience.Wait()
+		ticking.Wait()
 	}
 }

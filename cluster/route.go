@@ -32,17 +32,17 @@ type Redirect struct {
 
 func (d *Redirect) Error() string { return d.reply }
 
-// SettleTime is how long a request should wait for that in all.
+// SettleTime is how long a request should wait for Redirect.Settled, in all.
 const SettleTime = 2 * time.Second
 
 var (
-	errCrossSlot = &Redirect{reply: "CROSSSLOT Keys in request don't hash to the same slot"}
-	errUnserved  = &Redirect{reply: "CLUSTERDOWN Hash slot not served"}
-	errDown      = &Redirect{reply: "CLUSTERDOWN The cluster is down"}
-	errReadsOnly = &Redirect{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
-	errRehashing = &Redirect{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
-	errScattered = &Redirect{reply: "TRYAGAIN The key may be on another node, since a move of its slot is only half made"}
-	errNoLease   = &Redirect{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
+	errCrossSlot  = &Redirect{reply: "CROSSSLOT Keys in request don't hash to the same slot"}
+	errUnassigned = &Redirect{reply: "CLUSTERDOWN Hash slot not served"}
+	errDown       = &Redirect{reply: "CLUSTERDOWN The cluster is down"}
+	errReadsOnly  = &Redirect{reply: "CLUSTERDOWN The cluster is down and only accepts read commands"}
+	errRehashing  = &Redirect{reply: "TRYAGAIN Multiple keys request during rehashing of slot"}
+	errScattered  = &Redirect{reply: "TRYAGAIN The key may be on another node, since a move of its slot is only half made"}
+	errNoLease    = &Redirect{reply: "MASTERDOWN This server has no role from its Sentinel group at the moment"}
 )
 
 // Route returns why a request may not run here, if so, and otherwise fills in route. It is
@@ -61,7 +61,7 @@ func (n *Node) Route(req *Request, route *command.Route, db *keyspace.DB) error 
 		return errCrossSlot
 	}
 	if db == nil && route.Asking && v.awaitsMigration(route.Slot) {
-		// The source may have just begun. Its mark brings the floor for the sequence.
+		// The source may have just begun. Its MIGRATING state brings the floor for the sequence.
 		if g := n.group.Load(); g == nil || g.refresh() != nil {
 			return errScattered
 		}
@@ -74,7 +74,8 @@ func (v *view) awaitsMigration(s slot.Slot) bool {
 	return v.isPrimary() && v.Slots.Owner(s) != v.shard.ID && v.Moves[s].Target != v.shard.ID
 }
 
-// routeByRole is for a Sentinel group, and for requests without keys.
+// routeByRole routes a request in a Sentinel group, or one without keys: only a replica, or a primary
+// with a lease, may touch data.
 func (n *Node) routeByRole(v *view, req *Request, route *command.Route) error {
 	usesData := req.Flags&command.Write != 0 || v.Sentinel && (req.Flags&(command.ReadOnly|command.MayReplicate) != 0 || len(req.Keys) > 0)
 	if !usesData || v.follows() || n.host.Settings().Sentinel.Only {
@@ -84,17 +85,18 @@ func (n *Node) routeByRole(v *view, req *Request, route *command.Route) error {
 	if v.serves() {
 		return nil
 	}
-	return n.unserved(v)
+	return n.notServingError(v)
 }
 
 // follows reports whether the node is a replica, both in the topology and in fact.
 func (v *view) follows() bool { return v.demoted && v.shard.ID != "" && !v.isPrimary() }
 
+// routeBySlot routes a request whose keys are all in route.Slot.
 func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keyspace.DB) error {
 	cfg, s := n.host.Settings(), route.Slot
 	owner, move := v.Slots.Owner(s), v.Moves[s]
 	if owner == "" {
-		return errUnserved
+		return errUnassigned
 	}
 	reads := req.Flags&command.Write == 0
 	_, imports := move.Importer(v.shard.ID)
@@ -104,9 +106,9 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 	switch {
 	case spared:
 	case asPrimary && !v.serves():
-		return n.down(v, cfg)
-	case !asPrimary && !v.inTouch(), cfg.ClusterRequireFullCoverage && !v.covered:
-		return n.down(v, cfg)
+		return n.clusterDownError(v, cfg)
+	case !asPrimary && !v.hasLeader(), cfg.ClusterRequireFullCoverage && !v.covered:
+		return n.clusterDownError(v, cfg)
 	}
 	switch {
 	case asPrimary:
@@ -117,13 +119,13 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 	case v.Shards[owner].Stuck != "":
 		return &Redirect{reply: errDown.reply + ": " + v.Shards[owner].Stuck}
 	case owns && v.shard.Vacant && v.shard.Successor == v.self.ID:
-		return n.unserved(v) // to send it to the old primary would only have it sent back
+		return n.notServingError(v) // to send it to the old primary would only have it sent back
 	}
 	return n.redirect(v, "MOVED", s, owner)
 }
 
-// routeByKeys is for a primary that owns or imports the slot. While keys move, each is served
-// only by the node that has it, and a new one only by the node that they move to.
+// routeByKeys routes a request on a primary that owns or imports the slot. While keys move, each is
+// served only by the node that has it, and a new one only by the node that they move to.
 func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) error {
 	if err := n.moves.admit(req, s, db != nil); err != nil {
 		return err
@@ -182,7 +184,7 @@ func (n *Node) Fence(route *command.Route, wrote bool) error {
 	if v == nil || !route.Leased && (!wrote || v.follows()) || v.serves() {
 		return nil
 	}
-	return n.unserved(v)
+	return n.notServingError(v)
 }
 
 var (

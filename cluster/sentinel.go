@@ -26,8 +26,8 @@ import (
 
 const (
 	watchInterval = 250 * time.Millisecond
-	// watchTime is how long one round for one primary may take.
-	watchTime = 3 * time.Second
+	// watchTimeout is how long one round for one primary may take.
+	watchTimeout = 3 * time.Second
 )
 
 // A sentinelHost is what a Sentinel group needs of the server, beyond what a cluster does.
@@ -47,20 +47,20 @@ type sentinel struct {
 	active bool
 	// file is the settings as the config file gives them, with the scripts' paths made absolute.
 	file config.Sentinel
-	// hurry asks for a round of watching now. What is sent is closed after it.
-	hurry chan chan struct{}
+	// watchNow asks for a round of watching now. What is sent is closed after it.
+	watchNow chan chan struct{}
 	// By the name of a primary: the error of the last round, and the time at which watching began.
-	troubles, began sync.Map
-	readings        readings
-	scripts         scripts.Queue
+	watchErrors, began sync.Map
+	observations       observations
+	scripts            scripts.Queue
 	// refusedSince is when each primary's present run of refusals began. Only watchAll uses it.
 	refusedSince map[string]time.Time
 
 	// mu is held from a change until its events are published.
 	mu      sync.Mutex
 	options *options.Store
-	// told holds what clients have been told of each primary, by name.
-	told map[string]events.Snapshot
+	// published holds the snapshot of each primary that the events so far describe, by name.
+	published map[string]events.Snapshot
 }
 
 // monitors returns the primaries that the node has been told to watch, in the order of their names.
@@ -78,8 +78,8 @@ func (s *sentinel) open(n *Node) (err error) {
 	if !s.active {
 		return nil
 	}
-	s.hurry = make(chan chan struct{})
-	s.told = map[string]events.Snapshot{}
+	s.watchNow = make(chan chan struct{})
+	s.published = map[string]events.Snapshot{}
 	s.refusedSince = map[string]time.Time{}
 	s.scripts.Init(cfg.Dir, func(e events.Event) { n.emit("", e) })
 	if s.file, err = scripts.Find(cfg); err != nil {
@@ -100,24 +100,24 @@ func (s *sentinel) start(n *Node) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, m := range n.monitors() {
-		n.beginTelling(v, m)
+		n.emitMonitorLocked(v, m)
 		if hasKey(v.Shards, m.Name) {
-			s.told[m.Name] = n.pictureOf(v, m.Name) // an earlier run has told of that
+			s.published[m.Name] = n.snapshotOf(v, m.Name) // an earlier run has published its events
 		}
 	}
-	n.workers.Start(n.watchPrimaries)
-	n.workers.Start(n.keepTelling)
+	n.workers.Start(n.watchLoop)
+	n.workers.Start(n.eventLoop)
 	n.workers.Start(func() { s.scripts.Run(n.running) })
 }
 
-func (n *Node) watchPrimaries() {
+func (n *Node) watchLoop() {
 	if _, err := n.host.Port(n.running); err != nil {
 		return
 	}
 	n.watchAll()
 	for n.running.Err() == nil {
 		select {
-		case done := <-n.sentinel.hurry:
+		case done := <-n.sentinel.watchNow:
 			n.watchAll()
 			close(done)
 		case <-time.After(watchInterval):
@@ -127,13 +127,14 @@ func (n *Node) watchPrimaries() {
 	}
 }
 
-// watchNow waits a little for a round. Tools change one sentinel, and at once go on to the next.
+// watchNow asks for a round of watching, and waits a little for it. Tools change one sentinel, and at
+// once go on to the next.
 func (n *Node) watchNow() {
 	ctx, cancel := context.WithTimeout(n.running, SettleTime)
 	defer cancel()
 	done := make(chan struct{})
 	select {
-	case n.sentinel.hurry <- done:
+	case n.sentinel.watchNow <- done:
 		wakeup.Sleep(ctx, SettleTime, done)
 	case <-ctx.Done():
 	}
@@ -145,16 +146,16 @@ func (n *Node) watchAll() {
 	monitors := n.monitors()
 	for _, m := range monitors {
 		if v := n.view.Load(); v.isLone() && len(v.Shards) == 0 {
-			_ = n.within(watchTime, m, n.joinGroupOf) // what is wrong will show below
+			_ = n.runRound(watchTimeout, m, n.joinGroupOf) // what is wrong will show below
 		}
 	}
 	for _, m := range monitors {
-		err := n.within(watchTime, m, n.watch)
+		err := n.runRound(watchTimeout, m, n.watch)
 		if errors.Is(err, errBusyJoining) {
 			return
 		}
 		if now := n.monitor(m.Name); now != nil && *now == m {
-			n.noteTrouble(m.Name, err)
+			n.setWatchError(m.Name, err)
 		}
 		// The server may refuse because another sentinel is enrolling it. To go on
 		// to the next one would then found a second group.
@@ -166,39 +167,39 @@ func (n *Node) watchAll() {
 
 // isNewRefusal takes the outcome of a round, and reports whether the primary has only just begun to refuse.
 func (s *sentinel) isNewRefusal(name string, err error) bool {
-	if err == nil || isSilence(err) {
+	if err == nil || isUnreachable(err) {
 		delete(s.refusedSince, name)
 		return false
 	}
 	if !hasKey(s.refusedSince, name) {
 		s.refusedSince[name] = time.Now()
 	}
-	return time.Since(s.refusedSince[name]) < watchTime
+	return time.Since(s.refusedSince[name]) < watchTimeout
 }
 
-func (n *Node) noteTrouble(name string, err error) {
-	n.complain("watch "+name, err)
+func (n *Node) setWatchError(name string, err error) {
+	n.logFailure("watch "+name, err)
 	if err == nil {
-		n.sentinel.troubles.Delete(name)
+		n.sentinel.watchErrors.Delete(name)
 	} else {
-		n.sentinel.troubles.Store(name, err)
+		n.sentinel.watchErrors.Store(name, err)
 	}
 }
 
-// trouble returns why the last round for a primary failed, if it did.
-func (n *Node) trouble(name string) error {
-	last, _ := n.sentinel.troubles.Load(name)
+// watchError returns why the last round for a primary failed, if it did.
+func (n *Node) watchError(name string) error {
+	last, _ := n.sentinel.watchErrors.Load(name)
 	err, _ := last.(error)
 	return err
 }
 
-// isSilence reports whether an error is the lack of an answer, as from a server that is down.
-func isSilence(err error) bool {
+// isUnreachable reports whether an error is the lack of an answer, as from a server that is down.
+func isUnreachable(err error) bool {
 	_, ofNetwork := errors.AsType[net.Error](err)
 	return ofNetwork || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, context.Canceled)
 }
 
-func (n *Node) within(limit time.Duration, m config.Monitor, work func(context.Context, config.Monitor) error) error {
+func (n *Node) runRound(limit time.Duration, m config.Monitor, work func(context.Context, config.Monitor) error) error {
 	ctx, cancel := context.WithTimeout(n.running, limit)
 	defer cancel()
 	return work(ctx, m)
@@ -215,9 +216,10 @@ func (n *Node) credentialsFor(m config.Monitor) rpc.Credentials {
 	return rpc.Credentials{User: m.User, Password: m.Password}
 }
 
-// visit greets a server, and gives fn the link.
-func (n *Node) visit(ctx context.Context, as rpc.Credentials, address string, fn func(*rpc.Conn, greeting) error) error {
-	dialing, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
+// withGuestConn connects to a server as a guest, and calls fn with the connection and what the server
+// says of itself.
+func (n *Node) withGuestConn(ctx context.Context, as rpc.Credentials, address string, fn func(*rpc.Conn, nodeInfo) error) error {
+	dialing, cancel := context.WithTimeout(ctx, n.timeoutFraction(4, time.Second))
 	server, err := n.dialGuest(dialing, address, as)
 	cancel()
 	if err != nil {
@@ -232,7 +234,7 @@ func (n *Node) visit(ctx context.Context, as rpc.Credentials, address string, fn
 }
 
 func (n *Node) joinGroupOf(ctx context.Context, m config.Monitor) error {
-	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello greeting) error {
+	return n.withGuestConn(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello nodeInfo) error {
 		if !hello.Sentinel || hello.Shard == "" || hello.Group == n.view.Load().ID {
 			return nil
 		}
@@ -248,13 +250,13 @@ func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 	v := n.view.Load()
 	switch {
 	case !v.isMember() && n.host.Settings().Sentinel.Only:
-		return n.startAfresh()
+		return n.resetSentinel()
 	case !v.isMember():
 		return n.Ready()
-	case !v.inTouch():
+	case !v.hasLeader():
 		return nil
 	case !hasKey(v.Shards, m.Name):
-		return n.adopt(ctx, m, m.Address, true)
+		return n.enrolPrimary(ctx, m, m.Address, true)
 	case v.shard.ID == "" && !n.host.Settings().Sentinel.Only:
 		return n.becomeReplica(ctx, v, m)
 	}
@@ -263,18 +265,18 @@ func (n *Node) watch(ctx context.Context, m config.Monitor) error {
 		err = n.repoint(ctx, v, m)
 	}
 	if v = n.view.Load(); hasKey(v.Shards, m.Name) {
-		n.recruit(ctx, v, m)
+		n.enrolReplicas(ctx, v, m)
 	}
 	return err
 }
 
-// adopt makes the server at address the first primary of a monitor's shard, or if it is a
-// replica and mayRefer is set, its own primary.
-func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayRefer bool) error {
-	return n.visit(ctx, n.credentialsFor(m), address, func(server *rpc.Conn, hello greeting) error {
+// enrolPrimary makes the server at address the first primary of a monitor's shard. If that is a
+// replica and mayRefer is set, it enrols that server's primary instead.
+func (n *Node) enrolPrimary(ctx context.Context, m config.Monitor, address string, mayRefer bool) error {
+	return n.withGuestConn(ctx, n.credentialsFor(m), address, func(server *rpc.Conn, hello nodeInfo) error {
 		switch v := n.view.Load(); {
 		case hello.Node == v.self.ID:
-			if err := n.mayFound(m.Name); err != nil {
+			if err := n.checkFirstPrimary(m.Name); err != nil {
 				return err
 			}
 			// It serves only once it has a quorum, in case the members of an earlier group are down.
@@ -283,7 +285,7 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 			shard := &topology.Shard{ID: m.Name, Primary: node.ID, Vacant: true, Watch: watchOf(m)}
 			return n.propose(ctx, topology.Join{Node: node, Shard: shard, Level: topology.Latest})
 		case hello.Group == "" && hello.Primary != "" && mayRefer:
-			return n.adopt(ctx, m, hello.Primary, false)
+			return n.enrolPrimary(ctx, m, hello.Primary, false)
 		case hello.Group == "":
 			return n.invite(ctx, server, enrolment{Shard: m.Name, Watch: new(watchOf(m))})
 		case !hello.Sentinel:
@@ -294,8 +296,8 @@ func (n *Node) adopt(ctx context.Context, m config.Monitor, address string, mayR
 			return errBusyJoining // it is about to be known
 		case v.isLone() && len(v.Shards) == 0:
 			return n.joinGroupOf(ctx, config.Monitor{Address: address, User: m.User, Password: m.Password})
-		case n.mayDefect(v, m.Name):
-			return n.defect(ctx, server)
+		case n.mayLeaveGroup(v, m.Name):
+			return n.moveToGroupOf(ctx, server)
 		}
 		return fmt.Errorf("%s is in another Sentinel group, and two groups never merge", address)
 	})

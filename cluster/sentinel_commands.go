@@ -20,31 +20,31 @@ import (
 // SentinelFamily returns the commands of a Sentinel group. It may be called before Open.
 func (n *Node) SentinelFamily() command.Family {
 	const (
-		looks   = command.Admin | command.NoScript | command.Stale | command.AllowBusy
-		changes = looks | command.Irreversible
+		reads   = command.Admin | command.NoScript | command.Stale | command.AllowBusy
+		changes = reads | command.Irreversible
 		sets    = changes | command.NoMulti
 	)
 	subcommands := []*command.Command{
 		{
-			Name: "get-master-addr-by-name", Arity: 3, Flags: looks, Run: n.primaryAddress,
+			Name: "get-master-addr-by-name", Arity: 3, Flags: reads, Run: n.primaryAddress,
 			Syntax: "name", Summary: "Returns the host and port of a primary.",
 		},
-		{Name: "masters", Arity: 2, Flags: looks, Run: n.describePrimaries, Summary: "Describes every primary."},
-		{Name: "master", Arity: 3, Flags: looks, Run: n.describing(n.describePrimary), Syntax: "name", Summary: "Describes one."},
-		{Name: "replicas", Arity: 3, Flags: looks, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Describes its replicas."},
-		{Name: "slaves", Arity: 3, Flags: looks, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Does the same as REPLICAS."},
-		{Name: "sentinels", Arity: 3, Flags: looks, Run: n.describing(n.describeSentinels), Syntax: "name", Summary: "Describes the other sentinels."},
-		{Name: "myid", Arity: 2, Flags: looks, Run: n.myID, Summary: "Returns this member's id."},
+		{Name: "masters", Arity: 2, Flags: reads, Run: n.describePrimaries, Summary: "Describes every primary."},
+		{Name: "master", Arity: 3, Flags: reads, Run: n.describing(n.describePrimary), Syntax: "name", Summary: "Describes one."},
+		{Name: "replicas", Arity: 3, Flags: reads, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Describes its replicas."},
+		{Name: "slaves", Arity: 3, Flags: reads, Run: n.describing(n.describeReplicas), Syntax: "name", Summary: "Does the same as REPLICAS."},
+		{Name: "sentinels", Arity: 3, Flags: reads, Run: n.describing(n.describeSentinels), Syntax: "name", Summary: "Describes the other sentinels."},
+		{Name: "myid", Arity: 2, Flags: reads, Run: n.myID, Summary: "Returns this member's id."},
 		{
-			Name: "ckquorum", Arity: 3, Flags: looks, Run: n.onShard(n.checkSentinels),
+			Name: "ckquorum", Arity: 3, Flags: reads, Run: n.onShard(n.checkSentinels),
 			Syntax: "name", Summary: "Says whether a failover would be possible now.",
 		},
 		{
-			Name: "failover", Arity: -3, Flags: changes, Run: n.changing(n.onShard(n.sentinelFailover)),
+			Name: "failover", Arity: -3, Flags: changes, Run: n.inGroupLock(n.onShard(n.sentinelFailover)),
 			Syntax: "name [FORCE]", Summary: "Promotes a replica once it has caught up; with FORCE, the best that is up, whatever it lacks.",
 		},
 		{
-			Name: "reset", Arity: 3, Flags: changes, Run: n.changing(n.forgetFailed),
+			Name: "reset", Arity: 3, Flags: changes, Run: n.inGroupLock(n.forgetFailed),
 			Syntax: "pattern", Summary: "Forgets the failed replicas of the primaries that match, and the failed sentinels.",
 		},
 		{
@@ -65,14 +65,14 @@ func (n *Node) SentinelFamily() command.Family {
 		},
 		{Name: "flushconfig", Arity: 2, Flags: sets, Run: n.asSentinel(n.flushOptions), Summary: "Saves what commands have set again."},
 		{
-			Name: "info-cache", Arity: -2, Flags: looks | command.NoMulti, Run: n.serversInfo,
+			Name: "info-cache", Arity: -2, Flags: reads | command.NoMulti, Run: n.serversInfo,
 			Syntax: "[name ...]", Summary: "Returns the INFO of primaries and their replicas.",
 		},
 		{
-			Name: "is-master-down-by-addr", Arity: 6, Flags: looks, Run: n.isPrimaryDown,
+			Name: "is-master-down-by-addr", Arity: 6, Flags: reads, Run: n.isPrimaryDown,
 			Syntax: "host port epoch runid", Summary: "Says whether a primary is down. It never gives a vote.",
 		},
-		{Name: "pending-scripts", Arity: 2, Flags: looks, Run: n.sentinel.scripts.PendingScripts, Summary: "Lists the scripts that run, or wait to."},
+		{Name: "pending-scripts", Arity: 2, Flags: reads, Run: n.sentinel.scripts.PendingScripts, Summary: "Lists the scripts that run, or wait to."},
 		{
 			Name: "recover", Arity: 2, Flags: sets, Run: n.recoverGroup,
 			Summary: "Makes this member the only voter of a group that has lost most of them for good. Not in Redis.",
@@ -118,13 +118,13 @@ func (n *Node) primaryNames(v *view) (names []string) {
 	return names
 }
 
-// shardNamed waits a little for a primary that is only now being enrolled.
+// shardNamed returns the shard of a primary, and waits a little for one that is being enrolled.
 func (n *Node) shardNamed(name string) (*view, topology.Shard, error) {
 	ctx, cancel := context.WithTimeout(n.running, SettleTime)
 	defer cancel()
 	for v := n.freshView(); ; v = n.view.Load() {
 		shard, known := v.Shards[name]
-		why := n.trouble(name)
+		why := n.watchError(name)
 		switch starting := !v.confirmed && time.Since(n.started) < SettleTime; {
 		case !slices.Contains(n.primaryNames(v), name):
 			return v, shard, errNoSuchPrimary
@@ -132,9 +132,9 @@ func (n *Node) shardNamed(name string) (*view, topology.Shard, error) {
 			return v, shard, nil
 		case why != nil && !known:
 			return v, shard, fmt.Errorf("ERR Can't watch %s: %w", name, why)
-		case !known && !starting && !v.inTouch() && !v.isLone():
-			return v, shard, v.outOfTouch()
-		case !wakeup.Sleep(ctx, tendInterval, v.changed):
+		case !known && !starting && !v.hasLeader() && !v.isLone():
+			return v, shard, v.noQuorumError()
+		case !wakeup.Sleep(ctx, pollInterval, v.changed):
 			return v, shard, fmt.Errorf("ERR %s has not been enrolled yet", name)
 		}
 	}
@@ -150,11 +150,11 @@ func (n *Node) onShard(run func(*command.Call, *view, topology.Shard) error) com
 	}
 }
 
-func (v *view) outOfTouch() error {
+func (v *view) noQuorumError() error {
 	if !v.isMember() {
 		return errors.New("NOQUORUM This sentinel has been forgotten, and is asking to join again")
 	}
-	return fmt.Errorf("NOQUORUM This sentinel cannot reach a majority of the voters: %w", v.noLeader())
+	return fmt.Errorf("NOQUORUM This sentinel cannot reach a majority of the voters: %w", v.noLeaderError())
 }
 
 func (n *Node) primaryAddress(call *command.Call) error {
@@ -162,7 +162,7 @@ func (n *Node) primaryAddress(call *command.Call) error {
 	defer cancel()
 	v, shard, err := n.shardNamed(call.Args[2])
 	// A client that has just been dismissed must not be sent back.
-	for err == nil && v.inTouch() && n.isChanging(v, shard) && wakeup.Sleep(ctx, freshGreeting, v.changed) {
+	for err == nil && v.hasLeader() && n.isChanging(v, shard) && wakeup.Sleep(ctx, maxObservationAge, v.changed) {
 		v, shard, err = n.shardNamed(call.Args[2])
 	}
 	switch {
@@ -171,10 +171,10 @@ func (n *Node) primaryAddress(call *command.Call) error {
 		return nil
 	case err != nil:
 		return err
-	case !v.inTouch():
+	case !v.hasLeader():
 		// The client then asks another sentinel, whose answer may be newer.
-		return v.outOfTouch()
-	case n.sentinel.readings.get(shard.Primary).displaced:
+		return v.noQuorumError()
+	case n.sentinel.observations.get(shard.Primary).displaced:
 		return fmt.Errorf("MASTERDOWN Another server has the address of the primary, and no replica has been promoted yet. See SENTINEL MASTER %s", shard.ID)
 	}
 	primary := n.instanceOf(v.PrimaryOf(shard.ID))
@@ -183,8 +183,8 @@ func (n *Node) primaryAddress(call *command.Call) error {
 
 // isChanging reports whether a shard is about to have another primary.
 func (n *Node) isChanging(v *view, shard topology.Shard) bool {
-	n.freshenReadings(v.PrimaryOf(shard.ID))
-	return shard.Stuck == "" && (shard.Vacant || shard.Successor != "" || n.sentinel.readings.get(shard.Primary).displaced)
+	n.observeBriefly(v.PrimaryOf(shard.ID))
+	return shard.Stuck == "" && (shard.Vacant || shard.Successor != "" || n.sentinel.observations.get(shard.Primary).displaced)
 }
 
 func (n *Node) isPrimaryDown(call *command.Call) error {
@@ -197,7 +197,7 @@ func (n *Node) isPrimaryDown(call *command.Call) error {
 	address := net.JoinHostPort(call.Args[2], call.Args[3])
 	down := int64(0)
 	for _, name := range n.primaryNames(v) {
-		if p := n.pictureOf(v, name).Primary; p.Down && (address == p.Address || address == p.Name()) {
+		if p := n.snapshotOf(v, name).Primary; p.Down && (address == p.Address || address == p.Name()) {
 			down = 1
 		}
 	}
@@ -210,7 +210,7 @@ func (n *Node) isPrimaryDown(call *command.Call) error {
 
 func (n *Node) checkSentinels(call *command.Call, v *view, shard topology.Shard) error {
 	usable := 0
-	for _, hello := range n.greetAll(v.Sentinels()) {
+	for _, hello := range n.helloAll(v.Sentinels()) {
 		if hello.watches(shard.ID) {
 			usable++
 		}
@@ -219,7 +219,7 @@ func (n *Node) checkSentinels(call *command.Call, v *view, shard topology.Shard)
 	if usable < shard.Watch.Quorum {
 		lacks = append(lacks, "Not enough available Sentinels to reach the specified quorum for this master. Start more, or lower it with SENTINEL SET")
 	}
-	if g := n.group.Load(); !v.inTouch() || g == nil || 2*g.liveVoters() <= len(v.Voters) {
+	if g := n.group.Load(); !v.hasLeader() || g == nil || 2*g.liveVoters() <= len(v.Voters) {
 		lacks = append(lacks, "Not enough available Sentinels to reach the majority and authorize a failover. "+
 			"Start the voters that are down, or if they are lost for good, use SENTINEL RECOVER")
 	}
@@ -245,7 +245,7 @@ func (n *Node) sentinelFailover(call *command.Call, v *view, shard topology.Shar
 		nodes = append(nodes, v.PrimaryOf(shard.ID))
 	}
 	has := map[string]int64{}
-	for id, hello := range n.greetAll(nodes) {
+	for id, hello := range n.helloAll(nodes) {
 		has[id] = shard.Shared(hello.Stream, hello.Offset)
 	}
 	if nodes = slices.DeleteFunc(nodes, func(node topology.Node) bool { return !hasKey(has, node.ID) }); len(nodes) == 0 {
@@ -258,7 +258,7 @@ func (n *Node) sentinelFailover(call *command.Call, v *view, shard topology.Shar
 		}
 		return cmp.Or(byPriority, byData)
 	})
-	return n.change(call, topology.Nominate{Shard: shard.ID, Node: best.ID, Forced: forced})
+	return n.proposeAndReply(call, topology.Nominate{Shard: shard.ID, Node: best.ID, Forced: forced})
 }
 
 func (n *Node) forgetFailed(call *command.Call) error {
@@ -273,7 +273,7 @@ func (n *Node) forgetFailed(call *command.Call) error {
 		}
 	}
 	for _, name := range matched {
-		n.tellOfReset(name)
+		n.emitReset(name)
 	}
 	return call.Int(len(matched))
 }

@@ -57,8 +57,8 @@ func (n *Node) addMonitor(call *command.Call) error {
 		if err := n.sentinel.options.AddMonitor(m); err != nil {
 			return unsaved(err)
 		}
-		n.noteTrouble(m.Name, nil)
-		n.beginTelling(n.view.Load(), m)
+		n.setWatchError(m.Name, nil)
+		n.emitMonitorLocked(n.view.Load(), m)
 		return nil
 	})
 }
@@ -89,7 +89,7 @@ func (n *Node) mayMonitor(host string) bool {
 	if net.ParseIP(host) != nil {
 		return true
 	}
-	ctx, cancel := context.WithTimeout(n.running, watchTime)
+	ctx, cancel := context.WithTimeout(n.running, watchTimeout)
 	defer cancel()
 	return n.host.Settings().Sentinel.ResolveHostnames && config.IsHost(host) && len(resolve(ctx, host)) > 0
 }
@@ -100,14 +100,14 @@ func (n *Node) removeMonitor(call *command.Call) error {
 		if n.monitor(name) == nil {
 			return errNoSuchPrimary
 		}
-		primary := n.pictureOf(n.view.Load(), name).PrimaryPayload()
+		primary := n.snapshotOf(n.view.Load(), name).PrimaryPayload()
 		if err := n.sentinel.options.RemoveMonitor(name); err != nil {
 			return unsaved(err)
 		}
 		n.emit(name, events.Event{Channel: "-monitor", Payload: primary})
-		n.noteTrouble(name, nil)
+		n.setWatchError(name, nil)
 		n.sentinel.began.Delete(name)
-		delete(n.sentinel.told, name)
+		delete(n.sentinel.published, name)
 		return nil
 	})
 }
@@ -126,8 +126,8 @@ func (n *Node) setMonitor(call *command.Call) error {
 		if err := n.sentinel.options.Set(name, changes); err != nil {
 			return unsaved(err)
 		}
-		n.noteTrouble(name, nil)
-		primary := n.pictureOf(n.view.Load(), name).PrimaryPayload()
+		n.setWatchError(name, nil)
+		primary := n.snapshotOf(n.view.Load(), name).PrimaryPayload()
 		for _, change := range changes {
 			if isPassword(change[0]) {
 				change[1] = "******"

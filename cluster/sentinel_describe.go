@@ -13,26 +13,27 @@ import (
 
 // Clients find some fields by their position, so these are Redis's in Redis's order, and ours come last.
 
-// describing shows a primary that cannot be reached as Redis does. One that has refused is an error.
+// describing makes the handler of a command that describes one primary. One that cannot be reached is
+// shown as down, as in Redis; one that has refused to be enrolled is an error.
 func (n *Node) describing(run func(*command.Call, *view, events.Snapshot)) command.Handler {
 	return func(call *command.Call) error {
 		v, _, err := n.shardNamed(call.Args[2])
-		if err != nil && !isSilence(err) {
+		if err != nil && !isUnreachable(err) {
 			return err
 		}
-		n.freshenReadings(v.SortedNodes()...)
-		run(call, v, n.pictureOf(v, call.Args[2]))
+		n.observeBriefly(v.SortedNodes()...)
+		run(call, v, n.snapshotOf(v, call.Args[2]))
 		return nil
 	}
 }
 
 func (n *Node) describePrimaries(call *command.Call) error {
 	v := n.freshView()
-	n.freshenReadings(v.SortedNodes()...)
+	n.observeBriefly(v.SortedNodes()...)
 	names := n.primaryNames(v)
 	call.Reply.Array(len(names))
 	for _, name := range names {
-		n.describePrimary(call, v, n.pictureOf(v, name))
+		n.describePrimary(call, v, n.snapshotOf(v, name))
 	}
 	return nil
 }
@@ -45,33 +46,33 @@ func millisSince(at time.Time) string {
 	return fmt.Sprint(time.Since(at).Milliseconds())
 }
 
-// A condition is what the fields that all instances have are made from.
-type condition struct {
-	reading
+// An instanceState gives the fields that SENTINEL shows for every kind of instance.
+type instanceState struct {
+	observation
 	// kind is "master", "slave" or "sentinel", and more is the flags that go after "disconnected".
 	kind string
 	more []string
 	// These are zero unless it is subjectively or objectively down.
-	downSince, agreedSince time.Time
+	sdownSince, odownSince time.Time
 	// failoverState is empty unless a failover is in progress.
 	failoverState string
 }
 
-func (n *Node) conditionOf(i events.Instance, kind string) condition {
-	c := condition{reading: n.sentinel.readings.get(i.Node.ID), kind: kind}
+func (n *Node) stateOf(i events.Instance, kind string) instanceState {
+	c := instanceState{observation: n.sentinel.observations.get(i.Node.ID), kind: kind}
 	if i.Down {
-		failed, _ := n.sentinel.readings.outages(i.Node)
-		c.downSince, c.broken = cmp.Or(failed, c.began, n.started), true
+		failed, _ := n.sentinel.observations.outages(i.Node)
+		c.sdownSince, c.broken = cmp.Or(failed, c.began, n.started), true
 	}
 	return c
 }
 
-func (c condition) flags() string {
+func (c instanceState) flags() string {
 	var flags []string
-	if !c.downSince.IsZero() {
+	if !c.sdownSince.IsZero() {
 		flags = append(flags, "s_down")
 	}
-	if !c.agreedSince.IsZero() {
+	if !c.odownSince.IsZero() {
 		flags = append(flags, "o_down")
 	}
 	flags = append(flags, c.kind)
@@ -81,7 +82,7 @@ func (c condition) flags() string {
 	return strings.Join(append(flags, c.more...), ",")
 }
 
-func (c condition) fields(name string, i events.Instance, downAfter time.Duration) []any {
+func (c instanceState) fields(name string, i events.Instance, downAfter time.Duration) []any {
 	fields := []any{
 		"name", name, "ip", i.Host, "port", i.Port, "runid", i.RunID, "flags", c.flags(),
 		"link-pending-commands", oneIf(c.pending), "link-refcount", 1,
@@ -91,11 +92,11 @@ func (c condition) fields(name string, i events.Instance, downAfter time.Duratio
 	}
 	heard := millisSince(cmp.Or(c.answered, c.began))
 	fields = append(fields, "last-ping-sent", millisSince(c.unanswered), "last-ok-ping-reply", heard, "last-ping-reply", heard)
-	if !c.downSince.IsZero() {
-		fields = append(fields, "s-down-time", millisSince(c.downSince))
+	if !c.sdownSince.IsZero() {
+		fields = append(fields, "s-down-time", millisSince(c.sdownSince))
 	}
-	if !c.agreedSince.IsZero() {
-		fields = append(fields, "o-down-time", millisSince(c.agreedSince))
+	if !c.odownSince.IsZero() {
+		fields = append(fields, "o-down-time", millisSince(c.odownSince))
 	}
 	fields = append(fields, "down-after-milliseconds", int(downAfter.Milliseconds()))
 	if c.kind == "sentinel" {
@@ -112,22 +113,22 @@ func oneIf(set bool) int {
 	return 0
 }
 
-func (n *Node) conditionOfPrimary(v *view, p events.Snapshot) condition {
-	c, shard := n.conditionOf(p.Primary, "master"), p.Shard
+func (n *Node) stateOfPrimary(v *view, p events.Snapshot) instanceState {
+	c, shard := n.stateOf(p.Primary, "master"), p.Shard
 	if !p.Enrolled() {
 		c.began = n.monitoredSince(p.Name)
 		c.unanswered, c.broken = c.began, true
 		if p.Primary.Down {
-			c.downSince = c.began.Add(shard.Watch.DownAfter)
+			c.sdownSince = c.began.Add(shard.Watch.DownAfter)
 		}
 		return c
 	}
-	_, stuck := n.sentinel.readings.outages(p.Primary.Node)
+	_, stuck := n.sentinel.observations.outages(p.Primary.Node)
 	if p.ObjectivelyDown() || shard.Stuck != "" {
-		c.agreedSince = cmp.Or(c.downSince, stuck, n.started)
+		c.odownSince = cmp.Or(c.sdownSince, stuck, n.started)
 	}
-	if !v.inTouch() { // it may have been replaced, for all that this sentinel knows
-		c.downSince, c.broken = cmp.Or(c.downSince, v.touchEnd, n.started), true
+	if !v.hasLeader() { // it may have been replaced, for all that this sentinel knows
+		c.sdownSince, c.broken = cmp.Or(c.sdownSince, v.leaderDeadline, n.started), true
 	}
 	switch {
 	case shard.Successor != "":
@@ -150,7 +151,7 @@ func (n *Node) describePrimary(call *command.Call, v *view, p events.Snapshot) {
 			scripts = append(scripts, "client-reconfig-script", m.ReconfigScript)
 		}
 	}
-	fields := append(n.conditionOfPrimary(v, p).fields(p.Name, p.Primary, watch.DownAfter),
+	fields := append(n.stateOfPrimary(v, p).fields(p.Name, p.Primary, watch.DownAfter),
 		"config-epoch", p.Shard.Epoch, "num-slaves", len(p.Replicas), "num-other-sentinels", len(p.Sentinels), "quorum", watch.Quorum,
 		"failover-timeout", int(watch.FailoverTimeout.Milliseconds()), "parallel-syncs", parallelSyncs)
 	fields = append(append(fields, scripts...), "leader", n.leaderID(), "num-voters", len(v.Voters))
@@ -162,15 +163,15 @@ func (n *Node) describePrimary(call *command.Call, v *view, p events.Snapshot) {
 
 // problem says why a primary does not serve or cannot be watched, and what to do.
 func (n *Node) problem(v *view, p events.Snapshot) string {
-	switch trouble := n.trouble(p.Name); {
-	case v.isMember() && !v.inTouch():
-		return v.noLeader().Error()
+	switch watchErr := n.watchError(p.Name); {
+	case v.isMember() && !v.hasLeader():
+		return v.noLeaderError().Error()
 	case p.LacksQuorum():
 		return p.Shard.Stuck + "; start more sentinels, or lower the quorum with SENTINEL SET"
 	case p.Shard.Stuck != "":
-		return v.stuck(p.Shard).Error()
-	case trouble != nil:
-		return trouble.Error()
+		return v.stuckError(p.Shard).Error()
+	case watchErr != nil:
+		return watchErr.Error()
 	}
 	return ""
 }
@@ -178,7 +179,7 @@ func (n *Node) problem(v *view, p events.Snapshot) string {
 func (n *Node) describeReplicas(call *command.Call, _ *view, p events.Snapshot) {
 	var all [][]any
 	for _, replica := range p.Replicas {
-		if c := n.conditionOf(replica, "slave"); !c.hello.Unannounced {
+		if c := n.stateOf(replica, "slave"); !c.hello.Unannounced {
 			all = append(all, replicaFields(p, replica, c))
 		}
 	}
@@ -188,7 +189,7 @@ func (n *Node) describeReplicas(call *command.Call, _ *view, p events.Snapshot) 
 	}
 }
 
-func replicaFields(p events.Snapshot, replica events.Instance, c condition) []any {
+func replicaFields(p events.Snapshot, replica events.Instance, c instanceState) []any {
 	link, downSince := "ok", time.Time{}
 	if replica.Down || !c.hello.LinkUp {
 		link, downSince = "err", cmp.Or(c.linkDownSince, c.answered, c.began)
@@ -205,7 +206,7 @@ func replicaFields(p events.Snapshot, replica events.Instance, c condition) []an
 func (n *Node) describeSentinels(call *command.Call, _ *view, p events.Snapshot) {
 	call.Reply.Array(len(p.Sentinels))
 	for _, sentinel := range p.Sentinels {
-		c := n.conditionOf(sentinel, "sentinel")
+		c := n.stateOf(sentinel, "sentinel")
 		sentinel.RunID = sentinel.Node.ID
 		writeFields(call.Reply, append(c.fields(sentinel.Node.ID, sentinel, p.Shard.Watch.DownAfter),
 			"voted-leader", cmp.Or(c.hello.Leader, "?"), "voted-leader-epoch", c.hello.Term)...)
@@ -224,10 +225,10 @@ type Watched struct {
 func (n *Node) Watched() (all []Watched) {
 	v := n.view.Load()
 	for _, name := range n.primaryNames(v) {
-		p, status := n.pictureOf(v, name), "ok"
-		if c := n.conditionOfPrimary(v, p); !c.agreedSince.IsZero() {
+		p, status := n.snapshotOf(v, name), "ok"
+		if c := n.stateOfPrimary(v, p); !c.odownSince.IsZero() {
 			status = "odown"
-		} else if !c.downSince.IsZero() {
+		} else if !c.sdownSince.IsZero() {
 			status = "sdown"
 		}
 		all = append(all, Watched{name, p.Primary.Name(), status, len(p.Replicas), len(p.Sentinels) + oneIf(n.sentinel.active)})

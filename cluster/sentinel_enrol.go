@@ -15,7 +15,7 @@ import (
 )
 
 // To become a replica erases what a server holds, and an address proves nothing. So the
-// server itself judges an invitation, and accepts only if it is a plain replica of that
+// server itself checks an invitation, and accepts only if it is a plain replica of that
 // shard already, or has nothing to lose.
 
 // serversOf returns a shard's primary, and then its replicas.
@@ -26,25 +26,25 @@ func serversOf(t *topology.Topology, shard string) []topology.Node {
 	return slices.Insert(t.Replicas(shard), 0, t.PrimaryOf(shard))
 }
 
-// An outline is what a server needs to know of a shard, to judge an invitation to it.
-type outline struct {
+// A shardSummary is what a server needs to know of a shard, to check an invitation to it.
+type shardSummary struct {
 	Group string
 	Shard topology.Shard
 	// Servers has the primary first.
 	Servers []topology.Node
 }
 
-func outlineOf(t *topology.Topology, shard string) *outline {
-	return &outline{t.ID, t.Shards[shard], serversOf(t, shard)}
+func summaryOf(t *topology.Topology, shard string) *shardSummary {
+	return &shardSummary{t.ID, t.Shards[shard], serversOf(t, shard)}
 }
 
 // isCopiedBy reports whether a server's data has come from the shard.
-func (o *outline) isCopiedBy(server greeting) bool {
+func (o *shardSummary) isCopiedBy(server nodeInfo) bool {
 	return o.Shard.Shared(server.Stream, server.Offset) >= 0
 }
 
-// isAt reports whether two addresses are the same, once their host names are resolved.
-func isAt(ctx context.Context, address, other string) bool {
+// sameAddress reports whether two addresses are the same, once their host names are resolved.
+func sameAddress(ctx context.Context, address, other string) bool {
 	host, port, _ := net.SplitHostPort(address)
 	otherHost, otherPort, _ := net.SplitHostPort(other)
 	if port != otherPort || host == otherHost {
@@ -61,11 +61,11 @@ func resolve(ctx context.Context, host string) []string {
 }
 
 func anyIsAt(ctx context.Context, nodes []topology.Node, address string) bool {
-	return slices.ContainsFunc(nodes, func(node topology.Node) bool { return isAt(ctx, address, node.Address()) })
+	return slices.ContainsFunc(nodes, func(node topology.Node) bool { return sameAddress(ctx, address, node.Address()) })
 }
 
-// objection returns why a server must not be made a replica in a shard, if so.
-func objection(ctx context.Context, server greeting, o *outline) error {
+// checkEnrolment returns why a server must not be made a replica in a shard, if so.
+func checkEnrolment(ctx context.Context, server nodeInfo, o *shardSummary) error {
 	if len(o.Servers) == 0 || server.Group == o.Group {
 		return errBusyJoining // the invitation is out of date
 	}
@@ -87,13 +87,14 @@ func objection(ctx context.Context, server greeting, o *outline) error {
 		return fmt.Errorf("it is a replica of %s, and has no copy of %s; if it is meant to join, %s", server.Primary, shard, advice)
 	case server.Holds != "":
 		return fmt.Errorf("it has %s of its own, which it would lose as a replica; if that is meant, %s", server.Holds, advice)
-	case len(server.Strangers) > 0:
+	case len(server.PlainReplicas) > 0:
 		return fmt.Errorf("it is a primary with replicas of its own; if it is meant to join, %s", advice)
 	}
 	return nil
 }
 
-// becomeReplica is for a sentinel that holds data, and has joined the group of its primary.
+// becomeReplica makes a sentinel that holds data a replica, once it has joined the group of its
+// primary.
 func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) error {
 	if holds := n.host.Holds(); holds != "" && !n.wasReplica {
 		return fmt.Errorf("this server has %s of its own, which it would lose as a replica; give it a replicaof line if that is meant", holds)
@@ -103,45 +104,45 @@ func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) err
 	return n.propose(ctx, topology.Join{Node: node, Level: topology.Latest})
 }
 
-// recruit invites the primary's plain replicas, and whatever has come back at the address of a member.
-func (n *Node) recruit(ctx context.Context, v *view, m config.Monitor) {
+// enrolReplicas invites the primary's plain replicas, and whatever has come back at the address of a member.
+func (n *Node) enrolReplicas(ctx context.Context, v *view, m config.Monitor) {
 	g, primary := n.group.Load(), v.PrimaryOf(m.Name)
 	if g == nil {
 		return
 	}
-	asking, cancel := context.WithTimeout(ctx, n.fraction(4, time.Second))
+	asking, cancel := context.WithTimeout(ctx, n.timeoutFraction(4, time.Second))
 	hello, err := helloMethod.Call(asking, g.member(primary.ID), rpc.None{})
 	cancel()
 	as := n.credentialsFor(m)
-	for _, address := range hello.Strangers {
-		n.complain("enrol the replica at "+address, n.enrolReplica(ctx, as, m.Name, address))
+	for _, address := range hello.PlainReplicas {
+		n.logFailure("enrol the replica at "+address, n.inviteReplica(ctx, as, m.Name, address))
 	}
 	// Those have given the primary its password. A server that is only found must have it too.
 	as.Required = m.Password != "" || !n.host.Settings().Sentinel.Only
 	for _, node := range serversOf(v.Topology, m.Name) {
 		if node.Failed || node.ID == primary.ID && err != nil {
-			err := n.enrolReplica(ctx, as, m.Name, node.Address())
-			if isSilence(err) {
+			err := n.inviteReplica(ctx, as, m.Name, node.Address())
+			if isUnreachable(err) {
 				err = nil // most often it is simply down
 			}
-			n.complain("enrol the server at "+node.Address(), err)
+			n.logFailure("enrol the server at "+node.Address(), err)
 		}
 	}
 }
 
-func (n *Node) enrolReplica(ctx context.Context, as rpc.Credentials, shard, address string) error {
-	err := n.visit(ctx, as, address, func(server *rpc.Conn, hello greeting) error {
+func (n *Node) inviteReplica(ctx context.Context, as rpc.Credentials, shard, address string) error {
+	err := n.withGuestConn(ctx, as, address, func(server *rpc.Conn, hello nodeInfo) error {
 		v := n.view.Load()
 		if hello.Group == v.ID {
 			return nil
 		}
-		o := outlineOf(v.Topology, shard)
-		if hello.isBrief() {
-			if err := n.judgeFor(ctx, as, address, hello, o); err != nil {
+		o := summaryOf(v.Topology, shard)
+		if hello.isLevel0() {
+			if err := n.checkOldServer(ctx, as, address, hello, o); err != nil {
 				return err
 			}
 		}
-		return n.invite(ctx, server, enrolment{Shard: shard, Outline: o})
+		return n.invite(ctx, server, enrolment{Shard: shard, Summary: o})
 	})
 	if errors.Is(err, errBusyJoining) {
 		return nil // another sentinel was first
@@ -149,8 +150,8 @@ func (n *Node) enrolReplica(ctx context.Context, as rpc.Credentials, shard, addr
 	return err
 }
 
-// judgeFor decides for a server of level 0, which would accept any invitation.
-func (n *Node) judgeFor(ctx context.Context, as rpc.Credentials, address string, hello greeting, o *outline) error {
+// checkOldServer checks an invitation on behalf of a server of level 0, which would accept any.
+func (n *Node) checkOldServer(ctx context.Context, as rpc.Credentials, address string, hello nodeInfo, o *shardSummary) error {
 	info, err := n.askInfo(ctx, as, address)
 	if err != nil {
 		return fmt.Errorf("it is of an older release, and only its INFO can show that it has nothing to lose: %w", err)
@@ -163,9 +164,9 @@ func (n *Node) judgeFor(ctx context.Context, as rpc.Credentials, address string,
 	}
 	if _, replica, found := strings.Cut(info, "\nslave0:ip="); found {
 		host, _, _ := strings.Cut(replica, ",")
-		hello.Strangers = []string{host} // it may have come since the greeting
+		hello.PlainReplicas = []string{host} // it may have come since the hello
 	}
-	return objection(ctx, hello, o)
+	return checkEnrolment(ctx, hello, o)
 }
 
 // An enrolment is the part of an invitation that says what a server is to be in a Sentinel group.
@@ -173,11 +174,11 @@ type enrolment struct {
 	Shard string `json:",omitempty"`
 	// Watch is set if the server is to be the shard's first primary.
 	Watch *topology.Watch `json:",omitempty"`
-	// Outline is set if it is to be a replica, unless the sentinel is of level 0.
-	Outline *outline `json:",omitempty"`
+	// Summary is set if it is to be a replica, unless the sentinel is of level 0.
+	Summary *shardSummary `json:"Outline,omitempty"`
 }
 
-// enrol is the invited server's side.
+// enrol has this server join a Sentinel group that has invited it, unless it would lose data.
 func (n *Node) enrol(ctx context.Context, sponsor rpc.Callee, inv enrolment) error {
 	switch cfg := n.host.Settings(); {
 	case cfg.ClusterEnabled || cfg.Sentinel.Only:
@@ -185,22 +186,22 @@ func (n *Node) enrol(ctx context.Context, sponsor rpc.Callee, inv enrolment) err
 	case inv.Watch != nil:
 		return n.enrolAsPrimary(ctx, sponsor, inv)
 	}
-	if inv.Outline == nil {
+	if inv.Summary == nil {
 		t, err := topologyMethod.Call(ctx, sponsor, rpc.None{})
 		if err != nil {
 			return err
 		}
-		inv.Outline = outlineOf(t, inv.Shard)
+		inv.Summary = summaryOf(t, inv.Shard)
 	}
 	// A server that will refuse anyway must not have its clients held up, time after time.
-	if err := n.judge(ctx, inv.Outline); err != nil {
+	if err := n.checkInvitation(ctx, inv.Summary); err != nil {
 		return err
 	}
 	// A write that waits for these locks finds the server in its group, and is refused.
 	tx := n.txns.NewTx()
 	tx.DeclareAll()
 	return tx.Run(func() error {
-		if err := n.judge(ctx, inv.Outline); err != nil {
+		if err := n.checkInvitation(ctx, inv.Summary); err != nil {
 			return err
 		}
 		err := n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
@@ -217,18 +218,18 @@ func (n *Node) enrol(ctx context.Context, sponsor rpc.Callee, inv enrolment) err
 	})
 }
 
-// judge returns, and logs, why this server must not become a replica in a shard.
-func (n *Node) judge(ctx context.Context, o *outline) error {
-	self := n.greeting()
+// checkInvitation returns, and logs, why this server must not become a replica in a shard.
+func (n *Node) checkInvitation(ctx context.Context, o *shardSummary) error {
+	self := n.describeSelf()
 	if self.Lone && n.wasReplica && o.isCopiedBy(self) {
 		self.Holds = "" // it is a replica that only stands by because of its monitor line
 	}
 	if self.Primary != "" && self.Primary == n.firstPrimary && self.Holds == "" && !self.LinkUp && !n.listensAt(ctx, self.Primary) {
 		self.Primary = "" // it has lost its disk, and its replicaof line names an address that is gone
 	}
-	err := objection(ctx, self, o)
+	err := checkEnrolment(ctx, self, o)
 	if !errors.Is(err, errBusyJoining) {
-		n.complain("let a sentinel enrol this server", err)
+		n.logFailure("let a sentinel enrol this server", err)
 	}
 	return err
 }
@@ -245,7 +246,7 @@ func (n *Node) listensAt(ctx context.Context, address string) bool {
 }
 
 func (n *Node) enrolAsPrimary(ctx context.Context, sponsor rpc.Callee, inv enrolment) error {
-	if err := n.mayFound(inv.Shard); err != nil {
+	if err := n.checkFirstPrimary(inv.Shard); err != nil {
 		return err
 	}
 	return n.join(ctx, sponsor, func(v *view) (topology.Join, error) {
@@ -255,7 +256,7 @@ func (n *Node) enrolAsPrimary(ctx context.Context, sponsor rpc.Callee, inv enrol
 		// Its term goes on as it is, so its clients and replicas notice nothing.
 		node := topology.Node{ID: newID(), Shard: inv.Shard}
 		stream, _ := n.replication.Position()
-		lineage := []topology.Era{{Stream: stream, Node: node.ID}}
-		return topology.Join{Node: node, Shard: &topology.Shard{ID: inv.Shard, Primary: node.ID, Boot: n.boot, Lineage: lineage, Watch: *inv.Watch}}, nil
+		lineage := []topology.TermRecord{{Stream: stream, Node: node.ID}}
+		return topology.Join{Node: node, Shard: &topology.Shard{ID: inv.Shard, Primary: node.ID, Boot: n.bootID, Lineage: lineage, Watch: *inv.Watch}}, nil
 	})
 }

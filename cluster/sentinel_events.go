@@ -21,7 +21,8 @@ func IsEventChannel(name string) bool { return events.IsChannel(name) }
 // MatchesEventChannel reports whether a pattern matches any such channel.
 func MatchesEventChannel(pattern string) bool { return events.MatchesChannel(pattern) }
 
-// emit tells the log, the subscribers, and the notification script of the primary with that name.
+// emit sends an event to the log, the subscribers, and the notification script of the primary with
+// that name.
 func (n *Node) emit(name string, e events.Event) {
 	isWarning := e.IsWarning()
 	if isWarning {
@@ -35,51 +36,54 @@ func (n *Node) emit(name string, e events.Event) {
 	}
 }
 
-// beginTelling is for a new monitor. The caller holds the sentinel's mu.
-func (n *Node) beginTelling(v *view, m config.Monitor) {
+// emitMonitorLocked publishes +monitor, and starts a new monitor's events. The caller holds the
+// sentinel's mu.
+func (n *Node) emitMonitorLocked(v *view, m config.Monitor) {
 	n.sentinel.began.Store(m.Name, time.Now())
-	p := n.pictureOf(v, m.Name)
+	p := n.snapshotOf(v, m.Name)
 	n.emit(m.Name, events.Event{Channel: "+monitor", Payload: fmt.Sprint(p.PrimaryPayload(), " quorum ", m.Quorum)})
-	n.sentinel.told[m.Name] = n.pictureOfMonitor(m.Name)
+	n.sentinel.published[m.Name] = n.snapshotOfMonitor(m.Name)
 }
 
-// tellOfReset has the replicas and sentinels announced anew, as Redis does when it finds them again.
-func (n *Node) tellOfReset(name string) {
+// emitReset publishes +reset-master, and has the replicas and sentinels announced anew, as Redis does
+// when it finds them again.
+func (n *Node) emitReset(name string) {
 	s := &n.sentinel
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if p, ok := s.told[name]; ok {
+	if p, ok := s.published[name]; ok {
 		n.emit(name, events.Event{Channel: "+reset-master", Payload: p.PrimaryPayload()})
 		p.Replicas, p.Sentinels = nil, nil
-		s.told[name] = p
+		s.published[name] = p
 	}
 }
 
-func (n *Node) keepTelling() {
+func (n *Node) eventLoop() {
 	if _, err := n.host.Port(n.running); err != nil {
 		return
 	}
 	for n.running.Err() == nil {
 		v := n.view.Load()
-		n.renewReadings(v.SortedNodes(), n.fraction(2, time.Second))
-		n.tell()
+		n.observeInBackground(v.SortedNodes(), n.timeoutFraction(2, time.Second))
+		n.emitChanges()
 		wakeup.Sleep(n.running, watchInterval, v.changed)
 	}
 }
 
-func (n *Node) tell() {
+// emitChanges publishes the events that have happened to each primary since the last call.
+func (n *Node) emitChanges() {
 	s := &n.sentinel
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	v := n.view.Load()
 	for _, m := range n.monitors() {
-		was, is := s.told[m.Name], n.pictureOf(v, m.Name)
+		was, is := s.published[m.Name], n.snapshotOf(v, m.Name)
 		if was.Enrolled() && !is.Enrolled() {
 			continue // its name is passing to another server
 		}
 		is.Inherit(was)
-		s.told[m.Name] = is
-		leads := n.speaksForFailovers(v)
+		s.published[m.Name] = is
+		leads := n.isFailoverLeader(v)
 		for _, e := range events.Between(was, is, leads) {
 			n.emit(m.Name, e)
 		}
@@ -93,9 +97,9 @@ func (n *Node) tell() {
 	}
 }
 
-// speaksForFailovers reports whether this is the one sentinel that Redis would call their
-// leader: the group's, or if that is no sentinel, the first that is up.
-func (n *Node) speaksForFailovers(v *view) bool {
+// isFailoverLeader reports whether this is the one sentinel that Redis would call the leader of a
+// failover: the group's leader, or if that is no sentinel, the first that is up.
+func (n *Node) isFailoverLeader(v *view) bool {
 	up := slices.DeleteFunc(v.Sentinels(), func(node topology.Node) bool { return node.Failed })
 	leader := n.leaderID()
 	i := slices.IndexFunc(up, func(node topology.Node) bool { return node.ID == leader })

@@ -22,16 +22,17 @@ func (n *Node) askInfo(ctx context.Context, as rpc.Credentials, address string) 
 	return info, err
 }
 
-// serversInfo is SENTINEL INFO-CACHE. There is no cache, so it asks, and each age is zero.
+// serversInfo answers SENTINEL INFO-CACHE. There is no cache, so it asks the servers, and each age is
+// zero.
 func (n *Node) serversInfo(call *command.Call) error {
-	ctx, cancel := context.WithTimeout(n.running, n.fraction(2, time.Second))
+	ctx, cancel := context.WithTimeout(n.running, n.timeoutFraction(2, time.Second))
 	defer cancel()
 	v, wanted := n.freshView(), call.Args[2:]
 	names := slices.DeleteFunc(n.primaryNames(v), func(name string) bool { return len(wanted) > 0 && !slices.Contains(wanted, name) })
 	infos := make([][]string, len(names))
 	var calls sync.WaitGroup
 	for i, name := range names {
-		p, as := n.pictureOf(v, name), n.ownCredentials()
+		p, as := n.snapshotOf(v, name), n.ownCredentials()
 		if m := n.monitor(name); m != nil {
 			as = n.credentialsFor(*m)
 		}

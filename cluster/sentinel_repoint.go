@@ -20,14 +20,14 @@ func (n *Node) repoint(ctx context.Context, v *view, m config.Monitor) error {
 	if anyUp && familiar {
 		return n.confirmAddress(m)
 	}
-	return n.visit(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello greeting) error {
+	return n.withGuestConn(ctx, n.credentialsFor(m), m.Address, func(server *rpc.Conn, hello nodeInfo) error {
 		switch {
 		case hello.Group == v.ID && hello.Shard == m.Name:
 			return n.confirmAddress(m)
 		case hello.Group == "" && familiar && hello.Holds == "":
 			return n.confirmAddress(m) // it has lost its disk, and the others may come back with theirs
-		case hello.Group != v.ID && hello.Sentinel && hello.Shard == m.Name && !hello.Lone && n.mayDefect(v, m.Name):
-			return n.defect(ctx, server)
+		case hello.Group != v.ID && hello.Sentinel && hello.Shard == m.Name && !hello.Lone && n.mayLeaveGroup(v, m.Name):
+			return n.moveToGroupOf(ctx, server)
 		case hello.Group != "":
 			return fmt.Errorf("%s is in another group, or has another name in this one", m.Address)
 		case hello.Primary != "":
@@ -42,32 +42,33 @@ func (n *Node) repoint(ctx context.Context, v *view, m config.Monitor) error {
 				return err
 			}
 		}
-		return n.adopt(ctx, m, m.Address, false)
+		return n.enrolPrimary(ctx, m, m.Address, false)
 	})
 }
 
-// mayDefect reports whether the node has no part in its group, but for the primary with that name.
-func (n *Node) mayDefect(v *view, name string) bool {
+// mayLeaveGroup reports whether the node holds no data, and watches no primary of its group but the
+// one with that name.
+func (n *Node) mayLeaveGroup(v *view, name string) bool {
 	return n.host.Settings().Sentinel.Only &&
 		!slices.ContainsFunc(n.monitors(), func(m config.Monitor) bool { return m.Name != name && hasKey(v.Shards, m.Name) })
 }
 
-// defect takes a sentinel out of its group, and into that of a server.
-func (n *Node) defect(ctx context.Context, server *rpc.Conn) error {
+// moveToGroupOf takes a sentinel out of its group, and into that of a server.
+func (n *Node) moveToGroupOf(ctx context.Context, server *rpc.Conn) error {
 	n.log.Info("leaving the Sentinel group, since the primary to be watched is in another")
 	if err := n.propose(ctx, topology.Forget{Node: n.view.Load().self.ID, Leaving: true}); err != nil {
 		return fmt.Errorf("leave the present group: %w", err)
 	}
-	if err := n.startAfresh(); err != nil {
+	if err := n.resetSentinel(); err != nil {
 		return err
 	}
 	return n.joinAsSentinel(ctx, server)
 }
 
-// startAfresh makes a sentinel that has left its group, or been forgotten, into a group of one, with a new id.
-func (n *Node) startAfresh() error {
+// resetSentinel makes a sentinel that has left its group, or been forgotten, into a group of one, with a new id.
+func (n *Node) resetSentinel() error {
 	n.joining.Lock()
 	defer n.joining.Unlock()
 	self := newID()
-	return n.moveTo(self, n.newGroup(self, true), true)
+	return n.switchGroup(self, n.newGroup(self, true), true)
 }

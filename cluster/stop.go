@@ -11,19 +11,19 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
-// StepDown is for a server that is about to shut down, and still serves. As a primary it hands
-// over to a replica. Then it has the group count it as failed, so that nobody waits for it,
-// and hands over as the leader. It gives up on whatever takes long.
+// StepDown prepares a server that still serves for its shutdown. As a primary it hands over to a
+// replica. Then it has the group count it as failed, so that nobody waits for it, and hands over as
+// the leader. It gives up on whatever takes long.
 func (n *Node) StepDown(ctx context.Context) {
 	g := n.group.Load()
-	if g == nil || !g.view().isMember() || !g.view().inTouch() || len(g.view().Nodes) == 1 {
+	if g == nil || !g.view().isMember() || !g.view().hasLeader() || len(g.view().Nodes) == 1 {
 		return
 	}
 	tried := map[string]bool{}
 	g.handOverShard(ctx, tried)
-	n.edit(func(v *view) { v.stopping = true })
-	n.beat()
-	g.awaitView(ctx, n.fraction(2, time.Second), func(v *view) bool { return v.self.Failed })
+	n.editView(func(v *view) { v.stopping = true })
+	n.heartbeatSoon()
+	g.awaitView(ctx, n.timeoutFraction(2, time.Second), func(v *view) bool { return v.self.Failed })
 	g.handOverShard(ctx, tried) // it may have been promoted just then
 	g.awaitView(ctx, SettleTime, func(v *view) bool {
 		// The next voter may be stopped at once, so a spare must have this one's vote by then.
@@ -47,15 +47,15 @@ func (g *group) handOverShard(ctx context.Context, tried map[string]bool) {
 			}
 			tried[successor.ID] = true
 			g.n.log.Info("handing over before the stop", "to", successor.Address())
-			proposing, cancel := context.WithTimeout(ctx, g.n.fraction(2, 2*time.Second))
+			proposing, cancel := context.WithTimeout(ctx, g.n.timeoutFraction(2, 2*time.Second))
 			err := g.propose(proposing, topology.Nominate{Shard: v.shard.ID, Node: successor.ID})
 			cancel()
 			if err != nil {
-				g.n.complain("hand over before the stop", err)
+				g.n.logFailure("hand over before the stop", err)
 				return
 			}
 		}
-		g.awaitView(ctx, handoverTime+SettleTime, func(v *view) bool { return v.shard.Successor == "" && !v.shard.Vacant || !v.inTouch() })
+		g.awaitView(ctx, handoverTimeout+SettleTime, func(v *view) bool { return v.shard.Successor == "" && !v.shard.Vacant || !v.hasLeader() })
 		if g.view().shard.Successor != "" {
 			return
 		}
@@ -73,7 +73,7 @@ func (g *group) chooseSuccessor(ctx context.Context, v *view, tried map[string]b
 		return cmp.Or(cmp.Compare(listed(b), listed(a)), cmp.Compare(a.Priority, b.Priority), cmp.Compare(held[b.ID], held[a.ID]))
 	})
 	for _, node := range replicas {
-		asking, cancel := context.WithTimeout(ctx, g.n.fraction(4, time.Second))
+		asking, cancel := context.WithTimeout(ctx, g.n.timeoutFraction(4, time.Second))
 		s, err := statusMethod.Call(asking, g.member(node.ID), rpc.None{})
 		cancel()
 		if err == nil && !s.Stopping {

@@ -33,18 +33,18 @@ type Transfer struct {
 	Ticket Ticket
 	Floor  int64
 
-	n      *Node
-	term   *term
-	slot   slot.Slot
-	copies copyRequest
-	wait   Wait
+	n        *Node
+	term     *primaryTerm
+	slot     slot.Slot
+	replicas replicaWait
+	wait     Wait
 }
 
 // BeginTransfer readies a slot, which tx holds, for its keys to be sent to another node.
 func (n *Node) BeginTransfer(tx *txn.Tx, s slot.Slot) (*Transfer, error) {
 	t := n.term.Load()
 	if t == nil {
-		return nil, n.unserved(n.view.Load())
+		return nil, n.notServingError(n.view.Load())
 	}
 	// What leaves must be what the shard keeps, or a failover could leave half a transaction.
 	if err := t.settle(tx, s); err != nil {
@@ -56,19 +56,19 @@ func (n *Node) BeginTransfer(tx *txn.Tx, s slot.Slot) (*Transfer, error) {
 	return &Transfer{Context: t.ctx, Ticket: n.moves.issue(n.view.Load()), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
 }
 
-// Prepare comes before keys are sent that are to be deleted here. It fails if the receiver's
+// Prepare must be called before keys are sent that are to be deleted here. It fails if the receiver's
 // replicas do not keep up, since the keys would then be in doubt until they did.
 func (t *Transfer) Prepare(timeout time.Duration, wait Wait) error {
 	const longest = 5 * time.Second
 	v := t.n.view.Load()
-	t.copies, t.wait = v.copiesFor(v.Receiver(t.slot, v.shard.ID)), wait
+	t.replicas, t.wait = v.replicaWaitFor(v.Receiver(t.slot, v.shard.ID)), wait
 	return t.Secure(min(timeout, longest))
 }
 
 // Secure returns nil once the receiver's shard holds the keys that were sent as safely as
 // this one does, or if they are only copied.
 func (t *Transfer) Secure(timeout time.Duration) error {
-	return t.term.awaitCopies(t.copies, timeout, t.wait)
+	return t.term.awaitTargetReplicas(t.replicas, timeout, t.wait)
 }
 
 // Sending puts keys in doubt. They stay so unless tx commits, and known then reports true.
@@ -84,23 +84,24 @@ func (t *Transfer) Sending(tx *txn.Tx, keys []string, known func() bool) {
 	})
 }
 
-// awaitSafe is Tx.AwaitSafe, but fails unless the node still serves afterwards.
-func (t *term) awaitSafe(tx *txn.Tx) error {
+// awaitSafe waits until what tx has seen is as durable as the settings ask, and fails unless the node
+// still serves then.
+func (t *primaryTerm) awaitSafe(tx *txn.Tx) error {
 	if tx.AwaitSafe() != nil || !t.serves() {
-		return t.n.unserved(t.n.view.Load())
+		return t.n.notServingError(t.n.view.Load())
 	}
 	return nil
 }
 
 // transact runs fn on some slots as the primary, and waits until all that it saw is safe.
-func (t *term) transact(slots []slot.Slot, fn func(*txn.Tx) error) error {
+func (t *primaryTerm) transact(slots []slot.Slot, fn func(*txn.Tx) error) error {
 	tx := t.n.txns.NewTx()
 	for _, s := range slots {
 		tx.DeclareSlot(s)
 	}
 	err := tx.Run(func() error {
 		if !t.serves() {
-			return t.n.unserved(t.n.view.Load())
+			return t.n.notServingError(t.n.view.Load())
 		}
 		return fn(tx)
 	})
@@ -110,27 +111,27 @@ func (t *term) transact(slots []slot.Slot, fn func(*txn.Tx) error) error {
 	return t.awaitSafe(tx)
 }
 
-func (t *term) keepSettled() {
-	for ; t.ctx.Err() == nil; wakeup.Sleep(t.ctx, 2*tendInterval, nil) {
+func (t *primaryTerm) settleLoop() {
+	for ; t.ctx.Err() == nil; wakeup.Sleep(t.ctx, 2*pollInterval, nil) {
 		for _, s := range t.n.moves.doubted() {
 			if t.serves() {
-				t.n.complain("settle a MIGRATE that was cut short", t.transact([]slot.Slot{s}, func(tx *txn.Tx) error { return t.settle(tx, s) }))
+				t.n.logFailure("settle a MIGRATE that was cut short", t.transact([]slot.Slot{s}, func(tx *txn.Tx) error { return t.settle(tx, s) }))
 			}
 		}
 	}
 }
 
-const settleMethod rpc.Method[settlement, [][]byte] = "settle"
+const settleMethod rpc.Method[settleRequest, [][]byte] = "settle"
 
-// A settlement asks which of some keys the receiver has.
-type settlement struct {
+// A settleRequest asks which of some keys the receiver has.
+type settleRequest struct {
 	Slot   slot.Slot
 	Ticket Ticket
 	Keys   [][]byte
 }
 
 // settle ends any doubt about a slot that tx holds, at its commit.
-func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
+func (t *primaryTerm) settle(tx *txn.Tx, s slot.Slot) error {
 	const batch = 1000
 	n, d := t.n, t.n.moves.doubtIn(s)
 	if d == nil {
@@ -152,18 +153,18 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 	}
 	// The first call is made even with no keys, for the sake of its ticket.
 	for first := true; first || len(keys) > 0; first, keys = false, keys[min(batch, len(keys)):] {
-		request := settlement{Slot: s, Ticket: n.moves.issue(v)}
+		request := settleRequest{Slot: s, Ticket: n.moves.issue(v)}
 		for _, key := range keys[:min(batch, len(keys))] {
 			request.Keys = append(request.Keys, []byte(key))
 		}
-		ctx, cancel := context.WithTimeout(t.ctx, n.fraction(2, time.Second))
+		ctx, cancel := context.WithTimeout(t.ctx, n.timeoutFraction(2, time.Second))
 		arrived, err := settleMethod.Call(ctx, g.member(receiver.ID), request)
 		cancel()
 		if err != nil {
 			return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d was cut short, and %s does not say which keys it got", s, receiver.Address())
 		}
 		if len(arrived) > 0 {
-			if err := t.awaitCopies(v.copiesFor(receiver.Shard), n.fraction(2, time.Second), d.wait); err != nil {
+			if err := t.awaitTargetReplicas(v.replicaWaitFor(receiver.Shard), n.timeoutFraction(2, time.Second), d.wait); err != nil {
 				return err
 			}
 		}
@@ -176,7 +177,7 @@ func (t *term) settle(tx *txn.Tx, s slot.Slot) error {
 	return nil
 }
 
-func (n *Node) answerSettle(_ context.Context, request settlement) (arrived [][]byte, err error) {
+func (n *Node) answerSettle(_ context.Context, request settleRequest) (arrived [][]byte, err error) {
 	t := n.term.Load()
 	if t == nil {
 		return nil, errDown
@@ -192,9 +193,9 @@ func (n *Node) answerSettle(_ context.Context, request settlement) (arrived [][]
 	return arrived, cmp.Or(err, n.txns.WaitSynced(seen))
 }
 
-// dropStrays deletes a promoted replica's keys of slots that have left its shard. It has
+// deleteStrayKeys deletes a promoted replica's keys of slots that have left its shard. It has
 // those only if it had not yet heard of their deletion.
-func (t *term) dropStrays(v *view) {
+func (t *primaryTerm) deleteStrayKeys(v *view) {
 	if !v.shard.FailedOver() {
 		return
 	}

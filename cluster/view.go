@@ -1,10 +1,12 @@
 package cluster
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/slot"
 )
 
@@ -33,23 +35,23 @@ type view struct {
 	covered bool
 
 	// confirmed is set once the topology has come from a leader, and not only from disk.
-	// The node counts as in touch with the leader until touchEnd.
-	confirmed bool
-	touchEnd  time.Time
+	// The node counts as having a leader until leaderDeadline.
+	confirmed      bool
+	leaderDeadline time.Time
 	// demoted is set from when the server follows a primary until it is one.
 	demoted bool
 	// stopping is set once the server is about to shut down.
 	stopping bool
-	// petitioned is when a sentinel last asked to join while there was no leader.
-	petitioned time.Time
-	// standby is the Version at which the node last stood by.
+	// joinRequestedAt is when a sentinel last asked to join while there was no leader.
+	joinRequestedAt time.Time
+	// standby is the last Version at which the node was on standby: neither serving nor replicating.
 	standby uint64
 	// These hold the stream of the last term that the node has taken up, become ready to
 	// serve, been given a lease for, and given up.
 	led, ready, leased, resigned string
 	leaseStart                   time.Time
 	leaseLength                  time.Duration
-	// serving is set if all that is so of the present term, but the last.
+	// serving is set if led, ready and leased are all the present term's, and resigned is not.
 	serving bool
 
 	settings func() *config.Config
@@ -59,13 +61,16 @@ type view struct {
 
 func leaseFor(timeout time.Duration) time.Duration { return timeout / 10 * 9 }
 
-func (v *view) serves() bool { return v.isSettled() && time.Since(v.leaseStart) < v.leaseLength }
+// serves reports whether the node may act as the primary at this instant.
+func (v *view) serves() bool { return v.canServe() && time.Since(v.leaseStart) < v.leaseLength }
 
-// isSettled reports whether the node would serve if its lease had not run out. One that has
-// just been set to sync waits until the leader knows, who could otherwise promote any replica.
-func (v *view) isSettled() bool { return v.serving && (v.self.SyncAck || !v.settings().SyncAck()) }
+// canServe reports whether the node meets every condition for serving but an unexpired lease. One that
+// has just been set to replication-ack sync does not until the leader knows that, since the leader
+// could otherwise promote any replica.
+func (v *view) canServe() bool { return v.serving && (v.self.SyncAck || !v.settings().SyncAck()) }
 
-func (v *view) inTouch() bool   { return time.Until(v.touchEnd) > 0 }
+// hasLeader reports whether the leader has answered a heartbeat within the node's timeout.
+func (v *view) hasLeader() bool { return time.Until(v.leaderDeadline) > 0 }
 func (v *view) isMember() bool  { return v.Has(v.self.ID) }
 func (v *view) isPrimary() bool { return v.shard.Primary == v.self.ID }
 
@@ -74,8 +79,8 @@ func (v *view) isLone() bool {
 	return len(v.Nodes) == 1 && v.isMember() && (!v.Sentinel || len(v.shard.Lineage) == 0)
 }
 
-// enter replaces the view with one of another group, or of a new generation.
-func (n *Node) enter(self string, t *topology.Topology, confirmed bool) {
+// enterGroup replaces the view with one of another group, or of a new generation.
+func (n *Node) enterGroup(self string, t *topology.Topology, confirmed bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	next := view{Topology: t, self: topology.Node{ID: self}, confirmed: confirmed, settings: n.host.Settings}
@@ -86,24 +91,24 @@ func (n *Node) enter(self string, t *topology.Topology, confirmed bool) {
 		next.resigned = old.resigned // its shard may have come along
 	}
 	if confirmed {
-		next.touchEnd = time.Now().Add(t.Nodes[self].Timeout)
+		next.leaderDeadline = time.Now().Add(t.Nodes[self].Timeout)
 	}
 	n.moves.forgetFences()
-	n.publishLocked(next)
+	n.storeViewLocked(next)
 }
 
-// edit replaces the view with a changed copy.
-func (n *Node) edit(change func(*view)) {
+// editView replaces the view with a changed copy.
+func (n *Node) editView(change func(*view)) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	next := *n.view.Load()
 	change(&next)
-	n.publishLocked(next)
+	n.storeViewLocked(next)
 }
 
-// update is edit, unless the node has left the group and generation of t.
-func (n *Node) update(t *topology.Topology, change func(*view)) {
-	n.edit(func(v *view) {
+// editViewOf changes the view only while the node is still in the group and generation of t.
+func (n *Node) editViewOf(t *topology.Topology, change func(*view)) {
+	n.editView(func(v *view) {
 		if v.isOf(t) {
 			change(v)
 		}
@@ -112,18 +117,20 @@ func (n *Node) update(t *topology.Topology, change func(*view)) {
 
 func (v *view) isOf(t *topology.Topology) bool { return v.ID == t.ID && v.Generation == t.Generation }
 
-func (n *Node) publishLocked(v view) {
+// storeViewLocked works out a view's derived fields, makes it the present one, and wakes those who
+// wait for a change.
+func (n *Node) storeViewLocked(v view) {
 	old := n.view.Load()
 	if old == nil || old.Topology != v.Topology {
 		id := v.self.ID
 		v.self = v.Nodes[id]
+		v.self.ID = id
 		v.shard = v.ShardOf(id)
 		v.covered = isCovered(v.Topology)
-		v.self.ID = id
 		n.moves.stillExpected(&v)
 	}
 	stream := v.shard.Stream()
-	leads := v.shard.LedBy(v.self.ID, n.boot) && v.led == stream && v.resigned != stream
+	leads := v.shard.LedBy(v.self.ID, n.bootID) && v.led == stream && v.resigned != stream
 	v.serving = leads && v.ready == stream && v.leased == stream
 	if floor := v.FloorOf(v.shard.ID); leads && v.confirmed && floor > 0 {
 		n.txns.NewTx().PassSequence(floor) // before any request sees the slots that it is for
@@ -132,7 +139,7 @@ func (n *Node) publishLocked(v view) {
 	n.view.Store(&v)
 	if old != nil {
 		close(old.changed)
-		n.announce(old.Topology, v.Topology)
+		n.logChanges(old.Topology, v.Topology)
 	}
 }
 
@@ -144,4 +151,28 @@ func isCovered(t *topology.Topology) bool {
 		}
 	}
 	return served == slot.Count
+}
+
+// logChanges logs the shards that have lost or changed their primary. The caller holds mu.
+func (n *Node) logChanges(old, t *topology.Topology) {
+	if old == t || old.ID != t.ID {
+		return
+	}
+	if t.Sentinel {
+		n.sentinel.observations.noteOutages(t)
+	}
+	for id, shard := range t.Shards {
+		was, known := old.Shards[id]
+		from, to := old.PrimaryOf(id), t.PrimaryOf(id)
+		switch {
+		case shard.Stuck != was.Stuck && shard.Stuck != "":
+			n.log.Warn("a shard has no primary", "shard", id, "was", to.Address(), "reason", shard.Stuck)
+		case known && from.ID != to.ID:
+			n.log.Info("a shard has a new primary", "shard", id, "was", from.Address(), "is", to.Address())
+		}
+		// A sentinel publishes this among all its other events.
+		if t.Sentinel && !n.sentinel.active && known && from.Address() != to.Address() {
+			n.host.Deliver(message.Message{Channel: SwitchChannel, Payload: fmt.Sprint(id, " ", from.Host, " ", from.Port, " ", to.Host, " ", to.Port)})
+		}
+	}
 }

@@ -12,8 +12,8 @@ type Change interface {
 	apply(*Topology) error
 }
 
-// errDone is returned by a change that is in effect already.
-var errDone = errors.New("nothing to change")
+// errNoChange is returned by a change that is in effect already.
+var errNoChange = errors.New("nothing to change")
 
 // errStale refuses a change that rests on a term or a state which has ended.
 var errStale = errors.New("TRYAGAIN The shard has changed meanwhile")
@@ -27,7 +27,7 @@ func (t *Topology) Apply(c Change) (*Topology, error) {
 	next := t.clone()
 	next.Version++
 	switch err := c.apply(next); {
-	case errors.Is(err, errDone):
+	case errors.Is(err, errNoChange):
 		return t, nil
 	case err != nil:
 		return t, err
@@ -66,8 +66,8 @@ type Term struct{ Shard, Stream string }
 // Term returns the shard's present term.
 func (s Shard) Term() Term { return Term{s.ID, s.Stream()} }
 
-// during returns a term's shard, unless the term is over.
-func (t *Topology) during(term Term) (Shard, error) {
+// shardInTerm returns a term's shard, unless the term is over.
+func (t *Topology) shardInTerm(term Term) (Shard, error) {
 	shard, ok := t.Shards[term.Shard]
 	if !ok || shard.Vacant || shard.Term() != term {
 		return shard, errStale

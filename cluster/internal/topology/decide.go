@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// A Sighting is what the leader knows of a node.
-type Sighting struct {
+// A NodeHealth is what the leader knows of whether a node is up.
+type NodeHealth struct {
 	// Silence is the time since the leader last heard from it; or, if it has not, since
 	// it became the leader. So a primary that has been silent for its timeout has no
 	// lease, from this leader or from any before.
@@ -47,18 +47,18 @@ type Position struct {
 	Offset int64
 }
 
-// Sightings holds one for each node, by id.
-type Sightings map[string]Sighting
+// Health holds a NodeHealth for each node, by id.
+type Health map[string]NodeHealth
 
-func (seen Sightings) silent(node Node) bool { return seen[node.ID].Silence > node.Timeout }
+func (seen Health) silent(node Node) bool { return seen[node.ID].Silence > node.Timeout }
 
-func (seen Sightings) stopping(id string) bool {
+func (seen Health) stopping(id string) bool {
 	return seen[id].Report != nil && seen[id].Report.Stopping
 }
 
 // Decide returns the changes that the leader should make now. It holds no state, so it
 // may be called at any time, and a change that fails is simply decided again.
-func Decide(t *Topology, seen Sightings) (changes []Change) {
+func Decide(t *Topology, seen Health) (changes []Change) {
 	for _, shard := range t.SortedShards() {
 		if change := t.decideShard(shard, seen); change != nil {
 			changes = append(changes, change)
@@ -86,7 +86,7 @@ func (t *Topology) isReplaced(node Node) bool {
 	})
 }
 
-func (t *Topology) decideShard(shard Shard, seen Sightings) Change {
+func (t *Topology) decideShard(shard Shard, seen Health) Change {
 	if shard.Successor != "" && (seen.silent(t.Nodes[shard.Successor]) || seen.stopping(shard.Successor)) {
 		return Nominate{Shard: shard.ID}
 	}

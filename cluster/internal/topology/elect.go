@@ -20,9 +20,9 @@ type candidate struct {
 	inSync bool
 }
 
-// flaw returns why a candidate may lack writes that another node has, or "". If strict,
+// disqualification returns why a candidate may lack writes that another node has, or "". If strict,
 // that is any acknowledged write. Otherwise it may lag, but only behind the last primary.
-func (c candidate) flaw(shard Shard, strict bool) string {
+func (c candidate) disqualification(shard Shard, strict bool) string {
 	switch {
 	case c.has < 0:
 		return "has come back empty"
@@ -37,7 +37,7 @@ func (c candidate) flaw(shard Shard, strict bool) string {
 }
 
 // elect fills a vacancy, says why it cannot, or returns nil to wait.
-func (t *Topology) elect(shard Shard, seen Sightings) Change {
+func (t *Topology) elect(shard Shard, seen Health) Change {
 	candidates, complete := t.candidates(shard, seen)
 	if !complete {
 		return nil
@@ -69,13 +69,13 @@ func (t *Topology) elect(shard Shard, seen Sightings) Change {
 
 // candidates reports false while a node is yet to be heard from that must be: the old
 // primary, whose lease may last until it is silent, or one that may be the best.
-func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, complete bool) {
+func (t *Topology) candidates(shard Shard, seen Health) (all []candidate, complete bool) {
 	// A primary that has resigned is a candidate, and no replica can have more than that.
 	report := seen[shard.Primary].Report
 	resigned := report != nil && report.Resigned != "" && report.Resigned == shard.Stream() && !seen.silent(t.Nodes[shard.Primary])
 	for _, node := range append(t.Replicas(shard.ID), t.Nodes[shard.Primary]) {
-		sighting, primary := seen[node.ID], node.ID == shard.Primary
-		c := candidate{Node: node, Report: sighting.Report, inSync: primary || slices.Contains(shard.InSync, node.ID)}
+		health, primary := seen[node.ID], node.ID == shard.Primary
+		c := candidate{Node: node, Report: health.Report, inSync: primary || slices.Contains(shard.InSync, node.ID)}
 		switch {
 		case seen.silent(node):
 		case c.Report != nil && c.Standby >= shard.Since:
@@ -85,8 +85,8 @@ func (t *Topology) candidates(shard Shard, seen Sightings) (all []candidate, com
 				c.has = max(c.has, 0)
 			}
 			all = append(all, c)
-		case resigned && !primary && !shard.Forced && sighting.Silence > min(node.Timeout/4, missedBeat):
-		case primary || node.ID == shard.Successor || !sighting.Suspect && !seen.stopping(node.ID):
+		case resigned && !primary && !shard.Forced && health.Silence > min(node.Timeout/4, missedBeat):
+		case primary || node.ID == shard.Successor || !health.Suspect && !seen.stopping(node.ID):
 			return nil, false
 		}
 	}
@@ -103,7 +103,7 @@ func (t *Topology) choose(shard Shard, all []candidate) (chosen *candidate, reas
 	}
 	successor, primary := find(shard.Successor), find(shard.Primary)
 	strict := t.Nodes[shard.Primary].SyncAck
-	fit := slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return c.flaw(shard, strict) != "" })
+	fit := slices.DeleteFunc(slices.Clone(all), func(c candidate) bool { return c.disqualification(shard, strict) != "" })
 	complete := len(all) > len(t.Replicas(shard.ID))
 	switch {
 	case successor != nil && shard.Forced:
@@ -112,7 +112,7 @@ func (t *Topology) choose(shard Shard, all []candidate) (chosen *candidate, reas
 	case primary == nil:
 		return nil, "the primary is down, and " + whyNoReplica(shard, all, strict)
 	case !complete || slices.ContainsFunc(all, func(c candidate) bool { return c.has >= 0 && c.ID != primary.ID }):
-		return nil, "the primary " + primary.flaw(shard, strict) + ", and " + whyNoReplica(shard, all, strict)
+		return nil, "the primary " + primary.disqualification(shard, strict) + ", and " + whyNoReplica(shard, all, strict)
 	default:
 		return primary, "" // nobody else has anything to lose
 	}
@@ -129,15 +129,15 @@ func (t *Topology) choose(shard Shard, all []candidate) (chosen *candidate, reas
 		return nil, "the settings of the replicas that are up rule out their promotion"
 	}
 	return new(slices.MinFunc(fit, func(a, b candidate) int {
-		return cmp.Or(first(!a.Stopping, !b.Stopping), cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.has, a.has))
+		return cmp.Or(trueFirst(!a.Stopping, !b.Stopping), cmp.Compare(a.Priority, b.Priority), cmp.Compare(b.has, a.has))
 	})), ""
 }
 
-// whyNoReplica is for a shard that has no candidate without a flaw.
+// whyNoReplica explains why none of a shard's replicas can be promoted.
 func whyNoReplica(shard Shard, all []candidate, strict bool) string {
 	for _, c := range all {
 		if c.ID != shard.Primary && c.has >= 0 && (c.inSync || !strict) {
-			return fmt.Sprint("the replica ", c.Address(), " ", c.flaw(shard, strict))
+			return fmt.Sprint("the replica ", c.Address(), " ", c.disqualification(shard, strict))
 		}
 	}
 	if strict {
@@ -146,7 +146,7 @@ func whyNoReplica(shard Shard, all []candidate, strict bool) string {
 	return "no replica that has its data is up"
 }
 
-func (t *Topology) liveSentinels(seen Sightings) (live int) {
+func (t *Topology) liveSentinels(seen Health) (live int) {
 	for _, node := range t.Sentinels() {
 		if seen[node.ID].Report != nil && !seen.silent(node) {
 			live++

@@ -5,7 +5,7 @@ type Reserve struct{ Ceiling int64 }
 
 func (c Reserve) apply(t *Topology) error {
 	if c.Ceiling <= t.Ceiling {
-		return errDone
+		return errNoChange
 	}
 	t.Ceiling = c.Ceiling
 	return nil

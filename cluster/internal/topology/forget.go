@@ -5,8 +5,8 @@ import (
 	"slices"
 )
 
-// Forget removes a node. Unless the node itself is Leaving, and so has no keys, it must
-// not be the way to any that could still be served.
+// Forget removes a node. Unless the node itself is Leaving, and so has no keys, it is refused for a
+// primary whose keys could still be served.
 type Forget struct {
 	Node    string
 	Leaving bool `json:",omitempty"`
@@ -18,7 +18,7 @@ func (c Forget) apply(t *Topology) error {
 	const remembered = 16
 	node, err := t.node(c.Node)
 	if err != nil && (c.Leaving || slices.Contains(t.Forgotten, c.Node)) {
-		return errDone
+		return errNoChange
 	} else if err != nil {
 		return err
 	}
@@ -36,7 +36,7 @@ func (c Forget) apply(t *Topology) error {
 		return errors.New("ERR Can't forget a primary that has replicas: force a failover, or forget them first")
 	}
 	for _, replica := range replicas {
-		t.setApart(replica.ID)
+		t.giveOwnShard(replica.ID)
 	}
 	t.Floor = max(t.Floor, c.Floor, t.Ceiling)
 	t.dropShard(shard.ID)
@@ -50,7 +50,7 @@ func (t *Topology) dropShard(id string) {
 		if move.Target == id || t.Slots.Owner(s) == id {
 			move.Target = ""
 		}
-		t.mark(s, move.without(id))
+		t.setMove(s, move.without(id))
 	}
 	t.Slots = t.Slots.with("", t.Slots.Of(id))
 	delete(t.Shards, id)

@@ -33,7 +33,7 @@ type Upgrade struct {
 
 func (c Upgrade) apply(t *Topology) error {
 	if c.Level <= t.Level {
-		return errDone
+		return errNoChange
 	}
 	for id, node := range t.Nodes {
 		if node.PublicKey = c.Members[id]; node.PublicKey == nil {
@@ -47,7 +47,7 @@ func (c Upgrade) apply(t *Topology) error {
 
 // decideLevel returns nil unless the group can rise. A lone node does not, so that one of
 // an older release can still meet it.
-func (t *Topology) decideLevel(seen Sightings) Change {
+func (t *Topology) decideLevel(seen Health) Change {
 	if t.Level >= Latest || len(t.Nodes) == 1 {
 		return nil
 	}

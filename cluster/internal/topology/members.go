@@ -18,14 +18,15 @@ type Join struct {
 	Plugins map[string][]byte `json:",omitempty"`
 	// Level is that of the node's release.
 	Level Level `json:",omitempty"`
-	// Copies is a stream of the shard that the node's data has come from, if it says so. Its sponsor checks that.
-	Copies string `json:",omitempty"`
+	// DataStream is the stream that a rejoining node's data has come from. The member that it asks checks
+	// that this is one of the shard's.
+	DataStream string `json:"Copies,omitempty"`
 }
 
 func (c Join) apply(t *Topology) error {
 	known, isMember := t.Nodes[c.Node.ID]
 	if isMember && (known.Shard != "" || c.Node.Shard == "") {
-		return errDone
+		return errNoChange
 	}
 	switch _, exists := t.Shards[c.Node.Shard]; {
 	case c.Level < t.Level:
@@ -66,7 +67,7 @@ type Update struct {
 func (c Update) apply(t *Topology) error {
 	node, err := t.node(c.Node)
 	if err == nil && node.Profile == c.Profile {
-		return errDone
+		return errNoChange
 	}
 	if t.Level > 0 && node.Address() != c.Address() {
 		node.Moved = true
@@ -93,7 +94,7 @@ func (c Replicate) apply(t *Topology) error {
 	case to.Primary != c.Primary:
 		return errors.New("ERR I can only replicate a master, not a replica.")
 	case from.ID == to.ID:
-		return errDone
+		return errNoChange
 	case from.Primary == node.ID && t.hasKeysToServe(from.ID):
 		return ErrNotEmpty
 	}
@@ -132,7 +133,7 @@ type SetVoters struct{ Voters []string }
 
 func (c SetVoters) apply(t *Topology) error {
 	if slices.Equal(t.Voters, c.Voters) {
-		return errDone
+		return errNoChange
 	}
 	t.Voters = c.Voters
 	return nil
@@ -141,12 +142,13 @@ func (c SetVoters) apply(t *Topology) error {
 // Rekey gives the group a key that no former member knows.
 type Rekey struct{ Key []byte }
 
-// maxOldKeys is how many removals a node may sleep through, and still believe a member that it has never heard of.
+// maxOldKeys is how many removals a node may miss, and still authenticate a member that it has never
+// heard of.
 const maxOldKeys = 32
 
 func (c Rekey) apply(t *Topology) error {
 	if !t.KeyExposed {
-		return errDone
+		return errNoChange
 	}
 	t.OldKeys = append(slices.Clip(t.OldKeys[max(len(t.OldKeys)-maxOldKeys+1, 0):]), t.Key)
 	t.Key, t.KeyExposed = c.Key, false
@@ -164,7 +166,7 @@ const maxPluginBytes = 1 << 20
 
 func (c SetPlugin) apply(t *Topology) error {
 	if source, known := t.Plugins[c.Name]; known && bytes.Equal(source, c.Source) {
-		return errDone
+		return errNoChange
 	}
 	t.Plugins[c.Name] = c.Source
 	size := 0
@@ -177,14 +179,14 @@ func (c SetPlugin) apply(t *Topology) error {
 	return nil
 }
 
-// setApart gives a node an empty shard of its own.
-func (t *Topology) setApart(id string) {
+// giveOwnShard gives a node an empty shard of its own.
+func (t *Topology) giveOwnShard(id string) {
 	node := t.Nodes[id]
 	node.Shard = t.derive("shard", id)
 	t.Nodes[id], t.Shards[node.Shard] = node, Shard{ID: node.Shard, Primary: id, Vacant: true, Since: t.Version}
 }
 
-// leaveShard is for a node that is not the primary.
+// leaveShard takes a replica off its shard's in-sync list, and withdraws its nomination.
 func (t *Topology) leaveShard(node Node) {
 	shard, ok := t.Shards[node.Shard]
 	if !ok {

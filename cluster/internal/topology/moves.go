@@ -23,18 +23,19 @@ func (t *Topology) assign(shard string, ranges []Range) error {
 	if err := t.checkOwner("", ranges, "ERR Slot %d is already busy"); err != nil {
 		return err
 	}
-	return t.hand(shard, ranges, t.Floor)
+	return t.setOwner(shard, ranges, t.Floor)
 }
 
-// checkOwner fails unless a shard owns all the ranges. The complaint takes a slot.
-func (t *Topology) checkOwner(shard string, ranges []Range, complaint string) error {
+// checkOwner fails unless a shard owns all the ranges. The error is made from format and the first
+// slot that it does not own.
+func (t *Topology) checkOwner(shard string, ranges []Range, format string) error {
 	for _, r := range ranges {
 		if !r.valid() {
 			return ErrSlot
 		}
 		for s := range r.All {
 			if t.Slots.Owner(s) != shard {
-				return fmt.Errorf(complaint, s)
+				return fmt.Errorf(format, s)
 			}
 		}
 	}
@@ -44,19 +45,20 @@ func (t *Topology) checkOwner(shard string, ranges []Range, complaint string) er
 // ErrSlot is the reply to a number that is no slot.
 var ErrSlot = errors.New("ERR Invalid or out of range slot")
 
-// hand makes a shard the owner of slots, or nobody if it is "".
-func (t *Topology) hand(to string, ranges []Range, floor int64) error {
+// setOwner makes a shard the owner of slots, or nobody if it is "".
+func (t *Topology) setOwner(to string, ranges []Range, floor int64) error {
 	t.Slots = t.Slots.with(to, ranges)
 	for s, move := range t.Moves {
 		if slices.ContainsFunc(ranges, func(r Range) bool { return r.First <= s && s <= r.Last }) {
 			move.Target = ""
-			t.mark(s, move.without(to))
+			t.setMove(s, move.without(to))
 		}
 	}
 	return t.raiseFloor(to, floor)
 }
 
-// raiseFloor takes "" for whichever shard is next given a slot that nobody owns.
+// raiseFloor raises a shard's floor, or if id is "", that of whichever shard is next given an
+// unassigned slot.
 func (t *Topology) raiseFloor(id string, floor int64) error {
 	if id == "" {
 		t.Floor = max(t.Floor, floor)
@@ -85,24 +87,24 @@ type Release struct {
 }
 
 func (c Release) apply(t *Topology) error {
-	const complaint = "ERR I'm not the owner of hash slot %d"
-	if t.checkOwner(c.To, c.Slots, complaint) == nil {
-		return errDone
+	const format = "ERR I'm not the owner of hash slot %d"
+	if t.checkOwner(c.To, c.Slots, format) == nil {
+		return errNoChange
 	}
-	if _, err := t.during(c.Term); err != nil {
+	if _, err := t.shardInTerm(c.Term); err != nil {
 		return err
 	}
-	if err := t.checkOwner(c.Shard, c.Slots, complaint); err != nil {
+	if err := t.checkOwner(c.Shard, c.Slots, format); err != nil {
 		return err
 	}
 	for _, s := range c.Left {
-		t.mark(s, t.Moves[s].with(Importer{Shard: c.Shard}))
+		t.setMove(s, t.Moves[s].with(Importer{Shard: c.Shard}))
 	}
 	if shard, ok := t.Shards[c.To]; ok && (shard.Epoch < t.Epoch || shard.Epoch == 0) {
 		t.bump(&shard)
 		t.Shards[c.To] = shard
 	}
-	return t.hand(c.To, c.Slots, c.Floor)
+	return t.setOwner(c.To, c.Slots, c.Floor)
 }
 
 // Import says that a shard has keys of a slot which it does not own, or is its target.
@@ -121,9 +123,9 @@ func (c Import) apply(t *Topology) error {
 	case t.Slots.Owner(c.Slot) == c.Shard:
 		return AlreadyOwner(c.Slot)
 	case importer == old:
-		return errDone
+		return errNoChange
 	}
-	t.mark(c.Slot, move.with(importer))
+	t.setMove(c.Slot, move.with(importer))
 	return nil
 }
 
@@ -144,7 +146,7 @@ type Migrate struct {
 
 func (c Migrate) apply(t *Topology) error {
 	move := t.Moves[c.Slot]
-	switch _, err := t.during(c.Term); {
+	switch _, err := t.shardInTerm(c.Term); {
 	case err != nil:
 		return err
 	case t.Slots.Owner(c.Slot) != c.Shard:
@@ -152,15 +154,15 @@ func (c Migrate) apply(t *Topology) error {
 	case c.To == c.Shard:
 		return errors.New("ERR Can't migrate a slot to myself")
 	case move.Target == c.To:
-		return errDone
+		return errNoChange
 	}
 	move.Target = c.To
-	t.mark(c.Slot, move.with(Importer{c.To, c.Shard}))
+	t.setMove(c.Slot, move.with(Importer{c.To, c.Shard}))
 	return t.raiseFloor(c.To, c.Floor)
 }
 
-// Stabilize clears a shard's mark on a slot. An importer that has keys of it keeps its
-// mark, or else nothing would lead to them.
+// Stabilize clears a shard's MIGRATING or IMPORTING state for a slot. An importer that has keys of it
+// stays one, or else nothing would lead to them.
 type Stabilize struct {
 	Term
 	Slot    slot.Slot
@@ -170,7 +172,7 @@ type Stabilize struct {
 }
 
 func (c Stabilize) apply(t *Topology) error {
-	if _, err := t.during(c.Term); err != nil {
+	if _, err := t.shardInTerm(c.Term); err != nil {
 		return err
 	}
 	move := t.Moves[c.Slot]
@@ -183,13 +185,13 @@ func (c Stabilize) apply(t *Topology) error {
 			return err
 		}
 	default:
-		return errDone
+		return errNoChange
 	}
-	t.mark(c.Slot, move)
+	t.setMove(c.Slot, move)
 	return nil
 }
 
-func (t *Topology) mark(s slot.Slot, move Move) {
+func (t *Topology) setMove(s slot.Slot, move Move) {
 	t.Moves[s] = move
 	if move.Target == "" && len(move.Importers) == 0 {
 		delete(t.Moves, s)

@@ -31,7 +31,7 @@ import (
 //	seat [leaving] => …    its changes to the voters, to the end
 type scenario struct {
 	t      *Topology
-	seen   Sightings
+	seen   Health
 	voters []string
 }
 
@@ -50,7 +50,7 @@ func TestScenarios(t *testing.T) {
 		for block := range strings.SplitSeq(strings.TrimSpace(string(text)), "\n\n") {
 			title, lines, _ := strings.Cut(block, "\n")
 			t.Run(strings.TrimPrefix(title, "# "), func(t *testing.T) {
-				s := &scenario{t: new(Topology).clone(), seen: Sightings{}}
+				s := &scenario{t: new(Topology).clone(), seen: Health{}}
 				for line := range strings.SplitSeq(lines, "\n") {
 					step, want, _ := strings.Cut(line, " => ")
 					if got := s.run(t, strings.Fields(step)); got != want {
@@ -67,7 +67,7 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 	args := words[1:]
 	switch words[0] {
 	case "shard":
-		s.t.Shards[args[0]] = Shard{ID: args[0], Primary: args[0], Boot: "1", InSync: args[1:], Lineage: []Era{{"old", args[0], 0}}}
+		s.t.Shards[args[0]] = Shard{ID: args[0], Primary: args[0], Boot: "1", InSync: args[1:], Lineage: []TermRecord{{"old", args[0], 0}}}
 		s.add(Node{Shard: args[0]}, args)
 	case "sentinels":
 		s.t.Sentinel = true
@@ -77,21 +77,21 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 	case "beat":
 		s.beat(args[0], options(args[1:]))
 	case "wait":
-		for id, sighting := range s.seen {
-			sighting.Silence += time.Duration(number(args[0])) * time.Millisecond
+		for id, health := range s.seen {
+			health.Silence += time.Duration(number(args[0])) * time.Millisecond
 			if slices.Contains(args[1:], id) {
-				sighting.Silence = 0
+				health.Silence = 0
 			}
-			s.seen[id] = sighting
+			s.seen[id] = health
 		}
 	case "suspect":
-		sighting := s.seen[args[0]]
-		sighting.Suspect = true
-		s.seen[args[0]] = sighting
+		health := s.seen[args[0]]
+		health.Suspect = true
+		s.seen[args[0]] = health
 	case "reach":
-		sighting := s.seen[args[0]]
-		sighting.Reached, sighting.Unreachable = false, args[1] == "lost"
-		s.seen[args[0]] = sighting
+		health := s.seen[args[0]]
+		health.Reached, health.Unreachable = false, args[1] == "lost"
+		s.seen[args[0]] = health
 	case "move":
 		profile := s.t.Nodes[args[0]].Profile
 		profile.Host = args[1]
@@ -100,7 +100,7 @@ func (s *scenario) run(t *testing.T, words []string) (outcome string) {
 		s.t.Level = Level(number(args[0]))
 	case "elect":
 		for id := range s.seen {
-			s.seen[id] = Sighting{}
+			s.seen[id] = NodeHealth{}
 		}
 	case "nominate":
 		return s.apply(t, Nominate{s.t.Nodes[args[0]].Shard, args[0], len(args) > 1})
@@ -126,7 +126,7 @@ func (s *scenario) add(like Node, ids []string) {
 		like.Host = id
 		like.Timeout = timeout
 		like.Priority = 100
-		s.t.Nodes[id], s.seen[id] = like, Sighting{Reached: true, Report: &Report{Boot: "1"}}
+		s.t.Nodes[id], s.seen[id] = like, NodeHealth{Reached: true, Report: &Report{Boot: "1"}}
 	}
 }
 
@@ -187,7 +187,7 @@ func (s *scenario) beat(id string, o map[string]string) {
 	r.Unfit = o["unfit"] != ""
 	r.Stopping = o["stopping"] != ""
 	r.Level, r.PublicKey = Level(number(o["level"])), []byte(id)
-	s.seen[id] = Sighting{Reached: true, Report: r}
+	s.seen[id] = NodeHealth{Reached: true, Report: r}
 }
 
 // apply passes the change through JSON, as Raft's log does, and returns any refusal.
@@ -230,7 +230,7 @@ func describe(change Change) string {
 func (s *scenario) seat(leaving string) string {
 	var changes []string
 	for len(changes) < 20 {
-		add, remove := NextVoter(s.t, s.seen, Ballot{s.voters, s.voters[0], leaving})
+		add, remove := NextVoter(s.t, s.seen, VoterState{s.voters, s.voters[0], leaving})
 		switch {
 		case add != "":
 			s.voters, changes = append(slices.Clip(s.voters), add), append(changes, "+"+add)

@@ -42,14 +42,14 @@ func Ranges(slots []slot.Slot) (ranges []Range) {
 	return ranges
 }
 
-// A Run is a range that one shard owns.
-type Run struct {
+// An OwnedRange is a range of slots with the shard that owns it.
+type OwnedRange struct {
 	Range
 	Shard string
 }
 
-// Slots says who owns each slot, as sorted runs of which no two could be joined.
-type Slots []Run
+// Slots says who owns each slot, as sorted ranges of which no two could be joined.
+type Slots []OwnedRange
 
 // Owner returns the shard that owns a slot, or "".
 func (all Slots) Owner(s slot.Slot) string {
@@ -59,9 +59,9 @@ func (all Slots) Owner(s slot.Slot) string {
 	return ""
 }
 
-// search returns the index of the first run that does not end before s.
+// search returns the index of the first range that does not end before s.
 func (all Slots) search(s slot.Slot) int {
-	i, _ := slices.BinarySearchFunc(all, s, func(r Run, s slot.Slot) int { return cmp.Compare(r.Last, s) })
+	i, _ := slices.BinarySearchFunc(all, s, func(r OwnedRange, s slot.Slot) int { return cmp.Compare(r.Last, s) })
 	return i
 }
 
@@ -80,12 +80,12 @@ func (all Slots) with(shard string, ranges []Range) Slots {
 	all = slices.Clone(all)
 	for _, r := range ranges {
 		from, to := all.search(r.First), all.search(r.Last+1)
-		var middle []Run
+		var middle []OwnedRange
 		if from < len(all) && all[from].First < r.First {
-			middle = append(middle, Run{Range{all[from].First, r.First - 1}, all[from].Shard})
+			middle = append(middle, OwnedRange{Range{all[from].First, r.First - 1}, all[from].Shard})
 		}
 		if shard != "" {
-			middle = append(middle, Run{r, shard})
+			middle = append(middle, OwnedRange{r, shard})
 		}
 		if to < len(all) && all[to].First <= r.Last {
 			all[to].First = r.Last + 1
@@ -103,7 +103,7 @@ func (all Slots) with(shard string, ranges []Range) Slots {
 	return joined
 }
 
-// A Move is the marks on a slot whose keys are changing shards.
+// A Move is the MIGRATING and IMPORTING states of a slot.
 type Move struct {
 	// Target is the shard to which the owner is migrating it, if any.
 	Target    string     `json:",omitempty"`
@@ -114,7 +114,7 @@ type Move struct {
 // that it has none, the owner cannot tell a missing key from one that has moved.
 type Importer struct{ Shard, From string }
 
-// Importer returns a shard's mark, if it has one.
+// Importer returns a shard's IMPORTING state, if it has one.
 func (m Move) Importer(shard string) (Importer, bool) {
 	i := slices.IndexFunc(m.Importers, func(i Importer) bool { return i.Shard == shard })
 	if i < 0 {

@@ -5,8 +5,8 @@ import (
 	"slices"
 )
 
-// maxEras is how many promotions a replica may sleep through, and still be promoted.
-const maxEras = 16
+// maxLineage is how many promotions a replica may miss, and still be promoted.
+const maxLineage = 16
 
 // Nominate asks for a node to be promoted. The primary hands over once the node has
 // caught up; but if it is Forced, the primary's term ends at once.
@@ -23,7 +23,7 @@ func (c Nominate) apply(t *Topology) error {
 	case !ok || c.Node != "" && t.Nodes[c.Node].Shard != c.Shard:
 		return errStale
 	case c.Node == shard.Successor && c.Forced == shard.Forced, c.Node == shard.Primary && !shard.Vacant:
-		return errDone
+		return errNoChange
 	case c.Node != "" && !c.Forced && shard.Vacant:
 		return errors.New("ERR Master is down or failed, please use CLUSTER FAILOVER FORCE")
 	}
@@ -43,7 +43,7 @@ type Vacate struct {
 }
 
 func (c Vacate) apply(t *Topology) error {
-	shard, err := t.during(c.Term)
+	shard, err := t.shardInTerm(c.Term)
 	shard.Vacant, shard.Since = true, t.Version
 	if t.Level > 0 {
 		shard.Held = c.Held
@@ -69,14 +69,14 @@ func (c Promote) apply(t *Topology) error {
 	if !shard.Vacant || shard.Since != c.Since || t.Nodes[c.Node].Shard != c.Shard {
 		return errStale
 	}
-	kept, start := shard.Lineage[max(len(shard.Lineage)-maxEras, 0):], shard.Shared(c.Stream, c.Offset)
+	kept, start := shard.Lineage[max(len(shard.Lineage)-maxLineage, 0):], shard.Shared(c.Stream, c.Offset)
 	if start < 0 {
 		kept, start = nil, c.Offset
 	}
 	if c.Node != shard.Primary {
 		t.bump(&shard)
 	}
-	shard.Lineage = append(slices.Clip(kept), Era{t.derive("stream", c.Shard), c.Node, start})
+	shard.Lineage = append(slices.Clip(kept), TermRecord{t.derive("stream", c.Shard), c.Node, start})
 	shard.Primary = c.Node
 	shard.Boot = c.Boot
 	shard.Vacant = false
@@ -114,7 +114,7 @@ type SetInSync struct {
 }
 
 func (c SetInSync) apply(t *Topology) error {
-	shard, err := t.during(c.Term)
+	shard, err := t.shardInTerm(c.Term)
 	if err != nil || shard.Revision != c.Revision {
 		return errStale
 	}
@@ -142,7 +142,7 @@ func (c SetEpoch) apply(t *Topology) error {
 	case !ok:
 		return errStale
 	case c.Bump && shard.Epoch == t.Epoch && shard.Epoch > 0:
-		return errDone
+		return errNoChange
 	case c.Bump:
 		t.bump(&shard)
 	case len(t.Nodes) > 1:

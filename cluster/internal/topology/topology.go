@@ -1,8 +1,9 @@
 // Package topology is what the members of a cluster or Sentinel group agree on, the
 // changes that can be made to it, and the leader's reasons for making them. It has no
-// I/O, no clock and no chance.
+// I/O, no clock and no randomness.
 //
-// Its types are stored as JSON, so a field may be added, at a new Level, but not renamed.
+// Its types are stored as JSON, so a field may be added, at a new Level, but its name in JSON
+// must never change.
 package topology
 
 import (
@@ -94,7 +95,7 @@ type Shard struct {
 	// Primary is the node that was promoted last, and Boot the run of its process that was.
 	Primary, Boot string
 	// Lineage is the streams that the shard has had, the present one last.
-	Lineage []Era
+	Lineage []TermRecord
 	// Vacant is set from the end of one primary's term to the next promotion, which may
 	// be of the same node. Since is the Version at which either last happened.
 	Vacant bool `json:",omitempty"`
@@ -117,9 +118,9 @@ type Shard struct {
 	Watch Watch `json:",omitzero"`
 }
 
-// An Era is one primary's term. Its replication stream continues the one before
-// from the offset Start.
-type Era struct {
+// A TermRecord describes one primary's term. Its replication stream continues the one before from the
+// offset Start.
+type TermRecord struct {
 	Stream, Node string
 	Start        int64
 }
@@ -145,7 +146,7 @@ func (s Shard) LedBy(node, boot string) bool {
 // Shared returns how much of the present stream a node has, given where it is in the
 // one that it knows. That is -1 if the two have nothing in common.
 func (s Shard) Shared(stream string, offset int64) int64 {
-	i := slices.IndexFunc(s.Lineage, func(e Era) bool { return e.Stream == stream })
+	i := slices.IndexFunc(s.Lineage, func(e TermRecord) bool { return e.Stream == stream })
 	if i < 0 {
 		return -1
 	}
@@ -157,8 +158,8 @@ func (s Shard) Shared(stream string, offset int64) int64 {
 
 // MissedAPrimary reports whether another node has been promoted since the term of a stream.
 func (s Shard) MissedAPrimary(stream string) bool {
-	i := slices.IndexFunc(s.Lineage, func(e Era) bool { return e.Stream == stream })
-	return i >= 0 && slices.ContainsFunc(s.Lineage[i+1:], func(later Era) bool { return later.Node != s.Lineage[i].Node })
+	i := slices.IndexFunc(s.Lineage, func(e TermRecord) bool { return e.Stream == stream })
+	return i >= 0 && slices.ContainsFunc(s.Lineage[i+1:], func(later TermRecord) bool { return later.Node != s.Lineage[i].Node })
 }
 
 // New returns a group whose one member is founder. In a cluster, that has a shard
@@ -167,12 +168,13 @@ func New(id string, key []byte, founder Node, sentinel bool) *Topology {
 	t := &Topology{ID: id, Key: key, Sentinel: sentinel, Version: 1, Nodes: map[string]Node{}, Shards: map[string]Shard{}}
 	t.Nodes[founder.ID], t.Voters = founder, []string{founder.ID}
 	if !sentinel {
-		t.setApart(founder.ID)
+		t.giveOwnShard(founder.ID)
 	}
 	return t
 }
 
-// Recovered returns the group as survivor founds it anew, having lost most voters.
+// Recovered returns the next generation of a group that has lost most of its voters, with survivor as
+// the only one.
 func (t *Topology) Recovered(survivor string) *Topology {
 	const unseen = 1 << 32 // more changes than the survivor can have missed
 	next := t.clone()
@@ -185,7 +187,10 @@ func (t *Topology) Recovered(survivor string) *Topology {
 // clone copies the maps, but not the slices. Those are replaced, never changed.
 func (t *Topology) clone() *Topology {
 	next := *t
-	next.Nodes, next.Shards, next.Moves, next.Plugins = copyMap(t.Nodes), copyMap(t.Shards), copyMap(t.Moves), copyMap(t.Plugins)
+	next.Nodes = copyMap(t.Nodes)
+	next.Shards = copyMap(t.Shards)
+	next.Moves = copyMap(t.Moves)
+	next.Plugins = copyMap(t.Plugins)
 	return &next
 }
 

@@ -47,7 +47,7 @@ func TestSlotsAgreeWithAPlainArray(t *testing.T) {
 func twoShards() *Topology {
 	t := new(Topology).clone()
 	for _, id := range []string{"a", "b"} {
-		t.Nodes[id], t.Shards[id] = Node{ID: id, Shard: id}, Shard{ID: id, Primary: id, Lineage: []Era{{id + "1", id, 0}}}
+		t.Nodes[id], t.Shards[id] = Node{ID: id, Shard: id}, Shard{ID: id, Primary: id, Lineage: []TermRecord{{id + "1", id, 0}}}
 	}
 	t.Nodes["r"], t.Slots = Node{ID: "r", Shard: "a"}, Slots{{Range{0, 9}, "a"}}
 	return t

@@ -11,8 +11,8 @@ const (
 	fewVoters = 3
 )
 
-// A Ballot is what the choice of voters starts from.
-type Ballot struct {
+// A VoterState is what the choice of voters starts from.
+type VoterState struct {
 	Voters []string
 	Leader string
 	// Leaving is a node that is about to be forgotten, if any.
@@ -23,7 +23,7 @@ type Ballot struct {
 // the best set. That has an odd size, and prefers nodes that are up, then sentinels,
 // then hosts with the fewest voters, and then those that vote already. Only a node that
 // the leader has reached is added.
-func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
+func NextVoter(t *Topology, seen Health, b VoterState) (add, remove string) {
 	nodes := slices.DeleteFunc(t.SortedNodes(), func(n Node) bool { return n.ID == b.Leaving })
 	wanted := maxVoters
 	if t.Sentinel {
@@ -46,12 +46,12 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 	for hosts, shards := map[string]int{}, map[string]int{}; len(best) < wanted; {
 		next := slices.MinFunc(nodes, func(x, y Node) int {
 			return cmp.Or(
-				first(up(x.ID), up(y.ID)),
-				first(x.Watches, y.Watches),
-				first(!isIdle(x), !isIdle(y)),
+				trueFirst(up(x.ID), up(y.ID)),
+				trueFirst(x.Watches, y.Watches),
+				trueFirst(!isIdle(x), !isIdle(y)),
 				cmp.Compare(hosts[x.Host], hosts[y.Host]),
-				first(x.ID == b.Leader, y.ID == b.Leader),
-				first(slices.Contains(b.Voters, x.ID), slices.Contains(b.Voters, y.ID)),
+				trueFirst(x.ID == b.Leader, y.ID == b.Leader),
+				trueFirst(slices.Contains(b.Voters, x.ID), slices.Contains(b.Voters, y.ID)),
 				cmp.Compare(shards[x.Shard], shards[y.Shard]))
 		})
 		best, nodes = append(best, next.ID), slices.DeleteFunc(nodes, func(n Node) bool { return n.ID == next.ID })
@@ -68,12 +68,12 @@ func NextVoter(t *Topology, seen Sightings, b Ballot) (add, remove string) {
 		return "", ""
 	}
 	return "", slices.MinFunc(surplus, func(x, y string) int {
-		return cmp.Or(first(!up(x), !up(y)), first(x == b.Leaving, y == b.Leaving))
+		return cmp.Or(trueFirst(!up(x), !up(y)), trueFirst(x == b.Leaving, y == b.Leaving))
 	})
 }
 
-// first orders what has a quality before what lacks it.
-func first(x, y bool) int {
+// trueFirst compares two booleans so that true sorts first.
+func trueFirst(x, y bool) int {
 	switch {
 	case x == y:
 		return 0

@@ -11,21 +11,21 @@ import (
 )
 
 func (n *Node) instanceOf(node topology.Node) events.Instance {
-	r := n.sentinel.readings.get(node.ID)
+	r := n.sentinel.observations.get(node.ID)
 	i := events.Instance{Node: node, Address: node.Address(), Host: node.Host, Port: strconv.Itoa(node.Port), RunID: r.hello.RunID, Down: node.Failed}
 	if r.hostFor == node.Host {
 		i.Host = r.host
 	}
-	if r.hello.isBrief() && !r.answered.IsZero() {
+	if r.hello.isLevel0() && !r.answered.IsZero() {
 		i.RunID = node.ID
 	}
 	return i
 }
 
-func (n *Node) pictureOf(v *view, name string) events.Snapshot {
+func (n *Node) snapshotOf(v *view, name string) events.Snapshot {
 	shard, known := v.Shards[name]
 	if !known {
-		return n.pictureOfMonitor(name)
+		return n.snapshotOfMonitor(name)
 	}
 	p := events.Snapshot{Name: name, Shard: shard, Primary: n.instanceOf(v.PrimaryOf(name))}
 	for _, node := range v.Replicas(name) {
@@ -42,15 +42,15 @@ func (n *Node) pictureOf(v *view, name string) events.Snapshot {
 		if !node.Failed {
 			p.Agreeing++
 		}
-		if node.ID != v.self.ID && n.sentinel.readings.get(node.ID).hello.watches(name) {
+		if node.ID != v.self.ID && n.sentinel.observations.get(node.ID).hello.watches(name) {
 			p.Sentinels = append(p.Sentinels, n.instanceOf(node))
 		}
 	}
 	return p
 }
 
-// pictureOfMonitor is for a primary that is known only by the address that it was said to have.
-func (n *Node) pictureOfMonitor(name string) events.Snapshot {
+// snapshotOfMonitor describes a primary that is not enrolled, from the address on its monitor line.
+func (n *Node) snapshotOfMonitor(name string) events.Snapshot {
 	p := events.Snapshot{Name: name}
 	if m := n.monitor(name); m != nil {
 		p.Shard.Watch, p.Primary.Address = watchOf(*m), m.Address

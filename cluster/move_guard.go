@@ -26,10 +26,11 @@ type moveGuard struct {
 	fences map[slot.Slot]Ticket
 	issued uint64
 	// expected holds the slots that this node has been told to import, with the shard that is
-	// yet to begin migrating each. They are only shown.
+	// yet to begin migrating each. They appear in CLUSTER NODES, and do not affect routing.
 	expected map[slot.Slot]string
 }
 
+// A doubt names the keys of a slot that may be both here and on the target of a MIGRATE.
 type doubt struct {
 	all  bool
 	keys map[string]bool
@@ -50,7 +51,8 @@ func (m *moveGuard) change(edit func()) {
 	m.guarding.Store(len(m.frozen)+len(m.doubts) > 0)
 }
 
-// begin is for a new term. The one before may have ended in the middle of any transfer.
+// begin resets the guard for a new term. The term before may have ended in the middle of any transfer,
+// so all keys of the slots that are moving away are in doubt.
 func (m *moveGuard) begin(v *view) {
 	m.change(func() {
 		m.frozen, m.doubts = map[slot.Slot]chan struct{}{}, map[slot.Slot]*doubt{}
@@ -63,8 +65,8 @@ func (m *moveGuard) begin(v *view) {
 	})
 }
 
-// admit heeds a doubt only if the request has the slot's lock. Until then it may be that of a
-// MIGRATE which is going well, and which the request need only wait for.
+// admit returns why a request must wait, if its slot is frozen or a key is in doubt. A doubt counts
+// only once the request has the slot's lock: until then it may belong to a MIGRATE that is going well.
 func (m *moveGuard) admit(req *Request, s slot.Slot, locked bool) error {
 	if !m.guarding.Load() {
 		return nil
@@ -80,7 +82,7 @@ func (m *moveGuard) admit(req *Request, s slot.Slot, locked bool) error {
 	return nil
 }
 
-// freeze returns what thaws the slots again.
+// freeze has requests for the slots wait until thaw is called. It fails if one is frozen already.
 func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
 	thawed := make(chan struct{})
 	m.change(func() {
@@ -101,7 +103,8 @@ func (m *moveGuard) freeze(slots []slot.Slot) (thaw func(), err error) {
 	}, nil
 }
 
-// doubt adds to an earlier one. The same transaction has settled that, but may yet be undone.
+// doubt puts keys in doubt, along with those that already are. The same transaction has settled the
+// earlier ones, but may yet be undone.
 func (m *moveGuard) doubt(s slot.Slot, keys []string, wait Wait) *doubt {
 	d := &doubt{keys: map[string]bool{}, wait: wait}
 	for _, key := range keys {
@@ -117,7 +120,7 @@ func (m *moveGuard) doubt(s slot.Slot, keys []string, wait Wait) *doubt {
 	return d
 }
 
-// doubtIn returns nil if there is none. A doubt does not change.
+// doubtIn returns a slot's doubt, which never changes, or nil.
 func (m *moveGuard) doubtIn(s slot.Slot) (d *doubt) {
 	m.change(func() { d = m.doubts[s] })
 	return d
@@ -128,7 +131,7 @@ func (m *moveGuard) doubted() (slots []slot.Slot) {
 	return slots
 }
 
-// resolve leaves alone a later doubt, which the same transaction may have raised.
+// resolve ends the doubt d, unless the same transaction has since replaced it with another.
 func (m *moveGuard) resolve(s slot.Slot, d *doubt) {
 	m.change(func() {
 		if m.doubts[s] == d {
@@ -137,7 +140,7 @@ func (m *moveGuard) resolve(s slot.Slot, d *doubt) {
 	})
 }
 
-// expect takes "" to expect a slot no longer.
+// expect notes that a slot is to be imported from a shard, or if from is "", that it no longer is.
 func (m *moveGuard) expect(s slot.Slot, from string) {
 	m.change(func() {
 		if m.expected == nil {

@@ -11,23 +11,25 @@ import (
 	"github.com/moonsett/moonsett/internal/config"
 )
 
-// unserved is the reply of a node that would need a lease.
-func (n *Node) unserved(v *view) *Redirect {
+// notServingError returns the reply to a request that needs a lease, from a node that has none. If a
+// term is about to begin, it has the request wait for that.
+func (n *Node) notServingError(v *view) *Redirect {
 	d := *errDown
 	if v.Sentinel {
 		d = *errNoLease
 	}
 	if v.shard.Stuck != "" {
 		d.reply += ": " + v.shard.Stuck
-	} else if !v.isSettled() && v.isMember() && (v.inTouch() || time.Since(n.started) < SettleTime) {
+	} else if !v.canServe() && v.isMember() && (v.hasLeader() || time.Since(n.started) < SettleTime) {
 		d.Settled = v.changed // a term is about to begin
 	}
 	return &d
 }
 
-func (n *Node) down(v *view, cfg *config.Config) error {
-	d := n.unserved(v)
-	if v.inTouch() && cfg.ClusterRequireFullCoverage && !v.covered {
+// clusterDownError returns the CLUSTERDOWN reply to a request with keys, worded as the settings ask.
+func (n *Node) clusterDownError(v *view, cfg *config.Config) error {
+	d := n.notServingError(v)
+	if v.hasLeader() && cfg.ClusterRequireFullCoverage && !v.covered {
 		d.Settled = nil
 	}
 	if cfg.ClusterReadsWhenDown {
@@ -36,7 +38,7 @@ func (n *Node) down(v *view, cfg *config.Config) error {
 	return d
 }
 
-// Ready returns why the node is not playing its part, and what to do about that, if so.
+// Ready returns nil if the node works normally, and otherwise what is wrong and what to do about it.
 func (n *Node) Ready() error {
 	v := n.view.Load()
 	switch {
@@ -46,19 +48,19 @@ func (n *Node) Ready() error {
 		return fmt.Errorf("this node has been forgotten; if it does not join again by itself, stop it and remove %s", n.dir.Path())
 	case !v.isMember():
 		return errors.New("this node has been forgotten; to join again it needs CLUSTER RESET and CLUSTER MEET")
-	case !v.inTouch():
-		return v.noLeader()
+	case !v.hasLeader():
+		return v.noLeaderError()
 	case v.shard.Stuck != "":
-		return v.stuck(v.shard)
+		return v.stuckError(v.shard)
 	case v.isPrimary() && !v.serves():
 		return errors.New("this primary has no lease")
 	case !v.Sentinel && !v.covered && n.host.Settings().ClusterRequireFullCoverage:
-		return v.uncovered()
+		return v.coverageError()
 	}
 	return nil
 }
 
-func (v *view) noLeader() error {
+func (v *view) noLeaderError() error {
 	var addresses []string
 	for _, id := range v.Voters {
 		if v.Has(id) {
@@ -72,7 +74,7 @@ func (v *view) noLeader() error {
 	return fmt.Errorf("no leader answers, so most of the voters are out of reach: start them at %s; %s", strings.Join(addresses, " "), advice)
 }
 
-func (v *view) stuck(shard topology.Shard) error {
+func (v *view) stuckError(shard topology.Shard) error {
 	force := "CLUSTER FAILOVER FORCE on the node to promote"
 	if v.Sentinel {
 		force = "SENTINEL FAILOVER " + shard.ID + " FORCE"
@@ -81,19 +83,19 @@ func (v *view) stuck(shard topology.Shard) error {
 		shard.Stuck, v.PrimaryOf(shard.ID).Address(), force)
 }
 
-func (v *view) uncovered() error {
+func (v *view) coverageError() error {
 	for _, run := range v.Slots {
 		if shard := v.Shards[run.Shard]; shard.Stuck != "" {
-			return fmt.Errorf("not all slots are served: for %s, %w", run.Range, v.stuck(shard))
+			return fmt.Errorf("not all slots are served: for %s, %w", run.Range, v.stuckError(shard))
 		}
 	}
 	return errors.New("not all slots are served: give them owners, as with redis-cli --cluster create or fix")
 }
 
-// keepExplaining logs each problem that lasts for more than a moment, and its end.
-func (g *group) keepExplaining() {
+// healthLogLoop logs each problem that lasts for more than a moment, and its end.
+func (g *group) healthLogLoop() {
 	var last, logged string
-	for wakeup.Sleep(g.ctx, g.n.fraction(2, SettleTime), nil) {
+	for wakeup.Sleep(g.ctx, g.n.timeoutFraction(2, SettleTime), nil) {
 		problem := ""
 		if err := g.n.Ready(); err != nil {
 			problem = err.Error()

@@ -16,19 +16,20 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
-// A sentinel greets every member now and then, where Redis's would send PING and INFO. What
-// it hears is only shown: whether a member is down is for the leader to say.
+// A sentinel calls helloMethod on every member now and then, where Redis's would send PING and
+// INFO. The answers only fill in replies and events: the leader decides whether a member is down.
 
 const (
-	// A reply rests on greetings no older than freshGreeting, if they come within greetingWait.
-	freshGreeting = 100 * time.Millisecond
-	greetingWait  = 50 * time.Millisecond
+	// A reply uses observations no older than maxObservationAge, if they come within observationWait.
+	maxObservationAge = 100 * time.Millisecond
+	observationWait   = 50 * time.Millisecond
 )
 
-// A reading is what the greetings of one member have shown.
-type reading struct {
-	hello greeting
-	// asked and answered are of the last greeting, and unanswered of the first since then.
+// An observation is what a sentinel has learnt from its hello calls to one member.
+type observation struct {
+	hello nodeInfo
+	// asked and answered are the times of the last call and the last answer, and unanswered that
+	// of the first call since that answer.
 	// Until there is an answer, began stands in for its time.
 	began, asked, answered, unanswered time.Time
 	// pending is set during a call, and broken if the last one could not connect.
@@ -44,33 +45,33 @@ type reading struct {
 	host, hostFor string
 }
 
-// readings is safe for concurrent use, and the zero value is ready.
-type readings struct {
+// observations holds one for each member. It is safe for concurrent use, and the zero value is ready.
+type observations struct {
 	mu     sync.Mutex
-	byNode map[string]reading
+	byNode map[string]observation
 	// These say since when each node has been failed, and each shard stuck.
 	failed, stuck map[string]time.Time
 }
 
-func (rs *readings) get(node string) reading {
+func (rs *observations) get(node string) observation {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	return rs.byNode[node]
 }
 
-func (rs *readings) change(node string, edit func(*reading)) {
+func (rs *observations) change(node string, edit func(*observation)) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	if rs.byNode == nil {
-		rs.byNode = map[string]reading{}
+		rs.byNode = map[string]observation{}
 	}
 	r := rs.byNode[node]
 	edit(&r)
 	rs.byNode[node] = r
 }
 
-// noteOutages is told of each topology.
-func (rs *readings) noteOutages(t *topology.Topology) {
+// noteOutages records when nodes fail and shards get stuck. It is given each new topology.
+func (rs *observations) noteOutages(t *topology.Topology) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	failed, stuck := map[string]time.Time{}, map[string]time.Time{}
@@ -85,34 +86,34 @@ func (rs *readings) noteOutages(t *topology.Topology) {
 		}
 	}
 	rs.failed, rs.stuck = failed, stuck
-	maps.DeleteFunc(rs.byNode, func(id string, _ reading) bool { return !t.Has(id) })
+	maps.DeleteFunc(rs.byNode, func(id string, _ observation) bool { return !t.Has(id) })
 }
 
 // outages returns since when a node has been failed, and its shard stuck. Either is zero if that is not known.
-func (rs *readings) outages(node topology.Node) (failed, stuck time.Time) {
+func (rs *observations) outages(node topology.Node) (failed, stuck time.Time) {
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	return rs.failed[node.ID], rs.stuck[node.Shard]
 }
 
-func (n *Node) greetMember(ctx context.Context, id string) (greeting, error) {
+func (n *Node) helloMember(ctx context.Context, id string) (nodeInfo, error) {
 	g := n.group.Load()
 	if g == nil {
-		return greeting{}, errBusyJoining
+		return nodeInfo{}, errBusyJoining
 	}
 	return helloMethod.Call(ctx, g.member(id), rpc.None{})
 }
 
-// greetAll returns the greetings of those nodes that answer now, by id.
-func (n *Node) greetAll(nodes []topology.Node) map[string]greeting {
-	ctx, cancel := context.WithTimeout(n.running, n.fraction(4, time.Second))
+// helloAll returns the answers of those nodes that give one now, by id.
+func (n *Node) helloAll(nodes []topology.Node) map[string]nodeInfo {
+	ctx, cancel := context.WithTimeout(n.running, n.timeoutFraction(4, time.Second))
 	defer cancel()
 	var mu sync.Mutex
 	var calls sync.WaitGroup
-	all := map[string]greeting{}
+	all := map[string]nodeInfo{}
 	for _, node := range nodes {
 		calls.Go(func() {
-			if hello, err := n.greetMember(ctx, node.ID); err == nil {
+			if hello, err := n.helloMember(ctx, node.ID); err == nil {
 				mu.Lock()
 				defer mu.Unlock()
 				all[node.ID] = hello
@@ -123,12 +124,12 @@ func (n *Node) greetAll(nodes []topology.Node) map[string]greeting {
 	return all
 }
 
-// renewReadings greets, in the background, the members that have not been asked for so long.
-// Each channel is closed as one of the calls ends.
-func (n *Node) renewReadings(nodes []topology.Node, age time.Duration) (calls []chan struct{}) {
+// observeInBackground calls the members that have not been called within age. It returns a channel for
+// each call to one that is up, which is closed when the call ends.
+func (n *Node) observeInBackground(nodes []topology.Node, age time.Duration) (calls []chan struct{}) {
 	for _, node := range nodes {
 		due, now := false, time.Now()
-		n.sentinel.readings.change(node.ID, func(r *reading) {
+		n.sentinel.observations.change(node.ID, func(r *observation) {
 			due = !r.pending && now.Sub(r.asked) >= age
 			if due {
 				r.pending = true
@@ -143,7 +144,7 @@ func (n *Node) renewReadings(nodes []topology.Node, age time.Duration) (calls []
 		done := make(chan struct{})
 		n.workers.Start(func() {
 			defer close(done)
-			n.renewReading(node)
+			n.observe(node)
 		})
 		if !node.Failed {
 			calls = append(calls, done)
@@ -152,34 +153,35 @@ func (n *Node) renewReadings(nodes []topology.Node, age time.Duration) (calls []
 	return calls
 }
 
-// freshenReadings is renewReadings for a reply, which a member that is slow must not hold up.
-func (n *Node) freshenReadings(nodes ...topology.Node) {
-	ctx, cancel := context.WithTimeout(n.running, greetingWait)
+// observeBriefly refreshes the observations that a reply is about to show, but does not wait long for
+// a slow member.
+func (n *Node) observeBriefly(nodes ...topology.Node) {
+	ctx, cancel := context.WithTimeout(n.running, observationWait)
 	defer cancel()
-	for _, done := range n.renewReadings(nodes, freshGreeting) {
-		wakeup.Sleep(ctx, greetingWait, done)
+	for _, done := range n.observeInBackground(nodes, maxObservationAge) {
+		wakeup.Sleep(ctx, observationWait, done)
 	}
 }
 
-func (n *Node) renewReading(node topology.Node) {
-	ctx, cancel := context.WithTimeout(n.running, n.fraction(2, 2*time.Second))
+func (n *Node) observe(node topology.Node) {
+	ctx, cancel := context.WithTimeout(n.running, n.timeoutFraction(2, 2*time.Second))
 	defer cancel()
-	hello, err := n.greetMember(ctx, node.ID)
+	hello, err := n.helloMember(ctx, node.ID)
 	host, shard := n.hostForClients(ctx, node), n.view.Load().Shards[node.Shard]
-	n.sentinel.readings.change(node.ID, func(r *reading) {
+	n.sentinel.observations.change(node.ID, func(r *observation) {
 		r.pending, r.broken = false, err != nil && !errors.Is(err, context.DeadlineExceeded)
-		r.displaced = errors.Is(err, errStranger) || errors.Is(err, errOtherMember)
+		r.displaced = errors.Is(err, errNotMember) || errors.Is(err, errOtherMember)
 		if host != "" {
 			r.host, r.hostFor = host, node.Host
 		}
 		if err == nil {
-			r.hear(hello, shard)
+			r.update(hello, shard)
 		}
 	})
 }
 
-func (r *reading) hear(hello greeting, shard topology.Shard) {
-	if hello.isBrief() {
+func (r *observation) update(hello nodeInfo, shard topology.Shard) {
+	if hello.isLevel0() {
 		hello.Leads = hello.Primary == "" && shard.Primary == hello.Node
 		hello.LinkUp = hello.Primary != "" && slices.Contains(shard.InSync, hello.Node) && !shard.Vacant
 	}
@@ -200,7 +202,8 @@ func (r *reading) hear(hello greeting, shard topology.Shard) {
 	r.unanswered = time.Time{}
 }
 
-// hostForClients heeds resolve-hostnames and announce-hostnames. It returns "" if a name cannot be resolved now.
+// hostForClients returns a node's host as resolve-hostnames and announce-hostnames ask, or "" if a
+// name cannot be resolved now.
 func (n *Node) hostForClients(ctx context.Context, node topology.Node) string {
 	settings, isIP := n.host.Settings().Sentinel, net.ParseIP(node.Host) != nil
 	switch m := settings.Find(node.Shard); {
@@ -210,7 +213,7 @@ func (n *Node) hostForClients(ctx context.Context, node topology.Node) string {
 			return cmp.Or(cmp.Compare(strings.Count(a, ":"), strings.Count(b, ":")), cmp.Compare(a, b))
 		})
 		return cmp.Or(ips...)
-	case isIP && settings.AnnounceHostnames && m != nil && isAt(ctx, m.Address, node.Address()):
+	case isIP && settings.AnnounceHostnames && m != nil && sameAddress(ctx, m.Address, node.Address()):
 		host, _, _ := net.SplitHostPort(m.Address)
 		return host
 	}

@@ -8,14 +8,14 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/rpc"
 )
 
-// A greeting is what a server says of itself. Node and Group are empty if it is in none.
-type greeting struct {
+// A nodeInfo is a server's answer to helloMethod. Node and Group are empty if it is in no group.
+type nodeInfo struct {
 	Node, Group, Shard string
 	Sentinel, Lone     bool
-	// Primary is the address of the one that it replicates, and Strangers are those of its
+	// Primary is the address of the one that it replicates, and PlainReplicas are those of its
 	// own replicas that are not members.
-	Primary   string
-	Strangers []string
+	Primary       string
+	PlainReplicas []string `json:"Strangers"`
 	// Stream and Offset are how far its replication has got.
 	Stream string
 	Offset int64
@@ -37,19 +37,20 @@ type greeting struct {
 	Term   uint64 `json:",omitempty"`
 }
 
-// isBrief reports whether a greeting has only what level 0 gives.
-func (hello greeting) isBrief() bool { return hello.RunID == "" }
+// isLevel0 reports whether the answer is from a release of level 0, which gives fewer fields.
+func (hello nodeInfo) isLevel0() bool { return hello.RunID == "" }
 
-// watches reports whether a sentinel monitors a primary. One that does not say is taken to.
-func (hello greeting) watches(name string) bool {
-	return hello.isBrief() || slices.Contains(hello.Monitors, name)
+// watches reports whether a sentinel monitors a primary. One of level 0 does not say, and is assumed
+// to.
+func (hello nodeInfo) watches(name string) bool {
+	return hello.isLevel0() || slices.Contains(hello.Monitors, name)
 }
 
-func (n *Node) greet(context.Context, rpc.None) (greeting, error) { return n.greeting(), nil }
+func (n *Node) answerHello(context.Context, rpc.None) (nodeInfo, error) { return n.describeSelf(), nil }
 
-func (n *Node) greeting() greeting {
-	hello := greeting{
-		Primary: n.replication.Primary(), Strangers: n.replication.Strangers(), RunID: n.host.RunID(), Holds: n.host.Holds(),
+func (n *Node) describeSelf() nodeInfo {
+	hello := nodeInfo{
+		Primary: n.replication.Primary(), PlainReplicas: n.replication.Strangers(), RunID: n.host.RunID(), Holds: n.host.Holds(),
 		Leads: n.term.Load() != nil, Unannounced: !n.host.Settings().ReplicaAnnounced, Leader: n.leaderID(),
 	}
 	hello.Stream, hello.Offset = n.replication.Position()

@@ -12,24 +12,25 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
-// With async, a failover loses the last writes, and to its target an old key that has just
-// moved is one of those. So the sender deletes a key only once the receiver's replicas hold it.
+// With replication-ack async, a failover loses the last writes. On the target of a MIGRATE, an old
+// key that has just arrived is one of those. So the sender deletes a key only once the target's
+// replicas hold it.
 
-// A copyRequest asks a primary to wait until so many of its replicas hold all that it has.
-type copyRequest struct {
+// A replicaWait asks a primary to wait until a number of its replicas hold all that it has.
+type replicaWait struct {
 	// Term is the one in which it was sent keys, or is going to be.
 	topology.Term
 	Replicas int
 	Timeout  time.Duration
 }
 
-const copiesMethod rpc.Method[copyRequest, rpc.None] = "copies"
+const replicaWaitMethod rpc.Method[replicaWait, rpc.None] = "copies"
 
-// copiesFor returns what a shard must do for keys that come from this node's: have them on as
-// many replicas as they are on here, if it has so many that are up, and on one if it has any.
-// With sync, no replica is promoted without them.
-func (v *view) copiesFor(receiver string) copyRequest {
-	request := copyRequest{Term: v.Shards[receiver].Term()}
+// replicaWaitFor returns how many of a shard's replicas must hold the keys that this node sends it: as
+// many as are up on both sides, and at least one if it has any. That is none with replication-ack
+// sync, since no replica is then promoted without them.
+func (v *view) replicaWaitFor(receiver string) replicaWait {
+	request := replicaWait{Term: v.Shards[receiver].Term()}
 	if len(v.Replicas(receiver)) > 0 && !v.PrimaryOf(receiver).SyncAck {
 		request.Replicas = max(min(v.liveReplicas(v.shard.ID), v.liveReplicas(receiver)), 1)
 	}
@@ -40,12 +41,13 @@ func (v *view) liveReplicas(shard string) int {
 	return len(slices.DeleteFunc(v.Replicas(shard), func(n topology.Node) bool { return n.Failed }))
 }
 
-// A Wait sends WAIT to the target of a MIGRATE, and returns its reply, or zero if there is none.
-// It is for a receiver of an older release, which lacks copiesMethod.
+// A Wait sends WAIT to the target of a MIGRATE, and returns its reply, or zero if there is none. It is
+// used if the target is of an older release, which lacks replicaWaitMethod.
 type Wait func(ctx context.Context, replicas int, timeout time.Duration) int
 
-// awaitCopies makes a request, unless it is for no replicas. wait may be nil.
-func (t *term) awaitCopies(request copyRequest, timeout time.Duration, wait Wait) error {
+// awaitTargetReplicas returns nil once the replicas of a MIGRATE's target have caught up. wait may be
+// nil.
+func (t *primaryTerm) awaitTargetReplicas(request replicaWait, timeout time.Duration, wait Wait) error {
 	if request.Replicas == 0 {
 		return nil
 	}
@@ -56,7 +58,7 @@ func (t *term) awaitCopies(request copyRequest, timeout time.Duration, wait Wait
 	ctx, cancel := context.WithTimeout(t.ctx, timeout+time.Second)
 	defer cancel()
 	request.Timeout = timeout
-	_, err := copiesMethod.Call(ctx, g.member(receiver.ID), request)
+	_, err := replicaWaitMethod.Call(ctx, g.member(receiver.ID), request)
 	switch {
 	case err == nil:
 		return nil
@@ -65,17 +67,17 @@ func (t *term) awaitCopies(request copyRequest, timeout time.Duration, wait Wait
 	case !strings.HasPrefix(err.Error(), "ERR unknown method"):
 		return err
 	case wait != nil && wait(ctx, request.Replicas, timeout) < request.Replicas:
-		return tooFewCopies(receiver, request.Replicas)
+		return tooFewReplicas(receiver, request.Replicas)
 	}
 	return nil
 }
 
-func tooFewCopies(target topology.Node, replicas int) error {
+func tooFewReplicas(target topology.Node, replicas int) error {
 	return fmt.Errorf("NOREPLICAS The target, %s, needs %d of its replicas to keep up before keys may move there. "+
 		"If one is lost for good, use CLUSTER FORGET", target.Address(), replicas)
 }
 
-func (n *Node) answerCopies(ctx context.Context, request copyRequest) (rpc.None, error) {
+func (n *Node) answerReplicaWait(ctx context.Context, request replicaWait) (rpc.None, error) {
 	t := n.term.Load()
 	if t == nil || t.Term != request.Term {
 		return rpc.None{}, errors.New("TRYAGAIN The target is failing over")
@@ -84,7 +86,7 @@ func (n *Node) answerCopies(ctx context.Context, request copyRequest) (rpc.None,
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 	if !n.replication.AwaitHolders(ctx, request.Replicas) || !t.serves() {
-		return rpc.None{}, tooFewCopies(n.view.Load().self, request.Replicas)
+		return rpc.None{}, tooFewReplicas(n.view.Load().self, request.Replicas)
 	}
 	return rpc.None{}, nil
 }
