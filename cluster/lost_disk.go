@@ -14,6 +14,8 @@ import (
 const (
 	// startupWait is how long it waits: some rounds of the leader's probes, and of the replicas' tries to connect.
 	startupWait = 750 * time.Millisecond
+	// earlyReadWait is how long reads wait. It is longer, since it holds up only those who read.
+	earlyReadWait = 2 * startupWait
 	// callExpiry is how long a call counts as recent.
 	callExpiry = 5 * time.Second
 )
@@ -47,15 +49,19 @@ func (s *memberCalls) recentShard() string {
 // call the server, which has then lost its disk. Just after the start, it has the read wait to see
 // whether any do.
 func (n *Node) MayBeLostPrimary() error {
-	left := 2*startupWait - time.Since(n.started) // a read can wait longer than a whole group
 	switch {
 	case n.memberCalls.recentShard() != "":
 		return errNoLease
-	case left <= 0:
-		return nil
+	case time.Since(n.started) < earlyReadWait:
+		return n.earlyRead
 	}
+	return nil
+}
+
+// newEarlyRead returns the reply that has reads wait until earlyReadWait from now.
+func newEarlyRead() *Redirect {
 	settled := make(chan struct{})
-	time.AfterFunc(left, func() { close(settled) })
+	time.AfterFunc(earlyReadWait, func() { close(settled) })
 	return &Redirect{reply: errNoLease.reply, Settled: settled}
 }
 

@@ -120,6 +120,8 @@ type Node struct {
 	// invitations holds the tokens of those that are under way.
 	invitations sync.Map
 	memberCalls memberCalls
+	// earlyRead is the reply of MayBeLostPrimary just after the start.
+	earlyRead *Redirect
 
 	roleLoopOnce sync.Once
 	local        localAddress
@@ -139,6 +141,7 @@ func (n *Node) Open(host Host, replication Replication, txns *txn.Manager, log *
 	n.log = log
 	n.bootID = newID()
 	n.started = time.Now()
+	n.earlyRead = newEarlyRead()
 	n.wasReplica = cfg.ReplicaOf != ""
 	n.firstPrimary = cfg.ReplicaOf
 	n.dir = memberdir.New(cfg)
