@@ -51,6 +51,7 @@ func describeMethod[Request, Result any](m rpc.Method[Request, Result]) []string
 
 // Other releases read these names from files and links. So a line of the file may be added, but never changed.
 func TestNamesOnDiskAndOnTheWireStayAsTheyAre(t *testing.T) {
+	t.Parallel()
 	got := slices.Concat(
 		describeMethod(heartbeatMethod), describeMethod(deltaMethod), describeMethod(proposeMethod), describeMethod(statusMethod),
 		describeMethod(topologyMethod), describeMethod(helloMethod), describeMethod(joinMethod), describeMethod(inviteMethod),

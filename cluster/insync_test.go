@@ -47,6 +47,7 @@ func (s *syncStory) commit(listed ...string) {
 const tick = 50 * time.Millisecond
 
 func TestAReplicaIsWaitedForBeforeItIsProposed(t *testing.T) {
+	t.Parallel()
 	s := newSyncStory(t, 10)
 	s.after(0, "wait for []")
 	s.held["a"] = 10
@@ -62,6 +63,7 @@ func TestAReplicaIsWaitedForBeforeItIsProposed(t *testing.T) {
 }
 
 func TestAReplicaThatIsFarBehindHoldsUpNobody(t *testing.T) {
+	t.Parallel()
 	s := newSyncStory(t, 10)
 	s.after(0, "wait for []")
 	s.held["a"], s.written = 10, 1000
@@ -71,6 +73,7 @@ func TestAReplicaThatIsFarBehindHoldsUpNobody(t *testing.T) {
 }
 
 func TestAProposalThatMayYetTakeEffectIsCountedOn(t *testing.T) {
+	t.Parallel()
 	s := newSyncStory(t, 0)
 	s.held["a"] = 0
 	s.after(0, "wait for [a]")
@@ -83,6 +86,7 @@ func TestAProposalThatMayYetTakeEffectIsCountedOn(t *testing.T) {
 }
 
 func TestAStalledReplicaIsWaitedForUntilRaftHasDroppedIt(t *testing.T) {
+	t.Parallel()
 	s := newSyncStory(t, 0, "a", "b")
 	s.held["a"], s.held["b"] = 0, 0
 	s.after(0, "wait for [a b]")
@@ -97,6 +101,7 @@ func TestAStalledReplicaIsWaitedForUntilRaftHasDroppedIt(t *testing.T) {
 }
 
 func TestANewPrimaryIsReadyWhenTheListHoldsItsTail(t *testing.T) {
+	t.Parallel()
 	s := newSyncStory(t, 10, "a", "b")
 	s.held["a"], s.held["b"] = 10, 9
 	s.after(0, "wait for [a b], not ready")

@@ -8,6 +8,7 @@ import (
 
 // A MIGRATE settles one doubt and raises the next in one transaction, which a lease's end undoes.
 func TestADoubtOutlastsAMigrateThatIsUndone(t *testing.T) {
+	t.Parallel()
 	var m moveGuard
 	m.begin(&view{Topology: new(topology.Topology)})
 	m.doubt(1, []string{"first"}, nil)

@@ -56,6 +56,7 @@ func startSlowVoters(t *testing.T, names ...raft.ServerAddress) (voters []*raft.
 }
 
 func TestALeaderIsElectedOnSlowDisksAndTheTimeoutsComeBackDown(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		voters := startSlowVoters(t, "a", "b", "c", "d", "e")
 		ctx, cancel := context.WithCancel(t.Context())

@@ -20,6 +20,7 @@ func asJSON(t *testing.T, value any) string {
 }
 
 func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
+	t.Parallel()
 	m := &fsm{changed: make(chan struct{})}
 	versions := []*topology.Topology{topology.New("group", nil, topology.Node{ID: "a"}, false)}
 	m.Apply(&raft.Log{Data: []byte(asJSON(t, Entry{Founded: versions[0]}))})
@@ -65,6 +66,7 @@ func TestANodeCatchesUpFromAnyVersionAndFromASnapshot(t *testing.T) {
 }
 
 func TestAVoterStopsAtAnEntryThatItDoesNotKnow(t *testing.T) {
+	t.Parallel()
 	founded := topology.New("group", nil, topology.Node{ID: "a"}, false)
 	for _, entry := range []string{
 		`{"Change":{"MoveSlots":{}}}`, `{"Later":{}}`, `{"Change":{"Upgrade":{"Level":99}}}`, `{"Founded":{"Level":99}}`,

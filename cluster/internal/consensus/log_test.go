@@ -33,6 +33,7 @@ func expectVote(t *testing.T, l *logStore, wantTerm uint64, want string) {
 }
 
 func TestRaftsLogIsReadBackWithItsGapsAndWithoutHalfAVote(t *testing.T) {
+	t.Parallel()
 	path := filepath.Join(t.TempDir(), "log")
 	if err := os.WriteFile(path+".new", make([]byte, 5000), 0o600); err != nil { // as a power cut may leave it
 		t.Fatal(err)
@@ -56,6 +57,7 @@ func TestRaftsLogIsReadBackWithItsGapsAndWithoutHalfAVote(t *testing.T) {
 }
 
 func TestAFailedWriteNeitherReturnsNorShowsNorIsFollowed(t *testing.T) {
+	t.Parallel()
 	path, failures := filepath.Join(t.TempDir(), "log"), 0
 	l := mustOpenLogStore(t, path, func(error) { failures++ })
 	expectNoReturn := func() {

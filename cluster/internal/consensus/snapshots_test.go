@@ -10,6 +10,7 @@ import (
 )
 
 func TestTheLatestSnapshotIsNeverPassedOver(t *testing.T) {
+	t.Parallel()
 	s, err := openSnapshotStore(t.TempDir(), hclog.NewNullLogger(), func(string, error) {})
 	if err != nil {
 		t.Fatal(err)

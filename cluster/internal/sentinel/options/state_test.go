@@ -11,6 +11,7 @@ const savedText = `{"Format":1,"File":{"main":{"address":"10.0.0.1 6379","quorum
 	`"Now":{"added":{"address":"10.0.0.3 6379"},"main":{"address":"10.0.0.2 6379","auth-pass":"\\\"\\xff","quorum":"3"}},"Pending":{}}`
 
 func TestEditsOfTheConfigFileWinOverEarlierCommands(t *testing.T) {
+	t.Parallel()
 	lines := func(quorum string) map[string]string {
 		return map[string]string{"address": "10.0.0.1 6379", "quorum": quorum}
 	}

@@ -33,6 +33,7 @@ func startScripts(t *testing.T, limit time.Duration) (q *Queue, reported <-chan 
 }
 
 func TestScriptsAreRetriedAsInRedis(t *testing.T) {
+	t.Parallel()
 	for ending, want := range map[string]struct {
 		tries   int
 		outcome string
@@ -49,6 +50,7 @@ func TestScriptsAreRetriedAsInRedis(t *testing.T) {
 }
 
 func TestAScriptIsKilledAtItsTimeLimit(t *testing.T) {
+	t.Parallel()
 	q, reported, _ := startScripts(t, 200*time.Millisecond)
 	q.Add("/bin/sh", "-c", "sleep 600")
 	if got := <-reported; got.Channel != "-script-timeout" || !strings.HasPrefix(got.Payload, "/bin/sh ") {
@@ -57,6 +59,7 @@ func TestAScriptIsKilledAtItsTimeLimit(t *testing.T) {
 }
 
 func TestScriptsAreBoundedAndEndWithTheSentinel(t *testing.T) {
+	t.Parallel()
 	q, _, stop := startScripts(t, time.Hour)
 	for range maxRunning + 1 {
 		q.Add("/bin/sh", "-c", "sleep 600")

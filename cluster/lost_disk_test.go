@@ -1,0 +1,33 @@
+package cluster
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/moonsett/moonsett/internal/config"
+)
+
+func TestAnEmptyServerServesReadsOnlyIfNoMemberCallsIt(t *testing.T) {
+	inBubble(t, func(t *testing.T) {
+		n := openNode(t, config.Default())
+		first := n.MayBeLostPrimary()
+		time.Sleep(earlyReadWait - 1)
+		last := n.MayBeLostPrimary()
+		if isSettled(t, first) || isSettled(t, last) {
+			t.Error("a read is woken early")
+		}
+		time.Sleep(1)
+		synctest.Wait()
+		if !isSettled(t, first) || !isSettled(t, last) {
+			t.Error("a read is not woken")
+		}
+		expectReply(t, n.MayBeLostPrimary(), "")
+
+		_, _, err := n.Challenge(`{"Node":"replica","Shard":"main"}`)
+		expectReply(t, err, errNotMember.Error())
+		expectReply(t, n.MayBeLostPrimary(), errNoLease.reply)
+		time.Sleep(callExpiry)
+		expectReply(t, n.MayBeLostPrimary(), "")
+	})
+}
