@@ -31,6 +31,7 @@ func luaPlugin(name, body string) string {
 }
 
 func TestLuaPluginAddsAStoredAtomicCommand(t *testing.T) {
+	t.Parallel()
 	srv := startProbe(t)
 	c := srv.Dial()
 	c.Expect(`"stock"`, "PLUGIN", "LOAD", stock(t))
@@ -60,6 +61,7 @@ func TestLuaPluginAddsAStoredAtomicCommand(t *testing.T) {
 }
 
 func TestCallbackGetsKeysAndOtherArgumentsApart(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Do("PLUGIN", "LOAD", `#!lua name=show
 		local concat = setmetatable({}, {__index = table}).concat
@@ -104,6 +106,7 @@ func TestFaultySourceLeavesTheOldVersionAndNamesTheLine(t *testing.T) {
 }
 
 func TestReplaceIsAtomicUnderTraffic(t *testing.T) {
+	t.Parallel()
 	const versions = 100
 	srv := testbed.Start(t, server.Set("appendfsync", "no"))
 	c := srv.Dial()
@@ -151,6 +154,7 @@ func TestLuaPluginsHaveTheLimitsOfScripts(t *testing.T) {
 }
 
 func TestPluginLoadDirective(t *testing.T) {
+	t.Parallel()
 	file, err := filepath.Abs(stockFile)
 	if err != nil {
 		t.Fatal(err)
@@ -174,6 +178,7 @@ func TestPluginLoadDirective(t *testing.T) {
 }
 
 func TestAReplicaPrefersItsPrimarysVersionToItsOwnFile(t *testing.T) {
+	t.Parallel()
 	file := filepath.Join(t.TempDir(), "stock.lua")
 	if err := os.WriteFile(file, []byte(stock(t)), 0o600); err != nil {
 		t.Fatal(err)
@@ -191,6 +196,7 @@ func TestAReplicaPrefersItsPrimarysVersionToItsOwnFile(t *testing.T) {
 }
 
 func TestACLRulesOutlastAPlugin(t *testing.T) {
+	t.Parallel()
 	users := filepath.Join(t.TempDir(), "users.acl")
 	if err := os.WriteFile(users, []byte("user clerk on nopass ~* +@all -stock.take\n"), 0o600); err != nil {
 		t.Fatal(err)
@@ -202,6 +208,7 @@ func TestACLRulesOutlastAPlugin(t *testing.T) {
 }
 
 func TestAStoredPluginWhoseNameIsTakenDoesNotKeepTheDataShut(t *testing.T) {
+	t.Parallel()
 	first := testbed.Start(t)
 	first.Dial().Do("PLUGIN", "LOAD", luaPlugin("v", "return 'lua'"))
 	if err := first.Close(); err != nil {
@@ -212,6 +219,7 @@ func TestAStoredPluginWhoseNameIsTakenDoesNotKeepTheDataShut(t *testing.T) {
 }
 
 func TestLuaPluginsReachMoonsettReplicas(t *testing.T) {
+	t.Parallel()
 	primary, replica := testbed.Start(t), testbed.Start(t)
 	c, r := primary.Dial(), replica.Dial()
 	r.Do("PLUGIN", "LOAD", luaPlugin("stale", ""))
@@ -232,6 +240,7 @@ func TestLuaPluginsReachMoonsettReplicas(t *testing.T) {
 }
 
 func TestPluginsDoNotTroubleARealRedisReplica(t *testing.T) {
+	t.Parallel()
 	primary := startProbe(t)
 	c, r := primary.Dial(), testbed.Dial(t, testbed.StartRedis(t))
 	c.Do("PLUGIN", "LOAD", luaPlugin("early", ""))

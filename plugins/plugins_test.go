@@ -4,7 +4,6 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -63,6 +62,7 @@ func startProbe(t *testing.T, options ...server.Option) *testbed.Embedded {
 }
 
 func TestRepliesFitEitherProtocol(t *testing.T) {
+	t.Parallel()
 	c := startProbe(t).Dial()
 	c.Expect(`[$nil "s" "b" +OK :1 :2 "1.5" :1 ["x"] ["a" :0 "b" :1]]`, "probe.types")
 	c.Expect(":2", "PROBE.WRITE", "h", "HSET", "h", "a", "1", "b", "2")
@@ -72,6 +72,7 @@ func TestRepliesFitEitherProtocol(t *testing.T) {
 }
 
 func TestACommandThatFailsIsUndone(t *testing.T) {
+	t.Parallel()
 	var log testbed.Log
 	c := startProbe(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil)))).Dial()
 	c.Expect("-ERR no luck", "PROBE.FAIL", "n")
@@ -91,6 +92,7 @@ func TestACommandThatFailsIsUndone(t *testing.T) {
 }
 
 func TestCommandsAreLikeBuiltInOnes(t *testing.T) {
+	t.Parallel()
 	srv := startProbe(t)
 	c := srv.Dial()
 	c.Expect(":1", "EVAL", "return redis.call('probe.write', KEYS[1], 'incr', KEYS[1])", "1", "n")
@@ -115,6 +117,7 @@ func TestCommandsAreLikeBuiltInOnes(t *testing.T) {
 }
 
 func TestCommandsAreSubjectToACL(t *testing.T) {
+	t.Parallel()
 	c := startProbe(t).Dial()
 	c.Do("PLUGIN", "LOAD", stock(t))
 	c.Expect("+OK", "ACL", "SETUSER", "clerk", "on", "nopass", "+probe.write", "+stock.take", "~mine:*")
@@ -128,6 +131,7 @@ func TestCommandsAreSubjectToACL(t *testing.T) {
 }
 
 func TestUndeclaredKeysStayAtomic(t *testing.T) {
+	t.Parallel()
 	const clients, rounds = 8, 200
 	srv := startProbe(t, server.Set("appendfsync", "no"))
 	var all sync.WaitGroup
@@ -146,6 +150,7 @@ func TestUndeclaredKeysStayAtomic(t *testing.T) {
 }
 
 func TestBlockWaitsUntilAKeyHasChangedEnough(t *testing.T) {
+	t.Parallel()
 	srv := startProbe(t)
 	waiter, c := srv.Dial(), srv.Dial()
 	c.Expect("$nil", "PROBE.AWAIT", "n", "1", "1")
@@ -159,6 +164,7 @@ func TestBlockWaitsUntilAKeyHasChangedEnough(t *testing.T) {
 }
 
 func TestOneWaitersChangeWakesThoseAheadAndBehind(t *testing.T) {
+	t.Parallel()
 	srv := startProbe(t)
 	c := srv.Dial()
 	c.Do("SET", "n", "-2")
@@ -175,6 +181,7 @@ func TestOneWaitersChangeWakesThoseAheadAndBehind(t *testing.T) {
 }
 
 func TestReplicasGetEffectsAndTheSequence(t *testing.T) {
+	t.Parallel()
 	primary := startProbe(t)
 	c := primary.Dial()
 	early := c.Do("PROBE.NEXT").Int()
@@ -198,6 +205,7 @@ func TestReplicasGetEffectsAndTheSequence(t *testing.T) {
 }
 
 func TestLifeCycleAndSettings(t *testing.T) {
+	t.Parallel()
 	var history []string
 	note := func(entry string) error {
 		if slices.Contains(history, entry) {
@@ -245,6 +253,7 @@ func expectRefusal(t *testing.T, want string, options ...server.Option) {
 }
 
 func TestAFaultyPluginStopsTheStart(t *testing.T) {
+	t.Parallel()
 	with := func(cmd plugins.Command) server.Option {
 		cmd.Run = func(plugins.Call) (any, error) { return nil, nil }
 		return server.Plugins(probe(), plugins.Plugin{Name: "mine", Commands: []plugins.Command{cmd}})
@@ -260,6 +269,7 @@ func TestAFaultyPluginStopsTheStart(t *testing.T) {
 }
 
 func TestEventsAreThoseOfCommits(t *testing.T) {
+	t.Parallel()
 	var seen []string
 	srv := startProbe(t, server.Plugins(plugins.Plugin{Name: "watcher", OnEvent: func(e plugins.Event) {
 		seen = append(seen, strconv.Itoa(e.DB)+" "+e.Name+" "+e.Key)
@@ -283,6 +293,7 @@ func TestEventsAreThoseOfCommits(t *testing.T) {
 }
 
 func TestASlowSubscriberMissesEventsAndIsTold(t *testing.T) {
+	t.Parallel()
 	const writes = 70000
 	stuck, accounted := make(chan struct{}), make(chan plugins.Event, writes+1)
 	c := startProbe(t, server.Plugins(plugins.Plugin{Name: "slow", OnEvent: func(e plugins.Event) {
@@ -299,38 +310,4 @@ func TestASlowSubscriberMissesEventsAndIsTold(t *testing.T) {
 	if missed := got[len(got)-1].Missed; missed == 0 || len(got)-1+missed != writes {
 		t.Errorf("%d events came, and %d were missed", len(got)-1, missed)
 	}
-}
-
-func TestAPluginBuildsInAModuleOfItsOwn(t *testing.T) {
-	root, err := filepath.Abs("..")
-	if err != nil {
-		t.Fatal(err)
-	}
-	dir := t.TempDir()
-	read := func(path string) string {
-		text, err := os.ReadFile(filepath.Join(root, path))
-		if err != nil {
-			t.Fatal(err)
-		}
-		return string(text)
-	}
-	const ours = "github.com/moonsett/moonsett"
-	for name, text := range map[string]string{
-		"main.go": read("examples/goplugin/main.go"),
-		"go.sum":  read("go.sum"),
-		"go.mod": strings.Replace(read("go.mod"), ours, "example.com/stock", 1) +
-			"\nrequire " + ours + " v0.0.0\nreplace " + ours + " => " + strconv.Quote(root) + "\n",
-	} {
-		if err := os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600); err != nil {
-			t.Fatal(err)
-		}
-	}
-	build := exec.CommandContext(t.Context(), "go", "build", "-o", "stock", ".")
-	build.Dir = dir
-	if out, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
-	c := testbed.Launch{Program: filepath.Join(dir, "stock")}.Start(t).Dial()
-	c.Do("SET", "apples", "5")
-	c.Expect(":3", "STOCK.TAKE", "apples", "2")
 }

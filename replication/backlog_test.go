@@ -14,6 +14,7 @@ func contents(b *backlog) (data []byte) {
 }
 
 func TestTheBacklogKeepsAllThatFollowsATrim(t *testing.T) {
+	t.Parallel()
 	const seed, start = 1, 77
 	t.Logf("seed %d", seed)
 	source := rand.NewChaCha8([32]byte{seed})
@@ -34,6 +35,7 @@ func TestTheBacklogKeepsAllThatFollowsATrim(t *testing.T) {
 }
 
 func TestAReplicaResumesOnlyWithinItsEraAndTheBacklog(t *testing.T) {
+	t.Parallel()
 	n := &Node{
 		position: position{id: "now", offset: 300},
 		backlog:  &backlog{start: 50, end: 300},

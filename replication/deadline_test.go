@@ -7,6 +7,7 @@ import (
 )
 
 func TestADeadlineStaysATimeoutAwayAndSeldomMoves(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		var d deadline
 		var at time.Time

@@ -44,6 +44,7 @@ func closeStore(t *testing.T, st *store.Store) {
 }
 
 func TestThePositionAndTheTailOutlastARestart(t *testing.T) {
+	t.Parallel()
 	const seed, size = 1, 100_000
 	t.Logf("seed %d", seed)
 	source, dir := rand.NewChaCha8([32]byte{seed}), t.TempDir()
@@ -82,6 +83,7 @@ func TestThePositionAndTheTailOutlastARestart(t *testing.T) {
 }
 
 func TestDamagedRowsAreRefused(t *testing.T) {
+	t.Parallel()
 	at := func(offset int64) store.Row {
 		return store.Row{Name: positionRow, Value: position{id: NewID(), offset: offset}.encode()}
 	}

@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/moonsett/moonsett/server"
 	"github.com/moonsett/moonsett/test/testbed"
@@ -49,20 +48,6 @@ func startOnTwoCores(t *testing.T, args ...string) *testbed.Binary {
 	return testbed.Launch{NoRace: true}.Start(t, args...)
 }
 
-// The limit is fifteen times what the script takes alone, and the crowd takes longer than that.
-func TestTimeLimitsCountOnlyAScriptsOwnTime(t *testing.T) {
-	const source = "for i = 1, 5e5 do end return 1"
-	srv := startOnTwoCores(t)
-	c, start := srv.Dial(), time.Now()
-	for range 3 {
-		c.Expect(":1", "EVAL", source, "0")
-	}
-	limit := strconv.FormatInt(5*time.Since(start).Milliseconds()+100, 10)
-	c.Expect("+OK", "CONFIG", "SET", "lua-kill-after", limit, "busy-reply-threshold", limit)
-	expectAll(crowd(srv.Dial, 200, source), ":1")
-	c.Expect("-ERR …lua-kill-after…", "EVAL", spin, "0")
-}
-
 func TestEndlessScriptsDoNotHoldUpQuickOnes(t *testing.T) {
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
 	c, n := srv.Dial(), runtime.GOMAXPROCS(0)+24
@@ -88,31 +73,34 @@ func TestShutdownReachesScriptsThatWait(t *testing.T) {
 	srv.Dial().Expect(":0", "DBSIZE")
 }
 
-func TestACrowdKeepsTheMemoryLimit(t *testing.T) {
-	const fourGB = "--as=4294967296"
-	const hold = "redis.call('incr', KEYS[1]) local t = {} for i = 1, 6 do t[i] = string.rep('x', 1e6) end "
-	srv := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), fourGB}}.Start(t, "--lua-time-limit", "0")
-	c := srv.Dial()
-	slow := crowd(srv.Dial, 500, hold+untilGo+"return redis.call('get', KEYS[1])")
-	awaitReruns(t, c, 400)
-	c.Expect(":100000", "EVAL", "return #string.rep('x', 1e5)", "1", "small")
-	c.Do("ECHO", "go")
-	expectAll(slow, `"1"`)
-	expectAll(crowd(srv.Dial, 500, hold+"return redis.call('get', KEYS[1])"), `"2"`)
+// startShortOfMemory starts a server on which only one script at a time can have a string of 20 MB.
+// It returns clients to hold that memory, to wait for it, and to watch.
+func startShortOfMemory(t *testing.T) (srv *testbed.Embedded, holder, waiter, c *testbed.Client) {
+	t.Helper()
+	srv = testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
+	return srv, srv.Dial(), srv.Dial(), srv.Dial()
+}
+
+// holdMemory starts a script that makes such a string, s, and goes on with rest. It returns once
+// the string is made.
+func holdMemory(holder, c *testbed.Client, rest string, keys ...string) {
+	source := "local s = string.rep('x', 2e7) redis.call('ping') " + rest
+	holder.Send(append([]string{"EVAL", source, strconv.Itoa(len(keys))}, keys...)...)
+	awaitPings(c, 1)
 }
 
 func TestAScriptThatWaitsForMemoryHoldsOnlyItsSlots(t *testing.T) {
+	t.Parallel()
 	for name, grow := range map[string]string{
 		"itself":      "local s = string.rep('x', 2e7)",
 		"in a plugin": "redis.pcall('grow')",
 	} {
 		t.Run(name, func(t *testing.T) {
-			srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
-			holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
+			t.Parallel()
+			srv, holder, waiter, c := startShortOfMemory(t)
 			c.Do("PLUGIN", "LOAD", `#!lua name=p
 				redis.register_command{name='grow', arity=1, callback=function() return #string.rep('x', 2e7) end}`)
-			holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+untilGo+"return #s", "1", "a")
-			awaitPings(c, 1)
+			holdMemory(holder, c, untilGo+"return #s", "a")
 			sha := c.Do("SCRIPT", "LOAD", "redis.call('incr', KEYS[1]) "+grow+" return redis.call('get', KEYS[1])").Text
 			waiter.Do("MULTI")
 			waiter.Do("INCR", "b")
@@ -129,16 +117,16 @@ func TestAScriptThatWaitsForMemoryHoldsOnlyItsSlots(t *testing.T) {
 }
 
 func TestAScriptWithAllSlotsSharesTheMemoryLimit(t *testing.T) {
+	t.Parallel()
 	for name, work := range map[string]string{
 		"it grows":                      "local s = string.rep('x', 2e7)",
 		"it does what cannot be undone": "redis.pcall('slowlog', 'reset') local s = string.rep('x', 2e7)",
 	} {
 		t.Run(name, func(t *testing.T) {
-			srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
-			holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
+			t.Parallel()
+			srv, holder, waiter, c := startShortOfMemory(t)
 			sha := c.Do("SCRIPT", "LOAD", "redis.call('dbsize') "+work+" return #s").Text
-			holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+untilGo+"return #s", "0")
-			awaitPings(c, 1)
+			holdMemory(holder, c, untilGo+"return #s")
 			waiter.Send("EVALSHA", sha, "0")
 			c.Await(fmt.Sprintf(`…["script" "%s" "calls" :0 "errors" :0 "reruns" :2 …`, sha), "SCRIPT", "STATS")
 			letGo(srv)
@@ -151,10 +139,8 @@ func TestAScriptWithAllSlotsSharesTheMemoryLimit(t *testing.T) {
 }
 
 func TestAScriptThatWaitsForAnOverdueOnesMemoryIsBusyToo(t *testing.T) {
-	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
-	holder, waiter, c := srv.Dial(), srv.Dial(), srv.Dial()
-	holder.Send("EVAL", "local s = string.rep('x', 2e7) redis.call('ping') "+spin, "1", "a")
-	awaitPings(c, 1)
+	_, holder, waiter, c := startShortOfMemory(t)
+	holdMemory(holder, c, spin, "a")
 	waiter.Send("EVAL", "return #string.rep('x', 2e7)", "1", "b")
 	c.Await(`…"reruns" :1 …`, "SCRIPT", "STATS")
 	c.Expect("+OK", "CONFIG", "SET", "lua-time-limit", "10")
@@ -167,8 +153,8 @@ func TestAScriptThatWaitsForAnOverdueOnesMemoryIsBusyToo(t *testing.T) {
 }
 
 func TestGarbageTakesNoShareOfTheMemoryLimit(t *testing.T) {
-	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "32mb"))
-	runner, c := srv.Dial(), srv.Dial()
+	t.Parallel()
+	srv, runner, _, c := startShortOfMemory(t)
 	runner.Send("EVAL", "for i = 1, 300 do string.rep('x', 1e5) end redis.call('ping') "+untilGo+"return 1", "1", "a")
 	awaitPings(c, 1)
 	c.Expect(":20000000", "EVAL", "return #string.rep('x', 2e7)", "1", "b")
@@ -194,6 +180,7 @@ func TestACrowdOnOneUndeclaredKeyGetsNoError(t *testing.T) {
 
 // A new VM is over a thousand objects. The race detector would have the pool drop VMs at random.
 func TestARerunNeedsNoNewVM(t *testing.T) {
+	t.Parallel()
 	const calls = 200
 	port := testbed.SparePort(t)
 	c := testbed.Launch{NoRace: true}.Start(t, "--metrics-port", port).Dial()

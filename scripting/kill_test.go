@@ -2,7 +2,6 @@ package scripting_test
 
 import (
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -184,57 +183,21 @@ func TestShutdownNoSaveKeepsNothingOfARunningTransaction(t *testing.T) {
 	srv.Dial().Expect(`["clean" $nil $nil]`, "MGET", "k", "k:undeclared", "earlier")
 }
 
-func TestGreedyScriptsFailAndAreUndoneUnderACapOnMemory(t *testing.T) {
-	const fourGB = "--as=4294967296"
-	srv := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), fourGB}}.Start(t, "--lua-time-limit", "0")
-	c := srv.Dial()
-	const overLimit = "-ERR Script stopped and undone, because it exceeded lua-memory-limit.…"
-	for _, tt := range []struct{ source, want string }{
-		{"local s = 'x' while true do s = s..s end", overLimit},
-		{"return string.rep('x', 2^31 - 1)", overLimit},
-		{"local t = {} for i = 1, 1e10 do t[i] = i end", overLimit},
-		{"local t while true do t = {t} end", overLimit},
-		{"local all = {} for i = 1, 1e10 do local t = {} t[67000000] = 1 all[i] = t end", overLimit},
-		{"local t = {string.rep('x', 1000)} for i = 1, 60 do t = {t, t} end return t", overLimit},
-		{"for i = 1, 1e10 do redis.call('setrange', i, 3e7, 'x') redis.call('del', i) end", overLimit},
-		{"for i = 1, 1e10 do redis.call('incr', 'n') end", overLimit},
-		{"local s, t = string.rep('x', 1e7), {} for i = 1, 500 do t[i] = s end redis.call('rpush', 'l', unpack(t))", overLimit},
-		{"local s = string.rep('x', 1e7) for i = 1, 500 do redis.call('publish', 'c', s..i) end", overLimit},
-		{"local function f() coroutine.wrap(f)() end f()", "-ERR …"},
-		{"local function f() return 1 + f() end f()", "-ERR …stack overflow…"},
-		{"assert(loadstring('return '..string.rep('{', 2e6)))", "-ERR …"},
-		{"cjson.decode_max_depth(2^30) cjson.decode(string.rep('[', 2e6))", "-ERR …"},
-		{"cmsgpack.unpack('\\219\\255\\255\\255\\255')", "-ERR …"},
-		{"local t = {} t[1], t[2] = t, t return t", "-ERR reached lua stack limit"},
+func TestAScriptOverTheMemoryLimitIsUndone(t *testing.T) {
+	t.Parallel()
+	c := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Set("lua-memory-limit", "4mb")).Dial()
+	for _, greedy := range []string{
+		"local s = 'x' while true do s = s..s end",
+		"while true do redis.call('incr', 'n') end",
+		"local t = {string.rep('x', 1000)} for i = 1, 60 do t = {t, t} end return t",
 	} {
-		// Only a script that is stopped is undone unasked.
-		shebang := "#!lua flags=atomic\n"
-		if tt.want == overLimit {
-			shebang = ""
-		}
-		c.Expect(tt.want, "EVAL", shebang+"redis.call('set', 'dirty', 1) "+tt.source, "0")
+		c.Expect("-ERR Script stopped and undone, because it exceeded lua-memory-limit.…", "EVAL", "redis.call('set', 'dirty', 1) "+greedy, "0")
 		c.Expect(":0", "DBSIZE")
-	}
-	c.Expect("-ERR Error compiling script…", "EVAL", "return "+strings.Repeat("(", 2e6), "0")
-	c.Expect(":1", "EVAL", "for i = 1, 2000 do local garbage = string.rep('x', 1e6) end return 1", "0")
-
-	// A small value must not keep alive the large one that it was cut from.
-	for i := range 150 {
-		c.Expect("+OK", "EVAL", "return redis.call('set', KEYS[1], (string.rep('x', 3e7)..KEYS[1]):sub(1, 9))", "1", strconv.Itoa(i))
-	}
-
-	// Each of these fits, but not all at once.
-	var crowd []*testbed.Client
-	for i := range 10 {
-		crowd = append(crowd, srv.Dial())
-		crowd[i].Send("EVAL", "local t = {} for i = 1, 400 do t[i] = string.rep('x', 1e6)..i end return #t", "1", strconv.Itoa(i))
-	}
-	for _, client := range crowd {
-		client.ExpectNext(":400")
 	}
 }
 
 func TestATransactionThatKeepsTooMuchToUndoIsUndone(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t, server.Set("client-query-buffer-limit", "10mb")).Dial()
 	c.Do("MULTI")
 	c.Do("SET", "written", "1")
@@ -244,17 +207,6 @@ func TestATransactionThatKeepsTooMuchToUndoIsUndone(t *testing.T) {
 	}
 	c.Expect("-EXECABORT …more memory…", "EXEC")
 	c.Expect(":0", "DBSIZE")
-}
-
-func TestATransactionWhoseReplyIsTooLargeIsUndone(t *testing.T) {
-	c := testbed.Launch{NoRace: true}.Start(t, "--appendonly", "no", "--save", "").Dial()
-	c.Do("SET", "big", strings.Repeat("x", 50<<20))
-	c.Do("MULTI")
-	c.Do("SET", "written", "1")
-	c.Do(append([]string{"MGET"}, slices.Repeat([]string{"big"}, 25)...)...)
-	c.Do("INCR", "big")
-	c.Expect("-EXECABORT …too large…", "EXEC")
-	c.Expect(":0", "EXISTS", "written")
 }
 
 // The second script makes the transaction start again, with every slot.

@@ -21,6 +21,7 @@ const untilGo = "while not redis.call('info', 'commandstats'):find('cmdstat_echo
 func letGo(srv *testbed.Embedded) { srv.Dial().Do("ECHO", "go") }
 
 func TestScriptsOnDifferentKeysRunInParallel(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
 	slow, c := srv.Dial(), srv.Dial()
 	slow.Send("EVAL", "redis.call('set', KEYS[1], 1) "+untilGo+"return redis.call('incr', KEYS[1])", "1", "a")
@@ -33,6 +34,7 @@ func TestScriptsOnDifferentKeysRunInParallel(t *testing.T) {
 }
 
 func TestRerunLeavesNoTraceButInTheStats(t *testing.T) {
+	t.Parallel()
 	var log testbed.Log
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"), server.Logger(slog.New(slog.NewTextHandler(&log, nil))))
 	holder, runner, listener, c := srv.Dial(), srv.Dial(), srv.Dial(), srv.Dial()
@@ -63,6 +65,7 @@ func TestRerunLeavesNoTraceButInTheStats(t *testing.T) {
 }
 
 func TestRerunChecksTheWatchAgain(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
 	holder, runner, c := srv.Dial(), srv.Dial(), srv.Dial()
 	holder.Send("EVAL", "redis.call('set', KEYS[1], 10) "+untilGo, "1", "taken")
@@ -80,6 +83,7 @@ func TestRerunChecksTheWatchAgain(t *testing.T) {
 }
 
 func TestStatsCountCallsErrorsAndTime(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	sha := c.Do("SCRIPT", "LOAD", "for i = 1, 1e4 do end return redis.call('incrby', 'n', ARGV[1])").Text
 	for _, arg := range []string{"1", "x", "2"} {
@@ -95,6 +99,7 @@ func TestStatsCountCallsErrorsAndTime(t *testing.T) {
 }
 
 func TestCacheIsBoundedButKeepsWhatWasLoaded(t *testing.T) {
+	t.Parallel()
 	const limit, scripts = 1000, 3000
 	srv := testbed.Start(t)
 	c := srv.Dial()
@@ -124,6 +129,7 @@ func TestCacheIsBoundedButKeepsWhatWasLoaded(t *testing.T) {
 }
 
 func TestCacheIsBoundedInBytesToo(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t, server.Set("appendfsync", "no")).Dial()
 	for i := range 5 {
 		c.Expect(":"+strconv.Itoa(i), "EVAL", fmt.Sprintf("return %d --%s", i, strings.Repeat("x", 10<<20)), "0")
@@ -132,6 +138,7 @@ func TestCacheIsBoundedInBytesToo(t *testing.T) {
 }
 
 func TestNoRunSeesWhatAnEarlierOneDid(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Do("HSET", "h", "f", "v")
 	c.Do("FUNCTION", "LOAD", "#!lua name=lib\nlocal n = 0\nredis.register_function('count', function() n = n + 1 return n end)")
@@ -145,6 +152,7 @@ func TestNoRunSeesWhatAnEarlierOneDid(t *testing.T) {
 }
 
 func TestFunctionsAreStoredAndUndoneLikeData(t *testing.T) {
+	t.Parallel()
 	library := func(name string, result int) string {
 		return fmt.Sprintf("#!lua name=%s\nredis.register_function('%[1]s', function() return %d end)", name, result)
 	}
@@ -167,6 +175,7 @@ func TestFunctionsAreStoredAndUndoneLikeData(t *testing.T) {
 }
 
 func TestATransactionSeesOneVersionOfAFunction(t *testing.T) {
+	t.Parallel()
 	const library = "#!lua name=lib\nredis.register_function('f', function() return %d end)"
 	srv := testbed.Start(t, server.Set("lua-time-limit", "0"))
 	runner, c := srv.Dial(), srv.Dial()
@@ -183,6 +192,7 @@ func TestATransactionSeesOneVersionOfAFunction(t *testing.T) {
 }
 
 func TestFunctionDumpsGoToRedisAndBack(t *testing.T) {
+	t.Parallel()
 	ours, theirs := testbed.Start(t).Dial(), testbed.Dial(t, testbed.StartRedis(t))
 	// Long enough for Redis to compress.
 	ours.Do("FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('f', function() return #'"+strings.Repeat("ab", 500)+"' end)")
@@ -201,6 +211,7 @@ func TestFunctionDumpsGoToRedisAndBack(t *testing.T) {
 }
 
 func TestRedisCLIEvaluatesFilesAsEditorsSaveThem(t *testing.T) {
+	t.Parallel()
 	cli, srv := testbed.Require(t, "redis-cli"), testbed.Start(t)
 	const source = "#!lua flags=no-writes\n-- a comment\nlocal text = [[a\nb]]\nreturn {KEYS[1], ARGV[1], #text, select(2, pcall(function() error('here') end))}\n"
 	for name, text := range map[string]string{
@@ -220,5 +231,6 @@ func TestRedisCLIEvaluatesFilesAsEditorsSaveThem(t *testing.T) {
 }
 
 func TestThereIsNoDebugger(t *testing.T) {
+	t.Parallel()
 	testbed.Start(t).Dial().Expect("-ERR Moonsett does not support the Lua debugger", "SCRIPT", "DEBUG", "YES")
 }

@@ -11,6 +11,7 @@ import (
 )
 
 func TestScriptsQueueInOrderForAPermit(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		errInterrupted := errors.New("interrupted")
 		var l runList

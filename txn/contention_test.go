@@ -23,6 +23,7 @@ func awaitMany(t *testing.T, m *Manager, n int, turns *int, kind string, keys ..
 }
 
 func TestAKeyIsMadeReadyOnce(t *testing.T) {
+	t.Parallel()
 	m, turns := newManager(), 0
 	awaitMany(t, m, 100, &turns, "", "a", "b")
 	for round := 1; round <= 2; round++ {
@@ -39,6 +40,7 @@ func TestAKeyIsMadeReadyOnce(t *testing.T) {
 }
 
 func TestAMissSparesOnlyThoseWhoWouldMissToo(t *testing.T) {
+	t.Parallel()
 	m, turns := newManager(), 0
 	awaitMany(t, m, 100, &turns, "one", "k")
 	awaitMany(t, m, 100, &turns, "other", "k")
@@ -53,6 +55,7 @@ func TestAMissSparesOnlyThoseWhoWouldMissToo(t *testing.T) {
 }
 
 func TestAWatchIsTouchedOnce(t *testing.T) {
+	t.Parallel()
 	m := newManager()
 	var early, late Watch
 	run(t, m, func(tx *Tx) { tx.Watch(&early, 0, "k") }, "k")

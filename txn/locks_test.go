@@ -30,6 +30,7 @@ func isFree(m *Manager, key string) bool { return m.locks.locks[slot.Of(key)].ho
 const low, high = "b", "a"
 
 func TestWaiterBehindASlowHolderLetsGoOfItsOtherSlots(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m := newManager()
 		_, release := hold(t, m, high)
@@ -49,6 +50,7 @@ func TestWaiterBehindASlowHolderLetsGoOfItsOtherSlots(t *testing.T) {
 }
 
 func TestOverdueHolderGivesItsError(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m, results := newManager(), make(chan error, 3)
 		wait := func() {
@@ -84,6 +86,7 @@ func TestOverdueHolderGivesItsError(t *testing.T) {
 }
 
 func TestUndeclaredKeyRestartsOnlyIfItIsTaken(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m := newManager()
 		runs, commits := 0, 0
@@ -111,6 +114,7 @@ func TestUndeclaredKeyRestartsOnlyIfItIsTaken(t *testing.T) {
 }
 
 func TestUnluckyTransactionTakesEverythingAfterThreeTries(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m := newManager()
 		var heldAll []bool
@@ -129,6 +133,7 @@ func TestUnluckyTransactionTakesEverythingAfterThreeTries(t *testing.T) {
 }
 
 func TestBusySlotsDoNotStarveATransactionThatNeedsThemAll(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m, start := newManager(), time.Now()
 		const busyFor = 30 * time.Second
@@ -152,6 +157,7 @@ func TestBusySlotsDoNotStarveATransactionThatNeedsThemAll(t *testing.T) {
 // Time passes here only while all are asleep or waiting. So if it takes longer
 // than the work itself, then transactions have waited for each other in a circle.
 func TestWaitersNeverWaitForEachOther(t *testing.T) {
+	t.Parallel()
 	const workers, rounds, work = 8, 20, 3 * firstLockTimeout
 	seed := rand.Uint64()
 	t.Logf("seed %d", seed)
@@ -175,6 +181,7 @@ func TestWaitersNeverWaitForEachOther(t *testing.T) {
 }
 
 func TestConcurrentTransfersAreAtomic(t *testing.T) {
+	t.Parallel()
 	const workers, transfers, accounts = 8, 400, 6
 	m, seed := newManager(), rand.Uint64()
 	t.Logf("seed %d", seed)

@@ -44,6 +44,7 @@ func raiseTo(t *testing.T, ceiling int64) func(*Tx) {
 
 // A sequence that is a year ahead of the clock is what a clock set back leaves.
 func TestSequenceRisesThoughTheClockIsBehindIt(t *testing.T) {
+	t.Parallel()
 	dir, last := t.TempDir(), time.Now().AddDate(1, 0, 0).UnixMicro()
 	for _, first := range []func(*Tx){raiseTo(t, last), func(*Tx) {}, raiseTo(t, 1)} {
 		n, err := drawOnce(t, dir, first)
@@ -55,6 +56,7 @@ func TestSequenceRisesThoughTheClockIsBehindIt(t *testing.T) {
 }
 
 func TestSequenceEndsBeforeDoublesLoseCount(t *testing.T) {
+	t.Parallel()
 	if n, err := drawOnce(t, t.TempDir(), raiseTo(t, sequenceEnd-1)); err == nil {
 		t.Errorf("drew %d", n)
 	}

@@ -47,6 +47,7 @@ func expectValue(t *testing.T, m *Manager, key, want string) {
 }
 
 func TestOutcomeDecidesWhatIsKept(t *testing.T) {
+	t.Parallel()
 	tests := []struct {
 		name string
 		end  func(*Tx) error
@@ -88,6 +89,7 @@ func TestOutcomeDecidesWhatIsKept(t *testing.T) {
 }
 
 func TestTryUndoesOnlyItsPart(t *testing.T) {
+	t.Parallel()
 	m := newManager()
 	var committed []string
 	run(t, m, func(tx *Tx) {
@@ -143,6 +145,7 @@ func newJournaled(t *testing.T) (*Manager, *countingJournal) {
 }
 
 func TestReplyDependsOnlyOnWhatItSaw(t *testing.T) {
+	t.Parallel()
 	m, _ := newJournaled(t)
 	for _, step := range []struct {
 		name string
@@ -168,6 +171,7 @@ func TestReplyDependsOnlyOnWhatItSaw(t *testing.T) {
 }
 
 func TestWriterWaitsForASlowDiskWithoutItsLocks(t *testing.T) {
+	t.Parallel()
 	m, journal := newJournaled(t)
 	var waited []store.Seq
 	journal.behind = true
@@ -184,6 +188,7 @@ func TestWriterWaitsForASlowDiskWithoutItsLocks(t *testing.T) {
 }
 
 func TestWatchBreaksOnlyOnAChangeToItsKey(t *testing.T) {
+	t.Parallel()
 	tests := []struct {
 		name, key string
 		change    func(*Tx)
@@ -225,6 +230,7 @@ func TestWatchBreaksOnlyOnAChangeToItsKey(t *testing.T) {
 }
 
 func TestKeysExpireUnreadExceptInASlotThatIsHeld(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m := newManager()
 		go m.ExpireKeys(t.Context())
@@ -253,6 +259,7 @@ func TestKeysExpireUnreadExceptInASlotThatIsHeld(t *testing.T) {
 }
 
 func TestClockStandsStillWithinATransaction(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		m := newManager()
 		run(t, m, func(tx *Tx) {

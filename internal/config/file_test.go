@@ -24,6 +24,7 @@ func writeTree(t *testing.T, files map[string]string) (dir string) {
 }
 
 func TestIncludedFilesApplyWhereTheyAreNamed(t *testing.T) {
+	t.Parallel()
 	dir := writeTree(t, map[string]string{
 		"main":              "port 1\ndatabases 1\ndir $DIR/[a]\nINCLUDE conf.d/*\ninclude none/*.conf\ninclude last\ndatabases 9",
 		"[a]/conf.d/b":      "port 3\nsave 3 3\ninclude last",
@@ -42,6 +43,7 @@ func TestIncludedFilesApplyWhereTheyAreNamed(t *testing.T) {
 }
 
 func TestBadIncludeNamesEachFileOnTheWay(t *testing.T) {
+	t.Parallel()
 	dir := writeTree(t, map[string]string{"typo": "\nprot 1", "back": "include $DIR/link", "folder/file": ""})
 	main := filepath.Join(dir, "main")
 	if err := os.Symlink(main, filepath.Join(dir, "link")); err != nil {
@@ -67,10 +69,12 @@ func TestBadIncludeNamesEachFileOnTheWay(t *testing.T) {
 }
 
 func TestJoinedFilesKeepNoByteOrderMark(t *testing.T) {
+	t.Parallel()
 	expect(t, parse(t, writeFile(t, "\uFEFF# caf\xe9\r\nport 1\r\n\uFEFFport 2\n")), "port", "2")
 }
 
 func TestErrorsRepeatNoPassword(t *testing.T) {
+	t.Parallel()
 	refusal := func(args ...string) error {
 		c := Default()
 		if err := c.ApplyArgs(args); err != nil {

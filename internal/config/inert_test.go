@@ -7,6 +7,7 @@ import (
 )
 
 func TestOldFileLoadsAndListsWhatHasNoEffect(t *testing.T) {
+	t.Parallel()
 	c := parse(t, writeFile(t, `
 slaveof 127.0.0.1 7000
 slave-read-only no
@@ -39,6 +40,7 @@ sentinel myid abc
 }
 
 func TestSafetyThatIsNotGivenIsRefused(t *testing.T) {
+	t.Parallel()
 	for line, want := range map[string]string{
 		"aof-load-truncated no":           "the value must be yes",
 		"socket-mark-id 7":                "the value must be 0",

@@ -37,6 +37,7 @@ func expect(t *testing.T, c *Config, name, want string) {
 }
 
 func TestFileIsReadAsAnyEditorSavesIt(t *testing.T) {
+	t.Parallel()
 	const text = "PORT 1\n\n  # it's a comment\n\tport 2\nrequirepass \"é #\\x41\"\nbind a\nbind b c\nsave 1 2\nsave 3 4"
 	for name, enc := range map[string]encoding.Encoding{
 		"UTF-8":         unicode.UTF8,
@@ -64,10 +65,12 @@ func TestFileIsReadAsAnyEditorSavesIt(t *testing.T) {
 }
 
 func TestUnmarkedFileKeepsItsBytes(t *testing.T) {
+	t.Parallel()
 	expect(t, parse(t, writeFile(t, "requirepass \xe9\xff")), "requirepass", "\xe9\xff")
 }
 
 func TestErrorNamesFileAndLine(t *testing.T) {
+	t.Parallel()
 	for line, want := range map[string]string{
 		"prot 1":             `unknown directive "prot"; the nearest is "port"`,
 		"apendonly":          `unknown directive "apendonly"; the nearest is "appendonly"`,
@@ -94,6 +97,7 @@ func TestErrorNamesFileAndLine(t *testing.T) {
 }
 
 func TestCommandLine(t *testing.T) {
+	t.Parallel()
 	file := writeFile(t, "port 1\ndatabases 2\nsave 1 2")
 	tests := []struct {
 		args       []string
@@ -118,6 +122,7 @@ func TestCommandLine(t *testing.T) {
 }
 
 func TestBadCommandLineIsRefused(t *testing.T) {
+	t.Parallel()
 	file := writeFile(t, "")
 	for want, args := range map[string][]string{
 		"read config file":       {file + ".missing"},
@@ -133,6 +138,7 @@ func TestBadCommandLineIsRefused(t *testing.T) {
 }
 
 func TestSizesHaveUnits(t *testing.T) {
+	t.Parallel()
 	for text, want := range map[string]int64{
 		"7": 7, "7b": 7, "2k": 2000, "2KB": 2048, "3m": 3e6, "3Mb": 3 << 20, "4g": 4e9, "4gb": 4 << 30,
 		"": -1, "0": -1, "mb": -1, "-1": -1, "1.5gb": -1, "1 gb": -1, "1tb": -1, "1bk": -1, "17179869185gb": -1,
@@ -145,6 +151,7 @@ func TestSizesHaveUnits(t *testing.T) {
 }
 
 func TestDiskIsGivenUpOnlyWhenAskedTwice(t *testing.T) {
+	t.Parallel()
 	tests := []struct {
 		file, fsync string
 		diskless    bool
@@ -164,6 +171,7 @@ func TestDiskIsGivenUpOnlyWhenAskedTwice(t *testing.T) {
 }
 
 func TestEverySettingTakesBackWhatItShows(t *testing.T) {
+	t.Parallel()
 	for _, s := range Settings {
 		c := Default()
 		shown := s.Get(c)

@@ -36,6 +36,7 @@ func changed(t *testing.T, main, other string, pairs ...string) *Config {
 }
 
 func TestRewriteOverridesIncludedFiles(t *testing.T) {
+	t.Parallel()
 	const start, end = "dir $DIR\n", "\n" + rewriteHeading + "\n"
 	tests := []struct {
 		name, main, other string
@@ -83,6 +84,7 @@ func TestRewriteOverridesIncludedFiles(t *testing.T) {
 }
 
 func TestRewriteFindsIncludedFileAfterDirHasChanged(t *testing.T) {
+	t.Parallel()
 	c := changed(t, "include other", "port 2", "dir", t.TempDir())
 	if err := c.Rewrite(anyUser); err != nil {
 		t.Fatal(err)
@@ -91,6 +93,7 @@ func TestRewriteFindsIncludedFileAfterDirHasChanged(t *testing.T) {
 }
 
 func TestRewriteNeverGivesUpTheDisk(t *testing.T) {
+	t.Parallel()
 	for _, other := range []string{"save ''", "save 1 1"} {
 		c := changed(t, "include other", other, "save", "", "appendonly", "no")
 		if err := c.Rewrite(anyUser); err == nil || !strings.Contains(err.Error(), "would store nothing") {

@@ -20,6 +20,7 @@ func (c namedConn) Close() error {
 }
 
 func TestOldestOfTheLargerKindMakesWay(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		set := Set{Max: 3}
 		closed := ""

@@ -6,6 +6,7 @@ import (
 )
 
 func TestMatch(t *testing.T) {
+	t.Parallel()
 	tests := []struct {
 		pattern, s string
 		want       bool
@@ -38,6 +39,7 @@ func TestMatch(t *testing.T) {
 }
 
 func TestCostlyPatternsAreGivenUp(t *testing.T) {
+	t.Parallel()
 	long := strings.Repeat("a", 1<<16)
 	for name, tt := range map[string]struct {
 		pattern, s string
@@ -60,6 +62,7 @@ func TestCostlyPatternsAreGivenUp(t *testing.T) {
 }
 
 func TestOrdinaryPatternsAreNeverGivenUp(t *testing.T) {
+	t.Parallel()
 	long := strings.Repeat("a", 1<<16)
 	for pattern, s := range map[string]string{
 		"*:[0-9a-f][0-9a-f]:*b": long + ":7f:b",

@@ -10,6 +10,7 @@ import (
 )
 
 func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
+	t.Parallel()
 	rng, b := seeded(t), newBench(t)
 	db, s := b.DB(0), slot.Of("{tag}")
 	want := map[string]int64{}

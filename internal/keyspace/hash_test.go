@@ -9,6 +9,7 @@ import (
 
 // The sizes cross the limits of a compact hash, by count and by bytes, in both directions.
 func TestHashActsLikeASliceOfPairs(t *testing.T) {
+	t.Parallel()
 	tr := newTrial(t, func(db DB) (pairs []string) {
 		h, _ := db.Hash(trialKey)
 		for field, value := range h.All {

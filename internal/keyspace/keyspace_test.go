@@ -123,6 +123,7 @@ func writeAt(db DB, key string, offset int, part string) {
 }
 
 func TestChangeToLargeDataWritesLittle(t *testing.T) {
+	t.Parallel()
 	const fewRows, twoPages = 100, 2*pageSize + 100
 	tests := []struct {
 		name   string
@@ -164,6 +165,7 @@ func TestChangeToLargeDataWritesLittle(t *testing.T) {
 }
 
 func TestKeyChangedOftenIsWrittenOnce(t *testing.T) {
+	t.Parallel()
 	b := newBench(t)
 	setAll := func(rounds int) int {
 		for i := range 20 * rounds {
@@ -216,6 +218,7 @@ func changeAtRandom(rng *rand.Rand, e *Editor) {
 
 // Loading counts every key anew, so it also shows whether the totals have drifted.
 func TestRowsAndTotalsStayExactThroughRollbacks(t *testing.T) {
+	t.Parallel()
 	rng, b := seeded(t), newBench(t)
 	var part func(depth int)
 	part = func(depth int) {
@@ -257,6 +260,7 @@ func TestRowsAndTotalsStayExactThroughRollbacks(t *testing.T) {
 }
 
 func TestFewerDatabasesHideNoKeys(t *testing.T) {
+	t.Parallel()
 	b := newBench(t)
 	b.DB(1).SetString("key", "v", 0)
 	b.commit()
@@ -269,6 +273,7 @@ func TestFewerDatabasesHideNoKeys(t *testing.T) {
 }
 
 func TestScanMissesNoKeyWhileDataChanges(t *testing.T) {
+	t.Parallel()
 	for name, prefix := range map[string]string{"many slots": "", "one slot": "{tag}"} {
 		t.Run(name, func(t *testing.T) {
 			rng, e := seeded(t), New(1).NewEditor(alone{})
@@ -309,6 +314,7 @@ func TestScanMissesNoKeyWhileDataChanges(t *testing.T) {
 }
 
 func TestExpiredKeyIsNeverSeen(t *testing.T) {
+	t.Parallel()
 	for name, sees := range map[string]func(DB) bool{
 		"Exists":    func(db DB) bool { return db.Exists("key") },
 		"Delete":    func(db DB) bool { return db.Delete("key") },

@@ -99,11 +99,13 @@ func (tr listTrial) change(grow bool) {
 }
 
 func TestListActsLikeASlice(t *testing.T) {
+	t.Parallel()
 	tr := newListTrial(t, 0)
 	tr.wander(tr.change, 5, 0, 12, 40, 3, 600, 100, 300, 0)
 }
 
 func TestChangeToALongListWritesOneRow(t *testing.T) {
+	t.Parallel()
 	tr := newListTrial(t, 5000)
 	tr.expectOneRow("a push", func() { tr.insert(0, "x") })
 	tr.expectOneRow("an insertion", func() { tr.insert(2500, "y") })
@@ -114,6 +116,7 @@ func TestChangeToALongListWritesOneRow(t *testing.T) {
 }
 
 func TestInsertionsAtOneSpotWriteFewRows(t *testing.T) {
+	t.Parallel()
 	const size, insertions = 500, 1500
 	for name, spot := range map[string]func(i int) int{
 		"after one element":  func(int) int { return size / 2 },
@@ -135,6 +138,7 @@ func TestInsertionsAtOneSpotWriteFewRows(t *testing.T) {
 }
 
 func TestRollbackRestoresLabels(t *testing.T) {
+	t.Parallel()
 	tr := newListTrial(t, 100)
 	rows := tr.storedForm()
 	for range 200 {
@@ -149,6 +153,7 @@ func TestRollbackRestoresLabels(t *testing.T) {
 }
 
 func TestQueueGoesOnAtTheEndOfTheLabels(t *testing.T) {
+	t.Parallel()
 	const size = 100
 	for end, start := range map[End]label{Front: 3 * labelStep, Back: lastLabel - (size+2)*labelStep} {
 		tr := newListTrial(t, size)
@@ -168,6 +173,7 @@ func TestQueueGoesOnAtTheEndOfTheLabels(t *testing.T) {
 }
 
 func TestListGivesMemoryBack(t *testing.T) {
+	t.Parallel()
 	tr := newListTrial(t, 5000)
 	for len(tr.want) > 10 {
 		tr.pop(Front, 1)
@@ -182,6 +188,7 @@ func TestListGivesMemoryBack(t *testing.T) {
 }
 
 func TestListRefusesMalformedRows(t *testing.T) {
+	t.Parallel()
 	var d listData
 	if err := d.load(middleLabel.name(), "x"); err != nil {
 		t.Fatal(err)

@@ -15,6 +15,7 @@ func newSetTrial(t *testing.T) *trial[string] {
 }
 
 func TestSetActsLikeASliceWithoutRepeats(t *testing.T) {
+	t.Parallel()
 	tr := newSetTrial(t)
 	tr.wander(func(grow bool) {
 		s, _ := tr.db().Set(trialKey)
@@ -40,6 +41,7 @@ func TestSetActsLikeASliceWithoutRepeats(t *testing.T) {
 }
 
 func TestChangeToALargeSetWritesOneRow(t *testing.T) {
+	t.Parallel()
 	tr := newSetTrial(t)
 	for i := range 2000 {
 		tr.want = append(tr.want, strconv.Itoa(10000+i))

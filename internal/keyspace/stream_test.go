@@ -255,11 +255,13 @@ func (tr streamTrial) changeGroup(grow bool) {
 }
 
 func TestStreamActsLikeItsModel(t *testing.T) {
+	t.Parallel()
 	tr := newStreamTrial(t)
 	tr.wander(tr.change, 3, 1, 6, 60, 2, 400, 1)
 }
 
 func TestStreamHasTheSameNodesAfterAReload(t *testing.T) {
+	t.Parallel()
 	for _, n := range []uint64{6, 600} { // packed, and spread
 		tr := newStreamTrial(t)
 		for ms := range n {
@@ -283,6 +285,7 @@ func TestStreamHasTheSameNodesAfterAReload(t *testing.T) {
 }
 
 func TestChangeToALargeStreamWritesFewRows(t *testing.T) {
+	t.Parallel()
 	tr := newStreamTrial(t)
 	long := strings.Repeat("n", 1<<20)
 	c, other := tr.join(long, long), tr.join(long, "other")
@@ -307,6 +310,7 @@ func TestChangeToALargeStreamWritesFewRows(t *testing.T) {
 }
 
 func TestBuiltStreamEqualsOneThatGrew(t *testing.T) {
+	t.Parallel()
 	tr := newStreamTrial(t)
 	b := newStreamBuilder(4)
 	for ms := range uint64(30) {
@@ -329,6 +333,7 @@ func TestBuiltStreamEqualsOneThatGrew(t *testing.T) {
 }
 
 func TestStreamRefusesMalformedRows(t *testing.T) {
+	t.Parallel()
 	entry, orphan := entryRowName(StreamID{5, 0}), new(ConsumerGroup).newConsumer("c", 1, 0)
 	for _, row := range [][2]string{
 		{"", ""},

@@ -31,6 +31,7 @@ func expectItems(t *testing.T, tab *table[int], want []item[int]) {
 }
 
 func TestTableAgreesWithASlice(t *testing.T) {
+	t.Parallel()
 	rng := seeded(t)
 	var tab table[int]
 	var model []item[int]
@@ -74,6 +75,7 @@ func TestTableAgreesWithASlice(t *testing.T) {
 }
 
 func TestTableGivesMemoryBack(t *testing.T) {
+	t.Parallel()
 	var tab table[int]
 	for i := range 10_000 {
 		tab.add(strconv.Itoa(i), i)
@@ -87,6 +89,7 @@ func TestTableGivesMemoryBack(t *testing.T) {
 }
 
 func TestTableScanMissesNothingWhileItGrowsAndShrinks(t *testing.T) {
+	t.Parallel()
 	rng := seeded(t)
 	for round := range 50 {
 		var tab table[int]

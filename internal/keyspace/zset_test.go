@@ -105,6 +105,7 @@ func (tr sortedSetTrial) checkLookups(rank int) {
 }
 
 func TestSortedSetActsLikeASortedSlice(t *testing.T) {
+	t.Parallel()
 	tr := newSortedSetTrial(t)
 	tr.wander(tr.change, 5, 0, 12, 100, 3, 600, 0)
 }
@@ -121,12 +122,14 @@ func (tr sortedSetTrial) fill() {
 }
 
 func TestDeepSortedSetActsLikeASortedSlice(t *testing.T) {
+	t.Parallel()
 	tr := newSortedSetTrial(t)
 	tr.fill()
 	tr.wander(tr.change, 2400, 500)
 }
 
 func TestChangeToALargeSortedSetWritesOneRow(t *testing.T) {
+	t.Parallel()
 	tr := newSortedSetTrial(t)
 	tr.fill()
 	tr.expectOneRow("a new member", func() { tr.put(Scored{"new", 1000}) })
@@ -137,6 +140,7 @@ func TestChangeToALargeSortedSetWritesOneRow(t *testing.T) {
 }
 
 func TestSortedSetRefusesMalformedRows(t *testing.T) {
+	t.Parallel()
 	for _, value := range []string{"", "too long for a score", encodeScore(math.NaN())} {
 		if new(sortedSetData).load("m", value) == nil {
 			t.Errorf("the score %q was taken", value)

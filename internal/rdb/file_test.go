@@ -26,6 +26,7 @@ func expectRecords(t *testing.T, in io.Reader, want ...rdb.Record) {
 }
 
 func TestOpcodesDescribeOnlyTheNextKey(t *testing.T) {
+	t.Parallel()
 	const key = "\x00\x01k\x01v"
 	data := file("\xfa\x04bits\xc0\x40" + "\xf5\x04code" + key +
 		"\xfe\x03\xfb\x05\x02" + "\xfd\x02\x00\x00\x00\xf8\x09" + key + "\xfc" + littleEndian(1<<41, 8) + "\xf9\x00" + key + key)
@@ -48,11 +49,13 @@ func TestOpcodesDescribeOnlyTheNextKey(t *testing.T) {
 }
 
 func TestExpiryAtTimeZeroIsNotNever(t *testing.T) {
+	t.Parallel()
 	data := file("\xfc" + littleEndian(0, 8) + "\x00\x01k\x01v")
 	expectRecords(t, strings.NewReader(data), rdb.Key{Name: "k", Value: rdb.String("v"), ExpireAt: 1})
 }
 
 func TestReaderStopsAtTheEndOfTheFile(t *testing.T) {
+	t.Parallel()
 	const key, after = "\x00\x01k\x01v", "*1\r\n$4\r\nPING\r\n"
 	for name, data := range map[string]string{
 		"checksum":         file(key),
@@ -73,6 +76,7 @@ func TestReaderStopsAtTheEndOfTheFile(t *testing.T) {
 }
 
 func TestUnreadableFilesNameTheCause(t *testing.T) {
+	t.Parallel()
 	const module = "\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03"
 	for data, want := range map[string]string{
 		"*2\r\n$6\r\nSELECT":               "not an RDB file",
@@ -91,6 +95,7 @@ func TestUnreadableFilesNameTheCause(t *testing.T) {
 }
 
 func TestTruncatedFilesAreRefused(t *testing.T) {
+	t.Parallel()
 	data := file(fixtureRecords())
 	for size := range len(data) {
 		_, err := readAll(strings.NewReader(data[:size]))
@@ -105,6 +110,7 @@ type failingWriter struct{}
 func (failingWriter) Write([]byte) (int, error) { return 0, errDisk }
 
 func TestIOErrorsAreKept(t *testing.T) {
+	t.Parallel()
 	if _, err := readAll(io.MultiReader(strings.NewReader("REDIS0010"), iotest.ErrReader(errDisk))); !errors.Is(err, errDisk) {
 		t.Errorf("reading: %v", err)
 	}
@@ -124,6 +130,7 @@ func TestIOErrorsAreKept(t *testing.T) {
 }
 
 func TestFailedWriteLeavesNoWholeFile(t *testing.T) {
+	t.Parallel()
 	two := list("a", "b").All
 	unowned, unordered := stream(rdb.ID{}, 2), stream(rdb.ID{}, 2)
 	unowned.Groups[0].Consumers = nil
@@ -196,6 +203,7 @@ func checkFile(t *testing.T, data string) {
 }
 
 func TestCorruptFilesAreRefusedOrValid(t *testing.T) {
+	t.Parallel()
 	random, records := seeded(t), fixtureRecords()
 	for range 1000 {
 		checkFile(t, corrupt(random, "REDIS0011"+records))

@@ -11,6 +11,7 @@ import (
 )
 
 func TestEveryEncodingIsMeasured(t *testing.T) {
+	t.Parallel()
 	for _, f := range fixtures {
 		t.Run(f.name, func(t *testing.T) {
 			v, err := rdb.ParseWithin(payload(f.body), 20)

@@ -44,6 +44,7 @@ func dump(t testing.TB, v rdb.Value) string {
 }
 
 func TestEveryEncodingIsRead(t *testing.T) {
+	t.Parallel()
 	for _, f := range fixtures {
 		t.Run(f.name, func(t *testing.T) {
 			expectSame(t, parse(t, payload(f.body)), f.want)
@@ -53,6 +54,7 @@ func TestEveryEncodingIsRead(t *testing.T) {
 }
 
 func TestOldGroupsCountEntriesReadOnlyAtTheEnds(t *testing.T) {
+	t.Parallel()
 	for lastID, want := range map[string]int64{"\x00\x00": 0, "\x05\x01": 1, "\x06\x01": -1, "\x07\x01": 2, "\x08\x00": -1} {
 		s := parse(t, payload("\x0f"+streamHead+"\x01"+str("g")+lastID+"\x00\x00")).(rdb.Stream)
 		if g := s.Groups[0]; g.EntriesRead != want {
@@ -62,6 +64,7 @@ func TestOldGroupsCountEntriesReadOnlyAtTheEnds(t *testing.T) {
 }
 
 func TestFooterIsChecked(t *testing.T) {
+	t.Parallel()
 	for _, bad := range []string{"", "short", summed("\x0c\x00"), "\x0a\x00" + littleEndian(0, 8), "\x01" + payload("\x00\x00")[1:]} {
 		if _, err := rdb.Parse(bad); !errors.Is(err, rdb.ErrPayload) {
 			t.Errorf("Parse(%q): %v", bad, err)
@@ -74,6 +77,7 @@ func TestFooterIsChecked(t *testing.T) {
 }
 
 func TestOnlyLibrariesAreFunctions(t *testing.T) {
+	t.Parallel()
 	if _, err := rdb.ParseFunctions(payload("\xf5\x01f\x00\x01a")); !errors.Is(err, rdb.ErrNotFunction) {
 		t.Errorf("a string: %v", err)
 	}
@@ -84,6 +88,7 @@ func TestOnlyLibrariesAreFunctions(t *testing.T) {
 }
 
 func TestInvalidValuesAreRefused(t *testing.T) {
+	t.Parallel()
 	edit := func(s, from, to string) string { return strings.Replace(s, from, to, 1) }
 	node := func(from, to string) string { return "\x0f" + nodes(edit(nodeWords, from, to)) + "\x02\x07\x01\x00" }
 	groups := "\x13" + streamHead + counters
@@ -175,6 +180,7 @@ func TestDeclaredLengthsAllocateNothing(t *testing.T) {
 }
 
 func TestTruncatedValuesAreRefused(t *testing.T) {
+	t.Parallel()
 	for _, f := range fixtures {
 		for size := range len(f.body) {
 			_, err := rdb.Parse(payload(f.body[:size]))
@@ -215,6 +221,7 @@ func checkBody(t *testing.T, body string) {
 }
 
 func TestCorruptValuesAreRefusedOrValid(t *testing.T) {
+	t.Parallel()
 	random := seeded(t)
 	for _, f := range fixtures {
 		for range 1000 {

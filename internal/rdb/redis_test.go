@@ -22,6 +22,7 @@ var libraries = []string{
 }
 
 func TestFunctionsGoToRedisAndBack(t *testing.T) {
+	t.Parallel()
 	c := testbed.Dial(t, testbed.StartRedis(t))
 	if got, want := rdb.DumpFunctions(nil), c.Do("FUNCTION", "DUMP").Text; got != want {
 		t.Errorf("no libraries: got %q, want %q", got, want)
@@ -152,6 +153,7 @@ var encodings = []struct{ name, settings, types string }{
 }
 
 func TestPayloadsGoFromRedisAndBack(t *testing.T) {
+	t.Parallel()
 	for _, e := range encodings {
 		t.Run(e.name, func(t *testing.T) {
 			c := startRedis(t, t.TempDir(), strings.Fields(e.settings)...)
@@ -176,6 +178,7 @@ func TestPayloadsGoFromRedisAndBack(t *testing.T) {
 
 // The checks on streams must refuse no state that Redis can reach.
 func TestAnyHistoryOfAStreamIsAccepted(t *testing.T) {
+	t.Parallel()
 	c, random := startRedis(t, t.TempDir(), "--stream-node-max-entries", "3"), seeded(t)
 	commands := []string{
 		"XADD s #-* f #", "XADD s #-* g #", "XADD s MAXLEN ~ # #-* f #", "XDEL s # # # #",
@@ -226,6 +229,7 @@ func load(t *testing.T, records []rdb.Record, args ...string) (c *testbed.Client
 }
 
 func TestFilesGoFromRedisAndBack(t *testing.T) {
+	t.Parallel()
 	for _, e := range encodings {
 		t.Run(e.name, func(t *testing.T) {
 			dir := t.TempDir()
@@ -248,6 +252,7 @@ func TestFilesGoFromRedisAndBack(t *testing.T) {
 }
 
 func TestIdleTimeAndFrequencyGoToRedisAndBack(t *testing.T) {
+	t.Parallel()
 	const idle, freq = 100_000, 200
 	records := []rdb.Record{rdb.Key{Name: "k", Value: rdb.String("v"), Idle: idle, Freq: freq, HasFreq: true}}
 	resaved := func(policy string) rdb.Key {
@@ -264,6 +269,7 @@ func TestIdleTimeAndFrequencyGoToRedisAndBack(t *testing.T) {
 }
 
 func TestListpacksMayOutgrowTheirCount(t *testing.T) {
+	t.Parallel()
 	c := startRedis(t, t.TempDir())
 	pairs := slices.Repeat([]string{"f", "v"}, 40_000)
 	do(t, c, append([]string{"XADD", "wide", "1", "big", strings.Repeat("x", 1<<21-6)}, pairs...)...)
@@ -272,6 +278,7 @@ func TestListpacksMayOutgrowTheirCount(t *testing.T) {
 }
 
 func TestRedisReadsFixturesAlike(t *testing.T) {
+	t.Parallel()
 	const newestType = 19
 	c := startRedis(t, t.TempDir())
 	for _, f := range fixtures {
@@ -287,6 +294,7 @@ func TestRedisReadsFixturesAlike(t *testing.T) {
 }
 
 func TestRedisLoadsWhateverIsAccepted(t *testing.T) {
+	t.Parallel()
 	c, random := startRedis(t, t.TempDir()), seeded(t)
 	for _, f := range fixtures {
 		for range 300 {

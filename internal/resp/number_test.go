@@ -23,6 +23,7 @@ func FuzzParseInt(f *testing.F) {
 }
 
 func TestFormatFloat(t *testing.T) {
+	t.Parallel()
 	for want, f := range map[string]float64{
 		"0":                       0,
 		"-0":                      math.Copysign(0, -1),

@@ -34,6 +34,7 @@ func readAll(in io.Reader, limits Limits) (requests [][]string, refusal Protocol
 }
 
 func TestRequestsAreReadHoweverTheyAreSplit(t *testing.T) {
+	t.Parallel()
 	long := strings.Repeat("0123456789", 5000)
 	stream := encode("SET", "", "a\r\n\x00") + "*0\r\n*-1\r\n\r\n  \nGET 'a b'\nPING\r\n" +
 		encode(long[:ReadBufferSize], long[:ReadBufferSize+1], long) + long + "\r\n" + "*2\r\n$4\r\nhalf\r\n"
@@ -46,6 +47,7 @@ func TestRequestsAreReadHoweverTheyAreSplit(t *testing.T) {
 }
 
 func TestWholeRequestNeedsNoFurtherRead(t *testing.T) {
+	t.Parallel()
 	in := iotest.TimeoutReader(strings.NewReader(encode("a") + "b\n" + encode("")))
 	if got, _ := readAll(in, roomy); len(got) != 3 {
 		t.Errorf("one read gave %q", got)
@@ -53,6 +55,7 @@ func TestWholeRequestNeedsNoFurtherRead(t *testing.T) {
 }
 
 func TestRequestsAreRefusedJustBeyondTheLimits(t *testing.T) {
+	t.Parallel()
 	small, guest := Limits{Bulk: 4, Request: 2*argOverhead + 6}, Limits{Bulk: roomy.Bulk, Request: roomy.Request, Guest: true}
 	endless := strings.Repeat("1", maxLine+1)
 	tests := []struct {
@@ -98,6 +101,7 @@ func TestDeclaredLengthAllocatesNothing(t *testing.T) {
 }
 
 func TestSplitArgs(t *testing.T) {
+	t.Parallel()
 	for line, want := range map[string][]string{
 		" a\tb  c ":           {"a", "b", "c"},
 		`"" ''`:               {"", ""},

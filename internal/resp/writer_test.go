@@ -3,6 +3,7 @@ package resp
 import "testing"
 
 func TestBufferSpeaksBothProtocols(t *testing.T) {
+	t.Parallel()
 	tests := []struct {
 		write        func(Writer)
 		resp2, resp3 string

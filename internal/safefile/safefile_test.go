@@ -27,6 +27,7 @@ func expectOnlyFile(t *testing.T, path, want string) {
 }
 
 func TestFailedWriteLeavesTheOldFile(t *testing.T) {
+	t.Parallel()
 	path, failure := filepath.Join(t.TempDir(), "file"), errors.New("no more")
 	if err := Write(path, writing("old", nil)); err != nil {
 		t.Fatal(err)
@@ -38,6 +39,7 @@ func TestFailedWriteLeavesTheOldFile(t *testing.T) {
 }
 
 func TestWriteGoesThroughALinkAndIsPrivate(t *testing.T) {
+	t.Parallel()
 	target, link := filepath.Join(t.TempDir(), "file"), filepath.Join(t.TempDir(), "link")
 	if err := errors.Join(os.WriteFile(target, nil, 0o644), os.Symlink(target, link), Write(link, writing("new", nil))); err != nil {
 		t.Fatal(err)
@@ -49,6 +51,7 @@ func TestWriteGoesThroughALinkAndIsPrivate(t *testing.T) {
 }
 
 func TestMakeDirMakesAllThatIsMissing(t *testing.T) {
+	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "a", "b")
 	file := filepath.Join(dir, "file")
 	if err := errors.Join(MakeDir(dir), MakeDir(dir), Write(file, writing("text", nil))); err != nil {

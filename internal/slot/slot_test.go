@@ -3,6 +3,7 @@ package slot
 import "testing"
 
 func TestOfAgreesWithRedisCluster(t *testing.T) {
+	t.Parallel()
 	for key, want := range map[string]Slot{
 		"":             0,
 		"123456789":    0x31C3,
@@ -18,6 +19,7 @@ func TestOfAgreesWithRedisCluster(t *testing.T) {
 }
 
 func TestEmptyOrOpenTagIsNoTag(t *testing.T) {
+	t.Parallel()
 	for _, key := range []string{"{}{foo}", "{foo"} {
 		if got := Of(key); got == Of("foo") || got == Of("") {
 			t.Errorf("Of(%q) = %d, the slot of a part of the key", key, got)

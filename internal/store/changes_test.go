@@ -45,6 +45,7 @@ func FuzzChanges(f *testing.F) {
 }
 
 func TestChangesMayBeUsedAgainBeforeTheyAreWritten(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.SetPolicy(No)
 	want := map[string]string{}

@@ -71,6 +71,7 @@ func expectReply(t *testing.T, reply <-chan error, want error) {
 }
 
 func TestReplyWaitsForItsOwnBatch(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		d := newHeldDisk(t, Always)
 		a, b, c := d.commit("a"), d.commit("b"), d.commit("c")
@@ -89,6 +90,7 @@ func TestReplyWaitsForItsOwnBatch(t *testing.T) {
 }
 
 func TestEverySecRunsAtMostASecondAhead(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		d := newHeldDisk(t, EverySec)
 		expectReply(t, d.commit("a"), nil)
@@ -104,6 +106,7 @@ func TestEverySecRunsAtMostASecondAhead(t *testing.T) {
 }
 
 func TestNoWaitsOnlyForAFullBatch(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		d := newHeldDisk(t, No)
 		expectReply(t, d.commit("a"), nil)
@@ -118,6 +121,7 @@ func TestNoWaitsOnlyForAFullBatch(t *testing.T) {
 }
 
 func TestStopWritesWhatNobodyWaitedFor(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		d := newHeldDisk(t, No)
 		d.append([]byte("a"))
@@ -131,6 +135,7 @@ func TestStopWritesWhatNobodyWaitedFor(t *testing.T) {
 }
 
 func TestNothingIsAcknowledgedAfterAFailedWrite(t *testing.T) {
+	t.Parallel()
 	errDisk := errors.New("input/output error")
 	for name, policy := range map[string]Policy{"always": Always, "everysec": EverySec, "no": No} {
 		t.Run(name, func(t *testing.T) {
@@ -192,6 +197,7 @@ func writeOnSlowDisk(t *testing.T, clients int) (commits, syncs int64) {
 }
 
 func TestACrowdSharesTheSyncsOfASlowDisk(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		// Two buckets that took turns would have 25 in each.
 		if commits, syncs := writeOnSlowDisk(t, 50); commits < 40*syncs {
@@ -201,6 +207,7 @@ func TestACrowdSharesTheSyncsOfASlowDisk(t *testing.T) {
 }
 
 func TestALoneClientWaitsForNoCrowd(t *testing.T) {
+	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		if commits, _ := writeOnSlowDisk(t, 1); commits != 200 {
 			t.Errorf("it made %d commits, want 200", commits)

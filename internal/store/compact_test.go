@@ -20,6 +20,7 @@ func (f *fixture) await(what string, holds func() bool) {
 }
 
 func TestCompactGivesBackTheSpaceOfDeletedRows(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	const rows, size = 32, 64 << 10
 	for i := range rows {
@@ -46,6 +47,7 @@ func TestCompactGivesBackTheSpaceOfDeletedRows(t *testing.T) {
 }
 
 func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	g := f.NewBucket()
 	f.put(g, "row", noise(2*minGarbage))
@@ -60,6 +62,7 @@ func TestGarbageGoesByItselfOnceTheDataShrinks(t *testing.T) {
 }
 
 func TestRowsThatWereNeverDataGoByThemselvesToo(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	g := f.NewBucket()
 	f.SetDataSize(0)
@@ -70,6 +73,7 @@ func TestRowsThatWereNeverDataGoByThemselvesToo(t *testing.T) {
 }
 
 func TestARunTakesWhatWasPlanned(t *testing.T) {
+	t.Parallel()
 	for name, row := range map[string]func(i int) (name, value string){
 		"a long prefix": func(i int) (string, string) { return fmt.Sprintf("%0400d", i), "1" },
 		"many prefixes": func(i int) (string, string) { return noise(400 + i%97)[:400] + fmt.Sprint(i), "" },
@@ -95,6 +99,7 @@ func TestARunTakesWhatWasPlanned(t *testing.T) {
 }
 
 func TestRunsAtRestHoldNoDescriptors(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.put(Scripts, "row", "v")
 	f.expect(Scripts, map[string]string{"row": "v"})
@@ -108,6 +113,7 @@ func TestRunsAtRestHoldNoDescriptors(t *testing.T) {
 }
 
 func TestFailedCompactionChangesNothing(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	want := map[string]string{"row": "v"}
 	f.put(Scripts, "row", "v")
@@ -128,6 +134,7 @@ func TestFailedCompactionChangesNothing(t *testing.T) {
 }
 
 func TestRunsStayFewAndRowsAreRarelyRewritten(t *testing.T) {
+	t.Parallel()
 	const foldSize, folds = 32 << 20, 10_000
 	for name, sizeOf := range map[string]func(i int) int64{
 		"full":  func(int) int64 { return foldSize },
@@ -155,6 +162,7 @@ func TestRunsStayFewAndRowsAreRarelyRewritten(t *testing.T) {
 }
 
 func TestRandomChangesSurviveAnyFoldsAndMerges(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			f, rng := newFixture(t), rand.New(rand.NewPCG(seed, 0))

@@ -91,6 +91,7 @@ func flip(path string, data []byte, at int) error {
 }
 
 func TestDamagedFileStopsTheStartOrCostsNothing(t *testing.T) {
+	t.Parallel()
 	im, rows := killedImage(t)
 	for name, file := range im {
 		if len(file.data) == 0 || filepath.Base(name) == lockFile {
@@ -140,6 +141,7 @@ func (f *fixture) expectAllOrBlame(rows map[string]string, name string) {
 }
 
 func TestEveryByteOfATableIsChecked(t *testing.T) {
+	t.Parallel()
 	im, _ := killedImage(t)
 	data := im[filepath.Join(rowsDir, "000001", "000001"+tableExt)].data
 	_, err := checkTable(data)
@@ -157,6 +159,7 @@ func TestEveryByteOfATableIsChecked(t *testing.T) {
 }
 
 func TestEarlierIndexIsRefused(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	path := filepath.Join(f.dir, rowsDir, indexFile)
 	earlier, err := os.ReadFile(path)
@@ -169,6 +172,7 @@ func TestEarlierIndexIsRefused(t *testing.T) {
 }
 
 func TestDamageThatComesWhileTheStoreIsOpenIsNotCopied(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.put(Scripts, "row", noise(3000))
 	f.pauseFolding()
@@ -182,6 +186,7 @@ func TestDamageThatComesWhileTheStoreIsOpenIsNotCopied(t *testing.T) {
 }
 
 func TestOtherFoldersAreLeftAlone(t *testing.T) {
+	t.Parallel()
 	f := &fixture{t: t, dir: t.TempDir()}
 	path := filepath.Join(f.dir, "cluster", "00001"+logExt)
 	check(t, errors.Join(os.Mkdir(filepath.Dir(path), privateDir), os.WriteFile(path, nil, 0o400)))

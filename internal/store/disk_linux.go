@@ -23,7 +23,7 @@ func allocate(f *os.File, size int64) error {
 // blockSize returns the unit of the counts. Bsize is only the best size for a write.
 func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Frsize, 1)) }
 
-// syncData is f.Sync, but leaves out the file's times.
+// syncData makes a file's data durable with fdatasync, which leaves out its times.
 func syncData(f *os.File) error {
 	for {
 		if err := syscall.Fdatasync(int(f.Fd())); !errors.Is(err, syscall.EINTR) {

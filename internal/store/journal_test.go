@@ -45,6 +45,7 @@ func (f *fixture) editMarks(edit func(*watermarks)) {
 }
 
 func TestUnfinishedLastEntryIsDropped(t *testing.T) {
+	t.Parallel()
 	for name, tear := range map[string]func([]byte) []byte{
 		"an empty file":    func([]byte) []byte { return nil },
 		"half a header":    func(data []byte) []byte { return data[:entryHeaderSize/2] },
@@ -74,6 +75,7 @@ func TestUnfinishedLastEntryIsDropped(t *testing.T) {
 }
 
 func TestDamageBeforeTheJournalsEndIsRefusedWithoutTheMarks(t *testing.T) {
+	t.Parallel()
 	for want, damage := range map[string]func(*fixture) error{
 		"entry 2 is missing": func(f *fixture) error { return os.Remove(f.segmentPath(2)) },
 		"entry 3 is missing": func(f *fixture) error {
@@ -91,6 +93,7 @@ func TestDamageBeforeTheJournalsEndIsRefusedWithoutTheMarks(t *testing.T) {
 }
 
 func TestDamageAfterTheSyncIsNotFolded(t *testing.T) {
+	t.Parallel()
 	f, _ := newUnfolded(t)
 	check(t, f.editSegment(2, func(data []byte) []byte { return data[:2*preallocation+100] }))
 	if err := f.foldBacklog(); err == nil || f.rows.current().folded != 1 {
@@ -99,6 +102,7 @@ func TestDamageAfterTheSyncIsNotFolded(t *testing.T) {
 }
 
 func TestFoldedSegmentsGoAndDoNoHarmIfTheyComeBack(t *testing.T) {
+	t.Parallel()
 	f, want := newUnfolded(t)
 	old, err := os.ReadFile(f.segmentPath(2))
 	check(t, err)
@@ -115,6 +119,7 @@ func TestFoldedSegmentsGoAndDoNoHarmIfTheyComeBack(t *testing.T) {
 }
 
 func TestMostShortEntriesLeaveTheFilesSizeAlone(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.pauseFolding()
 	var sizes []int64

@@ -26,6 +26,7 @@ func (f *fixture) expectRefusal(want string, damage func() error) {
 }
 
 func TestMissingPartIsRefused(t *testing.T) {
+	t.Parallel()
 	for _, part := range []string{journalDir, rowsDir, formatFile} {
 		t.Run(part, func(t *testing.T) {
 			f := newFixture(t)
@@ -41,6 +42,7 @@ func TestMissingPartIsRefused(t *testing.T) {
 }
 
 func TestDamagedTableIsRefused(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.put(Scripts, "row", noise(1<<16))
 	f.expectRefusal("checksum", func() error {
@@ -54,6 +56,7 @@ func TestDamagedTableIsRefused(t *testing.T) {
 }
 
 func TestRunThatACrashLeftUnlistedIsRemoved(t *testing.T) {
+	t.Parallel()
 	f, want := newUnfolded(t)
 	f.close()
 	for _, name := range []string{"000002", "000099"} {
@@ -73,6 +76,7 @@ func (f *fixture) expectOnlyListedRuns() {
 }
 
 func TestFirstStartThatWasCutShortIsRepeated(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.close()
 	path := filepath.Join(f.dir, formatFile)
@@ -84,6 +88,7 @@ func TestFirstStartThatWasCutShortIsRepeated(t *testing.T) {
 }
 
 func TestUnknownFormatIsRefused(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	for text, want := range map[string]string{
 		fmt.Sprintf(formatText, formatVersion+1): "use a newer release",
@@ -95,6 +100,7 @@ func TestUnknownFormatIsRefused(t *testing.T) {
 }
 
 func TestFolderOpensOnlyOnce(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	if _, err := Open(f.dir, quiet); !errors.Is(err, ErrLocked) {
 		t.Fatalf("got %v, want ErrLocked", err)

@@ -3,6 +3,7 @@ package store
 import "testing"
 
 func TestStatsFollowCommitsAndFolds(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.pauseFolding()
 	var c Changes

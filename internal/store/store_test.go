@@ -122,6 +122,7 @@ func noise(size int) string {
 }
 
 func TestRowsOfAnyNameSurviveAReopen(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	long := noise(1 << 20)
 	want := map[string]string{}
@@ -147,6 +148,7 @@ func TestRowsOfAnyNameSurviveAReopen(t *testing.T) {
 }
 
 func TestShortNamesComeInOrderWithWhatTheyOwn(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	want := []Row{{Name: "", Owns: 40}, {Name: "\x00"}, {Name: "a", Owns: 1 << 40}, {Name: "a\x00"}, {Name: "\xff"}}
 	f.commit(func(c *Changes) {
@@ -167,6 +169,7 @@ func TestShortNamesComeInOrderWithWhatTheyOwn(t *testing.T) {
 }
 
 func TestLongValueLeavesNoPiecesBehind(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	for i, step := range []struct{ size, pieces int }{
 		{pieceSize - 1, 1}, {pieceSize, 2}, {50*pieceSize - 1, 50}, {2*pieceSize + 7, 3}, {0, 1}, {3 * pieceSize, 4},
@@ -190,6 +193,7 @@ func TestLongValueLeavesNoPiecesBehind(t *testing.T) {
 }
 
 func TestCommitMayOutgrowATable(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	want := map[string]string{"large": noise(20 << 20)}
 	for i := range 100_000 {
@@ -206,6 +210,7 @@ func TestCommitMayOutgrowATable(t *testing.T) {
 }
 
 func TestLastChangeToARowWins(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.put(Scripts, "replaced", "1")
 	f.put(Scripts, "deleted", "1")
@@ -221,6 +226,7 @@ func TestLastChangeToARowWins(t *testing.T) {
 }
 
 func TestDropTakesWhatItsRowsOwnWithIt(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	grandchild, first, parent, last, moved := f.NewBucket(), f.NewBucket(), f.NewBucket(), f.NewBucket(), f.NewBucket()
 	f.commit(func(c *Changes) {
@@ -248,6 +254,7 @@ func TestDropTakesWhatItsRowsOwnWithIt(t *testing.T) {
 }
 
 func TestBucketIsNeverHandedOutTwice(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	for _, folded := range []bool{true, false} {
 		if !folded {
@@ -263,6 +270,7 @@ func TestBucketIsNeverHandedOutTwice(t *testing.T) {
 }
 
 func TestSnapshotIgnoresWhatComesLater(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.SetPolicy(No)
 	g := f.NewBucket()
@@ -284,6 +292,7 @@ func TestSnapshotIgnoresWhatComesLater(t *testing.T) {
 }
 
 func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.SetPolicy(No)
 	f.SetMaxMemory(1)
@@ -324,6 +333,7 @@ func TestWritersAreSlowedByDegreesWhileFoldingIsBehind(t *testing.T) {
 }
 
 func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
+	t.Parallel()
 	f := newFixture(t)
 	f.SetMaxMemory(1)
 	f.pauseFolding()
@@ -339,6 +349,7 @@ func TestManySmallChangesFillASegmentAsFewLargeOnesDo(t *testing.T) {
 }
 
 func TestFailureOfEitherHalfStopsTheStore(t *testing.T) {
+	t.Parallel()
 	for _, sub := range []string{journalDir, rowsDir} {
 		t.Run(sub, func(t *testing.T) {
 			f := newFixture(t)

@@ -90,6 +90,7 @@ func (f *fixture) setFormat(version int) error {
 }
 
 func TestUpgradeKeepsTheRowsAndNothingElse(t *testing.T) {
+	t.Parallel()
 	f := newOldStore(t)
 	for _, name := range []string{"00099" + logExt, "000099" + valueLogExt} {
 		check(t, os.WriteFile(filepath.Join(f.dir, rowsDir, name), nil, privateFile))
@@ -105,6 +106,7 @@ func TestUpgradeKeepsTheRowsAndNothingElse(t *testing.T) {
 }
 
 func TestUpgradeFoldsTheOldJournalAndCanBeCutShort(t *testing.T) {
+	t.Parallel()
 	f := newOldStore(t)
 	f.addOldJournal(func(seq, index uint32) bool { return seq == 5 && index == 2 })
 	old := t.TempDir()
@@ -126,6 +128,7 @@ func TestUpgradeFoldsTheOldJournalAndCanBeCutShort(t *testing.T) {
 }
 
 func TestUpgradeRefusesAJournalWithAGap(t *testing.T) {
+	t.Parallel()
 	for want, lost := range map[string]func(seq, index uint32) bool{
 		"entry 3 is missing":  func(seq, _ uint32) bool { return seq == 3 },
 		"entry 4 is missing":  func(seq, index uint32) bool { return seq == 4 && index == 2 },
@@ -141,6 +144,7 @@ func TestUpgradeRefusesAJournalWithAGap(t *testing.T) {
 }
 
 func TestUpgradeRefusesDamagedRows(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ file, damage, want string }{
 		{"rows/00001.mem", "early flipped", "00001.mem is damaged"},
 		{"rows/00002.mem", "early flipped", "which was once folded"},

@@ -41,6 +41,7 @@ func (f *fence) pass(reply testbed.Reply) {
 }
 
 func TestOnlyTheOwnerHasASay(t *testing.T) {
+	t.Parallel()
 	c := start(t).Dial()
 	token := c.Do("LOCK.ACQUIRE", "k", "a:1", hour).Text
 	c.Expect("$nil", "LOCK.ACQUIRE", "k", "b", hour)
@@ -67,6 +68,7 @@ func TestARetryWhoseReplyWasLostGetsTheSameHold(t *testing.T) {
 }
 
 func TestBadArgumentsChangeNothing(t *testing.T) {
+	t.Parallel()
 	c := start(t).Dial()
 	for _, ttl := range []string{"0", "-1", "x", "9223372036854775807"} {
 		c.Expect("-ERR ttl-ms is not an integer or out of range", "LOCK.ACQUIRE", "k", "a", ttl)
@@ -131,6 +133,7 @@ func TestHoldsThatExpireAtOnceKeepTheOrder(t *testing.T) {
 }
 
 func TestOtherKindsOfWaiterDoNotQueueForALock(t *testing.T) {
+	t.Parallel()
 	srv := start(t)
 	srv.Dial().Send("BLPOP", "k", "0")
 	c := srv.Dial()
@@ -143,6 +146,7 @@ func TestOtherKindsOfWaiterDoNotQueueForALock(t *testing.T) {
 
 // The primary's sequence is a year ahead, as if the replica's clock were that far behind.
 func TestTokensRiseAcrossFailoversWhateverTheClockSays(t *testing.T) {
+	t.Parallel()
 	tokens := fence{t: t, last: time.Now().AddDate(1, 0, 0).UnixMicro()}
 	dir := t.TempDir()
 	err := safefile.Write(filepath.Join(dir, "dump.rdb"), func(w io.Writer) error {
@@ -173,6 +177,7 @@ func TestTokensRiseAcrossFailoversWhateverTheClockSays(t *testing.T) {
 }
 
 func TestALockHasOneHolderAtATime(t *testing.T) {
+	t.Parallel()
 	const clients, rounds = 8, 100
 	srv := start(t, server.Set("appendfsync", "no"))
 	var holders, lastToken atomic.Int64
@@ -196,6 +201,7 @@ func TestALockHasOneHolderAtATime(t *testing.T) {
 }
 
 func TestTokensRiseWhateverHappens(t *testing.T) {
+	t.Parallel()
 	for _, policy := range []string{"always", "everysec"} {
 		t.Run(policy, func(t *testing.T) {
 			srv, tokens := testbed.StartBinary(t, "--appendfsync", policy), fence{t: t}
@@ -223,6 +229,7 @@ func TestTokensRiseWhateverHappens(t *testing.T) {
 }
 
 func TestAHeldLockSurvivesAKill(t *testing.T) {
+	t.Parallel()
 	srv := testbed.StartBinary(t)
 	token := srv.Dial().Do("LOCK.ACQUIRE", "k", "a", hour).String()
 	srv.Restart()
@@ -232,6 +239,7 @@ func TestAHeldLockSurvivesAKill(t *testing.T) {
 }
 
 func TestARetryInTheQueueSharesTheHold(t *testing.T) {
+	t.Parallel()
 	srv := start(t)
 	c, retry := srv.Dial(), srv.Dial()
 	c.Do("LOCK.ACQUIRE", "k", "first", hour)

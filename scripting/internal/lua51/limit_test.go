@@ -49,6 +49,7 @@ func TestInterruptReachesEverywhere(t *testing.T) {
 }
 
 func TestAVMIsFitAgainOnceItsInterruptIsCleared(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	define(vm, "abort", func(L *lua.LState) int {
 		vm.Interrupt(errKilled)
@@ -72,6 +73,7 @@ func TestAVMIsFitAgainOnceItsInterruptIsCleared(t *testing.T) {
 }
 
 func TestNothingRunsAfterAnInterrupt(t *testing.T) {
+	t.Parallel()
 	for _, script := range []string{
 		"stop() after()", "pcall(stop) after()", "xpcall(stop, after)", "table.foreach({stop, after}, function(_, f) pcall(f) end)",
 		"coroutine.resume(coroutine.create(function() pcall(stop) after() end)) after()",
@@ -99,6 +101,7 @@ func limited() *lua51.VM {
 }
 
 func TestGreedyScriptsRunOutOfMemory(t *testing.T) {
+	t.Parallel()
 	const hoard = "local t = {} for i = 1, 1e12 do %s end"
 	for name, script := range map[string]string{
 		"doubling":       "local s = 'x' while true do s = s .. s end",
@@ -137,6 +140,7 @@ func TestGreedyScriptsRunOutOfMemory(t *testing.T) {
 }
 
 func TestGarbageDoesNotCount(t *testing.T) {
+	t.Parallel()
 	const churn = "local t = {} for i = 1, 4 * limit / %d do %s end"
 	for name, script := range map[string]string{
 		"strings":    "local kept = ('x'):rep(limit / 2) " + fmt.Sprintf(churn, 10_000, "t[1] = ('x'):rep(10000)"),
@@ -154,6 +158,7 @@ func TestGarbageDoesNotCount(t *testing.T) {
 }
 
 func TestVMThatHeldMuchIsNotReused(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	expect(t, vm, "local s = ('x'):rep(65 * 2^20)", "nil")
 	if vm.Reset() {
@@ -162,6 +167,7 @@ func TestVMThatHeldMuchIsNotReused(t *testing.T) {
 }
 
 func TestCensusSparesCoroutinesInUse(t *testing.T) {
+	t.Parallel()
 	expect(t, limited(), `
 		local function counter() return coroutine.wrap(function() for i = 1, 9 do gcinfo() coroutine.yield(i) end end) end
 		local outer = coroutine.wrap(function() local inner = counter() while true do coroutine.yield(inner()) end end)
@@ -169,6 +175,7 @@ func TestCensusSparesCoroutinesInUse(t *testing.T) {
 }
 
 func TestRecursionEndsInAnError(t *testing.T) {
+	t.Parallel()
 	for name, script := range map[string]string{
 		"wide frames": "coroutine.wrap(function() local function f() local " + strings.Repeat("a, ", 190) + "a return 1 + f() end f() end)()",
 		"tail call":   "local function f(n, ...) return n(n, ...) + 1 end f(function(n, ...) return f(n, ...) end, ('x'):rep(7000):byte(1, -1))",
@@ -189,6 +196,7 @@ func TestRecursionEndsInAnError(t *testing.T) {
 }
 
 func TestMonstrousSourceIsRefused(t *testing.T) {
+	t.Parallel()
 	const levels = "chunk has too many syntax levels"
 	many := func(s string) string { return strings.Repeat(s, 12_000) }
 	for _, c := range []struct{ source, want string }{
@@ -212,5 +220,6 @@ func TestMonstrousSourceIsRefused(t *testing.T) {
 }
 
 func TestHugePatternIsRefused(t *testing.T) {
+	t.Parallel()
 	expect(t, lua51.New(), "return ('a'):rep(1e6):find(('a?'):rep(1e6))", "user_script:1: pattern too complex")
 }

@@ -85,6 +85,7 @@ func readAnswers(t testing.TB) (answers []answer) {
 }
 
 func TestScriptsGiveTheRecordedAnswers(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	for _, a := range readAnswers(t) {
 		if got := outcome(vm, a.script); got != a.want {
@@ -95,6 +96,7 @@ func TestScriptsGiveTheRecordedAnswers(t *testing.T) {
 
 // With -record, this test writes Redis's answers into the file.
 func TestRecordedAnswersAreThoseOfRedis(t *testing.T) {
+	t.Parallel()
 	redis := testbed.Dial(t, testbed.StartRedis(t))
 	record := flag.Lookup("record").Value.String() == "true"
 	var file []byte
@@ -113,6 +115,7 @@ func TestRecordedAnswersAreThoseOfRedis(t *testing.T) {
 }
 
 func TestGeneratedProgramsBehaveAsOnRedis(t *testing.T) {
+	t.Parallel()
 	addr, seed := testbed.StartRedis(t), *seed
 	if seed == 0 {
 		seed = rand.Uint64()

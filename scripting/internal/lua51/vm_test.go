@@ -32,6 +32,7 @@ func eval(vm *lua51.VM, script string) (string, error) {
 func define(vm *lua51.VM, name string, fn lua.LGFunction) { vm.SetGlobal(name, vm.L.NewFunction(fn)) }
 
 func TestSampleScriptsGiveTheAnswersOfRedis(t *testing.T) {
+	t.Parallel()
 	data, err := os.ReadFile("testdata/cases.json")
 	if err != nil {
 		t.Fatal(err)
@@ -65,10 +66,12 @@ func expect(t *testing.T, vm *lua51.VM, script, want string) {
 }
 
 func TestByteOrderMarkAndCRLFKeepLineNumbers(t *testing.T) {
+	t.Parallel()
 	expect(t, lua51.New(), "\uFEFF-- one\r\nlocal s = [[\r\n]]\r\nerror('four')\r\n", "user_script:4: four")
 }
 
 func TestLibrariesAreReadOnlyAllTheWayDown(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	inner, library := vm.L.NewTable(), vm.L.NewTable()
 	inner.Append(lua.LNumber(2))
@@ -89,6 +92,7 @@ func TestLibrariesAreReadOnlyAllTheWayDown(t *testing.T) {
 }
 
 func TestRunLeavesNothingForTheNext(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	const seeded = "0.17082803611217" // the first number after a seed of 0
 	expect(t, vm, "math.randomseed(0) return math.random()", seeded)
@@ -100,6 +104,7 @@ func TestRunLeavesNothingForTheNext(t *testing.T) {
 }
 
 func TestGlobalsCanBeSwappedAndRemoved(t *testing.T) {
+	t.Parallel()
 	const missing = "Script attempted to access nonexistent global variable "
 	vm := lua51.New()
 	few := vm.L.NewTable()
@@ -127,6 +132,7 @@ func TestGlobalsCanBeSwappedAndRemoved(t *testing.T) {
 }
 
 func TestChanceAndAddressesMakeARunUnrepeatable(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	for script, want := range map[string]bool{
 		"tostring(1) collectgarbage()": true, "math.random()": false, "tostring({})": false, "gcinfo()": false,
@@ -140,12 +146,14 @@ func TestChanceAndAddressesMakeARunUnrepeatable(t *testing.T) {
 }
 
 func TestErrorsRaisedThroughGopherLuaNameTheLine(t *testing.T) {
+	t.Parallel()
 	vm := lua51.New()
 	define(vm, "f", func(L *lua.LState) int { L.RaiseError("no"); return 0 })
 	expect(t, vm, "local a, b = #'', #''\nf()", "user_script:2: no")
 }
 
 func TestGoPanicCannotBeCaughtAndSpoilsTheVM(t *testing.T) {
+	t.Parallel()
 	for _, script := range []string{"f()", "pcall(f)", "xpcall(error, f)", "coroutine.resume(coroutine.create(function() f() end))"} {
 		vm := lua51.New()
 		define(vm, "f", func(*lua.LState) int { panic("bug") })

@@ -16,6 +16,7 @@ var (
 )
 
 func TestGeneratedCasesMatchRedis(t *testing.T) {
+	t.Parallel()
 	t.Logf("seed %d", *seed)
 	theirs, ours := redis(t), moonsett(t)
 	g := generator{rand.New(rand.NewPCG(*seed, 0))}

@@ -79,6 +79,7 @@ func redis(t *testing.T) runner {
 // Each case is on a line after "> ", and Redis's answer is on the next. The flag
 // -record writes the answers.
 func TestRecordedCases(t *testing.T) {
+	t.Parallel()
 	record := flag.Lookup("record").Value.String() == "true"
 	for _, library := range []string{"bit", "cjson", "cmsgpack", "struct"} {
 		path := filepath.Join("testdata", library+".txt")
@@ -119,6 +120,7 @@ func play(t *testing.T, path string, run runner, rewrite bool) {
 }
 
 func TestSettingsLastForOneRun(t *testing.T) {
+	t.Parallel()
 	const settings = `cjson.encode_max_depth(%[1]s), cjson.decode_max_depth(%[1]s), cjson.encode_number_precision(%[1]s),
 		cjson.encode_keep_buffer(%[2]s), cjson.decode_invalid_numbers(%[2]s), cjson.encode_invalid_numbers(%[3]s),
 		cjson.encode_sparse_array(%[3]s, %[1]s, %[1]s)`
@@ -133,6 +135,7 @@ func TestSettingsLastForOneRun(t *testing.T) {
 
 // A replica that runs a script again must get the same bytes.
 func TestKeysKeepTheirOrder(t *testing.T) {
+	t.Parallel()
 	const source = `local t = cjson.decode('{"z":1,"a":2,"m":3,"b":4}')
 		return cjson.encode(cmsgpack.unpack(cmsgpack.pack(t)))`
 	if got, want := moonsett(t)(source), strconv.Quote(`'{"z":1,"a":2,"m":3,"b":4}'`); got != want {

@@ -47,6 +47,7 @@ func (d *duel) oneOf(choices ...string) string { return choices[d.IntN(len(choic
 func (d *duel) number(lo, hi int) string { return strconv.Itoa(lo + d.IntN(hi-lo)) }
 
 func TestBitmapsOfAnyLengthAgreeWithRedis(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	for _, length := range []int{3, 100, 2100, 50_000} {
 		d.agree("DEL", "a", "b", "c")
@@ -72,6 +73,7 @@ func TestBitmapsOfAnyLengthAgreeWithRedis(t *testing.T) {
 }
 
 func TestBitFieldsAgreeWithRedis(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	for _, length := range []int{16, 10_000} {
 		for range 200 {

@@ -7,6 +7,7 @@ import (
 )
 
 func TestGeoSearchesFindWhatRedisFindsInItsOrder(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	format := func(f float64) string { return strconv.FormatFloat(f, 'g', -1, 64) }
 	for round := range 40 {

@@ -17,6 +17,7 @@ func (d *duel) pfAdd(key string, n int) {
 }
 
 func TestHyperLogLogsHaveTheBytesAndCountsOfRedis(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	for _, batch := range []int{1, 20, 60, 1000} {
 		d.agree("DEL", "a", "b", "c")
@@ -44,6 +45,7 @@ const staleHeader = "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x80"
 // Ordinary elements seldom give neighbours one value, or any register a high one.
 
 func TestCrowdedSparseRunsAreJoinedAsInRedis(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	crowded := func() string {
 		var runs []byte
@@ -66,6 +68,7 @@ func TestCrowdedSparseRunsAreJoinedAsInRedis(t *testing.T) {
 }
 
 func TestHighRegistersAreCountedAsInRedis(t *testing.T) {
+	t.Parallel()
 	d := newDuel(t)
 	for lowest := range 64 {
 		value := []byte("HYLL\x00" + staleHeader)

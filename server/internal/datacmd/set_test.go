@@ -11,6 +11,7 @@ import (
 // Transcripts cannot show what these tests do, as they sort such replies.
 
 func TestSmallSetOfIntegersComesOutSorted(t *testing.T) {
+	t.Parallel()
 	server := testbed.Start(t)
 	c := server.Dial()
 	var sorted []string
@@ -36,6 +37,7 @@ func TestSmallSetOfIntegersComesOutSorted(t *testing.T) {
 }
 
 func TestSmallSortedSetIsScannedInOrder(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Expect(":3", "ZADD", "z", "3", "a", "1", "b", "2", "c")
 	c.Expect(`["0" ["b" "1" "c" "2" "a" "3"]]`, "ZSCAN", "z", "0", "COUNT", "1")
@@ -54,6 +56,7 @@ func fillBoth(c *testbed.Client, n int) (members []string) {
 }
 
 func TestLargeSetsAreScannedInPages(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	members := fillBoth(c, 300)
 	for name, key := range map[string]string{"SSCAN": "s", "ZSCAN": "z"} {
@@ -70,6 +73,7 @@ func TestLargeSetsAreScannedInPages(t *testing.T) {
 }
 
 func TestRandomMembersAreDistinct(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	members := fillBoth(c, 300)
 	for _, call := range [][]string{{"SRANDMEMBER", "s", "200"}, {"ZRANDMEMBER", "z", "200"}, {"SPOP", "s", "200"}} {

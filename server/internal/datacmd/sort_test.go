@@ -11,6 +11,7 @@ import (
 )
 
 func TestStoredSortOfEqualWeightsIsInOrderAndLasts(t *testing.T) {
+	t.Parallel()
 	server := testbed.Start(t)
 	members := fillBoth(server.Dial(), 300)
 	slices.Sort(members)
@@ -23,6 +24,7 @@ func TestStoredSortOfEqualWeightsIsInOrderAndLasts(t *testing.T) {
 
 // Rights are checked on the keys that are found, so these must be the ones written.
 func TestDestinationIsFoundWhateverItIsCalled(t *testing.T) {
+	t.Parallel()
 	table, err := command.NewTable(datacmd.Families()...)
 	if err != nil {
 		t.Fatal(err)

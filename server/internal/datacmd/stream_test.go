@@ -49,6 +49,7 @@ func (r readers) run(lines ...string) {
 }
 
 func TestNewEntryWakesAllReadersButOneConsumer(t *testing.T) {
+	t.Parallel()
 	onBothServers(t, func(r readers) {
 		first := r.block("XREADGROUP GROUP g first BLOCK 0 STREAMS s >")
 		second := r.block("XREADGROUP GROUP g second NOACK BLOCK 0 STREAMS s >")
@@ -66,6 +67,7 @@ func TestNewEntryWakesAllReadersButOneConsumer(t *testing.T) {
 }
 
 func TestReaderOutlastsItsKey(t *testing.T) {
+	t.Parallel()
 	onBothServers(t, func(r readers) {
 		c := r.block("XREAD COUNT 2 BLOCK 0 STREAMS s $")
 		r.run("SET s text", "DEL s", "MULTI", "XADD s 1 n 1", "XADD s 2 n 2", "XADD s 3 n 3", "EXEC")
@@ -74,6 +76,7 @@ func TestReaderOutlastsItsKey(t *testing.T) {
 }
 
 func TestWaitingConsumersLearnThatTheirGroupIsGone(t *testing.T) {
+	t.Parallel()
 	const noKey = "-UNBLOCKED the stream key no longer exists"
 	const noGroup = "-NOGROUP the consumer group this client was blocked on no longer exists"
 	onBothServers(t, func(r readers) {
@@ -92,6 +95,7 @@ func TestWaitingConsumersLearnThatTheirGroupIsGone(t *testing.T) {
 }
 
 func TestWaitingConsumerLeavesPartOfABurst(t *testing.T) {
+	t.Parallel()
 	onBothServers(t, func(r readers) {
 		a := r.block("XREADGROUP GROUP g a BLOCK 0 STREAMS s >")
 		b := r.block("XREADGROUP GROUP g b BLOCK 0 STREAMS s >")
@@ -103,6 +107,7 @@ func TestWaitingConsumerLeavesPartOfABurst(t *testing.T) {
 }
 
 func TestStreamAndItsGroupsSurviveARestart(t *testing.T) {
+	t.Parallel()
 	server := testbed.Start(t)
 	c, long := server.Dial(), strings.Repeat("n", 1<<20)
 	c.Expect(`"1-0"`, "XADD", "empty", "MAXLEN", "0", "1", "n", "1")
@@ -124,6 +129,7 @@ func TestStreamAndItsGroupsSurviveARestart(t *testing.T) {
 }
 
 func TestReadOfOneStreamOverAndOverIsRefused(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	for i := range 300 {
 		c.Expect(fmt.Sprintf(`"%d-0"`, i+1), "XADD", "s", strconv.Itoa(i+1), "n", "1")

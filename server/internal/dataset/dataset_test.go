@@ -245,6 +245,7 @@ func newData() []rdb.Record {
 }
 
 func TestInstallReplacesEverything(t *testing.T) {
+	t.Parallel()
 	withAndWithoutDisk(t, func(n *node) {
 		n.load(oldData()...)
 		staged := n.stage(newData()...)
@@ -265,6 +266,7 @@ func TestInstallReplacesEverything(t *testing.T) {
 }
 
 func TestUndoneInstallLeavesTheDataStaged(t *testing.T) {
+	t.Parallel()
 	withAndWithoutDisk(t, func(n *node) {
 		n.load(oldData()...)
 		staged := n.stage(text("new", "2"))
@@ -281,6 +283,7 @@ func TestUndoneInstallLeavesTheDataStaged(t *testing.T) {
 }
 
 func TestNoRowsAreLeaked(t *testing.T) {
+	t.Parallel()
 	for name, leave := range map[string]func(*node){
 		"discarded": func(n *node) { n.stage(newData()...).Discard() },
 		"restarted": func(n *node) { n.stage(newData()...); n.restart() },
@@ -303,6 +306,7 @@ func TestNoRowsAreLeaked(t *testing.T) {
 }
 
 func TestBadFilesAreRefused(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, true)
 	n.load(oldData()...)
 	for want, file := range map[string][]byte{
@@ -322,6 +326,7 @@ func TestBadFilesAreRefused(t *testing.T) {
 }
 
 func TestStageStopsAtTheEndOfTheFile(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, false)
 	file := n.file(rdb.Aux{Name: "repl-offset", Value: "7"}, text("a", "1"), text("b", "2"))
 	in := bufio.NewReader(strings.NewReader(string(file) + "PING"))
@@ -334,6 +339,7 @@ func TestStageStopsAtTheEndOfTheFile(t *testing.T) {
 }
 
 func TestExpiredKeysAreKeptOnRequest(t *testing.T) {
+	t.Parallel()
 	n, expired := newNode(t, false), rdb.Key{Name: "a", Value: rdb.String("1"), ExpireAt: time.Now().UnixMilli() - 1}
 	n.load(expired)
 	n.expect()
@@ -346,6 +352,7 @@ func TestExpiredKeysAreKeptOnRequest(t *testing.T) {
 }
 
 func TestInstallBreaksWatchesAndServesWaiters(t *testing.T) {
+	t.Parallel()
 	n := newNode(t, false)
 	var tx *txn.Tx
 	var watch txn.Watch
@@ -370,6 +377,7 @@ func TestInstallBreaksWatchesAndServesWaiters(t *testing.T) {
 }
 
 func TestSnapshotOutlastsChanges(t *testing.T) {
+	t.Parallel()
 	withAndWithoutDisk(t, func(n *node) {
 		list := rdb.Key{Name: "list", Value: rdb.List(items(100, func(name string, _ int) string { return name }))}
 		n.load(list, library("a"))

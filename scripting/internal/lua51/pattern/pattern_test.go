@@ -47,6 +47,7 @@ func FuzzMatch(f *testing.F) {
 }
 
 func TestIndexFindsTextAcrossItsWindows(t *testing.T) {
+	t.Parallel()
 	for _, text := range []string{"", "b", "aab", strings.Repeat("a", 5000) + "b"} {
 		for _, before := range []int{0, 4093, 4094, 4095, 4096, 4097, 9000, 13192} {
 			for _, subject := range []string{strings.Repeat("a", before), strings.Repeat("a", before) + "bab"} {
