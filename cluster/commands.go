@@ -195,7 +195,8 @@ func (n *Node) meetCommand(call *command.Call) error {
 
 func (n *Node) forget(call *command.Call) error {
 	id := call.Args[2]
-	switch v := n.freshView(); id {
+	v := n.freshView()
+	switch id {
 	case v.self.ID:
 		return errors.New("ERR I tried hard but I can't forget myself...")
 	case v.shard.Primary:

@@ -43,8 +43,7 @@ func (n *Node) myShardID(call *command.Call) error {
 	return call.Bulk(n.visibleTopology(v).Nodes[v.self.ID].Shard)
 }
 
-// describeLinks answers CLUSTER LINKS. Buffer sizes are zero, since a call is written straight to its
-// socket.
+// describeLinks answers CLUSTER LINKS. Buffer sizes are zero, since a call is written straight to its socket.
 func (n *Node) describeLinks(call *command.Call) error {
 	var conns []*memberConn
 	if g := n.group.Load(); g != nil {

@@ -135,8 +135,7 @@ func (n *Node) proveReplica(ctx context.Context, nc net.Conn, primary string) (p
 	return err == nil, err
 }
 
-// token returns what older releases send in place of a handshake. It never changes, so it can be
-// replayed.
+// token returns what older releases send in place of a handshake. It never changes, so it can be replayed.
 func token(t *topology.Topology, kind, node string) string {
 	message := []byte(kind + node)
 	if kind == raftLink {

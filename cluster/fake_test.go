@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
@@ -102,11 +101,4 @@ func threeShards() *topology.Topology {
 		}
 	}
 	return top
-}
-
-// inBubble runs a parallel test on a fake clock, which time.Sleep moves on at once.
-func inBubble(t *testing.T, test func(*testing.T)) {
-	t.Helper()
-	t.Parallel()
-	synctest.Test(t, test)
 }

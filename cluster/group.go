@@ -39,10 +39,11 @@ type group struct {
 	knownLeader knownLeader
 	addresses   addressBook
 	conns       memberConns
-	// unique is closed once the node has found that it is no duplicate. hasLastAddress is
-	// set if it knows that from having answered at its recorded address itself.
-	hasLastAddress          atomic.Bool
-	notDuplicate            chan struct{}
+	// notDuplicate is closed once the node has found that no other process has its id.
+	notDuplicate chan struct{}
+	// hasLastAddress is set if it knows that from having answered at its recorded address itself.
+	hasLastAddress atomic.Bool
+	// These wake heartbeatLoop and locateLoop.
 	heartbeatNow, locateNow chan struct{}
 	// recoveryMu guards recoveryLock, and is held while a recovery vote is saved.
 	recoveryMu   sync.Mutex
@@ -56,8 +57,7 @@ type group struct {
 	outboxes map[string]*outbox
 }
 
-// startGroup starts Raft, gossip and the background work for the group of a view. The caller holds
-// joining.
+// startGroup starts Raft, gossip and the background work for the group of a view. The caller holds joining.
 func (n *Node) startGroup(v *view) (err error) {
 	g := &group{
 		n: n, self: v.self.ID, origin: v.Topology, handlers: rpc.Handlers{},

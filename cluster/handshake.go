@@ -54,8 +54,7 @@ var (
 	errForgotten = errors.New("ERR This node has been forgotten; CLUSTER RESET makes it a cluster of its own")
 )
 
-// newHandshake begins this node's side of a handshake. callee is the member that it expects to reach,
-// or "".
+// newHandshake begins this node's side of a handshake. callee is the member that it expects to reach, or "".
 func (g *group) newHandshake(calling bool, callee string) *handshake {
 	v := g.view()
 	text, _ := json.Marshal(challenge{g.self, newID(), keyID(v.Key), v.Nodes[callee].Shard}) // strings always can be

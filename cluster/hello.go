@@ -40,8 +40,7 @@ type nodeInfo struct {
 // isLevel0 reports whether the answer is from a release of level 0, which gives fewer fields.
 func (hello nodeInfo) isLevel0() bool { return hello.RunID == "" }
 
-// watches reports whether a sentinel monitors a primary. One of level 0 does not say, and is assumed
-// to.
+// watches reports whether a sentinel monitors a primary. One of level 0 does not say, and is assumed to.
 func (hello nodeInfo) watches(name string) bool {
 	return hello.isLevel0() || slices.Contains(hello.Monitors, name)
 }

@@ -54,10 +54,10 @@ type syncFacts struct {
 	timeout     time.Duration
 	sync        bool
 	minReplicas int // min-replicas-to-write
-	// replicas are all of the shard's. Raft has the listed ones as in sync, and the failed ones as down.
+	// replicas are all the shard's. The topology has those in listed as in sync, and those in failed as down.
 	replicas, listed, failed []string
 	written                  int64
-	held                     map[string]int64 // by those that are attached
+	held                     map[string]int64 // the offset of each replica that is attached
 	unconfirmed              bool
 }
 
@@ -87,7 +87,7 @@ func (s *inSyncSet) step(f syncFacts) (step syncStep) {
 		case late && listed:
 			stalled = append(stalled, id)
 		case late:
-			step.propose = true // to be sure that it is not listed
+			step.propose = true // an earlier proposal may still list it
 		case listed:
 			step.list = append(step.list, id)
 			step.keepingUp++
@@ -156,7 +156,7 @@ func (s *inSyncSet) track(f syncFacts) {
 }
 
 // committed notes that the last step's proposal is in Raft. No earlier one can be any more, so
-// those that it left out start afresh.
+// the replicas that it left out start afresh.
 func (s *inSyncSet) committed() {
 	for _, p := range s.replicas {
 		p.stage = notJoining

@@ -47,8 +47,7 @@ const decisionInterval = 50 * time.Millisecond
 
 var errNotLeader = errors.New("this node is not the leader")
 
-// leadershipLoop starts a leader whenever Raft elects this node, and stops and awaits it when that
-// term ends.
+// leadershipLoop starts a leader whenever Raft elects this node, and stops and awaits it when that term ends.
 func (g *group) leadershipLoop() {
 	var leading sync.WaitGroup
 	resign := func() {}
@@ -273,8 +272,7 @@ func (l *leader) answerProposal(_ context.Context, p proposal) (a leaderReply, e
 	return a, err
 }
 
-// forget removes a node. It first takes the node's vote away, since it may be reset or gone a moment
-// later.
+// forget removes a node. It first takes the node's vote away, since it may be reset or gone a moment later.
 func (l *leader) forget(t *topology.Topology, change topology.Forget) error {
 	if _, err := t.Apply(change); err != nil {
 		return rpc.Refusal(err.Error())

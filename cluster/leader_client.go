@@ -30,7 +30,7 @@ func (g *group) refresh() error {
 	if id, _ := g.knownLeader.get(); id == "" {
 		return errNoLeader
 	}
-	// A slow answer is no reason to give up on the leader, as a deadline would be.
+	// It cancels, where a deadline would make callLeader forget a leader that is only slow.
 	ctx, cancel := context.WithCancel(g.ctx)
 	defer time.AfterFunc(g.n.timeoutFraction(8, time.Second/2), cancel).Stop()
 	defer cancel()
@@ -122,8 +122,7 @@ func (g *group) applyDelta(fresh consensus.Delta) (err error) {
 	return err
 }
 
-// markForgotten removes the node from its own view, once a member has said that it was forgotten by a
-// version.
+// markForgotten removes the node from its own view, once a member has said that it was forgotten by a version.
 func (g *group) markForgotten(version uint64) {
 	g.n.editViewOf(g.origin, func(v *view) {
 		if version >= v.Version && v.isMember() {

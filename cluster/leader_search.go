@@ -21,8 +21,7 @@ type knownLeader struct {
 	cancel context.CancelFunc
 }
 
-// get returns the leader's id, or "", and a context that ends when it is no longer taken for the
-// leader.
+// get returns the leader's id, or "", and a context that ends when it is no longer taken for the leader.
 func (k *knownLeader) get() (id string, leaderCtx context.Context) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
@@ -51,7 +50,7 @@ const statusMethod rpc.Method[rpc.None, status] = "status"
 type status struct {
 	Generation, Term uint64
 	Leads            bool `json:",omitempty"`
-	// Leader is the node that it last reached as such.
+	// Leader is the node that last answered it as the leader.
 	Leader string `json:",omitempty"`
 
 	// A node of level 0 leaves out the rest.

@@ -12,6 +12,8 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
+// These tests run on the fake clock of synctest, which time.Sleep moves on at once.
+
 func TestAPrimaryServesOnlyInItsOwnTermAndUnderItsLease(t *testing.T) {
 	t.Parallel()
 	for name, spoil := range map[string]func(*Node, *config.Config, *view){
@@ -26,7 +28,8 @@ func TestAPrimaryServesOnlyInItsOwnTermAndUnderItsLease(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) {
+			t.Parallel()
+			synctest.Test(t, func(t *testing.T) {
 				n, cfg := nodeIn(threeShards(), "a")
 				if !n.view.Load().serves() {
 					t.Fatal("it does not serve to begin with")
@@ -41,14 +44,15 @@ func TestAPrimaryServesOnlyInItsOwnTermAndUnderItsLease(t *testing.T) {
 }
 
 func TestARequestThatOutlastsTheLeaseIsUndone(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		primary, _ := nodeIn(threeShards(), "a")
 		replica, _ := nodeIn(threeShards(), "r")
 		var leased, unleased command.Route
 		must(t, routeTwice(t, primary, read(here), &leased))
 		time.Sleep(9*time.Second - 1)
 		expectReply(t, primary.Fence(&leased, true), "")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		expectReply(t, primary.Fence(&leased, false), errDown.reply)
 		expectReply(t, primary.Fence(&unleased, true), errDown.reply)
 		expectReply(t, primary.Fence(&unleased, false), "")
@@ -57,7 +61,8 @@ func TestARequestThatOutlastsTheLeaseIsUndone(t *testing.T) {
 }
 
 func TestARequestWaitsForATermThatIsAboutToBegin(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		n, _ := nodeIn(threeShards(), "a")
 		n.editView(func(v *view) { v.leased = "" })
 		err := n.Route(new(read(here)), new(command.Route), nil)
@@ -84,7 +89,8 @@ func startLeader(t *testing.T, cfg *config.Config) *group {
 }
 
 func TestHeartbeatsRenewALeaseAndItEndsWithoutThem(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		g := startLeader(t, clusterConfig())
 		time.Sleep(3 * nodeTimeout)
 		synctest.Wait()
@@ -96,7 +102,7 @@ func TestHeartbeatsRenewALeaseAndItEndsWithoutThem(t *testing.T) {
 		if !g.view().serves() {
 			t.Error("the lease has ended early")
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		if g.view().serves() {
 			t.Error("the lease has lasted over nine tenths of the timeout")
 		}
@@ -146,7 +152,8 @@ func expectPromotion(t *testing.T, g *group) {
 }
 
 func TestTheLeaderWaitsOutALeaseBeforeItGrantsAnother(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		g := startLeader(t, clusterConfig())
 		addShard(t, g)
 		time.Sleep(nodeTimeout / 2)
@@ -161,7 +168,8 @@ func TestTheLeaderWaitsOutALeaseBeforeItGrantsAnother(t *testing.T) {
 }
 
 func TestANewLeaderWaitsOutTheLeasesOfTheLast(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		cfg := clusterConfig()
 		g := startLeader(t, cfg)
 		addShard(t, g)
@@ -172,7 +180,8 @@ func TestANewLeaderWaitsOutTheLeasesOfTheLast(t *testing.T) {
 }
 
 func TestALeaderOfAnOldTermGrantsNoLease(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		g := startLeader(t, clusterConfig())
 		addShard(t, g)
 		old := &leader{g: g, ctx: t.Context(), term: g.raft.CurrentTerm() - 1, heartbeats: map[string]lastHeartbeat{}}

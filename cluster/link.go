@@ -64,7 +64,7 @@ func (c *memberConn) Close() error {
 
 func (c *memberConn) drop() { _ = c.Close() } // it holds nothing that could be lost
 
-// memberConns holds those of a group that are open. It is safe for concurrent use.
+// memberConns holds a group's open connections. It is safe for concurrent use.
 type memberConns struct {
 	mu   sync.Mutex
 	open map[*memberConn]bool

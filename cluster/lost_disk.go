@@ -65,8 +65,7 @@ func newEarlyRead() *Redirect {
 	return &Redirect{reply: errNoLease.reply, Settled: settled}
 }
 
-// checkFirstPrimary returns why the server must not become the first primary with a name, or not yet,
-// if so.
+// checkFirstPrimary returns why the server must not become the first primary with a name, or not yet, if so.
 func (n *Node) checkFirstPrimary(name string) error {
 	switch {
 	case n.memberCalls.recentShard() == name:

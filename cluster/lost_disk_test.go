@@ -9,7 +9,8 @@ import (
 )
 
 func TestAnEmptyServerServesReadsOnlyIfNoMemberCallsIt(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		n := openNode(t, config.Default())
 		first := n.MayBeLostPrimary()
 		time.Sleep(earlyReadWait - 1)
@@ -17,7 +18,7 @@ func TestAnEmptyServerServesReadsOnlyIfNoMemberCallsIt(t *testing.T) {
 		if isSettled(t, first) || isSettled(t, last) {
 			t.Error("a read is woken early")
 		}
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		synctest.Wait()
 		if !isSettled(t, first) || !isSettled(t, last) {
 			t.Error("a read is not woken")

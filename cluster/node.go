@@ -1,5 +1,5 @@
-// Package cluster makes servers into a Redis Cluster, or into a Sentinel group, which is
-// the same but that its shards have names in place of slots.
+// Package cluster makes servers into a Redis Cluster, or into a Sentinel group, whose
+// shards have names in place of slots.
 //
 // Gossip suggests, the leader decides, Raft records. Up to five voters keep the topology
 // in Raft; no data goes through it. Every node sends heartbeats to their leader, whose
@@ -44,7 +44,7 @@ import (
 type Host interface {
 	sentinelHost
 	Settings() *config.Config
-	// Port returns the one that other nodes connect to, as soon as there is one.
+	// Port returns the port that other nodes connect to, as soon as there is one.
 	Port(context.Context) (int, error)
 	// Dial connects to another node.
 	Dial(ctx context.Context, address string) (net.Conn, error)
@@ -63,7 +63,7 @@ type Host interface {
 	SetPlugin(tx *txn.Tx, name, source string) error
 }
 
-// Replication is the server's own. replication.Node documents the methods.
+// Replication is what a Node needs of the server's replication. replication.Node documents the methods.
 type Replication interface {
 	StandBy(*txn.Tx)
 	Lead(tx *txn.Tx, stream string, required []string)
@@ -93,7 +93,7 @@ type Node struct {
 	// bootID names this run of the process.
 	bootID  string
 	started time.Time
-	// wasReplica is set if the settings made it one when it started.
+	// wasReplica is set if the settings made the server a replica when it started.
 	wasReplica bool
 	// firstPrimary is the address on its replicaof line at that time.
 	firstPrimary string
@@ -117,7 +117,7 @@ type Node struct {
 
 	// guests holds the links that guests have opened, and links all others.
 	guests, links connlimit.Set
-	// invitations holds the tokens of those that are under way.
+	// invitations holds the tokens of the invitations to a Sentinel group that are under way.
 	invitations sync.Map
 	memberCalls memberCalls
 	// earlyRead is the reply of MayBeLostPrimary just after the start.

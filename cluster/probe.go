@@ -82,8 +82,7 @@ func (l *leader) noteProbe(node topology.Node, outcome error) (failures int, hea
 	return before.failures + 1, last.report != nil && last.at.After(before.since)
 }
 
-// withoutPort strips a network error of its addresses, whose ephemeral port would make each repetition
-// look new.
+// withoutPort strips a network error of its addresses, whose ephemeral port would make each repetition look new.
 func withoutPort(err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		return op.Err

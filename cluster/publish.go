@@ -36,7 +36,7 @@ type outbox struct {
 	mu      sync.Mutex
 	queue   []message.Message
 	bytes   int
-	doubts  uint64 // of replication, before the first in the queue was published
+	doubts  uint64 // Replication.Doubts when the first was queued; they are dropped if it changes
 	sending bool
 }
 

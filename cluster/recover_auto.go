@@ -95,8 +95,7 @@ func (g *group) needsFounder() bool {
 	return joinRequested && allUp && g.lostMajority(v.Voters, survivors)
 }
 
-// collectRecoveryVotes returns the latest topology, once all the servers in it have voted for this
-// node.
+// collectRecoveryVotes returns the latest topology, once all the servers in it have voted for this node.
 func (g *group) collectRecoveryVotes() (*topology.Topology, error) {
 	vote := memberdir.RecoveryVote{Group: g.origin.ID, Generation: g.origin.Generation, Founder: g.self}
 	latest, given := g.view().Topology, map[string]bool{}

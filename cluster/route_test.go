@@ -161,7 +161,8 @@ func TestRequestsAreServedOrRedirected(t *testing.T) {
 }
 
 func TestKeysInDoubtAreNotServed(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		top := threeShards()
 		migrating(top)
 		n, _ := nodeIn(top, "a")
@@ -181,7 +182,8 @@ func TestKeysInDoubtAreNotServed(t *testing.T) {
 }
 
 func TestRequestsForAFrozenSlotWaitUntilItThaws(t *testing.T) {
-	inBubble(t, func(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
 		n, _ := nodeIn(threeShards(), "a")
 		route := new(command.Route)
 		thaw, err := n.moves.freeze([]slot.Slot{tagSlot})
@@ -248,7 +250,8 @@ func TestAScriptReachesOnlyKeysThatAreServedHere(t *testing.T) {
 		"key that may have moved":    {on: "a", moving: true, declared: []string{here}, keys: []string{missing}, want: errRehashing.reply},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, func(t *testing.T) {
+			t.Parallel()
+			synctest.Test(t, func(t *testing.T) {
 				top := threeShards()
 				if c.moving {
 					migrating(top)

@@ -41,7 +41,7 @@ type sentinelHost interface {
 	PrimaryLink() (up bool, downSince time.Time)
 }
 
-// sentinel is a node's state as one. The settings in effect are the host's.
+// sentinel is the state of a node that is a sentinel. The settings in effect are the host's.
 type sentinel struct {
 	// active is set if the node was started as a sentinel, though it may monitor nothing now.
 	active bool
@@ -66,10 +66,10 @@ type sentinel struct {
 // monitors returns the primaries that the node has been told to watch, in the order of their names.
 func (n *Node) monitors() []config.Monitor { return n.host.Settings().Sentinel.Monitors }
 
-// monitor returns one of them, or nil.
+// monitor returns the settings for the primary with a name, or nil if the node does not watch it.
 func (n *Node) monitor(name string) *config.Monitor { return n.host.Settings().Sentinel.Find(name) }
 
-// IsSentinel reports whether the node was started as one.
+// IsSentinel reports whether the node was started as a sentinel.
 func (n *Node) IsSentinel() bool { return n.sentinel.active }
 
 func (s *sentinel) open(n *Node) (err error) {

@@ -107,7 +107,7 @@ func (n *Node) asSentinel(run command.Handler) command.Handler {
 	}
 }
 
-// primaryNames returns those that the node answers for: a sentinel's monitors, or all that another member knows.
+// primaryNames returns the primaries that the node answers for: a sentinel's monitors, or all that another member knows.
 func (n *Node) primaryNames(v *view) (names []string) {
 	if !n.sentinel.active {
 		return slices.Sorted(maps.Keys(v.Shards))

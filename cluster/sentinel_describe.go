@@ -11,7 +11,7 @@ import (
 	"github.com/moonsett/moonsett/txn/command"
 )
 
-// Clients find some fields by their position, so these are Redis's in Redis's order, and ours come last.
+// Clients find some fields by their position, so Redis's fields keep their order, and ours come last.
 
 // describing makes the handler of a command that describes one primary. One that cannot be reached is
 // shown as down, as in Redis; one that has refused to be enrolled is an error.

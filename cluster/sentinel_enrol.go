@@ -93,8 +93,7 @@ func checkEnrolment(ctx context.Context, server nodeInfo, o *shardSummary) error
 	return nil
 }
 
-// becomeReplica makes a sentinel that holds data a replica, once it has joined the group of its
-// primary.
+// becomeReplica makes a sentinel that holds data a replica, once it has joined the group of its primary.
 func (n *Node) becomeReplica(ctx context.Context, v *view, m config.Monitor) error {
 	if holds := n.host.Holds(); holds != "" && !n.wasReplica {
 		return fmt.Errorf("this server has %s of its own, which it would lose as a replica; give it a replicaof line if that is meant", holds)
@@ -117,7 +116,7 @@ func (n *Node) enrolReplicas(ctx context.Context, v *view, m config.Monitor) {
 	for _, address := range hello.PlainReplicas {
 		n.logFailure("enrol the replica at "+address, n.inviteReplica(ctx, as, m.Name, address))
 	}
-	// Those have given the primary its password. A server that is only found must have it too.
+	// Those replicas have logged in to the primary. A server that is only found at an address must show that it has the password.
 	as.Required = m.Password != "" || !n.host.Settings().Sentinel.Only
 	for _, node := range serversOf(v.Topology, m.Name) {
 		if node.Failed || node.ID == primary.ID && err != nil {

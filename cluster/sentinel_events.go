@@ -21,8 +21,7 @@ func IsEventChannel(name string) bool { return events.IsChannel(name) }
 // MatchesEventChannel reports whether a pattern matches any such channel.
 func MatchesEventChannel(pattern string) bool { return events.MatchesChannel(pattern) }
 
-// emit sends an event to the log, the subscribers, and the notification script of the primary with
-// that name.
+// emit sends an event to the log, the subscribers, and the notification script of the primary with that name.
 func (n *Node) emit(name string, e events.Event) {
 	isWarning := e.IsWarning()
 	if isWarning {
@@ -36,8 +35,7 @@ func (n *Node) emit(name string, e events.Event) {
 	}
 }
 
-// emitMonitorLocked publishes +monitor, and starts a new monitor's events. The caller holds the
-// sentinel's mu.
+// emitMonitorLocked publishes +monitor, and starts a new monitor's events. The caller holds the sentinel's mu.
 func (n *Node) emitMonitorLocked(v *view, m config.Monitor) {
 	n.sentinel.began.Store(m.Name, time.Now())
 	p := n.snapshotOf(v, m.Name)

@@ -22,8 +22,7 @@ func (n *Node) askInfo(ctx context.Context, as rpc.Credentials, address string) 
 	return info, err
 }
 
-// serversInfo answers SENTINEL INFO-CACHE. There is no cache, so it asks the servers, and each age is
-// zero.
+// serversInfo answers SENTINEL INFO-CACHE. There is no cache, so it asks the servers, and each age is zero.
 func (n *Node) serversInfo(call *command.Call) error {
 	ctx, cancel := context.WithTimeout(n.running, n.timeoutFraction(2, time.Second))
 	defer cancel()

@@ -153,8 +153,7 @@ func (n *Node) observeInBackground(nodes []topology.Node, age time.Duration) (ca
 	return calls
 }
 
-// observeBriefly refreshes the observations that a reply is about to show, but does not wait long for
-// a slow member.
+// observeBriefly refreshes the observations that a reply is about to show, but does not wait long for a slow member.
 func (n *Node) observeBriefly(nodes ...topology.Node) {
 	ctx, cancel := context.WithTimeout(n.running, observationWait)
 	defer cancel()

@@ -80,8 +80,7 @@ func (t *primaryTerm) serves() bool {
 	return current && v.serves()
 }
 
-// inSyncLoop keeps the list of in-sync replicas up to date in Raft, and tells replication whom writes
-// must wait for.
+// inSyncLoop keeps the list of in-sync replicas up to date in Raft, and tells replication whom writes must wait for.
 func (t *primaryTerm) inSyncLoop() {
 	n := t.n
 	tail, _ := n.replication.Holdings()

@@ -45,8 +45,7 @@ func (v *view) liveReplicas(shard string) int {
 // used if the target is of an older release, which lacks replicaWaitMethod.
 type Wait func(ctx context.Context, replicas int, timeout time.Duration) int
 
-// awaitTargetReplicas returns nil once the replicas of a MIGRATE's target have caught up. wait may be
-// nil.
+// awaitTargetReplicas returns nil once the replicas of a MIGRATE's target have caught up. wait may be nil.
 func (t *primaryTerm) awaitTargetReplicas(request replicaWait, timeout time.Duration, wait Wait) error {
 	if request.Replicas == 0 {
 		return nil

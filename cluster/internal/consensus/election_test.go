@@ -40,7 +40,9 @@ func startSlowVoters(t *testing.T, names ...raft.ServerAddress) (voters []*raft.
 		}
 		c := raft.DefaultConfig()
 		c.LocalID, c.LogOutput = raft.ServerID(name), io.Discard
-		c.HeartbeatTimeout, c.ElectionTimeout, c.LeaderLeaseTimeout = raftTimeout, raftTimeout, raftTimeout
+		c.HeartbeatTimeout = raftTimeout
+		c.ElectionTimeout = raftTimeout
+		c.LeaderLeaseTimeout = raftTimeout
 		disk, snapshots := raft.NewInmemStore(), raft.NewInmemSnapshotStore()
 		if err := raft.BootstrapCluster(c, disk, disk, snapshots, link, founders); err != nil {
 			t.Fatal(err)

@@ -122,8 +122,7 @@ func (d *Dir) PrivateKey() ed25519.PrivateKey { return d.Record().PrivateKey }
 // PublicKey returns the key with which other members verify them.
 func (d *Dir) PublicKey() []byte { return d.PrivateKey()[ed25519.SeedSize:] }
 
-// Lock makes the folder, keeps other processes out of it, and syncs it, which an earlier run may not
-// have done.
+// Lock makes the folder, keeps other processes out of it, and syncs it, which an earlier run may not have done.
 func (d *Dir) Lock() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -161,8 +160,7 @@ func (d *Dir) Save(self string, t *topology.Topology) error {
 	return d.Update(func(r *Record) { r.Self, r.Topology = self, t })
 }
 
-// Update edits the record, on disk and then in memory. After a failure, Record returns what it did
-// before.
+// Update edits the record, on disk and then in memory. After a failure, Record returns what it did before.
 func (d *Dir) Update(edit func(*Record)) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()

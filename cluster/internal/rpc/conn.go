@@ -34,8 +34,7 @@ func (c *Conn) receive(message any) error {
 	return c.in.Decode(message)
 }
 
-// Exchange sends a call and reads its reply. After an error that is not a Refusal, the Conn must be
-// closed.
+// Exchange sends a call and reads its reply. After an error that is not a Refusal, the Conn must be closed.
 func (c *Conn) Exchange(ctx context.Context, method string, request, result any) error {
 	reply := Envelope[any]{Body: result}
 	err := WithContext(ctx, c, func() error {

@@ -63,8 +63,7 @@ func (as Credentials) withLogin(command ...string) [][]string {
 
 var errNotMoonsett = errors.New("it is not Moonsett, or too old a release")
 
-// Upgrade logs in, and sends the subcommand of MOONSETT after which the connection is no longer a
-// client's.
+// Upgrade logs in, and sends the subcommand of MOONSETT after which the connection is no longer a client's.
 func (s *Session) Upgrade(as Credentials, args ...string) error {
 	commands := as.withLogin(append([]string{"MOONSETT"}, args...)...)
 	if err := s.send(commands...); err != nil {

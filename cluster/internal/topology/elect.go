@@ -117,7 +117,7 @@ func (t *Topology) choose(shard Shard, all []candidate) (chosen *candidate, reas
 		return primary, "" // nobody else has anything to lose
 	}
 
-	// Whatever may be wrong with one that has as much as the best, it lacks nothing.
+	// One that holds as much as the best lacks nothing, even if it is otherwise disqualified.
 	most := slices.MaxFunc(fit, func(a, b candidate) int { return cmp.Compare(a.has, b.has) }).has
 	for _, c := range []*candidate{successor, primary} {
 		if c != nil && c.has >= most {

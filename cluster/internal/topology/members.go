@@ -142,8 +142,7 @@ func (c SetVoters) apply(t *Topology) error {
 // Rekey gives the group a key that no former member knows.
 type Rekey struct{ Key []byte }
 
-// maxOldKeys is how many removals a node may miss, and still authenticate a member that it has never
-// heard of.
+// maxOldKeys is how many removals a node may miss, and still authenticate a member that it has never heard of.
 const maxOldKeys = 32
 
 func (c Rekey) apply(t *Topology) error {

@@ -39,7 +39,7 @@ type Topology struct {
 	Shards map[string]Shard
 	// Voters follows Raft's own list. It tells the others where to look for the leader.
 	Voters []string
-	// Forgotten is the last nodes to have been removed, since tools ask every member for that.
+	// Forgotten is the last nodes to have been removed, since tools send FORGET to every member.
 	Forgotten []string `json:",omitempty"`
 
 	Slots Slots              `json:",omitempty"`
@@ -92,7 +92,7 @@ type Shard struct {
 	// ID is the primary's name, in a Sentinel group.
 	ID    string
 	Epoch uint64
-	// Primary is the node that was promoted last, and Boot the run of its process that was.
+	// Primary is the node that was promoted last, and Boot the boot id that it had then.
 	Primary, Boot string
 	// Lineage is the streams that the shard has had, the present one last.
 	Lineage []TermRecord
@@ -118,8 +118,7 @@ type Shard struct {
 	Watch Watch `json:",omitzero"`
 }
 
-// A TermRecord describes one primary's term. Its replication stream continues the one before from the
-// offset Start.
+// A TermRecord describes one primary's term. Its replication stream continues the one before from the offset Start.
 type TermRecord struct {
 	Stream, Node string
 	Start        int64
@@ -173,8 +172,7 @@ func New(id string, key []byte, founder Node, sentinel bool) *Topology {
 	return t
 }
 
-// Recovered returns the next generation of a group that has lost most of its voters, with survivor as
-// the only one.
+// Recovered returns the next generation of a group that has lost most of its voters, with survivor as the only one.
 func (t *Topology) Recovered(survivor string) *Topology {
 	const unseen = 1 << 32 // more changes than the survivor can have missed
 	next := t.clone()
@@ -229,7 +227,7 @@ func (t *Topology) Replicas(shard string) []Node {
 	return slices.DeleteFunc(t.SortedNodes(), func(n Node) bool { return shard == "" || n.Shard != shard || n.ID == primary })
 }
 
-// Sentinels returns the nodes that count as such.
+// Sentinels returns the nodes that monitor a primary.
 func (t *Topology) Sentinels() []Node {
 	return slices.DeleteFunc(t.SortedNodes(), func(n Node) bool { return !n.Watches })
 }

@@ -79,8 +79,7 @@ func (d *diff) addAttempt(primary string) {
 	d.add(primary, "+failover-state-select-slave")
 }
 
-// addSwitch adds the events of a primary's new address, with those of a failover unless it has only
-// moved.
+// addSwitch adds the events of a primary's new address, with those of a failover unless it has only moved.
 func (d *diff) addSwitch() {
 	was, is := d.was, d.is
 	if is.Shard.Primary != was.Shard.Primary && is.Shard.FailedOver() {

@@ -36,8 +36,7 @@ type Snapshot struct {
 	Agreeing int
 }
 
-// Enrolled reports whether the primary is a member of the group, and not only an address on a monitor
-// line.
+// Enrolled reports whether the primary is a member of the group, and not only an address on a monitor line.
 func (s Snapshot) Enrolled() bool { return s.Shard.ID != "" }
 
 // ObjectivelyDown reports whether a quorum of sentinels takes the primary for down: Redis's ODOWN.

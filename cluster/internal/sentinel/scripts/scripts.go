@@ -30,8 +30,7 @@ const (
 	firstRetryDelay = 30 * time.Second
 )
 
-// Find checks that the scripts in the settings can be run, and returns the settings with their paths
-// made absolute.
+// Find checks that the scripts in the settings can be run, and returns the settings with their paths made absolute.
 func Find(cfg *config.Config) (config.Sentinel, error) {
 	s := cfg.Sentinel
 	s.Monitors = slices.Clone(s.Monitors)
@@ -97,8 +96,7 @@ func (q *Queue) dropLocked(j *job) {
 	q.jobs = slices.DeleteFunc(q.jobs, func(other *job) bool { return other == j })
 }
 
-// Run runs the queued scripts until ctx is done. It then kills those that are running, and waits for
-// them.
+// Run runs the queued scripts until ctx is done. It then kills those that are running, and waits for them.
 func (q *Queue) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
