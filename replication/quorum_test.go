@@ -40,10 +40,10 @@ func newPrimary(t *testing.T, st *store.Store, required ...string) *primary {
 }
 
 // withPrimary runs a test in parallel, in a bubble that shows who is still waiting.
-func withPrimary(t *testing.T, required []string, test func(*testing.T, *primary)) {
+func withPrimary(t *testing.T, required []string, test func(*primary)) {
 	t.Helper()
 	t.Parallel()
-	synctest.Test(t, func(t *testing.T) { test(t, newPrimary(t, nil, required...)) })
+	synctest.Test(t, func(t *testing.T) { test(newPrimary(t, nil, required...)) })
 }
 
 func (p *primary) require(members ...string) {
@@ -100,7 +100,7 @@ func (p *primary) reply(w write) (expect func(error)) {
 }
 
 func TestAWriteWaitsUntilEveryRequiredReplicaHoldsIt(t *testing.T) {
-	withPrimary(t, []string{"a", "b"}, func(t *testing.T, p *primary) {
+	withPrimary(t, []string{"a", "b"}, func(p *primary) {
 		a, other := p.attach("a"), p.attach("not required")
 		w := p.write()
 		expect := p.reply(w)
@@ -114,18 +114,18 @@ func TestAWriteWaitsUntilEveryRequiredReplicaHoldsIt(t *testing.T) {
 		hold(b, w.end-1)
 		expect(errWaiting)
 		if !p.Unconfirmed() {
-			t.Error("no write is unconfirmed")
+			p.t.Error("no write is unconfirmed")
 		}
 		hold(b, w.end)
 		expect(nil)
 		if p.Unconfirmed() || p.Doubts() != 0 {
-			t.Errorf("Unconfirmed is %t and Doubts %d", p.Unconfirmed(), p.Doubts())
+			p.t.Errorf("Unconfirmed is %t and Doubts %d", p.Unconfirmed(), p.Doubts())
 		}
 	})
 }
 
 func TestWritesAreConfirmedInOrder(t *testing.T) {
-	withPrimary(t, []string{"a", "b"}, func(t *testing.T, p *primary) {
+	withPrimary(t, []string{"a", "b"}, func(p *primary) {
 		a, b := p.attach("a"), p.attach("b")
 		writes := []write{p.write(), p.write(), p.write()}
 		first, second, third := p.reply(writes[0]), p.reply(writes[1]), p.reply(writes[2])
@@ -137,13 +137,13 @@ func TestWritesAreConfirmedInOrder(t *testing.T) {
 		hold(b, writes[2].end)
 		third(nil)
 		if latest := p.gate.Latest(); latest != writes[2].seq {
-			t.Errorf("the latest Seq is %d, want %d", latest, writes[2].seq)
+			p.t.Errorf("the latest Seq is %d, want %d", latest, writes[2].seq)
 		}
 	})
 }
 
 func TestRequireAppliesToPendingWrites(t *testing.T) {
-	withPrimary(t, []string{"a"}, func(_ *testing.T, p *primary) {
+	withPrimary(t, []string{"a"}, func(p *primary) {
 		a := p.attach("a")
 		w := p.write()
 		expect := p.reply(w)
@@ -158,23 +158,23 @@ func TestRequireAppliesToPendingWrites(t *testing.T) {
 }
 
 func TestAWriteIsSafeAtOnceWithAsyncAcksOrNobodyRequired(t *testing.T) {
-	withPrimary(t, nil, func(t *testing.T, p *primary) {
+	withPrimary(t, nil, func(p *primary) {
 		p.reply(p.write())(nil)
 		p.require("a")
 		p.cfg.ReplicationAck = "async"
 		p.reply(p.write())(nil)
 		if p.Unconfirmed() {
-			t.Error("a write is pending")
+			p.t.Error("a write is pending")
 		}
 	})
 }
 
 func TestAbandonFailsTheWaitsButLeavesTheirWritesPending(t *testing.T) {
-	withPrimary(t, []string{"a"}, func(t *testing.T, p *primary) {
+	withPrimary(t, []string{"a"}, func(p *primary) {
 		expectStalled := func(want bool) {
-			t.Helper()
+			p.t.Helper()
 			if p.gate.Stalled() != want {
-				t.Errorf("Stalled is not %t", want)
+				p.t.Errorf("Stalled is not %t", want)
 			}
 		}
 		a := p.attach("a")
@@ -200,14 +200,14 @@ func TestAbandonFailsTheWaitsButLeavesTheirWritesPending(t *testing.T) {
 }
 
 func TestALongStallKeepsFewBatchesAndStillWaitsForTheLastWrite(t *testing.T) {
-	withPrimary(t, []string{"a"}, func(t *testing.T, p *primary) {
+	withPrimary(t, []string{"a"}, func(p *primary) {
 		a, last := p.attach("a"), p.write()
 		p.Abandon()
 		for range 2 * maxStalled {
 			last = p.write()
 		}
 		if pending := len(p.quorum.pending); pending > maxStalled+1 {
-			t.Errorf("%d batches are pending", pending)
+			p.t.Errorf("%d batches are pending", pending)
 		}
 		expect := p.reply(last)
 		hold(a, last.end-1)
@@ -218,7 +218,7 @@ func TestALongStallKeepsFewBatchesAndStillWaitsForTheLastWrite(t *testing.T) {
 }
 
 func TestSteppingDownLeavesPendingWritesInDoubt(t *testing.T) {
-	withPrimary(t, []string{"a"}, func(t *testing.T, p *primary) {
+	withPrimary(t, []string{"a"}, func(p *primary) {
 		standBy := func() {
 			p.mu.Lock()
 			defer p.mu.Unlock()
@@ -229,17 +229,17 @@ func TestSteppingDownLeavesPendingWritesInDoubt(t *testing.T) {
 		expect(nil)
 		standBy() // with nothing pending
 		if p.Doubts() != 1 {
-			t.Errorf("Doubts is %d, want 1", p.Doubts())
+			p.t.Errorf("Doubts is %d, want 1", p.Doubts())
 		}
 		p.require("b")
 		if required := p.quorum.required; required != nil {
-			t.Errorf("a node that is no primary requires %v", required)
+			p.t.Errorf("a node that is no primary requires %v", required)
 		}
 	})
 }
 
 func TestAShutdownFailsTheWaits(t *testing.T) {
-	withPrimary(t, []string{"a"}, func(_ *testing.T, p *primary) {
+	withPrimary(t, []string{"a"}, func(p *primary) {
 		expect := p.reply(p.write())
 		close(p.shutdown)
 		expect(ErrUnconfirmed)

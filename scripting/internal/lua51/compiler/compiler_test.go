@@ -47,13 +47,13 @@ func check(t *testing.T, examples []example) {
 	}
 }
 
-// series joins n copies of a format, each with its number.
-func series(n int, format, separator string) string {
+// series joins n copies of a format with commas, each with its number.
+func series(n int, format string) string {
 	items := make([]string, n)
 	for i := range items {
 		items[i] = fmt.Sprintf(format, i+1)
 	}
-	return strings.Join(items, separator)
+	return strings.Join(items, ",")
 }
 
 func TestTheScannerReadsLiteralsAndComments(t *testing.T) {
@@ -111,9 +111,9 @@ func TestTheParserNamesTheLineOfAMistake(t *testing.T) {
 
 func TestLimitsAreThoseOfLua(t *testing.T) {
 	t.Parallel()
-	locals := func(n int) string { return "local " + series(n, "v%d", ",") }
+	locals := func(n int) string { return "local " + series(n, "v%d") }
 	upvalues := func(n int) string {
-		return locals(n) + "\nlocal function f() return " + series(n, "v%d", ",") + " end return select('#', f())"
+		return locals(n) + "\nlocal function f() return " + series(n, "v%d") + " end return select('#', f())"
 	}
 	nested := func(n int) string { return "return " + strings.Repeat("(", n) + "1" + strings.Repeat(")", n) }
 	check(t, []example{
@@ -125,8 +125,8 @@ func TestLimitsAreThoseOfLua(t *testing.T) {
 		{upvalues(61), "s:2: function at line 2 has more than 60 upvalues"},
 		{nested(197), "1"},
 		{nested(198), "s:1: chunk has too many syntax levels"},
-		{"return select('#', " + series(240, "%d", ",") + ")", "240"},
-		{"return select('#', " + series(260, "%d", ",") + ")", "s:1: function or expression too complex"},
+		{"return select('#', " + series(240, "%d") + ")", "240"},
+		{"return select('#', " + series(260, "%d") + ")", "s:1: function or expression too complex"},
 	})
 }
 
@@ -153,7 +153,7 @@ func TestExpressionsGiveTheAnswersOfLua(t *testing.T) {
 		{"local function f(...) return arg.n, arg[2] end return f(5, 6)", "2 6"},
 		{"local t = {n = 1} function t:add(k) return self.n + k end return t:add(2), ('x'):rep(2)", "3 xx"},
 		{"local t = {[1] = 'key', 'item', x = 1; unpack{2, 3}} return t[1], t.x, #t", "item 1 3"},
-		{"local t = {" + series(300, "%d", ",") + "} return #t, t[50], t[51], t[300] + 0.5", "300 50 51 300.5"},
+		{"local t = {" + series(300, "%d") + "} return #t, t[50], t[51], t[300] + 0.5", "300 50 51 300.5"},
 		{"return #setmetatable({1}, {__len = function() return 9 end})", "1"},
 	})
 }
