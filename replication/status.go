@@ -1,6 +1,8 @@
 package replication
 
 import (
+	"net"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -107,4 +109,11 @@ func (n *Node) ResetStats() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.stats = Stats{}
+}
+
+// HostPort returns the parts of the primary's address.
+func (p *PrimaryStatus) HostPort() (host string, port int) {
+	host, digits, _ := net.SplitHostPort(p.Address) // it is known to be well formed
+	port, _ = strconv.Atoi(digits)
+	return host, port
 }

@@ -2,17 +2,17 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/server/internal/memlimit"
+	"github.com/moonsett/moonsett/server/internal/netio"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
@@ -32,13 +32,24 @@ var (
 
 // network is what listeners and connections share.
 type network struct {
-	certificates  certificates
-	couriers      []courier
-	limits        configFitter
-	unwanted      atomic.Int32
-	closing       atomic.Int32 // clients on their way out
-	evicting      sync.Mutex
+	transport *netio.Transport
+	flushers  []netio.Flusher
+	limits    memlimit.ConfigFitter
+
+	port          atomic.Int32  // of the first listener
+	serving       chan struct{} // closed once there is a listener
+	startServing  sync.Once
 	startWatching sync.Once
+
+	unwanted atomic.Int32 // connections that are being turned away
+	closing  atomic.Int32 // clients on their way out
+	evicting sync.Mutex
+}
+
+func (n *network) init(transport *netio.Transport) {
+	n.transport = transport
+	n.flushers = netio.NewFlushers()
+	n.serving = make(chan struct{})
 }
 
 func (s *Server) accept(l net.Listener) error {
@@ -67,7 +78,7 @@ func (s *Server) accept(l net.Listener) error {
 func (s *Server) welcome(nc net.Conn) {
 	c := newConn(s, nc)
 	switch {
-	case s.config.Load().ProtectedMode && c.user().Open() && isRemote(nc.RemoteAddr()):
+	case s.config.Load().ProtectedMode && c.login.User().Open() && netio.IsRemote(nc.RemoteAddr()):
 		c.refuseEntry(errProtected)
 	case !s.clients.addWithin(c, s.admissionLimit()):
 		c.refuseEntry(errTooManyClients)
@@ -78,15 +89,13 @@ func (s *Server) welcome(nc net.Conn) {
 
 // start has a client that is in the list served.
 func (c *conn) start() {
-	c.srv.stats.connections.Add(1)
+	c.srv.counters.Connections.Add(1)
 	c.spawn(func() { c.run(c.serve) })
 }
 
 // spawn starts the connection's goroutine, or closes it if the server is stopping.
 func (c *conn) spawn(work func()) {
-	if socket, ok := socketOf(c.nc).(*net.TCPConn); ok {
-		_ = socket.SetKeepAliveConfig(keepAlive(c.srv.config.Load())) // it fails once closed
-	}
+	c.srv.network.transport.KeepAlive(c.nc)
 	if !c.srv.workers.Start(work) {
 		c.kill()
 	}
@@ -100,38 +109,18 @@ func (c *conn) refuseEntry(why error) {
 	}
 	// In a flood, only what can be said without waiting is said.
 	s.network.unwanted.Add(-1)
-	s.stats.rejectedConnections.Add(1)
+	s.counters.RejectedConnections.Add(1)
 	c.reply.Error(why.Error())
-	c.out.tryWrite(c.reply.Bytes())
+	c.out.TryWrite(c.reply.Bytes())
 	c.kill()
-}
-
-// socketOf returns the connection beneath TLS, if there is any.
-func socketOf(nc net.Conn) net.Conn {
-	if secure, ok := nc.(*tls.Conn); ok {
-		return secure.NetConn()
-	}
-	return nc
-}
-
-// isRemote reports whether an address is one of IP, but not of loopback.
-func isRemote(address net.Addr) bool {
-	ip, err := netip.ParseAddrPort(address.String())
-	return err == nil && !ip.Addr().IsLoopback()
 }
 
 // shakeHands starts TLS on a connection that has it, and reports whether all is well.
 func (c *conn) shakeHands() bool {
-	secure, ok := c.nc.(*tls.Conn)
-	if !ok {
-		return true
-	}
-	ctx, cancel := context.WithTimeout(c.srv.draining, handshakeTime)
-	defer cancel()
-	err := secure.HandshakeContext(ctx)
+	err := netio.Handshake(c.srv.draining, c.nc)
 	if err != nil {
-		c.srv.stats.failedHandshakes.Add(1)
-		c.srv.log.Debug("a TLS handshake failed", "client", c.address(), "error", err)
+		c.srv.counters.FailedHandshakes.Add(1)
+		c.srv.log.Debug("a TLS handshake failed", "client", c.Address(), "error", err)
 	}
 	return err == nil
 }
@@ -155,7 +144,7 @@ func (c *conn) turnAway(why error) {
 			c.serveOnProbation()
 		}
 		if !c.is(nodeConn) {
-			c.srv.stats.rejectedConnections.Add(1)
+			c.srv.counters.RejectedConnections.Add(1)
 			c.reply.Error(why.Error())
 		}
 	})
@@ -166,11 +155,11 @@ func (c *conn) serveOnProbation() {
 	const maxRequest = 1 << 20
 	requests := resp.NewReader(c)
 	for !c.quitting && time.Since(c.opened) < probationTime {
-		args, err := requests.Next(resp.Limits{Bulk: maxRequest, Request: maxRequest, Guest: c.needsAuth()})
+		args, err := requests.Next(resp.Limits{Bulk: maxRequest, Request: maxRequest, Guest: c.login.NeedsAuth()})
 		if err != nil {
 			return
 		}
-		if name := command.Keyword(args[0]); name != "AUTH" && name != "MOONSETT" {
+		if cmd := c.srv.commands.Named(args[0]); cmd == nil || !cmd.Is(command.OverMaxClients) {
 			return
 		}
 		c.handle(args)

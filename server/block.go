@@ -1,14 +1,16 @@
 package server
 
 import (
+	"errors"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
-	"github.com/moonsett/moonsett/server/internal/acl"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
+
+var errDemoted = errors.New("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)")
 
 // A blockedCall is a call that waits for keys. Whoever serves it writes the reply
 // here, because the connection's goroutine may still be using its own buffer.
@@ -41,8 +43,8 @@ func (c *conn) block(call *command.Call) {
 		start := time.Now()
 		resumed.Tx, b.hold = tx, nil
 		served, err := false, errDemoted
-		if reason := c.user().Check(resumed.Command, resumed.Args).Reason; reason != acl.Allowed {
-			err = denialError(&resumed, reason)
+		if denial := c.login.Check(&resumed); denial != nil {
+			err = denial
 		} else if !resumed.Command.Is(command.Write) || !c.srv.replication.IsReplica() || !tx.Replaying() && !c.srv.isReadOnly() {
 			err = c.srv.resumeRouted(b.route, &resumed, func() (err error) {
 				served, err = b.resume(c.srv, &resumed, key)
@@ -52,14 +54,14 @@ func (c *conn) block(call *command.Call) {
 		if err != nil && tx.Aborted() == nil {
 			b.reply.Reset()
 			b.reply.Error(err.Error())
-			c.srv.stats.countFailure(resumed.Command, dispatcher{c.srv}.logPanic(resumed.Command, err))
+			c.srv.counters.CountFailure(resumed.Command, dispatcher{c.srv}.logPanic(resumed.Command, err))
 		}
 		if served && err == nil && resumed.Hold != nil {
 			b.hold, b.claim = resumed.Hold, tx.Claim(session.DB, resumed.Hold.Key)
 		}
 		if served {
-			tx.OnCommit(func(store.Seq) { c.out.holdPushes() }) // the reply comes first
-			c.srv.slowLog.consider(&resumed, name, time.Since(start))
+			tx.OnCommit(func(store.Seq) { c.out.HoldPushes() }) // the reply comes first
+			c.srv.slowLog.Consider(&resumed, c.srv.config.Load(), name, time.Since(start))
 		}
 		if !served && err == nil {
 			return false
@@ -96,7 +98,7 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 	c.setWaiter(b.waiter)
 	defer c.setWaiter(nil)
 	defer c.answered.Store(false)
-	defer c.srv.group.blocked.track(c, b.route)()
+	defer c.srv.clients.blocked.track(c, b.route)()
 	for served, wake := false, b.waiter.Woken(); !served && err == nil; {
 		var woken bool
 		if woken, err = c.parkInterruptibly(wake, deadline); !woken {
@@ -105,7 +107,7 @@ func (c *conn) awaitKeys(b *blockedCall) (err error) {
 		served, err = c.tx.Resume(b.waiter)
 		wake = b.waiter.Woken()
 		if p := c.heldBy(&c.call); p != nil {
-			wake = p.over.Done() // its turn is kept until then
+			wake = p.Over() // its turn is kept until then
 		}
 	}
 	switch {
@@ -141,7 +143,7 @@ func (c *conn) setWaiter(w *txn.Waiter) {
 // An interruption ends a wait early, with an error or as its timeout would.
 type interruption chan error
 
-// parkInterruptibly is park for a wait that unblock may end.
+// parkInterruptibly sends the replies so far, and waits for wake, the deadline or unblock.
 func (c *conn) parkInterruptibly(wake <-chan struct{}, deadline <-chan time.Time) (woken bool, err error) {
 	interrupted := make(interruption, 1)
 	c.mu.Lock()
@@ -191,9 +193,9 @@ func (c *conn) parkOn(wake <-chan struct{}, deadline <-chan time.Time, interrupt
 		c.quitting = true
 	}
 	stop()
-	c.out.holdPushes()
+	c.out.HoldPushes()
 	c.blocked, c.replyStart = false, 0
-	c.publishStatus()
+	c.PublishStatus()
 	return woken, err
 }
 
@@ -206,7 +208,7 @@ func (c *conn) watchForHangUp() (hungUp <-chan struct{}, stop func()) {
 		buf := make([]byte, 512)
 		for int64(c.readAhead.Len()) <= c.srv.config.Load().ClientQueryBufferLimit {
 			n, err := c.nc.Read(buf)
-			c.srv.stats.inputBytes.Add(int64(n))
+			c.srv.counters.InputBytes.Add(int64(n))
 			c.readAhead.Write(buf[:n])
 			if err != nil {
 				return

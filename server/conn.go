@@ -10,8 +10,13 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
+	"github.com/moonsett/moonsett/server/internal/acl"
+	"github.com/moonsett/moonsett/server/internal/memlimit"
+	"github.com/moonsett/moonsett/server/internal/monitor"
+	"github.com/moonsett/moonsett/server/internal/netio"
+	"github.com/moonsett/moonsett/server/internal/pubsub"
+	"github.com/moonsett/moonsett/server/internal/tracking"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -36,23 +41,21 @@ type conn struct {
 	opened time.Time
 
 	// Any goroutine may use these.
-	out       outbox
-	protocol  atomic.Int32
-	listening atomic.Bool // it has subscriptions
-	killed    atomic.Bool
-	answered  atomic.Bool  // another client has ended its wait for keys, which it may not know yet
-	role      atomic.Int32 // a connRole
-	usage     usage
+	out      netio.Outbox
+	protocol atomic.Int32
+	killed   atomic.Bool
+	answered atomic.Bool  // another client has ended its wait for keys, which it may not know yet
+	role     atomic.Int32 // a connRole
+	usage    usage
 
 	// Others read these under mu, and the owner changes them under it.
-	mu            sync.Mutex
-	status        status
-	subscriptions subscriptions
-	interruption  interruption // set while it waits for something that may be cut short
-	waiter        *txn.Waiter  // set while it waits for keys
+	mu           sync.Mutex
+	status       clientStatus
+	interruption interruption // set while it waits for something that may be cut short
+	waiter       *txn.Waiter  // set while it waits for keys
 
 	// readAhead is input that arrived while the client was blocked.
-	readAhead byteQueue
+	readAhead netio.Queue
 	lastRead  int
 	// flooded is set if the last read filled its buffer, so more is on its way.
 	flooded bool
@@ -77,19 +80,24 @@ type conn struct {
 	forbidden    []*irreversible
 	// outOfMemory says how things stood when the present request came.
 	outOfMemory bool
+	// admittedAs is the user as it was then.
+	admittedAs *acl.User
 
 	profile
-	login        login
-	peer         replication.Peer
 	routing      routing
 	reads        reads
 	holds        holds
+	handshake    handshake
+	peer         replication.Peer
 	stopDraining func() bool
-	tracking     *trackingOptions
-	caching      bool // CLIENT CACHING applies to the present request
-	monitoring   bool
-	lastCommand  string
-	lastActive   time.Duration // since it was opened
+	lastCommand  *command.Command // nil before the first
+	lastActive   time.Duration    // since it was opened
+
+	// The features own these.
+	login    acl.Login
+	pubsub   pubsub.Session
+	tracking tracking.Session
+	monitor  monitor.Session
 }
 
 // A connRole says what is at the other end.
@@ -105,24 +113,18 @@ const (
 func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 
 func newConn(s *Server, nc net.Conn) *conn {
-	c := &conn{srv: s, nc: nc, opened: time.Now(), tx: s.txns.NewTx()}
-	c.out.init(nc, c.holds.checking(s.safeWaiter()), c.checkOutput)
+	c := &conn{srv: s, nc: nc, opened: time.Now(), tx: s.data.Txns.NewTx()}
+	c.out.Init(nc, c.holds.checking(s.safeWaiter()), c.checkOutput)
 	c.session.Client, c.tx.Owner = c, c
 	c.setProtocol(2)
 	c.resetLogin()
-	c.publishStatus()
+	c.PublishStatus()
 	return c
 }
 
-// connOf returns the client on whose behalf a call runs.
-func connOf(call *command.Call) *conn {
-	c, _ := call.Session.Client.(*conn)
-	return c
-}
-
-// onConn makes a Handler of a method of conn.
-func onConn(method func(*conn, *command.Call) error) command.Handler {
-	return func(call *command.Call) error { return method(connOf(call), call) }
+func (c *conn) resetLogin() {
+	c.srv.access.LogOut(&c.login)
+	c.handshake = handshake{}
 }
 
 func (c *conn) setProtocol(version int) {
@@ -142,14 +144,14 @@ func (c *conn) run(converse func()) {
 }
 
 func (c *conn) serve() {
-	c.reply.Limit, c.reply.MayGrow = int(maxReply()), c.mayGrowReply
+	c.reply.Limit, c.reply.MayGrow = int(memlimit.MaxReply()), c.mayGrowReply
 	requests := resp.NewReader(c)
 	for !c.quitting && !c.killed.Load() {
-		cfg := c.srv.network.limits.fit(c.srv.config.Load())
+		cfg := c.srv.network.limits.Fit(c.srv.config.Load())
 		args, err := requests.Next(resp.Limits{
 			Bulk:    cfg.ProtoMaxBulkLen,
 			Request: cfg.ClientQueryBufferLimit,
-			Guest:   c.needsAuth(),
+			Guest:   c.login.NeedsAuth(),
 		})
 		if malformed, ok := errors.AsType[resp.ProtocolError](err); ok {
 			c.reply.Error(malformed.Error())
@@ -167,15 +169,6 @@ func (c *conn) serve() {
 			c.flushLater()
 		}
 	}
-}
-
-// address returns the client's address. One on a Unix socket could call itself
-// anything, so as in Redis it goes by the server's.
-func (c *conn) address() string {
-	if c.isOnUnixSocket() {
-		return c.localAddress()
-	}
-	return c.nc.RemoteAddr().String()
 }
 
 func (c *conn) localAddress() string {
@@ -201,7 +194,7 @@ func (c *conn) followDraining() {
 // of its commits.
 func (c *conn) Read(p []byte) (n int, err error) {
 	if c.readAhead.Len() > 0 {
-		n = copy(p, c.readAhead.take(len(p)))
+		n = copy(p, c.readAhead.Take(len(p)))
 		c.usage.request.Add(int64(n))
 		return n, nil
 	}
@@ -211,52 +204,52 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		c.rest(c.flushSoon)
 	}
 	c.usage.idleSince.Store(justNow)
-	n, err = c.out.read(c.nc, p)
+	n, err = c.out.Read(p)
 	c.usage.idleSince.Store(0)
-	c.out.holdPushes()
+	c.out.HoldPushes()
 	c.lastRead = n
 	c.flooded = n == len(p)
 	c.lastActive = time.Since(c.opened)
 	c.usage.request.Add(int64(n))
-	c.srv.countTraffic(&c.srv.stats.inputBytes, n)
+	c.srv.countTraffic(&c.srv.counters.InputBytes, n)
 	return n, err
 }
 
 // rest ends a spell of work, with one of the flushes. Until the next one, pushes
 // go straight out.
 func (c *conn) rest(flush func()) {
-	c.publishStatus()
+	c.PublishStatus()
 	flush()
-	c.out.releasePushes()
+	c.out.ReleasePushes()
 }
 
 // flush waits until the replies so far are safe, and sends them.
 func (c *conn) flush() {
 	c.confirmReads()
-	c.out.send(c.reply.Bytes(), c.tx.Seen())
+	c.out.Send(c.reply.Bytes(), c.tx.Seen())
 	c.sent()
 }
 
-// flushSoon is flush, but leaves a wait for the disk to a courier. A wait for replicas is
-// not left to one, since all who are in it must be able to give up at once.
+// flushSoon has the replies so far sent once they are safe, and leaves a wait for the disk to a
+// flusher. It waits for replicas itself, since all who do must be able to give up at once.
 func (c *conn) flushSoon() {
 	c.confirmReads()
 	s, seen := c.srv, c.tx.Seen()
-	if c.reply.Len() == 0 || s.store == nil || s.config.Load().SyncAck() || !s.store.Expect(seen) {
+	if c.reply.Len() == 0 || s.data.Store == nil || s.config.Load().SyncAck() || !s.data.Store.Expect(seen) {
 		c.flush()
 		return
 	}
-	couriers := s.network.couriers
-	c.out.entrust(&couriers[c.id%int64(len(couriers))], c.reply.Bytes(), seen)
+	flushers := s.network.flushers
+	c.out.SendLater(&flushers[c.id%int64(len(flushers))], c.reply.Bytes(), seen)
 	c.sent()
 }
 
-// flushLater is flush without the wait.
+// flushLater queues the replies so far, to be sent once they are safe. It never waits for the disk.
 func (c *conn) flushLater() {
 	c.confirmReads()
-	c.publishStatus()
+	c.PublishStatus()
 	c.usage.reply.Store(0) // the outbox counts it from here on
-	c.out.post(c.reply.Bytes(), c.tx.Seen())
+	c.out.Enqueue(c.reply.Bytes(), c.tx.Seen())
 	c.sent()
 }
 
@@ -265,30 +258,8 @@ func (c *conn) sent() {
 	if c.usage.reply.Load() != 0 {
 		c.usage.reply.Store(0)
 	}
-	c.srv.countTraffic(&c.srv.stats.outputBytes, c.reply.Len())
+	c.srv.countTraffic(&c.srv.counters.OutputBytes, c.reply.Len())
 	c.reply.Reset()
-}
-
-// push sends a message that answers no request, once after is safe. Any
-// goroutine may call it.
-func (c *conn) push(after store.Seq, write func(*resp.Buffer)) {
-	var b resp.Buffer
-	b.SetProtocol(int(c.protocol.Load()))
-	write(&b)
-	if ignored := c.out.push(b.Bytes(), after); ignored > maxIgnored && !c.hasOutputLimit() {
-		c.drop("reads nothing of what is pushed to it", ignored)
-	}
-	c.srv.countTraffic(&c.srv.stats.outputBytes, b.Len())
-}
-
-// takePushes puts the pushes that have come meanwhile among the replies.
-func (c *conn) takePushes() {
-	if c.out.holdsPushes() {
-		c.flushLater()
-		c.out.releasePushes()
-		c.out.holdPushes()
-		c.replyStart = 0
-	}
 }
 
 // kill closes the connection, and drops what it has yet to run or send. Any
@@ -296,15 +267,15 @@ func (c *conn) takePushes() {
 func (c *conn) kill() {
 	c.killed.Store(true)
 	c.srv.clients.remove(c)
-	c.out.fail()
+	c.out.Fail()
 }
 
 // forget ends all that the server keeps for the client.
 func (c *conn) forget() {
 	c.endMulti()
-	c.leaveAll()
-	c.setTracking(nil)
-	c.setMonitoring(false)
+	c.pubsub.LeaveAll(c.tx)
+	c.srv.tracker.Remove(c)
+	c.srv.monitors.Remove(c)
 }
 
 func (c *conn) close() {
@@ -317,12 +288,12 @@ func (c *conn) close() {
 	}
 	c.forget()
 	// One that is slow to read its last replies stays where CLIENT KILL finds it.
-	if c.out.backlog() == 0 {
+	if c.out.Backlog() == 0 {
 		c.srv.clients.remove(c)
 	}
 	c.flush()
 	c.usage.idleSince.Store(justNow)
-	c.out.close()
+	c.out.Close()
 	c.srv.clients.remove(c)
 	// Closing a socket with unread input resets it, which can cost the client
 	// the replies that it has yet to read.

@@ -17,7 +17,7 @@ const (
 	spareClosing = 8
 )
 
-// maxClients is maxclients, or less if that would leave the rest of the server without descriptors.
+// maxClients returns the setting maxclients, or less if that would leave the rest of the server without descriptors.
 func (s *Server) maxClients() int { return min(s.config.Load().MaxClients, s.clientRoom()) }
 
 // clientRoom returns how many descriptors are left for clients.
@@ -28,25 +28,26 @@ func (s *Server) clientRoom() int {
 	}
 	const leastReserve, mostReserve = maxUnwanted + spareClosing + ownDescriptors, 1024
 	limit := int(min(files.Cur, math.MaxInt32))
-	reserve := min(max(limit/8, leastReserve), mostReserve) + s.metrics.conns.Max
+	reserve := min(max(limit/8, leastReserve), mostReserve) + s.metrics.Descriptors()
 	if isClosed(s.loaded) {
-		reserve += s.group.Descriptors() + s.group.targets.len()
-		if s.store != nil {
-			reserve += s.store.Descriptors()
+		reserve += s.cluster.Descriptors() + s.migrator.Connections()
+		if s.data.Store != nil {
+			reserve += s.data.Store.Descriptors()
 		}
 	}
 	return max(limit-reserve, 1)
 }
 
-// admissionLimit is maxClients, less the clients that have left the list but still hold a descriptor.
+// admissionLimit returns how many clients may be listed now. It leaves room for those that
+// have left the list, but still hold a descriptor.
 func (s *Server) admissionLimit() int {
 	closing := max(int(s.network.closing.Load())-spareClosing, 0)
 	return min(s.config.Load().MaxClients, s.clientRoom()-closing)
 }
 
-// lobbyRoom is maxClients for the time of the load, when the store cannot say what it needs.
-// It is left twice the files that it has, and half of the rest in case it grows.
-func (s *Server) lobbyRoom(cfg *config.Config) int {
+// roomWhileLoading returns how many clients may connect before the store can say what it needs.
+// That is left twice the files that it has, and half of the rest in case it grows.
+func (s *Server) roomWhileLoading(cfg *config.Config) int {
 	room := s.clientRoom()
 	// The store reports what cannot be read.
 	_ = filepath.WalkDir(cfg.Path(cfg.StoreDir)+"/", func(string, fs.DirEntry, error) error {

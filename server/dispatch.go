@@ -3,29 +3,12 @@ package server
 import (
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
+	"github.com/moonsett/moonsett/server/internal/pubsub"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
-
-// families returns the commands that need more than a transaction.
-func (s *Server) families() []command.Family {
-	return []command.Family{
-		transactionFamily(),
-		s.scripts.Family(),
-		s.pubsubFamily(),
-		s.connectionFamily(),
-		s.serverFamily(),
-		s.replicationFamily(),
-		s.group.Family(),
-		s.group.SentinelFamily(),
-		s.migrateFamily(),
-		s.nodeFamily(),
-		s.pluginFamily(),
-	}
-}
 
 // handle takes a request all the way to its reply.
 func (c *conn) handle(args []string) {
@@ -46,13 +29,29 @@ func (c *conn) handle(args []string) {
 	if c.muted {
 		c.reply.Truncate(c.replyStart)
 	}
-	if c.caching && c.multi == nil && !strings.HasPrefix(c.lastCommand, "client|") {
-		c.caching = false
-	}
 	c.endRequest()
-	c.srv.tracker.limit(c.srv.config.Load().TrackingTableMaxKeys)
-	c.takePushes()
+	c.srv.tracker.Limit(c.srv.config.Load().TrackingTableMaxKeys)
+	c.TakePushes()
 	*call = command.Call{}
+}
+
+// endRequest forgets what was only for the request that has run.
+func (c *conn) endRequest() {
+	if c.usesUp(command.KeepsCaching) {
+		c.tracking.EndCaching()
+	}
+	if c.usesUp(command.KeepsAsking) {
+		c.session.Route.Asking = false
+	}
+	c.noteReply()
+	c.tellOfHold()
+	c.routing.endRequest()
+}
+
+// usesUp reports whether the last command ends the effect of an ASKING or CLIENT CACHING, given
+// the flag of those that do not. Within MULTI none does.
+func (c *conn) usesUp(keeps command.Flags) bool {
+	return c.multi == nil && (c.lastCommand == nil || !c.lastCommand.Is(keeps))
 }
 
 // attempt takes a request from its admission to its end. It fills in c.call, which must be blank.
@@ -75,23 +74,23 @@ func (c *conn) finishWaiting() error {
 	c.waiting = nil
 	err := wait()
 	if err != nil && !errors.Is(err, errReadmit) {
-		c.srv.stats.countFailure(c.call.Command, err)
+		c.srv.counters.CountFailure(c.call.Command, err)
 	}
 	return err
 }
 
 func (c *conn) dispatch(call *command.Call) (err error) {
-	d, version := dispatcher{c.srv}, c.srv.txns.Version()
-	c.login.admitted = c.user()
+	d, version := dispatcher{c.srv}, c.srv.data.Txns.Version()
+	c.admittedAs = c.login.User()
 	if call.Command, err = d.Lookup(call.Args); err == nil {
-		c.lastCommand = call.Command.Name
-		err = d.Admit(call)
+		c.lastCommand = call.Command
+		err = c.admit(call)
 	}
 	switch {
 	case c.killed.Load():
 		return nil
 	// These are answered without a transaction, which would check what they have read.
-	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.txns.Overtaken(version):
+	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.data.Txns.Overtaken(version):
 		return errReadmit
 	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)
@@ -118,7 +117,7 @@ func (c *conn) refuse(call *command.Call, why error) error {
 		c.srv.log.Warn("dropped a client that sent HTTP, which may be a cross-protocol attack", "client", c.nc.RemoteAddr())
 		c.quitting = true
 		return nil
-	case call.Command != nil && call.Command.Name == "exec":
+	case call.Command != nil && call.Command.Is(command.RunsQueue):
 		c.endMulti()
 		if !isRedirect(why) {
 			why = execAborted(why)
@@ -132,19 +131,6 @@ func (c *conn) refuse(call *command.Call, why error) error {
 func isHTTP(name string) bool {
 	name = command.Keyword(name)
 	return name == "POST" || name == "HOST:"
-}
-
-// flagsOf returns the flags of a request. An EXEC has those of all its commands.
-func (c *conn) flagsOf(call *command.Call) command.Flags {
-	flags := call.Flags()
-	if c.multi != nil && call.Command.Name == "exec" {
-		for i := range c.multi.queue {
-			queued := c.multi.queue[i].Flags()
-			flags |= queued & (command.Write | command.MayReplicate | command.DenyOOM)
-			flags &= queued | ^command.Stale
-		}
-	}
-	return flags
 }
 
 // transact runs the present request as a transaction whose keys have been
@@ -170,15 +156,7 @@ func (c *conn) transact(fn func() error) error {
 		}
 		footprint := c.tx.Footprint()
 		err := c.runRouted(fn)
-		switch {
-		case c.srv.isReadOnly() && c.tx.Changed(txn.Step{}):
-			return errReadOnly // it became a replica after this was admitted
-		case err == nil && c.reply.Overflowed():
-			return errReplyTooLarge
-		case c.outgrowsDisk(c.tx.Footprint() - footprint):
-			return errDiskTooLong
-		}
-		return err
+		return c.admitOutcome(c.tx.Footprint()-footprint, err)
 	})
 	if c.irreversible != nil || c.forbidden != nil {
 		c.awaitForbidden()
@@ -194,65 +172,34 @@ func (c *conn) transact(fn func() error) error {
 
 var errReplyTooLarge = errors.New("ERR the reply is too large, so the command was undone")
 
-// dispatcher is the server's command.Dispatcher.
+// A dispatcher is the command.Dispatcher through which transactions and scripts make their calls.
 type dispatcher struct{ *Server }
 
 func (d dispatcher) Lookup(args []string) (*command.Command, error) { return d.commands.Lookup(args) }
 
-func (d dispatcher) Permits(call *command.Call) bool { return connOf(call).permits(call) }
+func (dispatcher) Permits(call *command.Call) bool { return connOf(call).login.Check(call) == nil }
 
-func (d dispatcher) Admit(call *command.Call) error {
-	c, cmd := connOf(call), call.Command
-	if c.is(primaryConn) {
-		return nil
-	}
-	if err := c.authorize(call); err != nil {
-		return err
-	}
-	if err := c.admitRoute(call); err != nil {
-		return err
-	}
-	if err := d.admitMemory(c, call); err != nil {
-		return err
-	}
-	if err := d.admitDisk(c, call); err != nil {
-		return err
-	}
-	if err := d.admitRole(c, call); err != nil || call.Source != command.FromClient {
-		return err
-	}
-	if c.onlyListens() {
-		if err := admitListener(cmd); err != nil {
-			return err
-		}
-	}
-	switch {
-	case c.multi != nil && cmd.Is(command.NoMulti):
-		return errors.New("ERR Command not allowed inside a transaction")
-	case c.monitoring && cmd.Is(command.Write|command.ReadOnly|command.MayReplicate):
-		return errors.New("ERR Replica can't interact with the keyspace")
-	case !cmd.Is(command.AllowBusy):
-		return d.scripts.Busy()
-	}
-	return nil
-}
+func (dispatcher) Admit(call *command.Call) error { return connOf(call).admit(call) }
+
+// connOf returns the client on whose behalf a call runs.
+func connOf(call *command.Call) *conn { return call.Session.Client.(*conn) }
 
 func (d dispatcher) Reject(call *command.Call, why error) error {
-	d.stats.countRejection(call.Command, why)
+	d.counters.CountRejection(call.Command, why)
 	return why
 }
 
 func (d dispatcher) Execute(call *command.Call) (err error) {
 	c, cmd := connOf(call), call.Command
 	if cmd.Is(command.Irreversible) {
-		if err := d.scripts.Settle(call); err != nil {
+		if err := d.data.Scripts.Settle(call); err != nil {
 			return err
 		}
 	}
 	// A script is shown to monitors before the commands that it calls.
 	runsScript := cmd.FlagsOf != nil
 	if runsScript {
-		d.monitors.show(c, call)
+		d.monitors.Show(call)
 	}
 	start := time.Since(d.started) // which reads one clock, where time.Now reads two
 	if cmd.Is(command.Control) {
@@ -264,10 +211,10 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 		return err
 	}
 	took := time.Since(d.started) - start
-	d.stats.countCall(cmd, took, err)
-	d.metrics.observe(cmd, took)
+	d.counters.CountCall(cmd, took, err)
+	d.metrics.Observe(cmd, took)
 	if !runsScript {
-		d.monitors.show(c, call)
+		d.monitors.Show(call)
 	}
 	if call.Hold != nil && err == nil {
 		c.confirmHold(call)
@@ -275,7 +222,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if call.Wait != nil {
 		c.block(call)
 	} else {
-		d.slowLog.consider(call, c.name, took)
+		d.slowLog.Consider(call, c.srv.config.Load(), c.name, took)
 	}
 	if cmd.Is(command.ReadOnly) {
 		d.afterRead(c, call)
@@ -293,10 +240,8 @@ func (d dispatcher) logPanic(cmd *command.Command, err error) error {
 }
 
 func (d dispatcher) afterRead(c *conn, call *command.Call) {
-	if c.tracking != nil {
-		c.trackReads(call)
-	}
+	d.tracker.NoteRead(c, call)
 	if call.Config.KeyspaceEvents.Has('m') && call.Command.FlagsOf == nil {
-		d.notifyMisses(call)
+		pubsub.NotifyMisses(call)
 	}
 }

@@ -92,7 +92,7 @@ func (c *conn) endClaim(tell func()) {
 func (c *conn) tellOfHold() {
 	c.session.Retry, c.holds.lag = command.Retry{}, 0
 	c.endClaim(func() {
-		c.publishStatus()
+		c.PublishStatus()
 		c.flush()
 	})
 }

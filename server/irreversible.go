@@ -30,7 +30,7 @@ type irreversibleList struct {
 
 func (c *conn) beginIrreversible() {
 	c.endIrreversible() // of a run whose commit was refused
-	c.irreversible = &irreversible{c, c.login.admitted, c.call.Command.Flags, make(chan struct{})}
+	c.irreversible = &irreversible{c, c.admittedAs, c.call.Command.Flags, make(chan struct{})}
 	l := &c.srv.clients.irreversibles
 	l.mu.Lock()
 	defer l.mu.Unlock()

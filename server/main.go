@@ -9,9 +9,8 @@ import (
 	"syscall"
 
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/server/internal/process"
 )
-
-const version = config.Version
 
 // Main is the whole of the moonsett command. It applies the command line on top
 // of options, and serves until SIGTERM, SIGINT or SHUTDOWN. SIGHUP reopens the
@@ -29,26 +28,33 @@ func run(args []string, options []Option) error {
 		case "-h", "--help":
 			return printUsage(os.Stdout)
 		case "-v", "--version":
-			_, err := fmt.Printf("Moonsett %s (compatible with Redis %s, %s)\n", version, config.RedisVersion, runtime.Version())
+			_, err := fmt.Printf("Moonsett %s (compatible with Redis %s, %s)\n", config.Version, config.RedisVersion, runtime.Version())
 			return err
 		}
 	}
 	signal.Ignore(syscall.SIGHUP) // until there is a log to reopen; a daemon inherits this
-	parent := findParent()
+	parent := process.FindParent()
 	setup, err := applyOptions(append(options, Option{func(s *setup) error { return s.config.ApplyArgs(args) }}))
 	switch {
 	case parent != nil && err != nil:
-		return parent.fail(err)
+		return parent.Fail(err)
 	case parent != nil:
-		return parent.fail(runDaemon(setup, parent))
+		return parent.Fail(runDaemon(setup, parent))
 	case err != nil:
 		return err
 	}
-	watcher := findSupervisor(setup.config)
-	if watcher == nil && setup.config.Daemonize {
-		return daemonize(setup.config)
+	supervisor := process.FindSupervisor(setup.config)
+	if supervisor == nil && setup.config.Daemonize {
+		return process.Daemonize(setup.config)
 	}
-	return runService(setup, watcher)
+	return runService(setup, supervisor)
+}
+
+func runDaemon(setup setup, parent *process.Parent) error {
+	if err := parent.Prepare(setup.config); err != nil {
+		return err
+	}
+	return runService(setup, parent)
 }
 
 func printUsage(w io.Writer) error {

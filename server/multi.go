@@ -15,24 +15,24 @@ func transactionFamily() command.Family {
 	const flags = anytime | command.Fast | command.AllowBusy
 	return command.Family{Name: "transactions", Categories: command.CatTransaction, Commands: []*command.Command{
 		{
-			Name: "multi", Arity: -1, Flags: flags | command.Control, Run: onConn((*conn).startMulti),
+			Name: "multi", Arity: -1, Flags: flags | command.Control | command.NeedsNoData, Run: command.On((*conn).startMulti),
 			Syntax: "[ATOMIC]", Summary: "Starts queueing commands. With ATOMIC, the first that fails undoes them all.",
 		},
 		{
-			Name: "exec", Arity: 1, Flags: anytime | command.SkipSlowlog | command.Control, Run: onConn((*conn).exec),
+			Name: "exec", Arity: 1, Flags: anytime | command.SkipSlowlog | command.Control | command.RunsQueue, Run: command.On((*conn).exec),
 			Summary: "Runs the queued commands as one unit.",
 		},
 		{
-			Name: "discard", Arity: 1, Flags: flags | command.Control, Run: onConn((*conn).discard),
+			Name: "discard", Arity: 1, Flags: flags | command.Control, Run: command.On((*conn).discard),
 			Summary: "Drops the queued commands.",
 		},
 		{
-			Name: "watch", Arity: -2, Flags: flags | command.Control, Run: onConn((*conn).watchKeys),
+			Name: "watch", Arity: -2, Flags: flags | command.Control, Run: command.On((*conn).watchKeys),
 			Keys:   []command.KeySpec{command.KeyRange(1, -1, 1, command.RO)},
 			Syntax: "key [key ...]", Summary: "Makes the next EXEC fail if any of the keys changes before it.",
 		},
 		{
-			Name: "unwatch", Arity: 1, Flags: flags, Run: onConn((*conn).unwatch),
+			Name: "unwatch", Arity: 1, Flags: flags, Run: command.On((*conn).unwatch),
 			Summary: "Forgets the watched keys.",
 		},
 	}}
@@ -102,7 +102,7 @@ func (c *conn) endMulti() {
 
 func (c *conn) endWatch() {
 	c.routing.watched = nil
-	c.srv.txns.Unwatch(&c.watch)
+	c.srv.data.Txns.Unwatch(&c.watch)
 }
 
 func (c *conn) exec(*command.Call) error {
@@ -170,7 +170,7 @@ func (c *conn) runQueued(call *command.Call) error {
 			return d.Reject(call, err)
 		}
 	}
-	if err := d.Admit(call); err != nil {
+	if err := c.admit(call); err != nil {
 		return d.Reject(call, err)
 	}
 	return d.Execute(call)
@@ -196,7 +196,7 @@ func (c *conn) watchKeys(call *command.Call) error {
 	case txn.IsOverdue(err):
 		// A client that sends on without a look at the reply must not be left unguarded.
 		for _, key := range call.Args[1:] {
-			c.srv.txns.WatchUnseen(&c.watch, c.session.DB, key)
+			c.srv.data.Txns.WatchUnseen(&c.watch, c.session.DB, key)
 		}
 	case err != nil:
 		return err

@@ -2,10 +2,8 @@ package server
 
 import (
 	"bytes"
-	"math"
 	"slices"
 
-	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
@@ -51,7 +49,7 @@ func (c *conn) noteReply() {
 	r, seen := &c.reads, c.tx.Seen()
 	if r.blind {
 		c.tx.Unsee(r.before)
-	} else if seen > r.before && !r.wrote && !c.srv.txns.Confirmed(seen) {
+	} else if seen > r.before && !r.wrote && !c.srv.data.Txns.Confirmed(seen) {
 		r.reading.Seq, r.reading.Keys = seen, slices.Clone(c.routing.request.Keys)
 		r.reading.Exact = c.call.Command != nil && usesOnlyItsKeys(c.call.Command)
 		if c.reply.Len() > c.replyStart {
@@ -79,7 +77,7 @@ func (c *conn) confirmReads() {
 	if len(c.reads.waiting) == 0 {
 		return
 	}
-	failed := slices.DeleteFunc(c.reads.waiting, func(u unconfirmedReply) bool { return c.srv.txns.WaitReadSafe(&u.reading) == nil })
+	failed := slices.DeleteFunc(c.reads.waiting, func(u unconfirmedReply) bool { return c.srv.data.Txns.WaitReadSafe(&u.reading) == nil })
 	c.reads.waiting = nil
 	if len(failed) == 0 {
 		return
@@ -92,14 +90,4 @@ func (c *conn) confirmReads() {
 		done = u.end
 	}
 	c.reply.Append(replies[done:])
-}
-
-// cannotConfirm reports whether a write would be left unconfirmed, for want of replicas.
-func (s *Server) cannotConfirm(cfg *config.Config) bool {
-	return cfg.SyncAck() && s.inGroup() && min(s.group.KeepingUp(), s.replication.GoodReplicas(math.MaxInt)) < cfg.MinReplicasToWrite
-}
-
-// MayCache implements command.Client. Only its primary changes what a replica holds.
-func (c *conn) MayCache() bool {
-	return !c.srv.replication.IsReplica() && !c.srv.cannotConfirm(c.srv.config.Load())
 }

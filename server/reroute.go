@@ -6,11 +6,8 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/moonsett/moonsett/cluster"
-	"github.com/moonsett/moonsett/internal/message"
-	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -61,88 +58,37 @@ func (l *blockedRoutes) all() map[*conn]*blockedRoute {
 	return maps.Clone(l.byConn)
 }
 
-// resumeRouted is runRouted for the turn of a call that has blocked.
+// resumeRouted gives a call that has blocked its turn, if it still belongs here. The turn is undone
+// if the lease has ended meanwhile.
 func (s *Server) resumeRouted(b *blockedRoute, call *command.Call, fn func() error) error {
 	if b == nil {
 		return fn()
 	}
 	route := &call.Session.Route
-	if err := s.group.Route(&b.request, route, new(call.DB())); err != nil {
+	if err := s.cluster.Route(&b.request, route, new(call.DB())); err != nil {
 		return err
 	}
 	return call.Tx.Try(func() error {
 		if err := fn(); err != nil {
 			return err
 		}
-		return s.group.Fence(route, call.Tx.Changed(txn.Step{}))
+		return s.cluster.Fence(route, call.Tx.Changed(txn.Step{}))
 	})
 }
 
 // keepRouting sends away the clients that wait for what is no longer served here.
 func (s *Server) keepRouting(ctx context.Context) {
-	ticker := time.NewTicker(upkeepInterval)
-	defer ticker.Stop()
-	defer s.group.targets.closeIdle(0)
-	for {
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
-		s.group.targets.closeIdle(targetIdleTime)
-		for c, b := range s.group.blocked.all() {
+	defer s.migrator.CloseAll()
+	every(ctx, upkeepInterval, func() {
+		s.migrator.CloseIdle()
+		for c, b := range s.clients.blocked.all() {
 			route := b.route
-			if redirect, ok := errors.AsType[*cluster.Redirect](s.group.Route(&b.request, &route, nil)); ok && redirect.Settled == nil {
+			if redirect, ok := errors.AsType[*cluster.Redirect](s.cluster.Route(&b.request, &route, nil)); ok && redirect.Settled == nil {
 				c.unblock(redirect)
 			}
 		}
 		if s.config.Load().ClusterEnabled {
-			s.dropMovedChannels()
+			s.broker.DropMovedChannels()
 		}
-	}
-}
-
-func (s *Server) dropMovedChannels() {
-	moved := slices.DeleteFunc(s.hub.Names(message.Shard), s.group.HasChannel)
-	if len(moved) == 0 {
-		return
-	}
-	for _, c := range s.clients.all() {
-		for _, name := range moved {
-			c.dropChannel(name)
-		}
-	}
-}
-
-// dropChannel unsubscribes a client from a shard channel, and tells it so. Any goroutine may call it.
-func (c *conn) dropChannel(name string) {
-	c.mu.Lock()
-	_, subscribed := c.subscriptions[message.Shard][name]
-	if subscribed = subscribed && !slices.Contains(c.routing.movedChannels, name); subscribed {
-		c.routing.movedChannels = append(c.routing.movedChannels, name)
-	}
-	left := len(c.subscriptions[message.Shard]) - len(c.routing.movedChannels)
-	c.mu.Unlock()
-	if !subscribed {
-		return
-	}
-	c.srv.hub.Unsubscribe((*subscriber)(c), message.Shard, name)
-	c.push(0, func(b *resp.Buffer) {
-		b.Push(3)
-		b.Bulk("sunsubscribe")
-		b.Bulk(name)
-		b.Int(int64(left))
-	})
-}
-
-func (c *conn) forgetMovedChannels() {
-	if !c.listening.Load() {
-		return
-	}
-	c.changeSubscriptions(func(s *subscriptions) {
-		for _, name := range c.routing.movedChannels {
-			delete(s[message.Shard], name)
-		}
-		c.routing.movedChannels = nil
 	})
 }

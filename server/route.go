@@ -3,8 +3,6 @@ package server
 import (
 	"cmp"
 	"errors"
-	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -25,40 +23,11 @@ type routing struct {
 	ticket *cluster.Ticket
 	// dismissed is set, by any goroutine, once the connection is to run nothing more.
 	dismissed atomic.Bool
-	// movedChannels are shard channels from which the client has been unsubscribed, unknown to
-	// the connection's goroutine. They are guarded by its mu.
-	movedChannels []string
 }
 
 func isRedirect(err error) bool {
 	_, ok := errors.AsType[*cluster.Redirect](err)
 	return ok
-}
-
-// sentinelCommands are all that a server without data knows.
-var sentinelCommands = []string{
-	"acl", "auth", "client", "command", "hello", "info", "moonsett", "ping", "psubscribe", "punsubscribe",
-	"quit", "reset", "role", "sentinel", "shutdown", "subscribe", "unsubscribe",
-}
-
-var errDismissed = errors.New("READONLY This server is no longer the primary")
-
-// admitRoute returns why a client's request belongs elsewhere, if so.
-func (c *conn) admitRoute(call *command.Call) error {
-	if call.Source != command.FromClient || !c.srv.inGroup() {
-		return nil
-	}
-	if name, _, _ := strings.Cut(call.Command.Name, "|"); call.Config.Sentinel.Only && !slices.Contains(sentinelCommands, name) {
-		return command.Unknown(call.Args)
-	}
-	if c.routing.dismissed.Load() {
-		c.quitting = true
-		return errDismissed
-	}
-	c.forgetMovedChannels()
-	c.describeRequest(call)
-	c.routing.routed = true
-	return c.srv.group.Route(&c.routing.request, &c.session.Route, nil)
 }
 
 func (c *conn) describeRequest(call *command.Call) {
@@ -75,7 +44,7 @@ func (c *conn) describeRequest(call *command.Call) {
 		})
 	}
 	add(call)
-	if c.multi != nil && call.Command.Name == "exec" {
+	if c.runsQueue(call) {
 		for i := range c.multi.queue {
 			add(&c.multi.queue[i])
 		}
@@ -102,15 +71,15 @@ func (c *conn) awaitSettled(why error) bool {
 // runRouted runs fn if the request still belongs here now that it has its locks, and undoes
 // it if the lease has ended meanwhile.
 func (c *conn) runRouted(fn func() error) error {
-	g, route := &c.srv.group, &c.session.Route
-	if !g.InGroup() {
+	node, route := &c.srv.cluster, &c.session.Route
+	if !node.InGroup() {
 		return fn()
 	}
 	if !c.routing.routed || c.routing.dismissed.Load() {
 		return errReadmit // the server has been enrolled, or demoted, since the admission
 	}
 	defer c.noteRun()
-	err := g.Route(&c.routing.request, route, new(c.tx.DB(0)))
+	err := node.Route(&c.routing.request, route, new(c.tx.DB(0)))
 	if redirect, ok := errors.AsType[*cluster.Redirect](err); ok && redirect.Settled != nil {
 		return errReadmit
 	} else if err != nil {
@@ -118,12 +87,12 @@ func (c *conn) runRouted(fn func() error) error {
 		return txn.Keep(err)
 	}
 	if t := c.routing.ticket; t != nil && c.call.Command.Is(command.Asking) {
-		if err := g.CheckTicket(c.call.Args[1], *t); err != nil {
+		if err := node.CheckTicket(c.call.Args[1], *t); err != nil {
 			return err
 		}
 	}
 	err = fn()
-	return cmp.Or(g.Fence(route, c.tx.Changed(txn.Step{})), err)
+	return cmp.Or(node.Fence(route, c.tx.Changed(txn.Step{})), err)
 }
 
 func (r *routing) watch(key string) {
@@ -136,30 +105,17 @@ func (r *routing) watch(key string) {
 // watchedAreHere reports false if a watched key may since have been changed on another node.
 func (c *conn) watchedAreHere() bool {
 	for key := range c.routing.watched {
-		if c.srv.group.Route(&cluster.Request{Keys: []string{key}}, new(c.session.Route), new(c.tx.DB(0))) != nil {
+		if c.srv.cluster.Route(&cluster.Request{Keys: []string{key}}, new(c.session.Route), new(c.tx.DB(0))) != nil {
 			return false
 		}
 	}
 	return true
 }
 
-// endRequest forgets what was only for the request that has run.
-func (c *conn) endRequest() {
-	c.noteReply()
-	c.tellOfHold()
-	r := &c.routing
+func (r *routing) endRequest() {
 	clear(r.request.Keys)
 	if cap(r.request.Keys) > 64 {
 		r.request.Keys = nil
 	}
 	r.routed, r.heldSince = false, time.Time{}
-	if c.multi == nil && c.lastCommand != "asking" {
-		c.session.Route.Asking = false
-	}
 }
-
-// Reach implements command.Client.
-func (c *conn) Reach(call *command.Call) error { return c.srv.group.Reach(call) }
-
-// Vouch implements command.Client.
-func (c *conn) Vouch(call *command.Call, number int64) error { return c.srv.group.Vouch(call, number) }

@@ -2,10 +2,6 @@ package server
 
 import (
 	"cmp"
-	"fmt"
-	"io"
-	"log"
-	"net"
 	"os"
 	"os/signal"
 	"runtime/metrics"
@@ -13,33 +9,35 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/moonsett/moonsett/internal/store"
+	"github.com/moonsett/moonsett/server/internal/memlimit"
+	"github.com/moonsett/moonsett/server/internal/netio"
+	"github.com/moonsett/moonsett/server/internal/process"
 )
 
 // loadReportInterval is how often a start says that it is still loading.
 const loadReportInterval = time.Second
 
-// runService takes a server from its start to its end, and tells the watcher, if
+// runService takes a server from its start to its end, and tells the supervisor, if
 // there is one, how far it is.
-func runService(setup setup, w watcher) error {
-	fitHeapToCap()
+func runService(setup setup, supervisor process.Supervisor) error {
+	memlimit.FitHeapToCap()
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGTERM, os.Interrupt)
 	defer signal.Stop(signals)
-	hangups := catchHangups()
+	hangups := process.CatchHangups()
 
 	s, err := newServer(setup)
 	if err != nil {
 		return err
 	}
-	log.SetOutput(lastWordsRelay{s, log.Writer()})
-	_, isDaemon := w.(*parent)
-	defer s.reopenLogOn(hangups, isDaemon)()
-	s.workers.Start(func() { s.tendHeap(s.draining) })
-	if kind := setup.config.Supervised; w == nil && kind != "no" && kind != "auto" {
+	process.RelayLastWords(s.log, setup.config)
+	_, isDaemon := supervisor.(*process.Parent)
+	defer s.logSink.ReopenOn(hangups, s.log, setup.config, isDaemon)()
+	s.workers.Start(func() { memlimit.TuneCollector(s.draining, s.config.Load, s.reconfigured) })
+	if kind := setup.config.Supervised; supervisor == nil && kind != "no" && kind != "auto" {
 		s.log.Warn("supervised has no effect, because that supervisor did not start the server", "supervised", kind)
 	}
-	if err = s.serveAsService(w, signals); err == nil {
+	if err = s.serveAsService(supervisor, signals); err == nil {
 		s.log.Info("stopped")
 	} else if setup.config.LogFile != "" {
 		// Whoever reads the file may never see standard error.
@@ -48,57 +46,38 @@ func runService(setup setup, w watcher) error {
 	return err
 }
 
-// A lastWordsRelay takes Go's standard log. If the store is about to end the process through
-// that, it tells the cause as any other stop does.
-type lastWordsRelay struct {
-	srv *Server
-	io.Writer
-}
-
-func (r lastWordsRelay) Write(message []byte) (int, error) {
-	cause, ok := store.LastWords(string(message))
-	if !ok {
-		return r.Writer.Write(message)
-	}
-	if r.srv.config.Load().LogFile != "" {
-		r.srv.log.Error("stopped", "error", "store-dir: "+cause)
-	}
-	_, err := fmt.Fprintln(os.Stderr, "moonsett: store-dir:", cause)
-	return len(message), err
-}
-
-func (s *Server) serveAsService(w watcher, signals <-chan os.Signal) error {
+func (s *Server) serveAsService(supervisor process.Supervisor, signals <-chan os.Signal) error {
 	// A port that is taken must not cost a load, nor an import that cannot be repeated.
-	listeners, err := s.listen()
+	listeners, err := s.network.transport.Listen()
 	if err != nil {
 		return s.end(err)
 	}
-	defer closeAll(listeners)
-	pid := newPidFile(s.config.Load(), s.log)
-	defer pid.remove()
-	if !pid.isTaken() {
-		pid.write()
+	defer netio.CloseAll(listeners)
+	pid := process.NewPidFile(s.config.Load(), s.log)
+	defer pid.Remove()
+	if !pid.IsTaken() {
+		pid.Write()
 	}
-	s.openLobby(listeners)
-	s.tell(w, loading)
+	s.serveWhileLoading(listeners)
+	s.tell(supervisor, process.Loading)
 	if started, err := s.startUnless(signals); !started {
 		return err
 	}
-	pid.write()
+	pid.Write()
 
 	go s.stopOn(signals)
 	var telling sync.WaitGroup
 	defer telling.Wait()
 	telling.Go(func() {
-		<-s.serving
-		s.tell(w, ready)
+		<-s.network.serving
+		s.tell(supervisor, process.Ready)
 		<-s.draining.Done()
-		s.tell(w, stopping)
+		s.tell(supervisor, process.Stopping)
 	})
 	return cmp.Or(s.serve(listeners...), s.Close())
 }
 
-// startUnless is start, but gives up at a signal. The process must then exit, which
+// startUnless loads the data, and gives up at a signal. The process must then exit, which
 // harms a load no more than a crash would.
 func (s *Server) startUnless(signals <-chan os.Signal) (started bool, err error) {
 	outcome := make(chan error, 1)
@@ -133,8 +112,12 @@ func (s *Server) stopOn(signals <-chan os.Signal) {
 	}
 }
 
-func closeAll(listeners []net.Listener) {
-	for _, l := range listeners {
-		_ = l.Close() // the server may have closed it
+// tell does nothing without a supervisor.
+func (s *Server) tell(supervisor process.Supervisor, reached process.State) {
+	if supervisor == nil {
+		return
+	}
+	if err := supervisor.Tell(reached); err != nil {
+		s.log.Warn("cannot tell whoever started the server how far it is", "error", err)
 	}
 }

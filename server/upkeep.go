@@ -5,35 +5,45 @@ import (
 	"time"
 )
 
+// updateExpiry lets keys be deleted as they expire, unless writes are held back or
+// a primary decides that. Reads must not have to wait for a full disk either.
+func (s *Server) updateExpiry() {
+	s.expiryMu.Lock()
+	defer s.expiryMu.Unlock()
+	s.data.Keyspace.HoldExpiry(host{s}.KeysAreFrozen() || s.disk.Exhausted())
+}
+
 const upkeepInterval = 100 * time.Millisecond
 
 // upkeep does the periodic work that no request may be there to prompt.
 func (s *Server) upkeep(ctx context.Context) {
-	if s.store != nil {
+	if st := s.data.Store; st != nil {
 		// A start or a stop must not hang on a full disk.
-		s.store.SetPatient(true)
-		defer s.store.SetPatient(false)
+		st.SetPatient(true)
+		defer st.SetPatient(false)
 	}
-	tx := s.txns.NewTx()
-	ticker := time.NewTicker(upkeepInterval)
+	tx := s.data.Txns.NewTx()
+	every(ctx, upkeepInterval, func() {
+		if s.disk.Watch(s.config.Load()) {
+			s.updateExpiry()
+		}
+		s.memory.MakeRoom(tx, s.config.Load())
+		s.replicaExpiry.Round(tx)
+		s.memory.SamplePeak()
+		s.counters.SampleRate()
+	})
+}
+
+// every calls work at each interval, until ctx is done.
+func every(ctx context.Context, interval time.Duration, work func()) {
+	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
-	lastSample, lastCalls := time.Now(), int64(0)
 	for {
 		select {
 		case <-ticker.C:
+			work()
 		case <-ctx.Done():
 			return
-		}
-		s.watchDisk()
-		s.makeRoom(tx, s.config.Load())
-		s.expireLocalKeys(tx)
-		if used := s.usedMemory(); used > s.stats.peakMemory.Load() {
-			s.stats.peakMemory.Store(used)
-		}
-		if elapsed := time.Since(lastSample); elapsed >= time.Second {
-			calls := s.stats.totalCalls()
-			s.stats.opsPerSecond.Store(int64(float64(max(calls-lastCalls, 0)) / elapsed.Seconds()))
-			lastSample, lastCalls = time.Now(), calls
 		}
 	}
 }

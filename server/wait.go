@@ -32,7 +32,7 @@ func (c *conn) wait(call *command.Call) error {
 }
 
 func (c *conn) waitAOF(call *command.Call) error {
-	st := c.srv.store
+	st := c.srv.data.Store
 	local, err := command.ParseIntIn(call.Args[1], 0, 1)
 	if err != nil {
 		return err

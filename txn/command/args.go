@@ -75,3 +75,8 @@ func (c *Call) ParseDB(arg string) (int, error) {
 func IsFlushMode(args []string) bool {
 	return len(args) == 0 || len(args) == 1 && (Keyword(args[0]) == "ASYNC" || Keyword(args[0]) == "SYNC")
 }
+
+// IsPlainWord reports whether s can stand as a field in a line of text.
+func IsPlainWord(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return r < '!' || r > '~' })
+}

@@ -71,6 +71,8 @@ const (
 	Always = Loading | Stale
 	// Administers are those of a command that administers the server.
 	Administers = Always | Admin | NoScript
+	// Handshake are those of a command that opens or closes a connection, and so always works.
+	Handshake = Always | NoScript | Fast | NoAuth | AllowBusy | OnSentinel
 
 	// inherited are the flags that subcommands take from their command.
 	inherited = OnSentinel | AsksSentinel | BetweenNodes | OverMaxClients | KeepsCaching

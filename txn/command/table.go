@@ -110,6 +110,20 @@ func (t *Table) All() []*Command {
 	return all
 }
 
+// NamesIn returns the names of the commands and subcommands in a category.
+func (t *Table) NamesIn(category Category) []string {
+	return t.names(func(cmd *Command) bool { return cmd.Categories&category != 0 })
+}
+
+func (t *Table) names(wanted func(*Command) bool) (names []string) {
+	for _, cmd := range t.All() {
+		if wanted(cmd) {
+			names = append(names, cmd.Name)
+		}
+	}
+	return names
+}
+
 // Named returns the command called "name" or "parent|name" in any case, or nil.
 func (t *Table) Named(name string) *Command {
 	var buf [maxName]byte

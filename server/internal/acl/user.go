@@ -1,4 +1,4 @@
-// Package acl holds the users of a server, and decides what each may do.
+// Package acl holds the users of a server, decides what each may do, and has AUTH and ACL.
 package acl
 
 import (

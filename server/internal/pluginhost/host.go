@@ -1,4 +1,5 @@
-// Package pluginhost runs Go plugins: it is the server's side of package plugins.
+// Package pluginhost runs Go plugins, as the server's side of package plugins. It also has the
+// commands that manage all plugins.
 package pluginhost
 
 import (

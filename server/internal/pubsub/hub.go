@@ -1,4 +1,3 @@
-// Package pubsub passes messages from publishers to subscribers.
 package pubsub
 
 import (
@@ -10,34 +9,29 @@ import (
 	"github.com/moonsett/moonsett/internal/message"
 )
 
-// A Subscriber takes messages. Deliver must neither wait, nor call the Hub, nor keep the slice.
-type Subscriber interface {
-	Deliver([]message.Message)
-}
-
-// A Hub is safe for concurrent use. All subscribers get its messages in the same
-// order. The zero value is ready.
-type Hub struct {
+// A hub knows who listens to what. All subscribers get its messages in the same order.
+// It is safe for concurrent use, and the zero value is ready.
+type hub struct {
 	mu          sync.Mutex
-	subscribers [message.Kinds]map[string]map[Subscriber]struct{}
+	subscribers [message.Kinds]map[string]map[*Session]struct{}
 	single      [1]message.Message // spares an allocation
 }
 
-// Subscribe adds a subscription, unless it exists.
-func (h *Hub) Subscribe(s Subscriber, kind message.Kind, name string) {
+// subscribe adds a subscription, unless it exists.
+func (h *hub) subscribe(s *Session, kind message.Kind, name string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.subscribers[kind] == nil {
-		h.subscribers[kind] = map[string]map[Subscriber]struct{}{}
+		h.subscribers[kind] = map[string]map[*Session]struct{}{}
 	}
 	if h.subscribers[kind][name] == nil {
-		h.subscribers[kind][name] = map[Subscriber]struct{}{}
+		h.subscribers[kind][name] = map[*Session]struct{}{}
 	}
 	h.subscribers[kind][name][s] = struct{}{}
 }
 
-// Unsubscribe ends a subscription. Once it returns, nothing more is delivered for it.
-func (h *Hub) Unsubscribe(s Subscriber, kind message.Kind, name string) {
+// unsubscribe ends a subscription. Once it returns, nothing more is delivered for it.
+func (h *hub) unsubscribe(s *Session, kind message.Kind, name string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	delete(h.subscribers[kind][name], s)
@@ -46,36 +40,36 @@ func (h *Hub) Unsubscribe(s Subscriber, kind message.Kind, name string) {
 	}
 }
 
-// Publish delivers messages whose Kind is Channel or Shard. A subscriber gets its share at once.
-func (h *Hub) Publish(messages ...message.Message) {
+// publish delivers messages whose Kind is Channel or Shard. A subscriber gets its share at once.
+func (h *hub) publish(messages ...message.Message) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(messages) == 1 {
-		h.routeLocked(messages[0], func(s Subscriber, m message.Message) {
+		h.routeLocked(messages[0], func(s *Session, m message.Message) {
 			h.single[0] = m
-			s.Deliver(h.single[:])
+			s.deliver(h.single[:])
 		})
 		h.single[0] = message.Message{}
 		return
 	}
-	shares := map[Subscriber][]message.Message{}
+	shares := map[*Session][]message.Message{}
 	for _, m := range messages {
-		h.routeLocked(m, func(s Subscriber, m message.Message) { shares[s] = append(shares[s], m) })
+		h.routeLocked(m, func(s *Session, m message.Message) { shares[s] = append(shares[s], m) })
 	}
 	for s, share := range shares {
-		s.Deliver(share)
+		s.deliver(share)
 	}
 }
 
-// Audience returns how many deliveries Publish would make.
-func (h *Hub) Audience(m message.Message) (n int) {
+// audience returns how many deliveries publish would make.
+func (h *hub) audience(m message.Message) (n int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.routeLocked(m, func(Subscriber, message.Message) { n++ })
+	h.routeLocked(m, func(*Session, message.Message) { n++ })
 	return n
 }
 
-func (h *Hub) routeLocked(m message.Message, deliver func(Subscriber, message.Message)) {
+func (h *hub) routeLocked(m message.Message, deliver func(*Session, message.Message)) {
 	for s := range h.subscribers[m.Kind][m.Channel] {
 		deliver(s, m)
 	}
@@ -93,22 +87,29 @@ func (h *Hub) routeLocked(m message.Message, deliver func(Subscriber, message.Me
 	}
 }
 
-// Names returns the channels or patterns that have subscribers, in order.
-func (h *Hub) Names(kind message.Kind) []string {
+// names returns the channels or patterns that have subscribers, in order.
+func (h *hub) names(kind message.Kind) []string {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return slices.Sorted(maps.Keys(h.subscribers[kind]))
 }
 
-// Len returns the number of Names.
-func (h *Hub) Len(kind message.Kind) int {
+// len returns the number of those names.
+func (h *hub) len(kind message.Kind) int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return len(h.subscribers[kind])
 }
 
-// Subscribers returns how many have subscribed to a channel or pattern.
-func (h *Hub) Subscribers(kind message.Kind, name string) int {
+// sessions returns those that have subscribed to a channel or pattern.
+func (h *hub) sessions(kind message.Kind, name string) []*Session {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Keys(h.subscribers[kind][name]))
+}
+
+// count returns how many have subscribed to a channel or pattern.
+func (h *hub) count(kind message.Kind, name string) int {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	return len(h.subscribers[kind][name])

@@ -1,0 +1,36 @@
+package process
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"os"
+
+	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/store"
+)
+
+// RelayLastWords takes over Go's standard log. If the store is about to end the process
+// through that, the cause is told as that of any other stop is.
+func RelayLastWords(to *slog.Logger, cfg *config.Config) {
+	log.SetOutput(lastWordsRelay{Writer: log.Writer(), log: to, hasFile: cfg.LogFile != ""})
+}
+
+type lastWordsRelay struct {
+	io.Writer
+	log     *slog.Logger
+	hasFile bool
+}
+
+func (r lastWordsRelay) Write(message []byte) (int, error) {
+	cause, ok := store.LastWords(string(message))
+	if !ok {
+		return r.Writer.Write(message)
+	}
+	if r.hasFile {
+		r.log.Error("stopped", "error", "store-dir: "+cause)
+	}
+	_, err := fmt.Fprintln(os.Stderr, "moonsett: store-dir:", cause)
+	return len(message), err
+}
