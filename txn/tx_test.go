@@ -272,3 +272,19 @@ func TestClockStandsStillWithinATransaction(t *testing.T) {
 		expectValue(t, m, "key", "")
 	})
 }
+
+func TestAReadDoesNotWaitForAnAlterationOfOtherState(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		m, finish := newManager(), make(chan struct{})
+		run(t, m, func(tx *Tx) {
+			tx.Consult(Admission, nil)
+			go run(t, m, func(tx *Tx) {
+				tx.Alter(Subscriptions)
+				<-finish
+			})
+			synctest.Wait()
+		})
+		close(finish)
+	})
+}

@@ -279,12 +279,19 @@ func (tx *Tx) commitIfCurrent() error {
 // undisturbed reports whether the facts hold, and none of their state is being altered.
 func (tx *Tx) undisturbed() bool {
 	r, v := &tx.readSet, &tx.m.versions
-	count := v.count.Load()
-	if count%2 == 0 {
-		return count == r.checked
-	}
 	altered := func(f guardedFact) bool { return v.byGuard[f.guard].Load()%2 != 0 }
-	return !slices.ContainsFunc(r.facts, altered) && count == r.checked && count == v.count.Load()
+	for {
+		count := v.count.Load()
+		if count%2 == 0 {
+			return count == r.checked
+		}
+		if slices.ContainsFunc(r.facts, altered) || !tx.factsHold() {
+			return false
+		}
+		if count == v.count.Load() {
+			return true
+		}
+	}
 }
 
 func (tx *Tx) commitAltering() error {
