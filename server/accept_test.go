@@ -5,23 +5,15 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
-
-func freePort(t *testing.T) string {
-	t.Helper()
-	port, err := testbed.FreePort()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return port
-}
 
 func TestFullNodeLetsInOtherNodesOnly(t *testing.T) {
 	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	start := func(flags ...string) (c *testbed.Client, port, busPort string) {
-		port, busPort = freePort(t), freePort(t)
+		port, busPort = testbed.SparePort(t), testbed.SparePort(t)
 		c = testbed.StartBinary(t, slices.Concat(authority.ServerArgs(), flags, []string{
 			"--cluster-enabled", "yes", "--cluster-port", busPort, "--tls-cluster", "yes", "--tls-port", port,
 			"--requirepass", "secret", "--masterauth", "secret",
@@ -43,11 +35,11 @@ func TestFullNodeLetsInOtherNodesOnly(t *testing.T) {
 	client.Expect("-NOAUTH …", "MOONSETT", "LINK", "guest")
 	client.Expect("+OK", "AUTH", "secret")
 	client.Expect(refusal, "PING")
-	expectHangUp(t, client)
+	servertest.ExpectHangUp(t, client)
 
 	other.Expect("+OK", "CLUSTER", "MEET", "127.0.0.1", port, busPort)
 	silent.ExpectNext(refusal)
-	expectHangUp(t, silent)
+	servertest.ExpectHangUp(t, silent)
 	// The nodes' links have outlived their probation.
 	other.Expect("+OK", "CLUSTER", "ADDSLOTSRANGE", "0", "16383")
 	full.Await("…cluster_slots_assigned:16384…cluster_known_nodes:2…", "CLUSTER", "INFO")

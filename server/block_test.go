@@ -10,15 +10,17 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		first := blockOn(dial, "BLPOP", "other", "q", "q", "0")
-		second := blockOn(dial, "BRPOP", "q", "0")
-		third := blockOn(dial, "BLMPOP", "0", "1", "q", "LEFT", "COUNT", "5")
-		fourth := blockOn(dial, "BLPOP", "q", "0")
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		first := servertest.BlockOn(dial, "BLPOP", "other", "q", "q", "0")
+		second := servertest.BlockOn(dial, "BRPOP", "q", "0")
+		third := servertest.BlockOn(dial, "BLMPOP", "0", "1", "q", "LEFT", "COUNT", "5")
+		fourth := servertest.BlockOn(dial, "BLPOP", "q", "0")
 		c := dial()
 		c.Send("RPUSH", "q", "a", "b", "c", "d")
 		c.Send("LPOP", "q")
@@ -35,11 +37,12 @@ func TestWaitersAreServedInOrderBeforeTheNextCommand(t *testing.T) {
 }
 
 func TestAServedClientNoLongerCountsAsBlocked(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) {
 		t.Helper()
 		c := dial()
 		for range 20 {
-			w := blockOn(dial, "BLPOP", "q", "0")
+			w := servertest.BlockOn(dial, "BLPOP", "q", "0")
 			write(t, c, []byte("RPUSH q a\r\nINFO clients\r\n")) // together, to be ahead of the waiter
 			c.ExpectNext(":1")
 			c.ExpectNext("…blocked_clients:0…")
@@ -49,6 +52,7 @@ func TestAServedClientNoLongerCountsAsBlocked(t *testing.T) {
 }
 
 func TestWhatServesAWaiter(t *testing.T) {
+	t.Parallel()
 	cases := []struct{ wait, transaction, want string }{
 		{"BLPOP q 0", "RPUSH q a, DEL q, SET q text, DEL q, RPUSH q b", `["q" "b"]`},
 		{"BLPOP q 0", "RPUSH r a, RENAME r q", `["q" "a"]`},
@@ -64,22 +68,23 @@ func TestWhatServesAWaiter(t *testing.T) {
 		{"BRPOPLPUSH q text 0", "SET text x, RPUSH q a", "-WRONGTYPE…"},
 		{"XREAD BLOCK 0 STREAMS s $", "XADD s 1-1 f v", `[["s" [["1-1" ["f" "v"]]]]]`},
 	}
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		c := dial()
 		for _, tc := range cases {
 			c.Expect("+OK", "FLUSHALL")
-			w := blockOn(dial, strings.Fields(tc.wait)...)
-			execAll(c, "[…]", strings.Split(tc.transaction, ", ")...)
+			w := servertest.BlockOn(dial, strings.Fields(tc.wait)...)
+			servertest.ExecAll(c, "[…]", strings.Split(tc.transaction, ", ")...)
 			w.ExpectNext(tc.want)
 		}
 	})
 }
 
 func TestWaiterIsPassedOverForAnotherType(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		c := dial()
-		list := blockOn(dial, "BLPOP", "k", "0")
-		sorted := blockOn(dial, "BZPOPMIN", "k", "0")
+		list := servertest.BlockOn(dial, "BLPOP", "k", "0")
+		sorted := servertest.BlockOn(dial, "BZPOPMIN", "k", "0")
 		c.Expect(":1", "ZADD", "k", "1", "a")
 		sorted.ExpectNext(`["k" "a" "1"]`)
 		c.Expect(":1", "RPUSH", "k", "b")
@@ -88,12 +93,13 @@ func TestWaiterIsPassedOverForAnotherType(t *testing.T) {
 }
 
 func TestOnePushRunsAChainOfMoves(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		chain := []waiter{
-			blockOn(dial, "BLMOVE", "c", "a", "LEFT", "RIGHT", "0"),
-			blockOn(dial, "BRPOPLPUSH", "b", "c", "0"),
-			blockOn(dial, "BLMOVE", "a", "b", "LEFT", "RIGHT", "0"),
-			blockOn(dial, "BLMOVE", "a", "end", "LEFT", "RIGHT", "0"),
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		chain := []servertest.Waiter{
+			servertest.BlockOn(dial, "BLMOVE", "c", "a", "LEFT", "RIGHT", "0"),
+			servertest.BlockOn(dial, "BRPOPLPUSH", "b", "c", "0"),
+			servertest.BlockOn(dial, "BLMOVE", "a", "b", "LEFT", "RIGHT", "0"),
+			servertest.BlockOn(dial, "BLMOVE", "a", "end", "LEFT", "RIGHT", "0"),
 		}
 		c := dial()
 		c.Expect(":1", "RPUSH", "a", "x")
@@ -106,8 +112,9 @@ func TestOnePushRunsAChainOfMoves(t *testing.T) {
 }
 
 func TestRequestsBehindAWaitRunAfterIt(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		c, w := dial(), blockOn(dial, "BLPOP", "q", "0")
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c, w := dial(), servertest.BlockOn(dial, "BLPOP", "q", "0")
 		value := strings.Repeat("v", 100_000)
 		w.Send("SET", "k", value)
 		w.Send("GET", "k")
@@ -120,32 +127,34 @@ func TestRequestsBehindAWaitRunAfterIt(t *testing.T) {
 }
 
 func TestWaiterThatHangsUpTakesNothing(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
-	c, w := srv.Dial(), blockOn(srv.Dial, "BLPOP", "q", "0")
+	c, w := srv.Dial(), servertest.BlockOn(srv.Dial, "BLPOP", "q", "0")
 	w.Send("PING") // unread input must not hide the end
 	w.Close()
-	awaitFigure(c, "blocked_clients", 0)
-	c.Await(`""`, "CLIENT", "LIST", "ID", w.id)
+	servertest.AwaitFigure(c, "blocked_clients", 0)
+	c.Await(`""`, "CLIENT", "LIST", "ID", w.ID)
 	c.Expect(":1", "RPUSH", "q", "a")
 	c.Expect(":1", "LLEN", "q")
 }
 
 // In a transaction, the push comes before the waiter's goroutine can have run.
 func TestWaiterThatIsUnblockedOrKilledTakesNothing(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c := dial()
 		for range 10 {
-			timedOut, failed, killed := blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0"), blockOn(dial, "BLPOP", "q", "0")
-			execAll(c, "[:1 :1 :0 :1 :1]", "RPUSH q a",
-				"CLIENT UNBLOCK "+timedOut.id, "CLIENT UNBLOCK "+timedOut.id, "CLIENT UNBLOCK "+failed.id+" ERROR", "CLIENT KILL ID "+killed.id)
+			timedOut, failed, killed := servertest.BlockOn(dial, "BLPOP", "q", "0"), servertest.BlockOn(dial, "BLPOP", "q", "0"), servertest.BlockOn(dial, "BLPOP", "q", "0")
+			servertest.ExecAll(c, "[:1 :1 :0 :1 :1]", "RPUSH q a",
+				"CLIENT UNBLOCK "+timedOut.ID, "CLIENT UNBLOCK "+timedOut.ID, "CLIENT UNBLOCK "+failed.ID+" ERROR", "CLIENT KILL ID "+killed.ID)
 			c.Expect(`"a"`, "LPOP", "q")
 			timedOut.ExpectNext("*nil")
 			failed.ExpectNext("-UNBLOCKED client unblocked via CLIENT UNBLOCK")
-			expectHangUp(t, killed.Client)
+			servertest.ExpectHangUp(t, killed.Client)
 
-			served := blockOn(dial, "BLPOP", "q", "0")
+			served := servertest.BlockOn(dial, "BLPOP", "q", "0")
 			c.Send("RPUSH", "q", "b")
-			c.Send("CLIENT", "UNBLOCK", served.id)
+			c.Send("CLIENT", "UNBLOCK", served.ID)
 			c.ExpectNext(":1")
 			c.ExpectNext(":0")
 			served.ExpectNext(`["q" "b"]`)
@@ -154,8 +163,9 @@ func TestWaiterThatIsUnblockedOrKilledTakesNothing(t *testing.T) {
 }
 
 func TestWaiterHoldsNoLock(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
-	c, w := srv.Dial(), blockOn(srv.Dial, "BLMOVE", "q", "done", "LEFT", "LEFT", "0")
+	c, w := srv.Dial(), servertest.BlockOn(srv.Dial, "BLMOVE", "q", "done", "LEFT", "LEFT", "0")
 	c.Expect("+OK", "MSET", "q", "text", "done", "text")
 	c.Expect("+OK", "FLUSHALL")
 	c.Expect("-ERR…", "EVAL", "#!lua flags=atomic\nredis.call('rpush', 'q', 'undone') error('no')", "0")
@@ -164,10 +174,11 @@ func TestWaiterHoldsNoLock(t *testing.T) {
 }
 
 func TestMoveKeepsItsTurnWhileAScriptHoldsItsDestination(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c := srv.Dial()
-	mover, popper := blockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
-	release := holdKey(srv, "held", "")
+	mover, popper := servertest.BlockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), servertest.BlockOn(srv.Dial, "BLPOP", "q", "0")
+	release := servertest.HoldKey(srv, "held", "")
 	c.Expect(":2", "RPUSH", "q", "a", "b")
 	c.Expect(":2", "LLEN", "q")
 	release()
@@ -177,10 +188,11 @@ func TestMoveKeepsItsTurnWhileAScriptHoldsItsDestination(t *testing.T) {
 }
 
 func TestMoveThatIsToldBusyPassesOnItsTurn(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c := srv.Dial()
-	mover, popper := blockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), blockOn(srv.Dial, "BLPOP", "q", "0")
-	defer holdKey(srv, "held", "")()
+	mover, popper := servertest.BlockOn(srv.Dial, "BLMOVE", "q", "held", "LEFT", "LEFT", "0"), servertest.BlockOn(srv.Dial, "BLPOP", "q", "0")
+	defer servertest.HoldKey(srv, "held", "")()
 	c.Expect(":1", "RPUSH", "q", "a")
 	c.Expect("+OK", "CONFIG", "SET", "busy-reply-threshold", "1")
 	mover.ExpectNext("-BUSY…")
@@ -188,12 +200,13 @@ func TestMoveThatIsToldBusyPassesOnItsTurn(t *testing.T) {
 }
 
 func TestNoWaiterIsServedDuringAPause(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c := srv.Dial()
-	first := blockOn(srv.Dial, "BLPOP", "q", "0")
-	second := blockOn(srv.Dial, "BLPOP", "q", "0")
-	execAll(c, "[:1 +OK]", "RPUSH q a", "CLIENT PAUSE 1000000 WRITE")
-	c.Await(":1", "CLIENT", "UNBLOCK", first.id)
+	first := servertest.BlockOn(srv.Dial, "BLPOP", "q", "0")
+	second := servertest.BlockOn(srv.Dial, "BLPOP", "q", "0")
+	servertest.ExecAll(c, "[:1 +OK]", "RPUSH q a", "CLIENT PAUSE 1000000 WRITE")
+	c.Await(":1", "CLIENT", "UNBLOCK", first.ID)
 	first.ExpectNext("*nil")
 	c.Expect(":1", "LLEN", "q")
 	c.Expect("+OK", "CLIENT", "UNPAUSE")
@@ -201,19 +214,21 @@ func TestNoWaiterIsServedDuringAPause(t *testing.T) {
 }
 
 func TestServedWaitSurvivesARestart(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
-	popper, mover := blockOn(srv.Dial, "BLPOP", "q", "0"), blockOn(srv.Dial, "BRPOPLPUSH", "q", "done", "0")
+	popper, mover := servertest.BlockOn(srv.Dial, "BLPOP", "q", "0"), servertest.BlockOn(srv.Dial, "BRPOPLPUSH", "q", "done", "0")
 	srv.Dial().Send("RPUSH", "q", "a", "b", "c")
 	popper.ExpectNext(`["q" "a"]`)
 	mover.ExpectNext(`"c"`)
 	srv.Restart()
-	execAll(srv.Dial(), `[["b"] ["c"]]`, "LRANGE q 0 -1", "LRANGE done 0 -1")
+	servertest.ExecAll(srv.Dial(), `[["b"] ["c"]]`, "LRANGE q 0 -1", "LRANGE done 0 -1")
 }
 
 // Short timeouts and CLIENT UNBLOCK race with pushes, and moves with each other.
 func TestNoElementIsLostOrDoubled(t *testing.T) {
+	t.Parallel()
 	const producers, consumers, each = 3, 8, 300
-	srv, seed := testbed.Start(t, unsynced), loggedSeed(t)
+	srv, seed := testbed.Start(t, servertest.Unsynced), servertest.LoggedSeed(t)
 	queues := []string{"a", "b", "c"}
 	var (
 		workers sync.WaitGroup
@@ -278,14 +293,14 @@ func TestNoElementIsLostOrDoubled(t *testing.T) {
 }
 
 func TestAnEntryDoesNoWorkForTheRestOfAGroup(t *testing.T) {
-	srv := testbed.Start(t, unsynced)
+	srv := testbed.Start(t, servertest.Unsynced)
 	c := srv.Dial()
 	c.Expect("+OK", "XGROUP", "CREATE", "s", "g", "$", "MKSTREAM")
 	allocsBeside := func(more, all int64) float64 {
 		for range more {
 			srv.Dial().Send("XREADGROUP", "GROUP", "g", "c", "BLOCK", "0", "STREAMS", "s", ">")
 		}
-		awaitFigure(c, "blocked_clients", all)
+		servertest.AwaitFigure(c, "blocked_clients", all)
 		return testing.AllocsPerRun(20, func() { c.Expect(`"…"`, "XADD", "s", "*", "f", "v") })
 	}
 	// Each round serves 21.
@@ -295,21 +310,22 @@ func TestAnEntryDoesNoWorkForTheRestOfAGroup(t *testing.T) {
 }
 
 func TestWaitersBehindThoseWhoFindNothingAreServed(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		c := dial()
-		blockOn(dial, "BLPOP", "z", "0")
-		scored := blockOn(dial, "BZPOPMIN", "z", "0")
+		servertest.BlockOn(dial, "BLPOP", "z", "0")
+		scored := servertest.BlockOn(dial, "BZPOPMIN", "z", "0")
 		c.Expect(":1", "ZADD", "z", "1", "a")
 		scored.ExpectNext(`["z" "a" "1"]`)
 
-		consumer := func(group string) waiter {
+		consumer := func(group string) servertest.Waiter {
 			c.Do("XGROUP", "CREATE", "s", group, "$", "MKSTREAM")
-			return blockOn(dial, "XREADGROUP", "GROUP", group, "c", "BLOCK", "0", "STREAMS", "s", ">")
+			return servertest.BlockOn(dial, "XREADGROUP", "GROUP", group, "c", "BLOCK", "0", "STREAMS", "s", ">")
 		}
 		first, _, _, other := consumer("g"), consumer("g"), consumer("g"), consumer("other")
-		reader := blockOn(dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$")
+		reader := servertest.BlockOn(dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$")
 		c.Expect(`"1-1"`, "XADD", "s", "1-1", "f", "v")
-		for _, served := range []waiter{first, other, reader} {
+		for _, served := range []servertest.Waiter{first, other, reader} {
 			served.ExpectNext(`…"1-1"…`)
 		}
 	})

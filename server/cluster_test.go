@@ -8,11 +8,13 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func TestServeReturnsAFailureOfTheGroupsFiles(t *testing.T) {
-	dir, l := t.TempDir(), listenOnLoopback(t)
+	t.Parallel()
+	dir, l := t.TempDir(), servertest.ListenOnLoopback(t)
 	srv, err := server.New(server.Set("dir", dir), server.Set("cluster-enabled", "yes"), server.Logger(slog.New(slog.DiscardHandler)))
 	if err != nil {
 		t.Fatal(err)

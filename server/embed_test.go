@@ -10,6 +10,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -19,11 +20,11 @@ func clientsOfEveryKind(srv *testbed.Embedded) []*testbed.Client {
 	queueing.Expect("+OK", "MULTI")
 	monitor.Expect("+OK", "MONITOR")
 	clients := []*testbed.Client{
-		queueing, monitor, subscribed(srv.Dial, "news"), tracking(srv.Dial, "BCAST"),
-		blockOn(srv.Dial, "BLPOP", "q", "0").Client, blockOn(srv.Dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$").Client,
+		queueing, monitor, servertest.Subscribed(srv.Dial, "news"), servertest.Tracking(srv.Dial, "BCAST"),
+		servertest.BlockOn(srv.Dial, "BLPOP", "q", "0").Client, servertest.BlockOn(srv.Dial, "XREAD", "BLOCK", "0", "STREAMS", "s", "$").Client,
 	}
 	srv.Dial().Expect("+OK", "CLIENT", "PAUSE", "1000000", "WRITE")
-	return append(clients, blockOn(srv.Dial, "SET", "k", "paused").Client)
+	return append(clients, servertest.BlockOn(srv.Dial, "SET", "k", "paused").Client)
 }
 
 func TestStoppingEndsEveryClientAndGoroutine(t *testing.T) {
@@ -49,7 +50,7 @@ func TestStoppingEndsEveryClientAndGoroutine(t *testing.T) {
 				t.Fatal(err)
 			}
 			for _, c := range clients {
-				expectHangUp(t, c)
+				servertest.ExpectHangUp(t, c)
 			}
 			srv.Restart()
 			srv.Dial().Expect(`"kept"`, "GET", "k")
@@ -58,10 +59,11 @@ func TestStoppingEndsEveryClientAndGoroutine(t *testing.T) {
 }
 
 func TestShutdownGivesUpWhenItsContextEnds(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
-	subscribed(srv.Dial, "news") // and never reads
+	servertest.Subscribed(srv.Dial, "news") // and never reads
 	srv.Dial().Expect(":1", "PUBLISH", "news", strings.Repeat("x", 16<<20))
-	holdKey(srv, "k", "redis.call('set', 'k', 'undone')")
+	servertest.HoldKey(srv, "k", "redis.call('set', 'k', 'undone')")
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	if err := srv.Shutdown(ctx); !errors.Is(err, context.Canceled) {
@@ -72,6 +74,7 @@ func TestShutdownGivesUpWhenItsContextEnds(t *testing.T) {
 }
 
 func TestServeTakesFurtherListeners(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {

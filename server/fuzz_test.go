@@ -13,6 +13,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -157,7 +158,7 @@ func (in *fuzzInput) word() string {
 func FuzzDispatcher(f *testing.F) {
 	var log testbed.Log
 	srv := testbed.Start(f, server.Logger(slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelError}))),
-		unsynced, server.Set("proto-max-bulk-len", "1mb"), server.Set("notify-keyspace-events", "KEAm"), server.Set("lua-kill-after", "1000"))
+		servertest.Unsynced, server.Set("proto-max-bulk-len", "1mb"), server.Set("notify-keyspace-events", "KEAm"), server.Set("lua-kill-after", "1000"))
 	admin := srv.Dial()
 	admin.Expect("+OK", "ACL", "SETUSER", "admin", "on", "~*", "+@all", ">not in the fuzzer's words")
 	admin.Expect("+OK", "AUTH", "admin", "not in the fuzzer's words")

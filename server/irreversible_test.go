@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -38,15 +39,16 @@ func (p silentPeer) reached() (hangUp func()) {
 }
 
 func TestAKillIsAnsweredAfterWhatCannotBeUndone(t *testing.T) {
+	t.Parallel()
 	s, target := newStage(t), newSilentPeer(t)
 	killer, bystander := s.Dial(), s.Dial()
 	s.c.Expect("+OK", "SET", "k", "v")
 	id := s.slow.Do("CLIENT", "ID").Text
-	s.slow.Send(migrateTo(target.Addr().String(), "k", "0")...)
+	s.slow.Send(servertest.MigrateTo(target.Addr().String(), "k", "0")...)
 	hangUp := target.reached()
 	killer.Send("CLIENT", "KILL", "ID", id)
 	killer.Send("INFO", "commandstats")
-	expectHangUp(t, s.slow)
+	servertest.ExpectHangUp(t, s.slow)
 
 	s.c.Expect("+OK", "SET", "other", "v")
 	s.c.Expect(":1", "CLIENT", "KILL", "ID", bystander.Do("CLIENT", "ID").Text)
@@ -57,6 +59,7 @@ func TestAKillIsAnsweredAfterWhatCannotBeUndone(t *testing.T) {
 
 // CLUSTER MEET holds no slot, so no lock makes these wait.
 func TestARevocationOrPauseIsAnsweredAfterWhatCannotBeUndone(t *testing.T) {
+	t.Parallel()
 	for _, forbid := range []string{"ACL SETUSER u -@admin", "ACL DELUSER u", "CLIENT KILL USER u", "CLIENT PAUSE 1 ALL"} {
 		t.Run(forbid, func(t *testing.T) {
 			s, peer := newStage(t, server.Set("cluster-enabled", "yes")), newSilentPeer(t)
@@ -78,6 +81,7 @@ func TestARevocationOrPauseIsAnsweredAfterWhatCannotBeUndone(t *testing.T) {
 }
 
 func TestClientsMayKillThemselvesAndEachOther(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.slow.Expect(":1", "CLIENT", "KILL", "ID", s.slow.Do("CLIENT", "ID").Text, "SKIPME", "NO")
 	for range 100 {
@@ -94,6 +98,7 @@ func TestClientsMayKillThemselvesAndEachOther(t *testing.T) {
 }
 
 func TestAKillDoesNotWaitForAnOverdueScript(t *testing.T) {
+	t.Parallel()
 	s := newStage(t, server.Set("lua-time-limit", "200"))
 	s.slow.Send("EVAL", "redis.call('dbsize') while true do end", "1", "a")
 	testbed.Eventually(t, "the kill is refused", func() bool { return s.c.Do("CLIENT", "KILL", "ID", "999999").Fits("-BUSY …") })

@@ -4,13 +4,13 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/moonsett/moonsett/plugins/lock"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -25,7 +25,7 @@ type stage struct {
 
 func newStage(t *testing.T, options ...server.Option) stage {
 	t.Helper()
-	srv := testbed.Start(t, append([]server.Option{unsynced, server.Set("lua-time-limit", "0"), server.Set("enable-module-command", "yes")}, options...)...)
+	srv := testbed.Start(t, append([]server.Option{servertest.Unsynced, server.Set("lua-time-limit", "0"), server.Set("enable-module-command", "yes")}, options...)...)
 	return stage{srv, srv.Dial(), srv.Dial()}
 }
 
@@ -45,6 +45,7 @@ func (s stage) queue(commands ...[]string) {
 }
 
 func TestKeysWithOneDeadlineExpireTogetherForAScript(t *testing.T) {
+	t.Parallel()
 	for name, script := range map[string]string{
 		"declared last":  pause + "return {redis.call('exists', 'b'), redis.call('exists', 'a')}",
 		"declared first": "local a = redis.call('exists', 'a')" + pause + "return {a, redis.call('exists', 'b')}",
@@ -62,6 +63,7 @@ func TestKeysWithOneDeadlineExpireTogetherForAScript(t *testing.T) {
 }
 
 func TestAScriptNeverSeesNorChangesWhatCameAfterItsTime(t *testing.T) {
+	t.Parallel()
 	const now = "local t = redis.call('time') local now = t[1] * 1e6 + t[2] "
 	for name, c := range map[string]struct{ other, slow string }{
 		"reads a later write":        {"redis.call('set', 'b', now)", "return {now, tonumber(redis.call('get', 'b'))}"},
@@ -82,6 +84,7 @@ func TestAScriptNeverSeesNorChangesWhatCameAfterItsTime(t *testing.T) {
 }
 
 func TestAScriptRunsOnceIfNothingCanTellThatOthersCameFirst(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ before, other, want string }{
 		"it has not looked at the clock": {"", "SET b later", `"later"`},
 		"the other has only read":        {"redis.call('time')", "GET b", "$nil"},
@@ -99,34 +102,15 @@ func TestAScriptRunsOnceIfNothingCanTellThatOthersCameFirst(t *testing.T) {
 	}
 }
 
-// keepSending has some clients repeat a request until the test ends.
-func keepSending(t *testing.T, srv *testbed.Embedded, clients int, request func(c *testbed.Conn, i int)) {
-	t.Helper()
-	var stop atomic.Bool
-	var running sync.WaitGroup
-	var count atomic.Int64
-	for range clients {
-		c := srv.Dial().Conn
-		running.Go(func() {
-			for !stop.Load() {
-				request(c, int(count.Add(1)))
-			}
-		})
-	}
-	t.Cleanup(func() {
-		stop.Store(true)
-		running.Wait()
-	})
-}
-
 func TestCountsOfKeysShowOnlyWholeTransactions(t *testing.T) {
+	t.Parallel()
 	s, fill := newStage(t), []string{"MSET"}
 	for i := range 5000 {
 		fill = append(fill, strconv.Itoa(i), "v")
 	}
 	s.c.Expect("+OK", fill...)
 	var rounds atomic.Int64
-	keepSending(t, s.Embedded, 1, func(c *testbed.Conn, _ int) {
+	servertest.KeepSending(t, s.Embedded, 1, func(c *testbed.Conn, _ int) {
 		for _, command := range [][]string{{"MULTI"}, {"FLUSHDB"}, fill, {"EXEC"}} {
 			_, _ = c.Do(command...) // the counts show a failure
 		}
@@ -139,9 +123,10 @@ func TestCountsOfKeysShowOnlyWholeTransactions(t *testing.T) {
 }
 
 func TestKeysThatMoveAreAlwaysFound(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.c.Expect("+OK", "SET", "a", "v")
-	keepSending(t, s.Embedded, 1, func(c *testbed.Conn, i int) {
+	servertest.KeepSending(t, s.Embedded, 1, func(c *testbed.Conn, i int) {
 		_, _ = c.Do("RENAME", "ab"[(i+1)%2:][:1], "ab"[i%2:][:1]) // the reads show a failure
 	})
 	for range 3000 {
@@ -155,10 +140,12 @@ func TestKeysThatMoveAreAlwaysFound(t *testing.T) {
 }
 
 func TestInfoInATransactionCountsItsOwnKeys(t *testing.T) {
-	execAll(newStage(t).c, "[+OK …db0:keys=1,…]", "SET k v", "INFO keyspace")
+	t.Parallel()
+	servertest.ExecAll(newStage(t).c, "[+OK …db0:keys=1,…]", "SET k v", "INFO keyspace")
 }
 
 func TestATransactionSeesOneVersionOfTheScriptCache(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	sha := s.c.Do("SCRIPT", "LOAD", "redis.call('incr', 'a')"+pause+"return 1").Text
 	s.queue([]string{"EVALSHA", sha, "1", "a"}, []string{"EVALSHA", sha, "1", "a"})
@@ -170,6 +157,7 @@ func TestATransactionSeesOneVersionOfTheScriptCache(t *testing.T) {
 }
 
 func TestAScriptIsCachedWithItsTransaction(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	const script = "return 7"
 	sha := s.c.Do("EVAL", "return redis.sha1hex(ARGV[1])", "0", script).Text
@@ -187,6 +175,7 @@ func versionedPlugin(version int) string {
 }
 
 func TestAScriptSeesOneVersionOfThePlugins(t *testing.T) {
+	t.Parallel()
 	const script = "local first = redis.pcall('p.v')" + pause + "return {first, redis.pcall('p.v')}"
 	for name, c := range map[string]struct {
 		loaded bool
@@ -211,6 +200,7 @@ func TestAScriptSeesOneVersionOfThePlugins(t *testing.T) {
 }
 
 func TestExecRunsThePluginThatIsLoadedThen(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.c.Expect(`"p"`, "PLUGIN", "LOAD", versionedPlugin(1))
 	s.queue([]string{"P.V"}, []string{"EVAL", "return redis.call('p.v')", "0"})
@@ -219,6 +209,7 @@ func TestExecRunsThePluginThatIsLoadedThen(t *testing.T) {
 }
 
 func TestPublishCountsThoseWhoGetTheMessage(t *testing.T) {
+	t.Parallel()
 	for name, leave := range map[string]func(stage, *testbed.Client){
 		"unsubscribes": func(_ stage, c *testbed.Client) { c.Do("UNSUBSCRIBE") },
 		"resets":       func(_ stage, c *testbed.Client) { c.Do("RESET") },
@@ -241,9 +232,10 @@ func TestPublishCountsThoseWhoGetTheMessage(t *testing.T) {
 }
 
 func TestMessagesAndNotificationsComeTogetherAndInOrder(t *testing.T) {
+	t.Parallel()
 	s := newStage(t, server.Set("notify-keyspace-events", "E$"))
 	s.c.Do("PSUBSCRIBE", "*")
-	keepSending(t, s.Embedded, 4, func(c *testbed.Conn, i int) {
+	servertest.KeepSending(t, s.Embedded, 4, func(c *testbed.Conn, i int) {
 		const script = "redis.call('publish', 'first', KEYS[1]) redis.call('set', KEYS[1], 1) redis.call('publish', 'last', KEYS[1])"
 		_, _ = c.Do("EVAL", script, "1", strconv.Itoa(i)) // the messages show a failure
 	})
@@ -258,6 +250,7 @@ func TestMessagesAndNotificationsComeTogetherAndInOrder(t *testing.T) {
 }
 
 func TestNothingTakesEffectAfterItWasForbidden(t *testing.T) {
+	t.Parallel()
 	for name, script := range map[string]string{
 		"a write":   pause + "redis.call('set', 'b', 1)",
 		"a message": "redis.call('publish', 'news', 'forbidden')" + pause,
@@ -285,6 +278,7 @@ func TestNothingTakesEffectAfterItWasForbidden(t *testing.T) {
 }
 
 func TestAWriteThatWaitsIsAdmittedAgain(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	writer := s.Dial()
 	s.c.Expect("+OK", "ACL", "SETUSER", "u", "on", "nopass", "+@all", "~*")
@@ -298,6 +292,7 @@ func TestAWriteThatWaitsIsAdmittedAgain(t *testing.T) {
 }
 
 func TestABlockedClientIsNotServedOnceItsRightsHaveGone(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.c.Expect("+OK", "ACL", "SETUSER", "u", "on", "nopass", "+@all", "~*")
 	s.slow.Expect("+OK", "AUTH", "u", "")
@@ -310,24 +305,26 @@ func TestABlockedClientIsNotServedOnceItsRightsHaveGone(t *testing.T) {
 }
 
 func TestWatchWorksOnAKeyThatAnOverdueScriptHolds(t *testing.T) {
+	t.Parallel()
 	for work, want := range map[string]string{"redis.call('set', 'a', 1)": "*nil", "redis.call('get', 'a')": "[+OK]"} {
 		s := newStage(t, server.Set("lua-time-limit", "10"))
 		s.send("EVAL", work+pause, "1", "a")
 		s.c.Expect("+OK", "WATCH", "a")
 		s.resume()
 		s.slow.ExpectNext("$nil")
-		execAll(s.c, want, "SET b 1")
+		servertest.ExecAll(s.c, want, "SET b 1")
 	}
 }
 
 func TestAHashTagThatIsNeverIdleStarvesNobody(t *testing.T) {
+	t.Parallel()
 	s := newStage(t, server.Set("maxmemory-policy", "volatile-random"), server.Plugins(lock.Plugin()))
 	s.c.Expect("+OK", "SET", "{t}short", "v", "PX", "300")
 	s.c.Do("LOCK.ACQUIRE", "{t}lock", "first", "400")
 	for i := range 2000 {
 		s.c.Expect("+OK", "SET", fmt.Sprint("{t}", i), strings.Repeat("x", 1000), "EX", "1000")
 	}
-	keepSending(t, s.Embedded, 8, func(c *testbed.Conn, _ int) {
+	servertest.KeepSending(t, s.Embedded, 8, func(c *testbed.Conn, _ int) {
 		_, _ = c.Do("EVAL", "for i = 1, 2e4 do end", "1", "{t}busy") // it only has to hold the slot
 	})
 	if token := s.c.Do("LOCK.ACQUIRE", "{t}lock", "second", "1000000", "WAIT", "20000"); token.Int() <= 0 {
@@ -339,6 +336,7 @@ func TestAHashTagThatIsNeverIdleStarvesNobody(t *testing.T) {
 }
 
 func TestWatchJudgesASwapByWhatItMoved(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ before, meanwhile, want string }{
 		{"SELECT 1, SET b 1 PXAT 1", "SWAPDB 0 1, SELECT 0, GET b", "[+PONG]"},
 		{"SELECT 1", "MULTI, SWAPDB 0 1, SET b 1, EXEC", "[+PONG]"},
@@ -354,11 +352,12 @@ func TestWatchJudgesASwapByWhatItMoved(t *testing.T) {
 		do(c.before)
 		s.slow.Expect("+OK", "WATCH", "b")
 		do(c.meanwhile)
-		execAll(s.slow, c.want, "PING")
+		servertest.ExecAll(s.slow, c.want, "PING")
 	}
 }
 
 func TestAPauseHoldsBackACachedScriptThatIsRunning(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.send("EVALSHA", s.c.Do("SCRIPT", "LOAD", pause+"return redis.call('incr', 'n')").Text, "0")
 	s.c.Expect("+OK", "CLIENT", "PAUSE", "1000000", "WRITE")
@@ -369,6 +368,7 @@ func TestAPauseHoldsBackACachedScriptThatIsRunning(t *testing.T) {
 }
 
 func TestEvictionFromTheScriptCacheUndoesNoRun(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	const counter = "return redis.call('incr', KEYS[1])"
 	s.c.Expect(":1", "EVAL", counter, "1", "a")
@@ -384,6 +384,7 @@ func TestEvictionFromTheScriptCacheUndoesNoRun(t *testing.T) {
 }
 
 func TestASlowTransactionThatSubscribesLetsOthersPing(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.queue([]string{"SUBSCRIBE", "news"}, []string{"EVAL", pause, "0"})
 	s.send("EXEC")
@@ -394,6 +395,7 @@ func TestASlowTransactionThatSubscribesLetsOthersPing(t *testing.T) {
 }
 
 func TestKillsAndUnblocksDoNotDeadlockWithAWaiterThatIsServed(t *testing.T) {
+	t.Parallel()
 	s := newStage(t)
 	s.c.Expect("+OK", "ACL", "SETUSER", "nobody")
 	for range 200 {
@@ -410,7 +412,7 @@ func TestKillsAndUnblocksDoNotDeadlockWithAWaiterThatIsServed(t *testing.T) {
 		func(c *testbed.Conn) { _, _ = c.Do("DEL", "q") },
 		func(c *testbed.Conn) { _, _ = c.Do("CLIENT", "UNBLOCK", fmt.Sprint(id.Load())) },
 	} {
-		keepSending(t, s.Embedded, 1, func(c *testbed.Conn, _ int) { request(c) })
+		servertest.KeepSending(t, s.Embedded, 1, func(c *testbed.Conn, _ int) { request(c) })
 	}
 	for range 3000 {
 		s.c.Expect(":0", "CLIENT", "KILL", "USER", "nobody")
@@ -418,7 +420,8 @@ func TestKillsAndUnblocksDoNotDeadlockWithAWaiterThatIsServed(t *testing.T) {
 }
 
 func TestAReplicaFlushesAScriptThatRanBeforeTheFlush(t *testing.T) {
-	s, replica := newStage(t), testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	s, replica := newStage(t), testbed.Start(t, servertest.Unsynced).Dial()
 	replica.Follow(s.Addr)
 	s.queue([]string{"EVAL", "for i = 1, 30 do redis.call('incr', KEYS[1]) end", "1", "a"}, []string{"SCRIPT", "FLUSH"})
 	s.slow.Expect("[$nil +OK]", "EXEC")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -35,6 +36,7 @@ func write(t *testing.T, c *testbed.Client, data []byte) {
 }
 
 func TestGreedyClientsAreRefusedUnderACapOnMemory(t *testing.T) {
+	t.Parallel()
 	const threeGB = "--as=3221225472"
 	srv := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), threeGB}}.Start(t, "--appendfsync", "no")
 	c := srv.Dial()
@@ -52,7 +54,7 @@ func TestGreedyClientsAreRefusedUnderACapOnMemory(t *testing.T) {
 		rude := srv.Dial()
 		write(t, rude, []byte(tt[0]))
 		rude.ExpectNext("-ERR Protocol error: " + tt[1])
-		expectHangUp(t, rude)
+		servertest.ExpectHangUp(t, rude)
 	}
 	// Together these declare ten times the cap.
 	for range 1000 {
@@ -89,16 +91,17 @@ func TestGreedyClientsAreRefusedUnderACapOnMemory(t *testing.T) {
 	for i := range 100 {
 		grow = append(grow, fmt.Sprint("SETRANGE big:", i, " 10000000 x"))
 	}
-	execAll(c, "-EXECABORT …needs more memory…", grow...)
+	servertest.ExecAll(c, "-EXECABORT …needs more memory…", grow...)
 
 	for range 40 {
 		write(t, srv.Dial(), repeated(2000, "GET", "k"))
 	}
-	testbed.Eventually(t, "clients that do not read are dropped", func() bool { return infoFigure(c, "evicted_clients") >= 20 })
+	testbed.Eventually(t, "clients that do not read are dropped", func() bool { return servertest.InfoFigure(c, "evicted_clients") >= 20 })
 	c.Expect(":2", "DBSIZE")
 }
 
 func TestGuestsMaySendLittle(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("requirepass", "secret"))
 	for request, want := range map[string]string{"*11\r\n": "multibulk", "*1\r\n$16385\r\n": "bulk"} {
 		guest := srv.Dial()
@@ -114,8 +117,9 @@ func TestGuestsMaySendLittle(t *testing.T) {
 }
 
 func TestClientThatDoesNotReadWaitsAndLosesNothing(t *testing.T) {
+	t.Parallel()
 	const requests = 80
-	srv := testbed.Start(t, unsynced)
+	srv := testbed.Start(t, servertest.Unsynced)
 	c, slow := srv.Dial(), srv.Dial()
 	id := slow.Do("CLIENT", "ID").Text
 	c.Expect("+OK", "SET", "k", megabyte)
@@ -123,7 +127,7 @@ func TestClientThatDoesNotReadWaitsAndLosesNothing(t *testing.T) {
 	if err := slow.Conn.Conn.(*net.TCPConn).CloseWrite(); err != nil {
 		t.Fatal(err)
 	}
-	backlog := func() int64 { return testbed.Reply{Text: clientField(c, id, "omem")}.Int() }
+	backlog := func() int64 { return testbed.Reply{Text: servertest.ClientField(c, id, "omem")}.Int() }
 	testbed.Eventually(t, "replies pile up", func() bool { return backlog() > 16<<20 })
 	for range 100 {
 		c.Expect("$nil", "GET", "done")
@@ -140,18 +144,20 @@ func TestClientThatDoesNotReadWaitsAndLosesNothing(t *testing.T) {
 }
 
 func TestTrackerThatNeverReadsIsCutOff(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("appendonly", "no"), server.Set("save", ""))
 	c, deaf := srv.Dial(), srv.Dial()
 	deaf.Do("HELLO", "3")
 	deaf.Expect("+OK", "CLIENT", "TRACKING", "ON", "BCAST")
 	testbed.Eventually(t, "it is dropped", func() bool {
 		c.Expect("+OK", "SET", "{quick to hash}"+megabyte, "v")
-		return infoFigure(c, "connected_clients") == 1
+		return servertest.InfoFigure(c, "connected_clients") == 1
 	})
 }
 
 func TestMaxMemoryClientsDropsTheLargestThatItMay(t *testing.T) {
-	srv := testbed.Start(t, unsynced)
+	t.Parallel()
+	srv := testbed.Start(t, servertest.Unsynced)
 	c, small, large, exempt := srv.Dial(), srv.Dial(), srv.Dial(), srv.Dial()
 	exempt.Expect("+OK", "CLIENT", "NO-EVICT", "ON")
 	for client, megabytes := range map[*testbed.Client]int{small: 1, large: 3, exempt: 5} {
@@ -162,19 +168,20 @@ func TestMaxMemoryClientsDropsTheLargestThatItMay(t *testing.T) {
 	}
 	c.Expect("+OK", "CONFIG", "SET", "maxmemory", "100mb", "maxmemory-clients", "2%")
 	c.Expect(`["maxmemory-clients" "2%"]`, "CONFIG", "GET", "maxmemory-clients")
-	expectHangUp(t, large)
+	servertest.ExpectHangUp(t, large)
 	small.Expect("[+OK]", "EXEC")
 	exempt.Expect("[+OK +OK +OK +OK +OK]", "EXEC")
 
 	greedy, unfinished := srv.Dial(), srv.Dial()
 	greedy.Send("MGET", "k", "k", "k", "k")
-	expectHangUp(t, greedy)
+	servertest.ExpectHangUp(t, greedy)
 	_, _ = unfinished.Write(repeated(1, "ECHO", megabyte, megabyte, megabyte, megabyte)[:3<<20]) // it may be dropped on the way
-	expectHangUp(t, unfinished)
-	awaitFigure(c, "evicted_clients", 3)
+	servertest.ExpectHangUp(t, unfinished)
+	servertest.AwaitFigure(c, "evicted_clients", 3)
 }
 
 func TestIdleConnectionsAreCheap(t *testing.T) {
+	t.Parallel()
 	const mostEach = 250e6 / 10000
 	srv := testbed.Launch{NoRace: true}.Start(t, "--maxclients", strconv.Itoa(*idleClients))
 	resident := func() int {
@@ -197,7 +204,8 @@ func TestIdleConnectionsAreCheap(t *testing.T) {
 }
 
 func TestCostlyPatternIsAnError(t *testing.T) {
-	c := testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	c := testbed.Start(t, servertest.Unsynced).Dial()
 	name, pattern := megabyte[:20000]+"y", "*"+megabyte[:10000]+"y"
 	c.Expect(":1", "SADD", name, name)
 	for _, args := range [][]string{{"KEYS"}, {"SCAN", "0", "COUNT", "100000", "MATCH"}, {"SSCAN", name, "0", "MATCH"}} {

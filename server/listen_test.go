@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"log/slog"
 	"net"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -15,29 +14,9 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
-
-func listenOnLoopback(t *testing.T) net.Listener {
-	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	return l
-}
-
-// alsoServe adds a listener to a server for the rest of the test.
-func alsoServe(t *testing.T, srv *testbed.Embedded, l net.Listener) {
-	t.Helper()
-	served := make(chan error, 1)
-	go func() { served <- srv.Serve(l) }()
-	t.Cleanup(func() {
-		if closeErr, serveErr := srv.Close(), <-served; closeErr != nil || serveErr != nil {
-			t.Errorf("Close returned %v, and Serve %v", closeErr, serveErr)
-		}
-	})
-}
 
 // spawn runs the command with no port but those that flags give.
 func spawn(t *testing.T, dir string, flags ...string) *testbed.Process {
@@ -78,6 +57,7 @@ func dialUnix(t *testing.T, from *net.UnixAddr, path string) *testbed.Client {
 }
 
 func TestUnixSocketAloneServesAndOutlivesAKill(t *testing.T) {
+	t.Parallel()
 	dir, path := t.TempDir(), socketPath(t)
 	flags := []string{"--unixsocket", path, "--unixsocketperm", "660", "--protected-mode", "yes", "--tcp-backlog", "511"}
 	first := spawn(t, dir, flags...)
@@ -102,6 +82,7 @@ func TestUnixSocketAloneServesAndOutlivesAKill(t *testing.T) {
 }
 
 func TestUnixSocketReplacesNoOtherFile(t *testing.T) {
+	t.Parallel()
 	path := socketPath(t)
 	if err := os.WriteFile(path, []byte("precious"), 0o600); err != nil {
 		t.Fatal(err)
@@ -113,8 +94,9 @@ func TestUnixSocketReplacesNoOtherFile(t *testing.T) {
 }
 
 func TestTLSPortAloneServes(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
-	port := freePort(t)
+	port := testbed.SparePort(t)
 	expectLog(t, spawn(t, t.TempDir(), append(authority.ServerArgs(), "--tls-port", port)...), "ready to accept")
 	nc, err := tls.Dial("tcp", "127.0.0.1:"+port, authority.ClientConfig(authority.Issue("client")))
 	if err != nil {
@@ -123,39 +105,25 @@ func TestTLSPortAloneServes(t *testing.T) {
 	testbed.NewClient(t, nc).Expect("…tcp_port:"+port+`\r…`, "INFO", "server")
 }
 
-// A farListener makes itself and its clients seem to have addresses beyond loopback.
-type farListener struct{ net.Listener }
-
-type farConn struct{ *net.TCPConn }
-
-var farAddress = net.TCPAddrFromAddrPort(netip.MustParseAddrPort("192.0.2.1:6379"))
-
-func (farListener) Addr() net.Addr   { return farAddress }
-func (farConn) RemoteAddr() net.Addr { return farAddress }
-
-func (l farListener) Accept() (net.Conn, error) {
-	nc, err := l.Listener.Accept()
-	socket, _ := nc.(*net.TCPConn)
-	return farConn{socket}, err
-}
-
 func TestProtectedModeRefusesOtherHostsUntilThereIsAPassword(t *testing.T) {
-	srv, l := testbed.Start(t, server.Set("protected-mode", "yes")), listenOnLoopback(t)
-	alsoServe(t, srv, farListener{l})
+	t.Parallel()
+	srv, l := testbed.Start(t, server.Set("protected-mode", "yes")), servertest.ListenOnLoopback(t)
+	servertest.AlsoServe(t, srv, servertest.FarListener{Listener: l})
 	near, far := srv.Dial(), testbed.Dial(t, l.Addr().String())
 	far.Expect("-DENIED …protected mode…", "SET", "k", "v")
-	expectHangUp(t, far)
+	servertest.ExpectHangUp(t, far)
 	near.Expect(":0", "DBSIZE")
-	awaitFigure(near, "rejected_connections", 1)
+	servertest.AwaitFigure(near, "rejected_connections", 1)
 
 	near.Expect("+OK", "CONFIG", "SET", "requirepass", "secret")
 	testbed.Dial(t, l.Addr().String()).Expect("+OK", "AUTH", "secret")
 }
 
 func TestServerThatIsOpenToOtherHostsWarnsAndServes(t *testing.T) {
+	t.Parallel()
 	var log testbed.Log
-	srv, l := testbed.Start(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil)))), listenOnLoopback(t)
-	alsoServe(t, srv, farListener{l})
+	srv, l := testbed.Start(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil)))), servertest.ListenOnLoopback(t)
+	servertest.AlsoServe(t, srv, servertest.FarListener{Listener: l})
 	testbed.Dial(t, l.Addr().String()).Expect("+PONG", "PING")
 	if log.Count("anyone who can reach this address") != 1 {
 		t.Errorf("the log is:\n%s", log.String())
@@ -163,7 +131,8 @@ func TestServerThatIsOpenToOtherHostsWarnsAndServes(t *testing.T) {
 }
 
 func TestMaxClientsRefusesTheNextUntilOneLeaves(t *testing.T) {
-	alsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(t *testing.T, dial func() *testbed.Client) { //nolint:thelper // it is the test
 		c, other := dial(), dial()
 		id := other.Do("CLIENT", "ID").Text
 		c.Expect("+OK", "CONFIG", "SET", "maxclients", "2")
@@ -174,19 +143,20 @@ func TestMaxClientsRefusesTheNextUntilOneLeaves(t *testing.T) {
 		}
 		for _, extra := range extras {
 			extra.ExpectNext("-ERR max number of clients reached")
-			expectHangUp(t, extra)
+			servertest.ExpectHangUp(t, extra)
 		}
-		awaitFigure(c, "maxclients", 2)
-		awaitFigure(c, "rejected_connections", int64(len(extras)))
+		servertest.AwaitFigure(c, "maxclients", 2)
+		servertest.AwaitFigure(c, "rejected_connections", int64(len(extras)))
 		c.Expect(":1", "CLIENT", "KILL", "ID", id)
 		dial().Expect("+PONG", "PING")
 	})
 }
 
 func TestClientsLeaveFilesForTheStore(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Launch{Wrapper: []string{testbed.Require(t, "prlimit"), "--nofile=200"}}.Start(t)
 	c := srv.Dial()
-	most := infoFigure(c, "maxclients")
+	most := servertest.InfoFigure(c, "maxclients")
 	srv.AwaitLog("maxclients is lowered")
 	if most < 50 || most > 150 {
 		t.Fatalf("maxclients is %d", most)
@@ -200,10 +170,10 @@ func TestClientsLeaveFilesForTheStore(t *testing.T) {
 
 func TestTimeoutDropsOnlyIdleClients(t *testing.T) {
 	t.Parallel()
-	srv, replica := testbed.Start(t, unsynced), testbed.Start(t, unsynced).Dial()
+	srv, replica := testbed.Start(t, servertest.Unsynced), testbed.Start(t, servertest.Unsynced).Dial()
 	replica.Follow(srv.Addr)
 	replica.Expect("+OK", "CONFIG", "SET", "timeout", "1")
-	blocked := blockOn(srv.Dial, "BLPOP", "list", "0")
+	blocked := servertest.BlockOn(srv.Dial, "BLPOP", "list", "0")
 	subscriber := srv.Dial()
 	monitor := srv.Dial()
 	subscriber.Expect(`["subscribe" "news" :1]`, "SUBSCRIBE", "news")
@@ -212,7 +182,7 @@ func TestTimeoutDropsOnlyIdleClients(t *testing.T) {
 	id := idle.Do("CLIENT", "ID").Text
 	c.Expect("+OK", "CONFIG", "SET", "timeout", "1")
 	c.Await(`""`, "CLIENT", "LIST", "ID", id)
-	expectHangUp(t, idle)
+	servertest.ExpectHangUp(t, idle)
 
 	c.Expect("…flags=O …", "CLIENT", "LIST")
 	c.Expect(":1", "PUBLISH", "news", "hello")
@@ -237,8 +207,9 @@ func (l tappedListener) Accept() (net.Conn, error) {
 }
 
 func TestKeepAliveFollowsItsSetting(t *testing.T) {
-	srv, l := testbed.Start(t), tappedListener{listenOnLoopback(t), make(chan net.Conn, 1)}
-	alsoServe(t, srv, l)
+	t.Parallel()
+	srv, l := testbed.Start(t), tappedListener{servertest.ListenOnLoopback(t), make(chan net.Conn, 1)}
+	servertest.AlsoServe(t, srv, l)
 	for seconds, want := range map[string]bool{"0": false, "60": true} {
 		srv.Dial().Expect("+OK", "CONFIG", "SET", "tcp-keepalive", seconds)
 		testbed.Dial(t, l.Addr().String()).Expect("+PONG", "PING")
@@ -255,6 +226,7 @@ func TestKeepAliveFollowsItsSetting(t *testing.T) {
 }
 
 func TestReplicaConnectsFromItsSourceAddress(t *testing.T) {
+	t.Parallel()
 	if runtime.GOOS != "linux" {
 		t.Skip("only Linux has all of 127.0.0.0/8")
 	}
@@ -266,7 +238,8 @@ func TestReplicaConnectsFromItsSourceAddress(t *testing.T) {
 }
 
 func TestUsersTextStaysOnItsLine(t *testing.T) {
-	c := testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	c := testbed.Start(t, servertest.Unsynced).Dial()
 	c.Expect("+OK", "SET", "k", "v")
 	for _, text := range []string{"x\r\nforged:1", "x\nforged:1", "x\rforged:1", "x forged=1"} {
 		for _, args := range [][]string{

@@ -6,12 +6,14 @@ import (
 
 	"github.com/moonsett/moonsett/plugins"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func rename(from, to string) server.Option { return server.Set("rename-command", from, to) }
 
 func TestRenamedCommandAnswersOnlyToItsNewName(t *testing.T) {
+	t.Parallel()
 	long := strings.Repeat("ab", 64)
 	args := []string{
 		"--rename-command", "FLUSHALL", "", "--rename-command", "config", long,
@@ -31,7 +33,7 @@ func TestRenamedCommandAnswersOnlyToItsNewName(t *testing.T) {
 			c.Expect("-ERR wrong number of arguments for 'strlen' command", "GET")
 			c.Expect("-ERR Unknown Redis command called from script…", "EVAL", "redis.call('flushall')", "0")
 			c.Expect(":3", "EVAL", "return redis.call('get', 'k')", "0")
-			execAll(c.Client, `[:3 "abc"]`, "GET k", "STRLEN k")
+			servertest.ExecAll(c.Client, `[:3 "abc"]`, "GET k", "STRLEN k")
 
 			c.Expect("+OK", "ACL", "SETUSER", "default", "-get", "-flushall")
 			c.Expect("-NOPERM this user has no permissions to run the 'get' command", "STRLEN", "k")
@@ -40,6 +42,7 @@ func TestRenamedCommandAnswersOnlyToItsNewName(t *testing.T) {
 }
 
 func TestBadRenameStopsTheStart(t *testing.T) {
+	t.Parallel()
 	for text, want := range map[string]string{
 		"rename-command nothing x":                      ":1: rename-command: there is no such command",
 		"rename-command config|get x":                   ":1: rename-command: there is no such command",
@@ -47,7 +50,7 @@ func TestBadRenameStopsTheStart(t *testing.T) {
 		"rename-command get set":                        ":1: rename-command: another command has the new name",
 		"rename-command get x\nrename-command strlen X": ":2: rename-command: another command has the new name",
 	} {
-		path := savedAs(t, text)
+		path := servertest.SavedAs(t, text)
 		if _, err := server.New(server.Set("dir", t.TempDir()), server.ConfigFile(path)); err == nil || err.Error() != path+want {
 			t.Errorf("%q: got %v, want %s", text, err, want)
 		}
@@ -55,6 +58,7 @@ func TestBadRenameStopsTheStart(t *testing.T) {
 }
 
 func TestNewNameStaysSecret(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, rename("EVAL", "s3cret1"), rename("AUTH", "s3cret2"), rename("KEYS", ""), server.Set("slowlog-log-slower-than", "0"))
 	c, monitor := srv.Dial(), srv.Dial()
 	monitor.Expect("+OK", "MONITOR")
@@ -73,6 +77,7 @@ func TestNewNameStaysSecret(t *testing.T) {
 }
 
 func TestGoPluginKeepsTheOriginalNames(t *testing.T) {
+	t.Parallel()
 	bump := plugins.Command{
 		Name: "P.BUMP", Arity: 2, Keys: plugins.Keys{First: 1}, Flags: plugins.Write,
 		Run: func(c plugins.Call) (any, error) { return c.Do("INCR", c.Args()[1]) },
@@ -82,6 +87,7 @@ func TestGoPluginKeepsTheOriginalNames(t *testing.T) {
 }
 
 func TestReplicasNeedNotKnowTheNewNames(t *testing.T) {
+	t.Parallel()
 	primary := testbed.StartNode(t, "--rename-command", "RPUSH", "push", "--rename-command", "EVAL", "run", "--rename-command", "DEL", "")
 	replica := primary.AddReplica(testbed.StartNode)
 	primary.Expect(":1", "push", "list", "a")
@@ -94,6 +100,7 @@ func TestReplicasNeedNotKnowTheNewNames(t *testing.T) {
 }
 
 func TestReplicaAppliesWhatItKeepsFromItsClients(t *testing.T) {
+	t.Parallel()
 	primary := testbed.StartNode(t)
 	replica := primary.AddReplica(testbed.StartNode, "--rename-command", "FLUSHALL", "", "--rename-command", "INCR", "bump")
 	primary.Expect("+OK", "SET", "k", "v")
@@ -104,6 +111,7 @@ func TestReplicaAppliesWhatItKeepsFromItsClients(t *testing.T) {
 }
 
 func TestReplicaLogsNoPasswordThatItsPrimaryRepeats(t *testing.T) {
+	t.Parallel()
 	link := testbed.StartNode(t, "--rename-command", "AUTH", "").NewLink()
 	replica := testbed.StartBinary(t, "--replicaof", link.Host, link.Port, "--masterauth", "s3cret")
 	replica.AwaitLog("refuses masterauth")

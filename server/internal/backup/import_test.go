@@ -1,4 +1,4 @@
-package server_test
+package backup_test
 
 import (
 	"bytes"
@@ -53,6 +53,7 @@ func expectFailedStart(t *testing.T, dir, want string) {
 }
 
 func TestImportHappensOnce(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	plantFile(t, srv.Dir, "dump.rdb", numberedFile(t, 3))
 	srv.Restart() // the store exists, but has held nothing
@@ -66,6 +67,7 @@ func TestImportHappensOnce(t *testing.T) {
 }
 
 func TestUsedStoreImportsNothing(t *testing.T) {
+	t.Parallel()
 	for _, commands := range [][]string{{"SET k v", "DEL k"}, {"SAVE"}, {"SCRIPT LOAD return"}} {
 		srv := testbed.Start(t)
 		c := srv.Dial()
@@ -80,6 +82,7 @@ func TestUsedStoreImportsNothing(t *testing.T) {
 }
 
 func TestDisklessServerImportsAtEveryStart(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("appendonly", "no"), server.Set("save", ""))
 	for want := range 3 {
 		c := srv.Dial()
@@ -90,6 +93,7 @@ func TestDisklessServerImportsAtEveryStart(t *testing.T) {
 }
 
 func TestFailedImportIsRepeated(t *testing.T) {
+	t.Parallel()
 	dir, file := t.TempDir(), numberedFile(t, 2000)
 	plantFile(t, dir, "dump.rdb", file[:len(file)-100])
 	expectFailedStart(t, dir, "unexpected EOF")
@@ -100,6 +104,7 @@ func TestFailedImportIsRepeated(t *testing.T) {
 }
 
 func TestAOFStopsTheFirstStart(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"appendonly.aof", "appendonlydir/appendonly.aof.manifest"} {
 		dir := t.TempDir()
 		plantFile(t, dir, "dump.rdb", numberedFile(t, 3))
@@ -116,6 +121,7 @@ func TestAOFStopsTheFirstStart(t *testing.T) {
 
 // The file is a pipe, so that each kill comes at a known point of the import.
 func TestKilledImportIsRepeated(t *testing.T) {
+	t.Parallel()
 	srv, file := testbed.StartBinary(t), numberedFile(t, 5000)
 	path := filepath.Join(srv.Dir, "dump.rdb")
 	for _, sent := range []int{100, len(file) * 2 / 3, len(file) - 1} {

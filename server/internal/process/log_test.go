@@ -1,4 +1,4 @@
-package server_test
+package process_test
 
 import (
 	"os"
@@ -31,6 +31,7 @@ func logLine(c *testbed.Client, level, text string) {
 }
 
 func TestLogFileIsPrivateAndOutlastsRestartAndRotation(t *testing.T) {
+	t.Parallel()
 	srv, path, await := startWithLogFile(t)
 	logLine(srv.Dial(), "NOTICE", "one")
 	await("msg=one")
@@ -53,6 +54,7 @@ func TestLogFileIsPrivateAndOutlastsRestartAndRotation(t *testing.T) {
 }
 
 func TestLogFileThatCannotBeOpenedStopsTheStart(t *testing.T) {
+	t.Parallel()
 	_, err := server.New(server.Set("dir", t.TempDir()), server.Set("logfile", "missing/server.log"))
 	if err == nil || !strings.HasPrefix(err.Error(), "logfile: open ") {
 		t.Errorf("got %v", err)
@@ -60,6 +62,7 @@ func TestLogFileThatCannotBeOpenedStopsTheStart(t *testing.T) {
 }
 
 func TestLogLevelChangesAtOnce(t *testing.T) {
+	t.Parallel()
 	srv, _, await := startWithLogFile(t)
 	c := srv.Dial()
 	logLine(c, "VERBOSE", "dropped")
@@ -72,6 +75,7 @@ func TestLogLevelChangesAtOnce(t *testing.T) {
 }
 
 func TestNoTextBreaksOutOfItsLogLine(t *testing.T) {
+	t.Parallel()
 	srv, _, await := startWithLogFile(t)
 	logLine(srv.Dial(), "WARNING", "a\" forged=1\r\nlevel=ERROR\x1b[2J\u2028\x85")
 	await(`msg="a\" forged=1\r\nlevel=ERROR\x1b[2J\u2028\x85" script=`)

@@ -1,4 +1,4 @@
-package server_test
+package backup_test
 
 import (
 	"fmt"
@@ -82,6 +82,7 @@ func startRedisIn(t *testing.T, dir string) *testbed.Client {
 }
 
 func TestFileComesFromRedisAndGoesBack(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	redis := startRedisIn(t, dir)
 	fillWithEveryType(t, redis)
@@ -112,6 +113,7 @@ func TestFileComesFromRedisAndGoesBack(t *testing.T) {
 }
 
 func TestPayloadsGoToRedisAndComeBack(t *testing.T) {
+	t.Parallel()
 	move := func(from, to *testbed.Client) {
 		for _, key := range from.Do("KEYS", "*").Strings() {
 			expireAt := strconv.FormatInt(max(from.Do("PEXPIRETIME", key).Int(), 0), 10)
@@ -133,6 +135,7 @@ func TestPayloadsGoToRedisAndComeBack(t *testing.T) {
 }
 
 func TestPayloadThatExpandsTooFarIsRefused(t *testing.T) {
+	t.Parallel()
 	c, redis := testbed.Start(t, server.Set("proto-max-bulk-len", "1mb")).Dial(), startRedisIn(t, t.TempDir())
 	redis.Do("SETRANGE", "compressed", "2000000", "x")
 	redis.Do(append([]string{"RPUSH", "packed"}, slices.Repeat([]string{"1"}, 100_000)...)...)
@@ -148,6 +151,7 @@ func TestPayloadThatExpandsTooFarIsRefused(t *testing.T) {
 }
 
 func TestDamagedPayloadChangesNothing(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Do("RPUSH", "k", "a", "b", "c")
 	payload, digest := c.Do("DUMP", "k").Text, c.Do("DEBUG", "DIGEST").String()
@@ -162,6 +166,7 @@ func TestDamagedPayloadChangesNothing(t *testing.T) {
 }
 
 func TestDebugHasOnlyDigests(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Expect("+"+strings.Repeat("0", 40), "DEBUG", "DIGEST")
 	c.Expect("-ERR Moonsett has only DEBUG DIGEST and …", "DEBUG", "RELOAD")

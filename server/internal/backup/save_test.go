@@ -1,4 +1,4 @@
-package server_test
+package backup_test
 
 import (
 	"bytes"
@@ -55,6 +55,7 @@ func expectSaved(t *testing.T, dir, want string) {
 }
 
 func TestBackgroundSaveIsOfOneMoment(t *testing.T) {
+	t.Parallel()
 	for name, options := range map[string][]server.Option{
 		"disk":     {server.Set("appendfsync", "no")},
 		"diskless": {server.Set("appendonly", "no"), server.Set("save", "")},
@@ -126,6 +127,7 @@ func transferUntil(t *testing.T, stop <-chan struct{}, c *testbed.Conn, accounts
 }
 
 func TestBackgroundSaveHoldsNoLaterWrite(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c := srv.Dial()
 	c.Send("SET", "k", "v")
@@ -141,6 +143,7 @@ func TestBackgroundSaveHoldsNoLaterWrite(t *testing.T) {
 }
 
 func TestBackgroundWorkFollowsItsTransaction(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c := srv.Dial()
 	c.Expect("-ERR syntax error", "BGSAVE", "NOW")
@@ -154,6 +157,7 @@ func TestBackgroundWorkFollowsItsTransaction(t *testing.T) {
 }
 
 func TestFailedSaveIsReported(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	c, obstacle := srv.Dial(), filepath.Join(srv.Dir, "dump.rdb")
 	c.Do("SET", "k", "v")
@@ -175,6 +179,7 @@ func TestFailedSaveIsReported(t *testing.T) {
 }
 
 func TestScheduleSavesAfterEnoughChanges(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("save", "1", "2"))
 	c := srv.Dial()
 	start := c.Do("LASTSAVE").Int()
@@ -187,6 +192,7 @@ func TestScheduleSavesAfterEnoughChanges(t *testing.T) {
 }
 
 func TestShutdownSavesIfAskedOrScheduled(t *testing.T) {
+	t.Parallel()
 	for _, tc := range []struct{ schedule, command, want string }{
 		{"", "SHUTDOWN", "map[]"},
 		{"", "SHUTDOWN SAVE", "map[k:v]"},
@@ -210,6 +216,7 @@ func TestShutdownSavesIfAskedOrScheduled(t *testing.T) {
 }
 
 func TestRewriteKeepsTheData(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("appendfsync", "no"))
 	c := srv.Dial()
 	fillWithEveryType(t, c)

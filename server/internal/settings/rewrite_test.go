@@ -1,4 +1,4 @@
-package server_test
+package settings_test
 
 import (
 	"os"
@@ -7,12 +7,13 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
 func startWithConfigFile(t *testing.T, text string) (srv *testbed.Embedded, path string) {
 	t.Helper()
-	path = savedAs(t, text)
+	path = servertest.SavedAs(t, text)
 	return testbed.Start(t, server.ConfigFile(path)), path
 }
 
@@ -27,6 +28,7 @@ func rewritten(t *testing.T, c *testbed.Client, path string) string {
 }
 
 func TestRewriteKeepsCommentsAndOrder(t *testing.T) {
+	t.Parallel()
 	srv, path := startWithConfigFile(t, "# It's mine.\r\nMAXMEMORY 1gb\n\n  #port 1\nlua-time-limit 9\nmaxmemory 2gb\n# The end")
 	c := srv.Dial()
 	c.Expect("+OK", "CONFIG", "SET", "maxmemory", "3000000", "slowlog-max-len", "7")
@@ -40,6 +42,7 @@ func TestRewriteKeepsCommentsAndOrder(t *testing.T) {
 }
 
 func TestRewrittenSettingsComeBack(t *testing.T) {
+	t.Parallel()
 	srv, path := startWithConfigFile(t, "save 900 1\nsave 300 10\nnotify-keyspace-events KEA\n")
 	for _, settings := range [][]string{
 		{"save", "100 5 200 1", "client-output-buffer-limit", "pubsub 1mb 2kb 3", "hash-max-ziplist-value", "1kb"},
@@ -58,6 +61,7 @@ func TestRewrittenSettingsComeBack(t *testing.T) {
 }
 
 func TestNoValueBreaksOutOfItsDirective(t *testing.T) {
+	t.Parallel()
 	srv, path := startWithConfigFile(t, "")
 	c := srv.Dial()
 	for _, password := range []string{
@@ -75,6 +79,7 @@ func TestNoValueBreaksOutOfItsDirective(t *testing.T) {
 }
 
 func TestRewriteReportsWhyItCannot(t *testing.T) {
+	t.Parallel()
 	testbed.Start(t).Dial().Expect("-ERR The server is running without a config file", "CONFIG", "REWRITE")
 	srv, path := startWithConfigFile(t, "")
 	if err := os.RemoveAll(filepath.Dir(path)); err != nil {
@@ -84,7 +89,8 @@ func TestRewriteReportsWhyItCannot(t *testing.T) {
 }
 
 func TestRewriteLeavesIncludedUsersWhereTheyAre(t *testing.T) {
-	included := savedAs(t, "user ann on >pw +ping\n")
+	t.Parallel()
+	included := servertest.SavedAs(t, "user ann on >pw +ping\n")
 	srv, path := startWithConfigFile(t, "include "+included+"\n")
 	c := srv.Dial()
 	c.Expect("+OK", "ACL", "SETUSER", "bob")

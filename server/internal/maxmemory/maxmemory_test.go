@@ -1,4 +1,4 @@
-package server_test
+package maxmemory_test
 
 import (
 	"fmt"
@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -41,6 +42,7 @@ func sortedKeys(c *testbed.Client, pattern string) []string {
 }
 
 func TestEachPolicyEvictsWhatItShould(t *testing.T) {
+	t.Parallel()
 	const evictions = 20
 	for policy, victims := range map[string][]string{
 		"allkeys-lru":     {"lasting-idle", "idle"},
@@ -53,13 +55,13 @@ func TestEachPolicyEvictsWhatItShould(t *testing.T) {
 	} {
 		t.Run(policy, func(t *testing.T) {
 			// With so many samples, each eviction misses the victims once in 100,000.
-			srv := testbed.Start(t, unsynced, server.Set("maxmemory-policy", policy),
+			srv := testbed.Start(t, servertest.Unsynced, server.Set("maxmemory-policy", policy),
 				server.Set("maxmemory-samples", "64"), server.Set("lfu-decay-time", "0"))
 			c := srv.Dial()
 			fillGroups(c)
-			limit := infoFigure(c, "used_memory") - evictions*c.Do("MEMORY", "USAGE", "plain:0").Int()
+			limit := servertest.InfoFigure(c, "used_memory") - evictions*c.Do("MEMORY", "USAGE", "plain:0").Int()
 			c.Expect("+OK", "CONFIG", "SET", "maxmemory", fmt.Sprint(limit))
-			testbed.Eventually(t, "the data fits", func() bool { return infoFigure(c, "used_memory") <= limit })
+			testbed.Eventually(t, "the data fits", func() bool { return servertest.InfoFigure(c, "used_memory") <= limit })
 			c.Expect("+OK", "CONFIG", "SET", "maxmemory", "0")
 
 			left := sortedKeys(c, "*")
@@ -72,7 +74,7 @@ func TestEachPolicyEvictsWhatItShould(t *testing.T) {
 			// Sampling may miss, and two evictors may both take the last key.
 			if evicted := 6*groupSize - len(left); evicted < evictions-1 || evicted > evictions+2 || missing < evicted-1 {
 				t.Errorf("%d keys were evicted, %d of them from %q", evicted, missing, victims)
-			} else if counted := infoFigure(c, "evicted_keys"); counted != int64(evicted) {
+			} else if counted := servertest.InfoFigure(c, "evicted_keys"); counted != int64(evicted) {
 				t.Errorf("evicted_keys is %d, not %d", counted, evicted)
 			}
 			if strings.HasSuffix(policy, "random") && groupsHit < 2 {
@@ -87,17 +89,18 @@ func TestEachPolicyEvictsWhatItShould(t *testing.T) {
 }
 
 func TestKeysWithOneHashTagAreSampledLikeOthers(t *testing.T) {
+	t.Parallel()
 	const fill = `
 		redis.call('set', 'model', string.rep('x', 1000))
 		local payload = redis.call('dump', 'model')
 		for i = 1, 5000 do redis.call('restore', '{old}' .. i, 9000000, payload, 'idletime', 1000) end
 		for i = 1, 200 do redis.call('restore', 'fresh' .. i, 9000000, payload) end`
 	for _, policy := range []string{"allkeys-lru", "volatile-lru"} {
-		c := testbed.Start(t, unsynced, server.Set("maxmemory-policy", policy), server.Set("maxmemory-samples", "10")).Dial()
+		c := testbed.Start(t, servertest.Unsynced, server.Set("maxmemory-policy", policy), server.Set("maxmemory-samples", "10")).Dial()
 		c.Expect("$nil", "EVAL", fill, "0")
-		limit := infoFigure(c, "used_memory") - 300*int64(len(kilobyte))
+		limit := servertest.InfoFigure(c, "used_memory") - 300*int64(len(kilobyte))
 		c.Expect("+OK", "CONFIG", "SET", "maxmemory", fmt.Sprint(limit))
-		testbed.Eventually(t, "the data fits", func() bool { return infoFigure(c, "used_memory") <= limit })
+		testbed.Eventually(t, "the data fits", func() bool { return servertest.InfoFigure(c, "used_memory") <= limit })
 		if left := len(sortedKeys(c, "fresh*")); left != 200 {
 			t.Errorf("%s left %d of 200 fresh keys", policy, left)
 		}
@@ -105,8 +108,9 @@ func TestKeysWithOneHashTagAreSampledLikeOthers(t *testing.T) {
 }
 
 func TestEvictionGoesOnUntilNothingMayGo(t *testing.T) {
+	t.Parallel()
 	for policy, left := range map[string]int{"noeviction": 6, "volatile-random": 2, "volatile-lru": 2, "allkeys-random": 0} {
-		c := testbed.Start(t, unsynced, server.Set("maxmemory-policy", policy)).Dial()
+		c := testbed.Start(t, servertest.Unsynced, server.Set("maxmemory-policy", policy)).Dial()
 		c.Expect("+OK", "SELECT", "3")
 		fillGroups(c)
 		c.Expect("+OK", "CONFIG", "SET", "maxmemory", "1")
@@ -116,7 +120,8 @@ func TestEvictionGoesOnUntilNothingMayGo(t *testing.T) {
 }
 
 func TestUseKeepsAKeyFromEviction(t *testing.T) {
-	c := testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	c := testbed.Start(t, servertest.Unsynced).Dial()
 	fillGroups(c)
 	c.Expect(":1", "EXISTS", "idle:0")
 	c.Expect(":1…", "OBJECT", "IDLETIME", "idle:0")
@@ -133,10 +138,11 @@ func TestUseKeepsAKeyFromEviction(t *testing.T) {
 }
 
 func TestKeysThatAreInUseCauseNoOOM(t *testing.T) {
-	srv := testbed.Start(t, unsynced, server.Set("maxmemory-policy", "volatile-lru"))
+	t.Parallel()
+	srv := testbed.Start(t, servertest.Unsynced, server.Set("maxmemory-policy", "volatile-lru"))
 	c := srv.Dial()
 	c.Expect("+OK", "SET", "held", strings.Repeat(kilobyte, 1000), "EX", "1000")
-	release := holdKey(srv, "held", "")
+	release := servertest.HoldKey(srv, "held", "")
 	c.Expect("+OK", "CONFIG", "SET", "maxmemory", "500kb")
 	c.Expect("+OK", "SET", "k", "v")
 	release()
@@ -144,8 +150,9 @@ func TestKeysThatAreInUseCauseNoOOM(t *testing.T) {
 }
 
 func TestWritersToOneSlotStayWithinMaxMemory(t *testing.T) {
+	t.Parallel()
 	const writers, each, limit = 8, 200, 400_000
-	srv := testbed.Start(t, unsynced, server.Set("maxmemory-policy", "allkeys-lru"), server.Set("maxmemory", strconv.Itoa(limit)))
+	srv := testbed.Start(t, servertest.Unsynced, server.Set("maxmemory-policy", "allkeys-lru"), server.Set("maxmemory", strconv.Itoa(limit)))
 	var writing sync.WaitGroup
 	for w := range writers {
 		c := srv.Dial().Conn
@@ -160,11 +167,12 @@ func TestWritersToOneSlotStayWithinMaxMemory(t *testing.T) {
 	}
 	writing.Wait()
 	c := srv.Dial()
-	testbed.Eventually(t, "the data fits", func() bool { return infoFigure(c, "used_memory") <= limit })
+	testbed.Eventually(t, "the data fits", func() bool { return servertest.InfoFigure(c, "used_memory") <= limit })
 }
 
 func TestNothingIsEvictedDuringAPause(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		c := dial()
 		c.Expect("+OK", "SET", "k", "v")
 		c.Expect("+OK", "CLIENT", "PAUSE", "1000000", "WRITE")
@@ -176,14 +184,15 @@ func TestNothingIsEvictedDuringAPause(t *testing.T) {
 }
 
 func TestMemoryFollowsTheData(t *testing.T) {
-	c := testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	c := testbed.Start(t, servertest.Unsynced).Dial()
 	for _, add := range []string{"APPEND k", "RPUSH k", "SADD k", "HSET k f?", "ZADD k 1", "XADD k * f"} {
 		for i := range 100 {
 			n := strconv.Itoa(i)
 			c.Do(append(strings.Fields(strings.Replace(add, "?", n, 1)), kilobyte+n)...)
 		}
 		usage := c.Do("MEMORY", "USAGE", "k", "SAMPLES", "0").Int()
-		if dataset := infoFigure(c, "used_memory_dataset"); usage < 100_000 || usage > 150_000 || dataset != usage {
+		if dataset := servertest.InfoFigure(c, "used_memory_dataset"); usage < 100_000 || usage > 150_000 || dataset != usage {
 			t.Errorf("%s: 100 kB take %d bytes, of a dataset of %d", add, usage, dataset)
 		}
 		c.Expect(fmt.Sprintf(`[…"keys.count" :1 …"dataset.bytes" :%d]`, usage), "MEMORY", "STATS")

@@ -1,4 +1,4 @@
-package server_test
+package tracking_test
 
 import (
 	"strconv"
@@ -8,22 +8,17 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
-func tracking(dial func() *testbed.Client, options ...string) *testbed.Client {
-	c := dial()
-	c.Expect("%[…]", "HELLO", "3")
-	c.Expect("+OK", append([]string{"CLIENT", "TRACKING", "ON"}, options...)...)
-	return c
-}
-
 func TestInvalidationsCanBeRedirected(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		writer, listener := dial(), dial()
 		id := listener.Do("CLIENT", "ID").Text
 		listener.Do("SUBSCRIBE", "__redis__:invalidate")
-		c := tracking(dial, "REDIRECT", id)
+		c := servertest.Tracking(dial, "REDIRECT", id)
 		c.Expect(":"+id, "CLIENT", "GETREDIR")
 		c.Expect("[_ _]", "MGET", "a", "b")
 		writer.Expect("+OK", "SET", "a", "1")
@@ -36,17 +31,19 @@ func TestInvalidationsCanBeRedirected(t *testing.T) {
 }
 
 func TestNoLoopTracksWhatATransactionWritesAndThenReads(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		c := tracking(dial, "NOLOOP")
-		execAll(c, `[+OK "mine"]`, "SET k mine", "GET k")
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c := servertest.Tracking(dial, "NOLOOP")
+		servertest.ExecAll(c, `[+OK "mine"]`, "SET k mine", "GET k")
 		dial().Expect("+OK", "SET", "k", "theirs")
 		c.Expect(`>["invalidate" ["k"]]`, "PING")
 	})
 }
 
 func TestNoLoopIsToldOfAPopThatItsPushServed(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		c, w := tracking(dial, "BCAST", "NOLOOP"), blockOn(dial, "BLMOVE", "q", "done", "LEFT", "LEFT", "0")
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c, w := servertest.Tracking(dial, "BCAST", "NOLOOP"), servertest.BlockOn(dial, "BLMOVE", "q", "done", "LEFT", "LEFT", "0")
 		c.Expect(":1", "RPUSH", "q", "a")
 		w.ExpectNext(`"a"`)
 		c.Expect(`>["invalidate" […"done"…]]`, "PING")
@@ -54,20 +51,22 @@ func TestNoLoopIsToldOfAPopThatItsPushServed(t *testing.T) {
 }
 
 func TestTrackingTableIsBounded(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("tracking-table-max-keys", "2"))
-	c, observer := tracking(srv.Dial), srv.Dial()
+	c, observer := servertest.Tracking(srv.Dial), srv.Dial()
 	c.Expect("[_ _ _]", "MGET", "a", "b", "c")
 	c.ExpectNext(`>["invalidate" ["…"]]`)
 	observer.Expect(`…tracking_total_keys:2\r\ntracking_total_items:2\r…`, "INFO")
 	c.Close()
-	awaitFigure(observer, "tracking_total_keys", 0)
+	servertest.AwaitFigure(observer, "tracking_total_keys", 0)
 }
 
 // An invalidation that overtook its reply would leave the cache stale for good.
 func TestCacheEndsUpRightUnderRacingWrites(t *testing.T) {
+	t.Parallel()
 	const writes = 1000
-	srv := testbed.Start(t, unsynced)
-	c, writer := tracking(srv.Dial), srv.Dial().Conn
+	srv := testbed.Start(t, servertest.Unsynced)
+	c, writer := servertest.Tracking(srv.Dial), srv.Dial().Conn
 	var writing sync.WaitGroup
 	var stop atomic.Bool
 	defer writing.Wait()
@@ -86,12 +85,13 @@ func TestCacheEndsUpRightUnderRacingWrites(t *testing.T) {
 }
 
 func TestEachPrefixOfAKeyIsTold(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
 		clients := map[string]*testbed.Client{}
 		for _, prefix := range []string{"", "a", "aa", "ab", "aba", "abb", "abc", "abcd", "b"} {
-			clients[prefix] = tracking(dial, "BCAST", "PREFIX", prefix)
+			clients[prefix] = servertest.Tracking(dial, "BCAST", "PREFIX", prefix)
 		}
-		tracking(dial, "BCAST", "PREFIX", "ab").Expect("+OK", "CLIENT", "TRACKING", "OFF")
+		servertest.Tracking(dial, "BCAST", "PREFIX", "ab").Expect("+OK", "CLIENT", "TRACKING", "OFF")
 		writer, key := dial(), "abc"
 		writer.Expect("+OK", "SET", key, "v")
 		writer.Expect(`…tracking_total_prefixes:9\r…`, "INFO")
@@ -106,7 +106,8 @@ func TestEachPrefixOfAKeyIsTold(t *testing.T) {
 
 // Redis names the same ones, but may then answer OK as well.
 func TestTheFirstOverlapIsNamed(t *testing.T) {
-	c := tracking(testbed.Start(t, unsynced).Dial, "BCAST", "PREFIX", "m1", "PREFIX", "k", "PREFIX", "m2")
+	t.Parallel()
+	c := servertest.Tracking(testbed.Start(t, servertest.Unsynced).Dial, "BCAST", "PREFIX", "m1", "PREFIX", "k", "PREFIX", "m2")
 	for prefixes, want := range map[string]string{
 		"z ab y ac a": "'ab' overlaps with another provided prefix 'a'",
 		"z y y":       "'y' overlaps with another provided prefix 'y'",
@@ -120,7 +121,7 @@ func TestTheFirstOverlapIsNamed(t *testing.T) {
 }
 
 func TestAWriteDoesNoWorkForOtherPrefixes(t *testing.T) {
-	srv := testbed.Start(t, unsynced)
+	srv := testbed.Start(t, servertest.Unsynced)
 	writer := srv.Dial()
 	write := func() { writer.Do("MSET", "5:", "v", "5:a", "v", "5:b", "v") }
 	alone := testing.AllocsPerRun(100, write)
@@ -129,7 +130,7 @@ func TestAWriteDoesNoWorkForOtherPrefixes(t *testing.T) {
 		for i := range 1000 {
 			options = append(options, "PREFIX", strconv.Itoa(i)+"-"+strconv.Itoa(client))
 		}
-		tracking(srv.Dial, options...)
+		servertest.Tracking(srv.Dial, options...)
 	}
 	if beside := testing.AllocsPerRun(100, write); beside > alone+10 {
 		t.Errorf("a write allocates %v times alone, and %v beside 10,000 prefixes", alone, beside)

@@ -1,4 +1,4 @@
-package server_test
+package command_test
 
 import (
 	"fmt"
@@ -40,6 +40,7 @@ var commandDifferences = map[string]string{
 const notInRedis = "not in Redis 7.0"
 
 func TestCommandTableAgreesWithRedis(t *testing.T) {
+	t.Parallel()
 	theirs := commandTraits(testbed.Dial(t, testbed.StartRedis(t)).Do("COMMAND"))
 	ours := commandTraits(testbed.Start(t).Dial().Do("COMMAND"))
 	for _, name := range slices.Sorted(maps.Keys(ours)) {
@@ -96,6 +97,7 @@ func onlyIn(these, others []string, mark string) (marked []string) {
 }
 
 func TestGoRedisReadsTheCommandTable(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	count := len(srv.Dial().Do("COMMAND", "LIST").Items)
 	for _, protocol := range []int{2, 3} {
@@ -111,11 +113,13 @@ func TestGoRedisReadsTheCommandTable(t *testing.T) {
 }
 
 func TestCommandCountLeavesOutSubcommands(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Expect(fmt.Sprint(":", len(c.Do("COMMAND").Items)), "COMMAND", "COUNT")
 }
 
 func TestRedisCLIShowsHelpFromCommandDocs(t *testing.T) {
+	t.Parallel()
 	host, port, _ := strings.Cut(testbed.Start(t).Addr, ":")
 	for topic, want := range map[string]string{
 		"lmpop":      "numkeys key [key ...] LEFT|RIGHT [COUNT count]",

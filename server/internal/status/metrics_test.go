@@ -1,4 +1,4 @@
-package server_test
+package status_test
 
 import (
 	"log/slog"
@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -65,6 +66,7 @@ func (w watched) expectPage(path string, want int, text string) {
 }
 
 func TestMetricsFollowCommandsScriptsAndTheDisk(t *testing.T) {
+	t.Parallel()
 	srv := startWatched(t)
 	c, commits := srv.Dial(), srv.metric("commits_total")
 	c.Expect("+OK", "SET", "a", "text")
@@ -99,6 +101,7 @@ func TestMetricsFollowCommandsScriptsAndTheDisk(t *testing.T) {
 }
 
 func TestMetricsShowReplicationOnBothSides(t *testing.T) {
+	t.Parallel()
 	primary, replica := startWatched(t), startWatched(t, server.Set("replica-serve-stale-data", "no"))
 	link := testbed.StartProxy(t, primary.Addr)
 	replica.Dial().Follow(net.JoinHostPort(link.Host, link.Port))
@@ -112,7 +115,7 @@ func TestMetricsShowReplicationOnBothSides(t *testing.T) {
 
 	// The replica cannot apply a write to a key that is held.
 	replica.Dial().Expect("+OK", "CONFIG", "SET", "replica-read-only", "no")
-	release := holdKey(replica.Embedded, "k", "")
+	release := servertest.HoldKey(replica.Embedded, "k", "")
 	primary.Dial().Expect("+OK", "SET", "k", strings.Repeat("x", 1000))
 	testbed.Eventually(t, "the lag shows", func() bool { return primary.metric(lag) > 1000 })
 	release()
@@ -128,10 +131,11 @@ func TestMetricsShowReplicationOnBothSides(t *testing.T) {
 }
 
 func TestMetricsAnswerWhileAScriptHoldsItsKeys(t *testing.T) {
+	t.Parallel()
 	srv := startWatched(t, server.Set("appendonly", "no"), server.Set("save", ""))
 	srv.expect("lock_wait_seconds_count", 0)
 	srv.expect("commits_total", -1)
-	release := holdKey(srv.Embedded, "k", "")
+	release := servertest.HoldKey(srv.Embedded, "k", "")
 	c := srv.Dial()
 	c.Expect("+OK", "CONFIG", "SET", "busy-reply-threshold", "1")
 	c.Expect("-BUSY …", "GET", "k")
@@ -142,6 +146,7 @@ func TestMetricsAnswerWhileAScriptHoldsItsKeys(t *testing.T) {
 }
 
 func TestClusterNodeIsReadyOnceItsSlotsAreServed(t *testing.T) {
+	t.Parallel()
 	port := testbed.SparePort(t)
 	srv := watched{t: t, port: port}
 	node := testbed.StartBinary(t, "--cluster-enabled", "yes", "--cluster-port", testbed.SparePort(t), "--metrics-port", port)
@@ -155,6 +160,7 @@ func TestClusterNodeIsReadyOnceItsSlotsAreServed(t *testing.T) {
 }
 
 func TestProfilesAreServedOnlyWhenAskedFor(t *testing.T) {
+	t.Parallel()
 	startWatched(t).expectPage("/debug/pprof/heap", http.StatusNotFound, "")
 
 	srv := startWatched(t, server.Set("metrics-pprof", "yes"))
@@ -167,6 +173,7 @@ func TestProfilesAreServedOnlyWhenAskedFor(t *testing.T) {
 }
 
 func TestMetricsPortIsHeldForJustTheServersLife(t *testing.T) {
+	t.Parallel()
 	srv := startWatched(t)
 	open := func(options ...server.Option) (*server.Server, error) {
 		return server.New(append([]server.Option{

@@ -1,4 +1,4 @@
-package server_test
+package pubsub_test
 
 import (
 	"fmt"
@@ -7,31 +7,28 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
-func subscribed(dial func() *testbed.Client, channel string) *testbed.Client {
-	c := dial()
-	c.Expect(`["subscribe" "`+channel+`" :1]`, "SUBSCRIBE", channel)
-	return c
-}
-
 func TestUndoneScriptPublishesNothing(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
-	c, sub := srv.Dial(), subscribed(srv.Dial, "news")
+	c, sub := srv.Dial(), servertest.Subscribed(srv.Dial, "news")
 	c.Expect("-ERR…", "EVAL", "#!lua flags=atomic\nredis.call('publish', 'news', 'failed') error('no')", "0")
-	holdKey(srv, "k", "redis.call('publish', 'news', 'killed')")()
+	servertest.HoldKey(srv, "k", "redis.call('publish', 'news', 'killed')")()
 	c.Expect("-ERR…", "EVAL", "redis.call('publish', 'news', 'kept') error('no')", "0")
 	sub.ExpectNext(`["message" "news" "kept"]`)
 }
 
 func TestScriptThatRunsAgainIsSeenOnce(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("notify-keyspace-events", "E$"))
 	c := srv.Dial()
 	runner := srv.Dial()
-	sub := subscribed(srv.Dial, "news")
-	events := subscribed(srv.Dial, "__keyevent@0__:incrby")
-	release := holdKey(srv, "held", "")
+	sub := servertest.Subscribed(srv.Dial, "news")
+	events := servertest.Subscribed(srv.Dial, "__keyevent@0__:incrby")
+	release := servertest.HoldKey(srv, "held", "")
 	runner.Send("EVAL", "redis.call('incr', 'n') redis.call('publish', 'news', 'once') return redis.call('get', 'held')", "0")
 	c.Await("…cmdstat_publish:calls=1,…", "INFO", "commandstats")
 	c.Expect("$nil", "GET", "n") // the first run is over
@@ -44,6 +41,7 @@ func TestScriptThatRunsAgainIsSeenOnce(t *testing.T) {
 }
 
 func TestWhatWaitsForAScriptsCommitCountsAsItsMemory(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("lua-memory-limit", "4mb"))
 	c := srv.Dial()
 	expectStopped := func(call string) {
@@ -60,9 +58,10 @@ func TestWhatWaitsForAScriptsCommitCountsAsItsMemory(t *testing.T) {
 }
 
 func TestSubscribersGetMessagesInOneOrder(t *testing.T) {
+	t.Parallel()
 	const publishers, each = 4, 200
-	srv := testbed.Start(t, unsynced)
-	first, second := subscribed(srv.Dial, "news"), subscribed(srv.Dial, "news")
+	srv := testbed.Start(t, servertest.Unsynced)
+	first, second := servertest.Subscribed(srv.Dial, "news"), servertest.Subscribed(srv.Dial, "news")
 	clients := make([]*testbed.Client, publishers)
 	for i := range each * publishers {
 		if i < publishers {
@@ -83,6 +82,7 @@ func TestSubscribersGetMessagesInOneOrder(t *testing.T) {
 }
 
 func TestSubscriberThatNeverReadsIsCutOff(t *testing.T) {
+	t.Parallel()
 	const limit = 4 << 20
 	srv := testbed.Start(t, server.Set("client-output-buffer-limit", fmt.Sprint("pubsub ", limit, " 0 0")))
 	c, deaf := srv.Dial(), srv.Dial()
@@ -91,12 +91,12 @@ func TestSubscriberThatNeverReadsIsCutOff(t *testing.T) {
 	var most int64
 	message := strings.Repeat("x", limit/16)
 	testbed.Eventually(t, "the subscriber is dropped", func() bool {
-		most = max(most, testbed.Reply{Text: clientField(c, id, "omem")}.Int())
+		most = max(most, testbed.Reply{Text: servertest.ClientField(c, id, "omem")}.Int())
 		return c.Do("PUBLISH", "news", message).Int() == 0
 	})
 	if most < limit/2 || most >= limit {
 		t.Errorf("omem rose to %d, with a limit of %d", most, limit)
 	}
-	expectHangUp(t, deaf)
+	servertest.ExpectHangUp(t, deaf)
 	c.Expect("[]", "PUBSUB", "CHANNELS")
 }

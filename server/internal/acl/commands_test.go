@@ -1,4 +1,4 @@
-package server_test
+package acl_test
 
 import (
 	"errors"
@@ -37,6 +37,7 @@ func putText(t *testing.T, path, text string) string {
 }
 
 func TestDeletingAUserClosesItsConnections(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t)
 	blocked, deleter, other := dialAs(srv, "ann", "+@all", "~*"), dialAs(srv, "ann"), dialAs(srv, "bob", "+@all")
 	blocked.Send("BLPOP", "list", "0")
@@ -48,6 +49,7 @@ func TestDeletingAUserClosesItsConnections(t *testing.T) {
 }
 
 func TestTakingAChannelAwayClosesItsSubscribers(t *testing.T) {
+	t.Parallel()
 	for subscribe, name := range map[string]string{"SUBSCRIBE": "old.1", "SSUBSCRIBE": "old.1", "PSUBSCRIBE": "old.*"} {
 		srv := testbed.Start(t)
 		loser, keeper := dialAs(srv, "ann", "+@all", "&old.*", "&kept"), dialAs(srv, "ann")
@@ -60,6 +62,7 @@ func TestTakingAChannelAwayClosesItsSubscribers(t *testing.T) {
 }
 
 func TestDenialIsLoggedThoughItsTransactionIsUndone(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("rollback-on-error", "yes"))
 	c := dialAs(srv, "ann", "+@all", "~a")
 	c.Expect("-ERR The user executing the script can't access…", "EVAL", "redis.call('set', 'a', 1) redis.call('get', 'b')", "0")
@@ -68,6 +71,7 @@ func TestDenialIsLoggedThoughItsTransactionIsUndone(t *testing.T) {
 }
 
 func TestDenialInAScriptThatRunsTwiceCountsOnce(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Start(t, server.Set("busy-reply-threshold", "0"))
 	admin := srv.Dial()
 	holder := srv.Dial()
@@ -83,12 +87,14 @@ func TestDenialInAScriptThatRunsTwiceCountsOnce(t *testing.T) {
 }
 
 func TestSetUserKeepsPasswordsOutOfTheSlowLog(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t, server.Set("slowlog-log-slower-than", "0")).Dial()
 	c.Expect("+OK", "ACL", "SETUSER", "ann", ">secret")
 	c.Expect(`[[…["ACL" "SETUSER" "(redacted)" "(redacted)"]…]]`, "SLOWLOG", "GET", "1")
 }
 
 func TestGenPassGivesADigitForEveryFourBits(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	first := c.Do("ACL", "GENPASS").Text
 	second := c.Do("ACL", "GENPASS").Text
@@ -99,6 +105,7 @@ func TestGenPassGivesADigitForEveryFourBits(t *testing.T) {
 }
 
 func TestLoadTakesAllOfTheFileOrNothing(t *testing.T) {
+	t.Parallel()
 	path := putText(t, filepath.Join(t.TempDir(), "users.acl"), "user ann on >one +@all\n")
 	srv := testbed.Start(t, server.Set("aclfile", path))
 	admin, ann := srv.Dial(), srv.Dial()
@@ -115,6 +122,7 @@ func TestLoadTakesAllOfTheFileOrNothing(t *testing.T) {
 }
 
 func TestRequirePassHoldsUnlessTheDefaultUserIsDeclared(t *testing.T) {
+	t.Parallel()
 	path := putText(t, filepath.Join(t.TempDir(), "users.acl"), "user ann on\n")
 	srv := testbed.Start(t, server.Set("aclfile", path), server.Set("requirepass", "one"))
 	c := srv.Dial()
@@ -127,6 +135,7 @@ func TestRequirePassHoldsUnlessTheDefaultUserIsDeclared(t *testing.T) {
 }
 
 func TestOnlySavedUsersOutliveTheBinary(t *testing.T) {
+	t.Parallel()
 	path := putText(t, filepath.Join(t.TempDir(), "users.acl"), "user default off\nuser root on >one +@all\n")
 	binary := testbed.StartBinary(t, "--aclfile", path)
 	c := binary.Dial()
@@ -144,6 +153,7 @@ func TestOnlySavedUsersOutliveTheBinary(t *testing.T) {
 }
 
 func TestConfigRewriteKeepsUsers(t *testing.T) {
+	t.Parallel()
 	path := putText(t, filepath.Join(t.TempDir(), "moonsett.conf"), "# Users\nuser ann on (+get ~a)\nuser gone\n# End\n")
 	srv := testbed.Start(t, server.ConfigFile(path))
 	c := srv.Dial()
@@ -163,6 +173,7 @@ func TestConfigRewriteKeepsUsers(t *testing.T) {
 }
 
 func TestBadUsersStopTheStart(t *testing.T) {
+	t.Parallel()
 	for text, want := range map[string]string{
 		"\nuser ann +nothing":         `moonsett.conf:2: rule "+nothing": Unknown command`,
 		"user ann\nUSER ann":          "moonsett.conf:2: Duplicate user 'ann'",

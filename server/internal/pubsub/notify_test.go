@@ -1,4 +1,4 @@
-package server_test
+package pubsub_test
 
 import (
 	"os"
@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -45,7 +46,8 @@ func eventCommands(t *testing.T) (commands [][]string) {
 }
 
 func TestKeyspaceEventsAreThoseOfRedis(t *testing.T) {
-	redis, moonsett := testbed.StartRedis(t), testbed.Start(t, unsynced).Addr
+	t.Parallel()
+	redis, moonsett := testbed.StartRedis(t), testbed.Start(t, servertest.Unsynced).Addr
 	// No two classes are in the same sets, so an event of the wrong class shows.
 	for _, classes := range []string{"EAn", "Eg$ls", "Eg$hz", "Eglht"} {
 		want, got := newEventLog(t, redis, classes), newEventLog(t, moonsett, classes)
@@ -60,8 +62,9 @@ func TestKeyspaceEventsAreThoseOfRedis(t *testing.T) {
 }
 
 func TestEventsOfExpiryEvictionAndMisses(t *testing.T) {
-	alsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
-		c, sub := dial(), subscribed(dial, "__keyspace@2__:k")
+	t.Parallel()
+	servertest.AlsoOnRedis(t, func(_ *testing.T, dial func() *testbed.Client) {
+		c, sub := dial(), servertest.Subscribed(dial, "__keyspace@2__:k")
 		next := func(event string) { sub.ExpectNext(`["message" "__keyspace@2__:k" "` + event + `"]`) }
 		c.Expect("+OK", "CONFIG", "SET", "notify-keyspace-events", "Kxem")
 		c.Expect("+OK", "SELECT", "2")

@@ -1,4 +1,4 @@
-package server_test
+package diskspace_test
 
 import (
 	"errors"
@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -71,6 +72,7 @@ func fillWithKeys(t *testing.T, srv *testbed.Binary, value string) (keys []strin
 }
 
 func TestStoreThatFillsItsDiskRefusesGrowthUntilKeysAreDeleted(t *testing.T) {
+	t.Parallel()
 	srv, disk := startOnDisk(t, 64*mb)
 	keys := fillWithKeys(t, srv, bulky)
 	if held := len(keys) * len(bulky); held < 16*mb {
@@ -100,48 +102,8 @@ func TestStoreThatFillsItsDiskRefusesGrowthUntilKeysAreDeleted(t *testing.T) {
 	}
 }
 
-func TestFlushGivesBackTheRoomOfSmallRows(t *testing.T) {
-	srv, _ := startOnDisk(t, 16*mb)
-	c := srv.Dial()
-	add := func(from int) bool {
-		args := []string{"SADD", "set"}
-		for i := range 2000 {
-			args = append(args, fmt.Sprint(from+i))
-		}
-		reply := c.Do(args...)
-		if !reply.Fits(":2000") && !reply.Fits(nearlyFull) {
-			t.Fatal(reply)
-		}
-		return reply.Fits(":2000")
-	}
-	members := 0
-	for add(members) {
-		members += 2000
-	}
-	c.Expect("+OK", "FLUSHALL")
-	again := 0
-	testbed.Eventually(t, "it has taken nearly as many again", func() bool {
-		if add(again) {
-			again += 2000
-		}
-		return again >= members*9/10
-	})
-}
-
-func TestOverwritesGoOnForEverOnASmallDisk(t *testing.T) {
-	srv, _ := startOnDisk(t, 32*mb, "--appendfsync", "no")
-	c := srv.Dial()
-	for i := range 64 * mb / len(bulky) {
-		c.Expect("+OK", "SET", fmt.Sprint(i%32), bulky)
-	}
-	c.Expect(tooLongDisk, "SET", "k", strings.Repeat("x", 16*mb))
-	c.Expect(tooLongDisk, "SETRANGE", "k", fmt.Sprint(40*mb), "x")
-	c.Expect(tooLongDisk, "EVAL", "for i = 1, 40 do redis.call('set', 'k' .. i, string.rep('x', 1e6)) end", "0")
-	c.Expect(":0", "EXISTS", "k", "k1")
-	c.Expect("+OK", "SET", "k", "v")
-}
-
 func TestKeysExpireUnseenOnAFullDisk(t *testing.T) {
+	t.Parallel()
 	srv, disk := startOnDisk(t, 32*mb)
 	c := srv.Dial()
 	c.Expect("+OK", "MSET", "k", "v", "deleted", "v")
@@ -151,11 +113,12 @@ func TestKeysExpireUnseenOnAFullDisk(t *testing.T) {
 	awaitRefused(c, "all")
 	c.Await("$nil", "GET", "k")
 	disk.Release()
-	awaitFigure(c, "expired_keys", 1)
+	servertest.AwaitFigure(c, "expired_keys", 1)
 }
 
 func TestReplicaWithoutRoomWaitsWithTheStream(t *testing.T) {
-	primary, disk := testbed.Start(t, unsynced), testbed.NewDisk(t, 24*mb)
+	t.Parallel()
+	primary, disk := testbed.Start(t, servertest.Unsynced), testbed.NewDisk(t, 24*mb)
 	c := primary.Dial()
 	replica := testbed.Launch{NoRace: true}.Start(t, "--dir", disk.Dir).Dial()
 	replica.Follow(primary.Addr)
@@ -178,7 +141,8 @@ func TestReplicaWithoutRoomWaitsWithTheStream(t *testing.T) {
 }
 
 func TestFullSyncThatDoesNotFitLeavesTheReplicaItsData(t *testing.T) {
-	primary := testbed.Start(t, unsynced)
+	t.Parallel()
+	primary := testbed.Start(t, servertest.Unsynced)
 	c := primary.Dial()
 	for i := range 16 * mb / len(bulky) {
 		c.Expect("+OK", "SET", fmt.Sprint(i), bulky)
@@ -196,6 +160,7 @@ func TestFullSyncThatDoesNotFitLeavesTheReplicaItsData(t *testing.T) {
 }
 
 func TestDiskThatAnotherProgramFills(t *testing.T) {
+	t.Parallel()
 	srv, disk := startOnDisk(t, 64*mb)
 	c := srv.Dial()
 	c.Expect("+OK", "MSET", "kept", "v", "deleted", "v", "expires", "v", "later", "v")
@@ -204,7 +169,7 @@ func TestDiskThatAnotherProgramFills(t *testing.T) {
 	c.Expect(nearlyFull, "SET", "k", "v")
 	c.Expect(":1", "DEL", "deleted")
 	c.Expect(":1", "PEXPIRE", "expires", "1")
-	awaitFigure(c, "expired_keys", 1)
+	servertest.AwaitFigure(c, "expired_keys", 1)
 
 	// It takes the ballast's room too.
 	fillUp(c, disk)
@@ -237,6 +202,7 @@ func TestDiskThatAnotherProgramFills(t *testing.T) {
 }
 
 func TestRecoveryWithoutRoomSaysSoAndLosesNothing(t *testing.T) {
+	t.Parallel()
 	srv, disk := startOnDisk(t, 32*mb)
 	srv.Dial().Expect("+OK", "SET", "k", "v")
 	srv.Kill()
@@ -254,6 +220,7 @@ func TestRecoveryWithoutRoomSaysSoAndLosesNothing(t *testing.T) {
 }
 
 func TestFirstStartOnAFullDiskSaysSo(t *testing.T) {
+	t.Parallel()
 	disk := testbed.NewDisk(t, mb)
 	disk.Fill(0)
 	if _, err := server.New(server.Set("dir", disk.Dir)); err == nil || !strings.Contains(err.Error(), "the disk is too full") {
@@ -275,6 +242,7 @@ func stallCommit(t *testing.T) (*testbed.Binary, *testbed.Disk, *testbed.Client)
 }
 
 func TestCommitThatDoesNotFitWaitsForRoom(t *testing.T) {
+	t.Parallel()
 	srv, disk, c := stallCommit(t)
 	other := srv.Dial()
 	other.Expect(quiteFull, "DEL", "other")
@@ -284,6 +252,7 @@ func TestCommitThatDoesNotFitWaitsForRoom(t *testing.T) {
 }
 
 func TestCommitThatDoesNotFitDoesNotHoldUpAStop(t *testing.T) {
+	t.Parallel()
 	srv, disk, c := stallCommit(t)
 	if status := srv.Terminate(); status != 1 {
 		t.Errorf("it stopped with status %d", status)
@@ -303,7 +272,8 @@ func takeAllRoom(c *testbed.Client) {
 }
 
 func TestNearlyFullDiskLeavesNothingHalfDone(t *testing.T) {
-	c := testbed.Start(t, unsynced).Dial()
+	t.Parallel()
+	c := testbed.Start(t, servertest.Unsynced).Dial()
 	c.Expect("+OK", "MSET", "a", "1", "b", "2", "c", "3", "d", "4")
 	c.Expect("+OK", "MULTI")
 	c.Expect("+QUEUED", "DEL", "a")
@@ -321,7 +291,7 @@ func TestNearlyFullDiskLeavesNothingHalfDone(t *testing.T) {
 	c.Expect("-EXECABORT …MISCONF the disk is nearly full…", "EXEC")
 	c.Expect(`["1" "2" $nil]`, "MGET", "a", "b", "new")
 
-	execAll(c, `["2" :1]`, "GET b", "DEL b")
+	servertest.ExecAll(c, `["2" :1]`, "GET b", "DEL b")
 	c.Expect(":1", "EVAL", "return redis.call('del', 'c')", "0")
 	c.Expect(":1", "EVAL", "#!lua\nreturn redis.call('del', 'd')", "0")
 	c.Expect("+OK", "CONFIG", "SET", "disk-reserve", "0")
@@ -330,6 +300,7 @@ func TestNearlyFullDiskLeavesNothingHalfDone(t *testing.T) {
 }
 
 func TestStartLogsWhatItLoaded(t *testing.T) {
+	t.Parallel()
 	var log testbed.Log
 	srv := testbed.Start(t, server.Logger(slog.New(slog.NewTextHandler(&log, nil))))
 	srv.Dial().Expect("+OK", "MSET", "a", "1", "b", "2")
@@ -340,6 +311,7 @@ func TestStartLogsWhatItLoaded(t *testing.T) {
 }
 
 func TestFilesArePrivate(t *testing.T) {
+	t.Parallel()
 	srv := testbed.Launch{Wrapper: []string{"sh", "-c", `umask 0 && exec "$@"`, "sh"}}.Start(t)
 	c := srv.Dial()
 	c.Expect("+OK", "SET", "k", "v")
@@ -356,41 +328,4 @@ func TestFilesArePrivate(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-}
-
-func TestDeletingKeysWithALongPrefixGivesRoomBack(t *testing.T) {
-	srv, _ := startOnDisk(t, 16*mb)
-	c := srv.Dial()
-	const each = 1000
-	send := func(batch int, command string, value ...string) testbed.Reply {
-		args := []string{command}
-		for i := range each {
-			args = append(append(args, fmt.Sprintf("%0200d", batch*each+i)), value...)
-		}
-		return c.Do(args...)
-	}
-	batches := 0
-	for send(batches, "MSET", "1").Fits("+OK") {
-		batches++
-	}
-	for batch := range batches / 2 {
-		if reply := send(batch, "DEL"); reply.Int() != each {
-			t.Fatalf("DEL %d of %d: %v", batch, batches/2, reply)
-		}
-	}
-	testbed.Eventually(t, "it takes keys again", func() bool { return send(0, "MSET", "1").Fits("+OK") })
-}
-
-func TestAStoreKeepsWithinALowLimitOnOpenFiles(t *testing.T) {
-	launch := testbed.Launch{NoRace: true, Wrapper: []string{testbed.Require(t, "prlimit"), "--nofile=256:256"}}
-	srv := launch.Start(t, "--maxmemory", "200mb", "--maxmemory-policy", "allkeys-lru", "--appendfsync", "no")
-	c, idle := srv.Dial(), srv.Dial()
-	for i := range 700 * mb / len(bulky) {
-		c.Expect("+OK", "SET", fmt.Sprint(i), bulky)
-	}
-	idle.Expect("+PONG", "PING")
-	if status := srv.Terminate(); status != 0 || strings.Contains(srv.Log(), "too many open files") {
-		t.Errorf("it stopped with status %d:\n%s", status, srv.Log())
-	}
-	srv.Restart()
 }

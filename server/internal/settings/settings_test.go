@@ -1,4 +1,4 @@
-package server_test
+package settings_test
 
 import (
 	"errors"
@@ -13,20 +13,12 @@ import (
 
 	"github.com/moonsett/moonsett/internal/config"
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
-// savedAs writes a file into a new folder, and returns its path.
-func savedAs(t *testing.T, text string) (path string) {
-	t.Helper()
-	path = filepath.Join(t.TempDir(), "file")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return path
-}
-
 func TestDebiansFilesLoad(t *testing.T) {
+	t.Parallel()
 	for name, want := range map[string]string{"redis.conf": "rdbcompression", "sentinel.conf": "sentinel resolve-hostnames"} {
 		t.Run(name, func(t *testing.T) {
 			path, cfg := filepath.Join("/etc/redis", name), config.Default()
@@ -53,6 +45,7 @@ func TestDebiansFilesLoad(t *testing.T) {
 }
 
 func TestEverySettingOfRedisIsKnown(t *testing.T) {
+	t.Parallel()
 	redis := testbed.Dial(t, testbed.StartRedis(t))
 	for pair := range slices.Chunk(redis.Do("CONFIG", "GET", "*").Strings(), 2) {
 		if err := config.Default().Apply(pair[0], pair[1]); err != nil {
@@ -62,7 +55,8 @@ func TestEverySettingOfRedisIsKnown(t *testing.T) {
 }
 
 func TestUnknownPluginSettingNamesFileAndLine(t *testing.T) {
-	path := savedAs(t, "\nmaxmemory.policy noeviction")
+	t.Parallel()
+	path := servertest.SavedAs(t, "\nmaxmemory.policy noeviction")
 	_, err := server.New(server.Set("dir", t.TempDir()), server.ConfigFile(path))
 	if want := path + `:2: unknown directive "maxmemory.policy"; the nearest is "maxmemory-policy"`; err == nil || err.Error() != want {
 		t.Errorf("got %v, want %s", err, want)
@@ -70,6 +64,7 @@ func TestUnknownPluginSettingNamesFileAndLine(t *testing.T) {
 }
 
 func TestUsersAndPluginsAreReadAsAnyEditorSavesThem(t *testing.T) {
+	t.Parallel()
 	const users = "# caf\xe9\r\nUSER\tann ON >pw\tALLKEYS +@ALL\r\n"
 	const plugin = "#!lua name=p\r\n-- caf\xe9\r\nredis.register_command{name='P.TEXT',\tarity=1, callback=function() return [[a\r\nb]] end}\r\n"
 	inUTF16 := func(text string) string {
@@ -85,7 +80,7 @@ func TestUsersAndPluginsAreReadAsAnyEditorSavesThem(t *testing.T) {
 		"UTF-16":  inUTF16,
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := testbed.Start(t, server.Set("aclfile", savedAs(t, encode(users))), server.Set("plugin-load", savedAs(t, encode(plugin)))).Dial()
+			c := testbed.Start(t, server.Set("aclfile", servertest.SavedAs(t, encode(users))), server.Set("plugin-load", servertest.SavedAs(t, encode(plugin)))).Dial()
 			c.Expect("+OK", "AUTH", "ann", "pw")
 			c.Expect(`"a\nb"`, "P.TEXT")
 		})
@@ -93,6 +88,7 @@ func TestUsersAndPluginsAreReadAsAnyEditorSavesThem(t *testing.T) {
 }
 
 func TestClientsCannotMoveTheFilesUnlessEnabled(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	c.Expect("-ERR …can't set protected config", "CONFIG", "SET", "dbfilename", "other.rdb")
 	c.Expect("-ERR …can't set immutable config", "CONFIG", "SET", "logfile", "other.log")
@@ -111,6 +107,7 @@ func TestClientsCannotMoveTheFilesUnlessEnabled(t *testing.T) {
 }
 
 func TestEnableDirectivesHoldCommandsBack(t *testing.T) {
+	t.Parallel()
 	const plugin = "#!lua name=p\nredis.register_command{name='P.ONE', arity=1, callback=function() return 1 end}"
 	c := testbed.Start(t, server.Set("enable-debug-command", "no"), server.Set("enable-module-command", "no")).Dial()
 	c.Expect("-ERR DEBUG command not allowed. If the enable-debug-command option…", "DEBUG", "DIGEST")
@@ -118,30 +115,10 @@ func TestEnableDirectivesHoldCommandsBack(t *testing.T) {
 	c.Expect("-ERR PLUGIN UNLOAD command not allowed…", "PLUGIN", "UNLOAD", "p")
 	c.Expect("-ERR …can't set immutable config", "CONFIG", "SET", "enable-debug-command", "yes")
 
-	srv, l := testbed.Start(t, server.Set("enable-debug-command", "local")), listenOnLoopback(t)
-	alsoServe(t, srv, farListener{l})
+	srv, l := testbed.Start(t, server.Set("enable-debug-command", "local")), servertest.ListenOnLoopback(t)
+	servertest.AlsoServe(t, srv, servertest.FarListener{Listener: l})
 	srv.Dial().Expect("+0…", "DEBUG", "DIGEST")
 	far := testbed.Dial(t, l.Addr().String())
 	far.Expect("-ERR DEBUG command not allowed…", "DEBUG", "DIGEST")
 	far.Expect(`"p"`, "PLUGIN", "LOAD", plugin)
-}
-
-func TestSlowLogAndMonitorShowNoPassword(t *testing.T) {
-	srv := testbed.Start(t, server.Set("slowlog-log-slower-than", "0"))
-	c, monitor := srv.Dial(), srv.Dial()
-	monitor.Expect("+OK", "MONITOR")
-	for _, command := range []string{
-		"AUTH s3cret", "AUTH ann s3cret", "HELLO 2 AUTH ann s3cret", "HELLO 2 SETNAME auth AUTH ann s3cret", "ACL SETUSER ann >s3cret",
-		"CONFIG SET hz 5 MASTERAUTH s3cret", "CONFIG SET requirepas s3cret", "CONFIG SET hz requirepass s3cret",
-		"CONFIG SET tls-key-file-pass s3cret", "ECHO end",
-	} {
-		c.Do(strings.Fields(command)...)
-	}
-	shown := c.Do("SLOWLOG", "GET", "-1").String()
-	for !strings.HasSuffix(shown, `"end"`) {
-		shown += monitor.Receive().Text
-	}
-	if strings.Contains(shown, "s3cret") || !strings.Contains(shown, `"hz" "5" "MASTERAUTH" "(redacted)"`) {
-		t.Error(shown)
-	}
 }

@@ -1,4 +1,4 @@
-package server_test
+package netio_test
 
 import (
 	"crypto/tls"
@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/moonsett/moonsett/server"
+	"github.com/moonsett/moonsett/server/internal/servertest"
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -30,11 +31,11 @@ func startTLS(t *testing.T, authority *testbed.Identity, flags ...string) tlsSer
 
 func startTLSWith(t *testing.T, authority *testbed.Identity, flags []string, options ...server.Option) tlsServer {
 	t.Helper()
-	l := listenOnLoopback(t)
+	l := servertest.ListenOnLoopback(t)
 	_, port, _ := net.SplitHostPort(l.Addr().String())
 	flags = slices.Concat(authority.ServerArgs(), []string{"--tls-port", port, "--appendfsync", "no"}, flags)
 	srv := testbed.Start(t, append(optionsOf(flags), options...)...)
-	alsoServe(t, srv, l)
+	servertest.AlsoServe(t, srv, l)
 	return tlsServer{srv, srv.Dial(), l.Addr().String(), port, t}
 }
 
@@ -65,6 +66,7 @@ func serverName(c *testbed.Client) string {
 }
 
 func TestClientCertificatesAreCheckedAsAsked(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	srv := startTLS(t, authority)
 	shown := []*testbed.Identity{nil, authority.Issue("friend"), testbed.NewAuthority(t).Issue("stranger")}
@@ -81,10 +83,11 @@ func TestClientCertificatesAreCheckedAsAsked(t *testing.T) {
 			}
 		}
 	}
-	awaitFigure(srv.admin, "tls_handshake_failures", 3)
+	servertest.AwaitFigure(srv.admin, "tls_handshake_failures", 3)
 }
 
 func TestAuthoritiesMayComeFromAFolder(t *testing.T) {
+	t.Parallel()
 	own := testbed.NewAuthority(t)
 	other := testbed.NewAuthority(t)
 	retired := testbed.NewAuthority(t)
@@ -116,6 +119,7 @@ func TestAuthoritiesMayComeFromAFolder(t *testing.T) {
 }
 
 func TestTLSPortAnswersNoPlainClient(t *testing.T) {
+	t.Parallel()
 	srv := startTLS(t, testbed.NewAuthority(t))
 	if r, err := testbed.Dial(t, srv.secureAddr).Conn.Do("SET", "k", "v"); err == nil {
 		t.Errorf("got %s", r)
@@ -124,6 +128,7 @@ func TestTLSPortAnswersNoPlainClient(t *testing.T) {
 }
 
 func TestProtocolsAndCiphersAreThoseAllowed(t *testing.T) {
+	t.Parallel()
 	const aes128, aes256 = tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256, tls.TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384
 	authority := testbed.NewAuthority(t)
 	srv := startTLS(t, authority, "--tls-auth-clients", "no")
@@ -155,6 +160,7 @@ func TestProtocolsAndCiphersAreThoseAllowed(t *testing.T) {
 }
 
 func TestTLSSettingsThatCannotBeHonouredAreRefused(t *testing.T) {
+	t.Parallel()
 	c := testbed.Start(t).Dial()
 	for _, tt := range [][3]string{
 		{"tls-protocols", "TLSv1.1 TLSv1.2", "TLSv1.1…is not supported"},
@@ -169,6 +175,7 @@ func TestTLSSettingsThatCannotBeHonouredAreRefused(t *testing.T) {
 }
 
 func TestBadCertificatesStopTheStart(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	for _, tt := range [][3]string{
 		{"tls-cert-file", "", "tls-cert-file and tls-key-file: both must be set"},
@@ -182,7 +189,7 @@ func TestBadCertificatesStopTheStart(t *testing.T) {
 		flags := append(authority.ServerArgs(), "--dir", t.TempDir(), "--tls-replication", "yes", "--"+tt[0], tt[1])
 		srv, err := server.New(append(optionsOf(flags), server.Logger(slog.New(slog.DiscardHandler)))...)
 		if err == nil {
-			err = srv.Serve(listenOnLoopback(t))
+			err = srv.Serve(servertest.ListenOnLoopback(t))
 			_ = srv.Close() // it has done nothing
 		}
 		if err == nil || !strings.Contains(err.Error(), tt[2]) {
@@ -192,6 +199,7 @@ func TestBadCertificatesStopTheStart(t *testing.T) {
 }
 
 func TestSettingAFileAgainLoadsARenewedCertificate(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	old := authority.Issue("old")
 	renewed := authority.Issue("renewed")
@@ -211,20 +219,22 @@ func TestSettingAFileAgainLoadsARenewedCertificate(t *testing.T) {
 }
 
 func TestBlockingAndPushesWorkOverTLS(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	srv, config := startTLS(t, authority), authority.ClientConfig(authority.Issue("client"))
-	w := blockOn(func() *testbed.Client { return srv.try(config) }, "BLPOP", "list", "0")
+	w := servertest.BlockOn(func() *testbed.Client { return srv.try(config) }, "BLPOP", "list", "0")
 	long := strings.Repeat("x", 2<<20)
 	srv.admin.Expect(":1", "RPUSH", "list", long)
 	w.ExpectNext(`["list" "` + long + `"]`)
 	w.Expect(`["subscribe" "news" :1]`, "SUBSCRIBE", "news")
 	srv.admin.Expect(":1", "PUBLISH", "news", "hello")
 	w.ExpectNext(`["message" "news" "hello"]`)
-	srv.admin.Expect(":1", "CLIENT", "KILL", "ID", w.id)
-	expectHangUp(t, w.Client)
+	srv.admin.Expect(":1", "CLIENT", "KILL", "ID", w.ID)
+	servertest.ExpectHangUp(t, w.Client)
 }
 
 func TestReplicationOverTLS(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	primary := startTLS(t, authority)
 	replica := startTLS(t, authority, "--tls-replication", "yes")
@@ -237,6 +247,7 @@ func TestReplicationOverTLS(t *testing.T) {
 }
 
 func TestReplicaAndPrimaryMustTrustEachOther(t *testing.T) {
+	t.Parallel()
 	authority, other := testbed.NewAuthority(t), testbed.NewAuthority(t)
 	stranger := other.Issue("stranger")
 	for name, flags := range map[string][]string{
@@ -246,15 +257,16 @@ func TestReplicaAndPrimaryMustTrustEachOther(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			primary, replica := startTLS(t, authority), startTLS(t, authority, append(flags, "--tls-replication", "yes")...)
 			replica.admin.Expect("+OK", "REPLICAOF", "127.0.0.1", primary.securePort)
-			testbed.Eventually(t, "a handshake fails", func() bool { return infoFigure(primary.admin, "tls_handshake_failures") > 0 })
+			testbed.Eventually(t, "a handshake fails", func() bool { return servertest.InfoFigure(primary.admin, "tls_handshake_failures") > 0 })
 			primary.admin.Expect("…connected_slaves:0…", "INFO", "replication")
 		})
 	}
 }
 
 func TestRedisReplicatesOverTLSInBothDirections(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
-	port := freePort(t)
+	port := testbed.SparePort(t)
 	redis := testbed.Dial(t, testbed.StartRedis(t,
 		append(authority.ServerArgs(), "--tls-port", port, "--tls-replication", "yes", "--repl-diskless-sync-delay", "0")...))
 	first, last := startTLS(t, authority), startTLS(t, authority, "--tls-replication", "yes")
@@ -265,6 +277,7 @@ func TestRedisReplicatesOverTLSInBothDirections(t *testing.T) {
 }
 
 func TestConfigSetKeepsTheCertificatesThatWork(t *testing.T) {
+	t.Parallel()
 	authority := testbed.NewAuthority(t)
 	srv := startTLS(t, authority)
 	next := authority.Issue("next")
