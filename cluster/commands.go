@@ -24,7 +24,7 @@ func (n *Node) Family() command.Family {
 		{Name: "slots", Arity: 2, Flags: reads, Run: n.slots, Summary: "Returns each range of slots with the nodes that serve it."},
 		{Name: "shards", Arity: 2, Flags: reads, Run: n.shards, Summary: "Returns each shard's slots and nodes."},
 		{Name: "myid", Arity: 2, Flags: reads, Run: n.myID, Summary: "Returns the node's id."},
-		{Name: "myshardid", Arity: 2, Flags: reads, Run: n.myShardID, Summary: "Returns the id of its shard. From Redis 7.2."},
+		{Name: "myshardid", Arity: 2, Flags: reads, Run: n.myShardID, Summary: "Returns the id of the node's shard. From Redis 7.2."},
 		{Name: "links", Arity: 2, Flags: reads, Run: n.describeLinks, Summary: "Describes each connection with another node."},
 		{
 			Name: "count-failure-reports", Arity: 3, Flags: reads | command.Admin, Run: n.countFailureReports,
@@ -40,7 +40,7 @@ func (n *Node) Family() command.Family {
 			Name: "countkeysinslot", Arity: 3, Flags: reads, Run: countKeysInSlot,
 			Syntax: "slot", Summary: "Counts the keys that this node has in a slot.",
 		},
-		{Name: "getkeysinslot", Arity: 4, Flags: reads, Run: getKeysInSlot, Syntax: "slot count", Summary: "Returns some of those keys."},
+		{Name: "getkeysinslot", Arity: 4, Flags: reads, Run: getKeysInSlot, Syntax: "slot count", Summary: "Returns some of the keys that this node has in a slot."},
 		{
 			Name: "meet", Arity: -4, Flags: changes, Run: n.meetCommand,
 			Syntax: "host port [bus-port]", Summary: "Joins this node and another, of which one must be alone, and answers when that is done.",
@@ -68,7 +68,7 @@ func (n *Node) Family() command.Family {
 		},
 		{
 			Name: "addslotsrange", Arity: -4, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotRanges, n.addSlots)),
-			Syntax: "first last [first last ...]", Summary: "Does the same for ranges of slots.",
+			Syntax: "first last [first last ...]", Summary: "Gives this node ranges of slots that have no owner.",
 		},
 		{
 			Name: "delslots", Arity: -3, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotList, n.delSlots)),
@@ -76,9 +76,9 @@ func (n *Node) Family() command.Family {
 		},
 		{
 			Name: "delslotsrange", Arity: -4, Flags: changes, Run: n.inGroupLock(withSlots(parseSlotRanges, n.delSlots)),
-			Syntax: "first last [first last ...]", Summary: "Does the same for ranges of slots.",
+			Syntax: "first last [first last ...]", Summary: "Takes ranges of slots away from their owners.",
 		},
-		{Name: "flushslots", Arity: 2, Flags: changes, Run: n.inGroupLock(n.flushSlots), Summary: "Does the same for all slots of a node without keys."},
+		{Name: "flushslots", Arity: 2, Flags: changes, Run: n.inGroupLock(n.flushSlots), Summary: "Takes all slots away from this node, which must have no keys."},
 		{
 			Name: "setslot", Arity: -4, Flags: changes, Run: n.inGroupLock(n.setSlot),
 			Syntax: "slot IMPORTING node | MIGRATING node | NODE node | STABLE", Summary: "Takes a step in moving a slot.",
@@ -96,7 +96,7 @@ func (n *Node) Family() command.Family {
 			Summary: "Lets the next command use a slot that is being imported.",
 		},
 		{Name: "readonly", Arity: 1, Flags: option, Run: setReadOnly(true), Summary: "Lets the connection read from a replica."},
-		{Name: "readwrite", Arity: 1, Flags: option, Run: setReadOnly(false), Summary: "Takes that back."},
+		{Name: "readwrite", Arity: 1, Flags: option, Run: setReadOnly(false), Summary: "Cancels READONLY."},
 	}
 	for _, cmd := range options {
 		cmd.Categories, cmd.Run = command.CatConnection, inCluster(cmd.Run)

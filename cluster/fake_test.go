@@ -31,13 +31,13 @@ func (fakeHost) Holds() string                                  { return "" }
 // fakeReplication takes any role, and has no replicas.
 type fakeReplication struct{ Replication }
 
-func (fakeReplication) StandBy(*txn.Tx)                     {}
-func (fakeReplication) Lead(*txn.Tx, string, []string)      {}
-func (fakeReplication) DropMembers([]string)                {}
-func (fakeReplication) Require(string, []string)            {}
-func (fakeReplication) Position() (string, int64)           { return "", 0 }
-func (fakeReplication) Holdings() (int64, map[string]int64) { return 0, nil }
-func (fakeReplication) Unconfirmed() bool                   { return false }
+func (fakeReplication) StandBy(*txn.Tx)                          {}
+func (fakeReplication) Lead(*txn.Tx, string, []string)           {}
+func (fakeReplication) DropMembers([]string)                     {}
+func (fakeReplication) Require(string, []string)                 {}
+func (fakeReplication) Position() (string, int64)                { return "", 0 }
+func (fakeReplication) MemberOffsets() (int64, map[string]int64) { return 0, nil }
+func (fakeReplication) Unconfirmed() bool                        { return false }
 
 const nodeTimeout = 10 * time.Second
 

@@ -58,9 +58,9 @@ var (
 	errNoFloor   = &Redirect{reply: "TRYAGAIN The sequence cannot go on in this slot until its move is over, or the target has caught up"}
 )
 
-// Vouch makes sure that a sequence number which a call has drawn may be given out, or returns why not.
+// ReserveSequence makes sure that a sequence number which a call has drawn may be given out, or returns why not.
 // It seldom has to ask another node, so it does that with the call's locks held.
-func (n *Node) Vouch(call *command.Call, number int64) error {
+func (n *Node) ReserveSequence(call *command.Call, number int64) error {
 	t := n.term.Load()
 	if t == nil {
 		return nil // it is in no group, or is about to be fenced
@@ -114,6 +114,6 @@ func (n *Node) answerFloor(_ context.Context, floor int64) (rpc.None, error) {
 		return rpc.None{}, errDown
 	}
 	tx := n.txns.NewTx()
-	tx.PassSequence(floor)
+	tx.AdvanceSequence(floor)
 	return rpc.None{}, errors.Join(t.awaitSafe(tx), n.txns.WaitSynced(tx.Seen()))
 }

@@ -32,7 +32,7 @@ func (t *primaryTerm) handOver(v *view) error {
 	ctx, cancel := context.WithTimeout(t.ctx, limit)
 	defer cancel()
 	for {
-		if _, held := n.replication.Holdings(); hasKey(held, v.shard.Successor) {
+		if _, held := n.replication.MemberOffsets(); hasKey(held, v.shard.Successor) {
 			break
 		}
 		if !wakeup.Sleep(ctx, pollInterval, nil) {

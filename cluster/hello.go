@@ -49,7 +49,7 @@ func (n *Node) answerHello(context.Context, rpc.None) (nodeInfo, error) { return
 
 func (n *Node) describeSelf() nodeInfo {
 	hello := nodeInfo{
-		Primary: n.replication.Primary(), PlainReplicas: n.replication.Strangers(), RunID: n.host.RunID(), Holds: n.host.Holds(),
+		Primary: n.replication.Primary(), PlainReplicas: n.replication.NonMemberReplicas(), RunID: n.host.RunID(), Holds: n.host.Holds(),
 		Leads: n.term.Load() != nil, Unannounced: !n.host.Settings().ReplicaAnnounced, Leader: n.leaderID(),
 	}
 	hello.Stream, hello.Offset = n.replication.Position()

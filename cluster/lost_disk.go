@@ -45,10 +45,10 @@ func (s *memberCalls) recentShard() string {
 	return ""
 }
 
-// MayBeLostPrimary checks a read from an empty server that is in no group. It fails if members still
+// CheckEmptyRead checks a read from an empty server that is in no group. It fails if members still
 // call the server, which has then lost its disk. Just after the start, it has the read wait to see
 // whether any do.
-func (n *Node) MayBeLostPrimary() error {
+func (n *Node) CheckEmptyRead() error {
 	switch {
 	case n.memberCalls.recentShard() != "":
 		return errNoLease

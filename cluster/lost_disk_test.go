@@ -12,9 +12,9 @@ func TestAnEmptyServerServesReadsOnlyIfNoMemberCallsIt(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		n := openNode(t, config.Default())
-		first := n.MayBeLostPrimary()
+		first := n.CheckEmptyRead()
 		time.Sleep(earlyReadWait - 1)
-		last := n.MayBeLostPrimary()
+		last := n.CheckEmptyRead()
 		if isSettled(t, first) || isSettled(t, last) {
 			t.Error("a read is woken early")
 		}
@@ -23,12 +23,12 @@ func TestAnEmptyServerServesReadsOnlyIfNoMemberCallsIt(t *testing.T) {
 		if !isSettled(t, first) || !isSettled(t, last) {
 			t.Error("a read is not woken")
 		}
-		expectReply(t, n.MayBeLostPrimary(), "")
+		expectReply(t, n.CheckEmptyRead(), "")
 
 		_, _, err := n.Challenge(`{"Node":"replica","Shard":"main"}`)
 		expectReply(t, err, errNotMember.Error())
-		expectReply(t, n.MayBeLostPrimary(), errNoLease.reply)
+		expectReply(t, n.CheckEmptyRead(), errNoLease.reply)
 		time.Sleep(callExpiry)
-		expectReply(t, n.MayBeLostPrimary(), "")
+		expectReply(t, n.CheckEmptyRead(), "")
 	})
 }

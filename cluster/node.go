@@ -55,8 +55,8 @@ type Host interface {
 	HoldWrites(held bool)
 	// InterruptScripts stops and undoes the scripts that clients are running.
 	InterruptScripts()
-	// DismissClients closes the connections of those who may take the server for a primary.
-	DismissClients()
+	// DisconnectClients closes the connections of those who may take the server for a primary.
+	DisconnectClients()
 	// Deliver gives messages to the server's own subscribers, together.
 	Deliver(...message.Message)
 	// SetPlugin loads a Lua plugin, or unloads it if there is no source, unless that is done.
@@ -72,14 +72,14 @@ type Replication interface {
 	Yield(ctx context.Context, member string) error
 	Position() (stream string, offset int64)
 	Primary() string
-	Strangers() []string
+	NonMemberReplicas() []string
 
-	Holdings() (written int64, held map[string]int64)
-	AwaitHolders(ctx context.Context, members int) bool
+	MemberOffsets() (written int64, held map[string]int64)
+	AwaitMembers(ctx context.Context, members int) bool
 	Require(stream string, members []string)
 	Unconfirmed() bool
 	Abandon()
-	Doubts() uint64
+	InDoubtCount() uint64
 }
 
 // A Node is one server's part in a cluster or Sentinel group. Every server has one, which
@@ -120,7 +120,7 @@ type Node struct {
 	// invitations holds the tokens of the invitations to a Sentinel group that are under way.
 	invitations sync.Map
 	memberCalls memberCalls
-	// earlyRead is the reply of MayBeLostPrimary just after the start.
+	// earlyRead is the reply of CheckEmptyRead just after the start.
 	earlyRead *Redirect
 
 	roleLoopOnce sync.Once

@@ -36,7 +36,7 @@ type outbox struct {
 	mu      sync.Mutex
 	queue   []message.Message
 	bytes   int
-	doubts  uint64 // Replication.Doubts when the first was queued; they are dropped if it changes
+	doubts  uint64 // Replication.InDoubtCount when the first was queued; they are dropped if it changes
 	sending bool
 }
 
@@ -75,7 +75,7 @@ func (g *group) enqueue(id string, messages []message.Message) {
 		return
 	}
 	if len(o.queue) == 0 {
-		o.doubts = g.n.replication.Doubts()
+		o.doubts = g.n.replication.InDoubtCount()
 	}
 	o.queue = append(o.queue, messages...)
 	for _, m := range messages {
@@ -106,7 +106,7 @@ func (g *group) drain(id string, o *outbox) {
 			batch[i] = wireMessage{m.Kind == message.Shard, []byte(m.Channel), []byte(m.Payload)}
 			after = max(after, m.After)
 		}
-		if n.txns.WaitSafe(after) != nil || n.replication.Doubts() != doubts {
+		if n.txns.WaitSafe(after) != nil || n.replication.InDoubtCount() != doubts {
 			continue
 		}
 		ctx, cancel := context.WithTimeout(g.ctx, max(n.timeout(g.view()), proposalTimeout))

@@ -90,7 +90,7 @@ func (n *Node) assumeRole(r role, v *view, dismiss bool) bool {
 			n.replication.StandBy(tx)
 		}
 		if dismiss {
-			n.host.DismissClients()
+			n.host.DisconnectClients()
 		}
 		n.editView(func(v *view) { v.demoted = r.primary != "" || v.demoted && !leads })
 	})

@@ -192,9 +192,9 @@ var (
 	errOtherNode = errors.New("ERR Script attempted to access a non local key in a cluster node")
 )
 
-// Reach returns why a script or plugin may not make a call, if so. Its first key binds a
+// RouteInnerCall returns why a script or plugin may not make a call, if so. Its first key binds a
 // request that declared none to a slot.
-func (n *Node) Reach(call *command.Call) (err error) {
+func (n *Node) RouteInnerCall(call *command.Call) (err error) {
 	request := call
 	for request.Parent != nil {
 		request = request.Parent

@@ -260,7 +260,7 @@ func TestAScriptReachesOnlyKeysThatAreServedHere(t *testing.T) {
 				script := &command.Call{Command: withKey, Args: append([]string{"script"}, c.declared...), Session: new(command.Session)}
 				must(t, routeTwice(t, n, read(c.declared...), &script.Session.Route))
 				withKeys(t, n, func(tx *txn.Tx) {
-					expectReply(t, n.Reach(&command.Call{
+					expectReply(t, n.RouteInnerCall(&command.Call{
 						Command: withKey, Args: append([]string{"del"}, c.keys...), Parent: script, Session: script.Session, Tx: tx, AnySlot: c.anySlot,
 					}), c.want)
 				})

@@ -64,7 +64,7 @@ func (g *group) handOverShard(ctx context.Context, tried map[string]bool) {
 
 // chooseSuccessor returns the best replica that answers now, and is not stopping too.
 func (g *group) chooseSuccessor(ctx context.Context, v *view, tried map[string]bool) (best topology.Node, ok bool) {
-	_, held := g.n.replication.Holdings()
+	_, held := g.n.replication.MemberOffsets()
 	listed := func(node topology.Node) int { return oneIf(slices.Contains(v.shard.InSync, node.ID)) }
 	replicas := slices.DeleteFunc(v.Replicas(v.shard.ID), func(node topology.Node) bool {
 		return tried[node.ID] || node.Failed || node.Priority == 0 || listed(node) == 0 && !hasKey(held, node.ID)

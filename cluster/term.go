@@ -42,7 +42,7 @@ func (n *Node) beginTerm(v *view) {
 	t := &primaryTerm{n: n, Term: v.shard.Term(), loaded: map[string][]byte{}}
 	t.ctx, t.cancel = context.WithCancel(n.running)
 	n.moves.begin(v)
-	n.txns.NewTx().PassSequence(v.Ceiling)
+	n.txns.NewTx().AdvanceSequence(v.Ceiling)
 	n.term.Store(t)
 	n.editView(func(v *view) { v.led = t.Stream })
 	t.workers.Start(func() {
@@ -83,7 +83,7 @@ func (t *primaryTerm) serves() bool {
 // inSyncLoop keeps the list of in-sync replicas up to date in Raft, and tells replication whom writes must wait for.
 func (t *primaryTerm) inSyncLoop() {
 	n := t.n
-	tail, _ := n.replication.Holdings()
+	tail, _ := n.replication.MemberOffsets()
 	set := inSyncSet{tail: tail}
 	var changed <-chan struct{}
 	for ; t.ctx.Err() == nil; wakeup.Sleep(t.ctx, pollInterval, changed) {
@@ -103,7 +103,7 @@ func (t *primaryTerm) inSyncLoop() {
 				facts.failed = append(facts.failed, replica.ID)
 			}
 		}
-		facts.written, facts.held = n.replication.Holdings()
+		facts.written, facts.held = n.replication.MemberOffsets()
 		step := set.step(facts)
 		n.replication.Require(t.Stream, step.required)
 		t.held.Store(max(t.held.Load(), facts.heldByAll(step.required)))
@@ -135,8 +135,8 @@ func (t *primaryTerm) proposeInSync(v *view, replicas []string) error {
 	return err
 }
 
-// KeepingUp returns the number of in-sync replicas that are not stalled.
-func (n *Node) KeepingUp() int {
+// HealthyReplicas returns the number of in-sync replicas that are not stalled.
+func (n *Node) HealthyReplicas() int {
 	if t := n.term.Load(); t != nil {
 		return int(t.keepingUp.Load())
 	}

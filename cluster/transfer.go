@@ -62,12 +62,12 @@ func (t *Transfer) Prepare(timeout time.Duration, wait Wait) error {
 	const longest = 5 * time.Second
 	v := t.n.view.Load()
 	t.replicas, t.wait = v.replicaWaitFor(v.Receiver(t.slot, v.shard.ID)), wait
-	return t.Secure(min(timeout, longest))
+	return t.AwaitReplicas(min(timeout, longest))
 }
 
-// Secure returns nil once the receiver's shard holds the keys that were sent as safely as
+// AwaitReplicas returns nil once the receiver's shard holds the keys that were sent as safely as
 // this one does, or if they are only copied.
-func (t *Transfer) Secure(timeout time.Duration) error {
+func (t *Transfer) AwaitReplicas(timeout time.Duration) error {
 	return t.term.awaitTargetReplicas(t.replicas, timeout, t.wait)
 }
 

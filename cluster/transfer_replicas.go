@@ -84,7 +84,7 @@ func (n *Node) answerReplicaWait(ctx context.Context, request replicaWait) (rpc.
 	ctx, cancel := context.WithTimeout(ctx, request.Timeout)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
-	if !n.replication.AwaitHolders(ctx, request.Replicas) || !t.serves() {
+	if !n.replication.AwaitMembers(ctx, request.Replicas) || !t.serves() {
 		return rpc.None{}, tooFewReplicas(n.view.Load().self, request.Replicas)
 	}
 	return rpc.None{}, nil

@@ -133,7 +133,7 @@ func (n *Node) storeViewLocked(v view) {
 	leads := v.shard.LedBy(v.self.ID, n.bootID) && v.led == stream && v.resigned != stream
 	v.serving = leads && v.ready == stream && v.leased == stream
 	if floor := v.FloorOf(v.shard.ID); leads && v.confirmed && floor > 0 {
-		n.txns.NewTx().PassSequence(floor) // before any request sees the slots that it is for
+		n.txns.NewTx().AdvanceSequence(floor) // before any request sees the slots that it is for
 	}
 	v.changed = make(chan struct{})
 	n.view.Store(&v)

@@ -35,9 +35,9 @@ func (n *Node) awaitWritesLocked(replicas int, synced bool) *AckWait {
 	})
 }
 
-// AwaitHolders reports whether so many members come to hold all writes so far, before ctx is
+// AwaitMembers reports whether so many members come to hold all writes so far, before ctx is
 // done. It first adds to the stream, so that one which has stalled with nothing to do is found out.
-func (n *Node) AwaitHolders(ctx context.Context, members int) bool {
+func (n *Node) AwaitMembers(ctx context.Context, members int) bool {
 	n.mu.Lock()
 	if len(n.replicas) > 0 && !n.IsReplica() {
 		n.appendControlLocked(encode("PING"))

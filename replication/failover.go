@@ -11,8 +11,8 @@ import (
 	"github.com/moonsett/moonsett/txn"
 )
 
-// A Handover holds the arguments of FAILOVER.
-type Handover struct {
+// A FailoverOptions holds the arguments of FAILOVER.
+type FailoverOptions struct {
 	To      string        // a replica's address, or "" for the first to catch up
 	Timeout time.Duration // zero for none
 	Force   bool          // go ahead at the timeout
@@ -26,7 +26,7 @@ type failover struct {
 
 // StartFailover holds back writes, and hands the role of primary to a replica
 // once that has them all. The caller must hold every slot.
-func (n *Node) StartFailover(h Handover) error {
+func (n *Node) StartFailover(h FailoverOptions) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	target := slices.IndexFunc(n.replicas, func(rc *replicaConn) bool { return rc.address() == h.To })
@@ -103,7 +103,7 @@ func (n *Node) FailingOver() bool {
 	return n.failover != nil
 }
 
-func (n *Node) handOver(ctx context.Context, h Handover) error {
+func (n *Node) handOver(ctx context.Context, h FailoverOptions) error {
 	var timeout <-chan time.Time
 	if h.Timeout > 0 {
 		timeout = time.After(h.Timeout)
@@ -145,12 +145,12 @@ func (n *Node) handOver(ctx context.Context, h Handover) error {
 
 // canTakeOver reports whether a replica may take over, and has the whole stream. The
 // node's mutex must be held.
-func (h Handover) canTakeOver(rc *replicaConn) bool {
+func (h FailoverOptions) canTakeOver(rc *replicaConn) bool {
 	return rc.hasLoaded() && rc.acked >= rc.n.position.offset && rc.peer.Port != 0 && cmp.Or(h.To, rc.address()) == rc.address()
 }
 
 // stepDown makes the node a replica of its successor, and reports false if there is none.
-func (n *Node) stepDown(h Handover, forced bool, outcome chan error) bool {
+func (n *Node) stepDown(h FailoverOptions, forced bool, outcome chan error) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	target := h.To

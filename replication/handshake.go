@@ -16,7 +16,7 @@ import (
 
 // Moonsett's own options of REPLCONF.
 const (
-	// Greeting is answered by Introduce. A real Redis refuses it.
+	// Greeting is answered by GreetingReply. A real Redis refuses it.
 	Greeting = "MOONSETT"
 	// Dialect is the version of script replication, which goes with the greeting. It must change
 	// whenever a script could get another answer from Lua or from a command, since scripts are sent

@@ -125,8 +125,8 @@ func (n *Node) Position() (stream string, offset int64) {
 	return n.position.id, n.position.offset
 }
 
-// Strangers returns the addresses of the replicas that are not members of the node's group.
-func (n *Node) Strangers() (addresses []string) {
+// NonMemberReplicas returns the addresses of the replicas that are not members of the node's group.
+func (n *Node) NonMemberReplicas() (addresses []string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, rc := range n.replicas {
@@ -137,9 +137,9 @@ func (n *Node) Strangers() (addresses []string) {
 	return addresses
 }
 
-// Holdings returns where the last write ends in the stream, and how much of the stream
+// MemberOffsets returns where the last write ends in the stream, and how much of the stream
 // each member that is attached holds. Those that lag are asked to say so again.
-func (n *Node) Holdings() (written int64, held map[string]int64) {
+func (n *Node) MemberOffsets() (written int64, held map[string]int64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	held = map[string]int64{}

@@ -84,10 +84,10 @@ func (n *Node) Abandon() {
 	q.abandoned = make(chan struct{})
 }
 
-// Doubts counts the times that the node has stopped being a primary with writes pending, which
+// InDoubtCount counts the times that the node has stopped being a primary with writes pending, which
 // leaves those in doubt. They then no longer hold up anyone, so no reply that was begun before may
 // be sent.
-func (n *Node) Doubts() uint64 { return n.quorum.inDoubt.Load() }
+func (n *Node) InDoubtCount() uint64 { return n.quorum.inDoubt.Load() }
 
 // addPendingLocked notes that the commit just made must be confirmed, and returns its Seq.
 func (n *Node) addPendingLocked(seq store.Seq) store.Seq {

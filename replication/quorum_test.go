@@ -74,7 +74,7 @@ func (p *primary) write() write {
 	var rows store.Changes
 	rows.PutString(store.Scripts, "k", "v")
 	seq, _ := (*stream)(p.Node).Append(&rows, []txn.Effect{{Args: []string{"SET", "k", "v"}}})
-	end, _ := p.Holdings()
+	end, _ := p.MemberOffsets()
 	return write{seq, end}
 }
 
@@ -118,8 +118,8 @@ func TestAWriteWaitsUntilEveryRequiredReplicaHoldsIt(t *testing.T) {
 		}
 		hold(b, w.end)
 		expect(nil)
-		if p.Unconfirmed() || p.Doubts() != 0 {
-			p.t.Errorf("Unconfirmed is %t and Doubts %d", p.Unconfirmed(), p.Doubts())
+		if p.Unconfirmed() || p.InDoubtCount() != 0 {
+			p.t.Errorf("Unconfirmed is %t and InDoubtCount %d", p.Unconfirmed(), p.InDoubtCount())
 		}
 	})
 }
@@ -228,8 +228,8 @@ func TestSteppingDownLeavesPendingWritesInDoubt(t *testing.T) {
 		standBy()
 		expect(nil)
 		standBy() // with nothing pending
-		if p.Doubts() != 1 {
-			p.t.Errorf("Doubts is %d, want 1", p.Doubts())
+		if p.InDoubtCount() != 1 {
+			p.t.Errorf("InDoubtCount is %d, want 1", p.InDoubtCount())
 		}
 		p.require("b")
 		if required := p.quorum.required; required != nil {

@@ -23,10 +23,10 @@ const effectsGrace = 3 * time.Second
 type Peer struct {
 	IP   string
 	Port int // zero unless it has announced itself as a replica
-	// Streams is set by "capa eof": it can take an RDB of unknown length. Renames is set by "capa
+	// CapaEOF is set by "capa eof": it can take an RDB of unknown length. CapaPSync2 is set by "capa
 	// psync2": it can take a new replication id as it resumes.
-	Streams, Renames bool
-	RDBOnly          bool
+	CapaEOF, CapaPSync2 bool
+	RDBOnly             bool
 	// Dialect is what a Moonsett has said with its greeting.
 	Dialect string
 	// Member is its id, if it is in the node's group. It then wants no stream but Stream.
@@ -78,8 +78,8 @@ func (rc *replicaConn) address() string {
 	return net.JoinHostPort(rc.peer.IP, strconv.Itoa(rc.peer.Port))
 }
 
-// Introduce returns the node's answer to a Moonsett replica's greeting.
-func (n *Node) Introduce() string {
+// GreetingReply returns the node's answer to a Moonsett replica's greeting.
+func (n *Node) GreetingReply() string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return fmt.Sprintf("%s %t", n.history.Origin, n.history.Seeded)
@@ -130,7 +130,7 @@ func (n *Node) planLocked(rc *replicaConn, req Request) (begin func() error) {
 		n.stats.PartialSyncs++
 		rc.state, rc.sent = online, has
 		reply := "+CONTINUE\r\n"
-		if rc.peer.Renames {
+		if rc.peer.CapaPSync2 {
 			reply = "+CONTINUE " + n.position.id + "\r\n"
 		}
 		return func() error { return rc.writeString(reply) }

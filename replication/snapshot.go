@@ -110,7 +110,7 @@ func (rc *replicaConn) sendSnapshot(s *sharedSnapshot, psync bool) error {
 			rdb.Aux{Name: "repl-offset", Value: strconv.FormatInt(s.at.offset, 10)})
 	}
 	send := rc.sendSized
-	if rc.peer.Streams {
+	if rc.peer.CapaEOF {
 		send = rc.sendMarked
 	}
 	if err := send(write); err != nil {

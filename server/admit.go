@@ -139,7 +139,7 @@ func (c *conn) admitRole(call *command.Call) error {
 	case flags&command.Write != 0:
 		return s.checkReplicas(cfg)
 	case cfg.SyncAck() && !s.inGroup() && flags&(command.ReadOnly|command.MayReplicate) != 0 && s.data.Totals().Keys == 0:
-		return s.cluster.MayBeLostPrimary()
+		return s.cluster.CheckEmptyRead()
 	}
 	return nil
 }
@@ -162,7 +162,7 @@ func (s *Server) checkReplicas(cfg *config.Config) error {
 	switch {
 	case cfg.SyncAck() && !s.inGroup():
 		return errors.New("NOREPLICAS replication-ack sync needs a cluster or a Sentinel group, and no sentinel has enrolled this server")
-	case cfg.SyncAck() && s.cluster.KeepingUp() < cfg.MinReplicasToWrite,
+	case cfg.SyncAck() && s.cluster.HealthyReplicas() < cfg.MinReplicasToWrite,
 		!cfg.SyncAck() && cfg.MinReplicasMaxLag > 0 && s.replication.GoodReplicas(cfg.MinReplicasMaxLag) < cfg.MinReplicasToWrite:
 		return errNoReplicas
 	}

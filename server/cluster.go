@@ -48,10 +48,10 @@ func (s *Server) inGroup() bool { return s.cluster.InGroup() }
 // safeWaiter returns what a new connection's replies wait with. Once the server has lost
 // its role with writes unconfirmed, it cannot tell which replies showed those.
 func (s *Server) safeWaiter() func(store.Seq) error {
-	doubts := s.replication.Doubts()
+	doubts := s.replication.InDoubtCount()
 	return func(seq store.Seq) error {
 		err := s.data.Txns.WaitSafe(seq)
-		if err == nil && s.replication.Doubts() != doubts {
+		if err == nil && s.replication.InDoubtCount() != doubts {
 			return replication.ErrUnconfirmed
 		}
 		return err
@@ -77,7 +77,7 @@ func (h host) ReservesChannel(name string) bool {
 }
 
 func (h host) CannotConfirm(cfg *config.Config) bool {
-	return cfg.SyncAck() && h.inGroup() && min(h.cluster.KeepingUp(), h.replication.GoodReplicas(math.MaxInt)) < cfg.MinReplicasToWrite
+	return cfg.SyncAck() && h.inGroup() && min(h.cluster.HealthyReplicas(), h.replication.GoodReplicas(math.MaxInt)) < cfg.MinReplicasToWrite
 }
 
 // Holds passes over cached scripts, which clients load again, and the plugins of plugin-load.
@@ -100,9 +100,9 @@ func (h host) PrimaryLink() (up bool, downSince time.Time) {
 	return false, time.Time{}
 }
 
-// DismissClients lets each send the replies that it owes, and spares those that use the
+// DisconnectClients lets each send the replies that it owes, and spares those that use the
 // server as their sentinel.
-func (h host) DismissClients() {
+func (h host) DisconnectClients() {
 	for _, c := range h.clients.all() {
 		if c.is(clientConn) && !c.usesAsSentinel() {
 			c.routing.dismissed.Store(true)

@@ -48,10 +48,10 @@ func (c *conn) Subscriptions(kind message.Kind) []string { return c.pubsub.Names
 
 func (c *conn) ExpectTransfer(ticket cluster.Ticket) { c.routing.ticket = &ticket }
 
-func (c *conn) Reach(call *command.Call) error { return c.srv.cluster.Reach(call) }
+func (c *conn) RouteInnerCall(call *command.Call) error { return c.srv.cluster.RouteInnerCall(call) }
 
-func (c *conn) Vouch(call *command.Call, number int64) error {
-	return c.srv.cluster.Vouch(call, number)
+func (c *conn) ReserveSequence(call *command.Call, number int64) error {
+	return c.srv.cluster.ReserveSequence(call, number)
 }
 
 // MayCache is false on a replica, since only its primary changes what that holds.

@@ -90,7 +90,7 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 	case c.killed.Load():
 		return nil
 	// These are answered without a transaction, which would check what they have read.
-	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.data.Txns.Overtaken(version):
+	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.data.Txns.ChangedSince(version):
 		return errReadmit
 	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)

@@ -196,7 +196,7 @@ func (c *conn) watchKeys(call *command.Call) error {
 	case txn.IsOverdue(err):
 		// A client that sends on without a look at the reply must not be left unguarded.
 		for _, key := range call.Args[1:] {
-			c.srv.data.Txns.WatchUnseen(&c.watch, c.session.DB, key)
+			c.srv.data.Txns.WatchWithoutLock(&c.watch, c.session.DB, key)
 		}
 	case err != nil:
 		return err

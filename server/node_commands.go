@@ -26,7 +26,7 @@ func (s *Server) nodeFamily() command.Family {
 			},
 			{
 				Name: "prove", Arity: 3, Flags: links | command.NoAuth, Run: command.On((*conn).prove), Redact: command.RedactFrom(2),
-				Syntax: "proof", Summary: "Ends it, and turns the connection into a link between the two.",
+				Syntax: "proof", Summary: "Ends that handshake, and turns the connection into a link between the two.",
 			},
 			{
 				Name: "link", Arity: -3, Flags: links, Run: command.On((*conn).link), Redact: command.RedactFrom(3),
@@ -34,7 +34,7 @@ func (s *Server) nodeFamily() command.Family {
 			},
 			{
 				Name: "grouplink", Arity: 4, Flags: links | command.NoAuth, Run: command.On((*conn).link), Redact: command.RedactFrom(3),
-				Syntax: "kind token", Summary: "Does the same in a Sentinel group, where the token stands for a password.",
+				Syntax: "kind token", Summary: "Opens a link in a Sentinel group, where the token stands for a password.",
 			},
 			s.migrator.TransferCommand(),
 		},

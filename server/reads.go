@@ -48,14 +48,14 @@ func (c *conn) noteRun() {
 func (c *conn) noteReply() {
 	r, seen := &c.reads, c.tx.Seen()
 	if r.blind {
-		c.tx.Unsee(r.before)
+		c.tx.ResetSeen(r.before)
 	} else if seen > r.before && !r.wrote && !c.srv.data.Txns.Confirmed(seen) {
 		r.reading.Seq, r.reading.Keys = seen, slices.Clone(c.routing.request.Keys)
 		r.reading.Exact = c.call.Command != nil && usesOnlyItsKeys(c.call.Command)
 		if c.reply.Len() > c.replyStart {
 			r.waiting = append(r.waiting, unconfirmedReply{c.replyStart, c.reply.Len(), r.reading})
 		}
-		c.tx.Unsee(r.before)
+		c.tx.ResetSeen(r.before)
 	}
 	r.wrote, r.blind = false, false
 	r.before, r.reading = c.tx.Seen(), txn.Reading{}

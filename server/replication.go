@@ -104,7 +104,7 @@ func (h host) RoleChanged(tx *txn.Tx) {
 	if !replica {
 		h.replicaExpiry.Forget()
 		if !wasLeading {
-			tx.BeginEra()
+			tx.BeginEpoch()
 		}
 		return
 	}

@@ -58,8 +58,8 @@ func (c *conn) replConf(call *command.Call) (err error) {
 			}
 			c.peer.IP = value
 		case "CAPA":
-			c.peer.Streams = c.peer.Streams || command.Keyword(value) == "EOF"
-			c.peer.Renames = c.peer.Renames || command.Keyword(value) == "PSYNC2"
+			c.peer.CapaEOF = c.peer.CapaEOF || command.Keyword(value) == "EOF"
+			c.peer.CapaPSync2 = c.peer.CapaPSync2 || command.Keyword(value) == "PSYNC2"
 		case replication.MemberOption:
 			if err := c.srv.cluster.CheckReplica(value, c.handshake.member); err != nil {
 				return err
@@ -73,7 +73,7 @@ func (c *conn) replConf(call *command.Call) (err error) {
 			c.muted = true // these are never answered
 		case replication.Greeting:
 			c.peer.Dialect = value
-			call.Reply.Status(c.srv.replication.Introduce())
+			call.Reply.Status(c.srv.replication.GreetingReply())
 			return nil
 		default:
 			return fmt.Errorf("ERR Unrecognized REPLCONF option: %s", command.Excerpt(pair[0]))

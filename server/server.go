@@ -133,7 +133,7 @@ func (s *Server) start() error {
 }
 
 func (s *Server) open(cfg *config.Config) (err error) {
-	if !cfg.Diskless() && !store.VouchesForTail(cfg.Path(cfg.StoreDir)) {
+	if !cfg.Diskless() && !store.DetectsLostWrites(cfg.Path(cfg.StoreDir)) {
 		if err := cluster.NoteLostTail(cfg); err != nil {
 			return err
 		}
@@ -162,7 +162,7 @@ func (s *Server) prepare() error {
 			return err
 		}
 	}
-	// Whatever appendfsync says, a crash must not bring back the sequence's last era.
+	// Whatever appendfsync says, a crash must not bring back the sequence's last epoch.
 	if err := s.data.Sync(); err != nil {
 		return err
 	}

@@ -30,7 +30,7 @@ func runService(setup setup, supervisor process.Supervisor) error {
 	if err != nil {
 		return err
 	}
-	process.RelayLastWords(s.log, setup.config)
+	process.LogFatalCauses(s.log, setup.config)
 	_, isDaemon := supervisor.(*process.Parent)
 	defer s.logSink.ReopenOn(hangups, s.log, setup.config, isDaemon)()
 	s.workers.Start(func() { memlimit.TuneCollector(s.draining, s.config.Load, s.reconfigured) })

@@ -42,7 +42,7 @@ func (s *Server) snapshot(details status.Details) *status.Snapshot {
 	}
 	snap.Replication = s.replication.Status()
 	snap.GoodReplicas = s.replication.GoodReplicas(cfg.MinReplicasMaxLag)
-	snap.Group = status.Group{Member: s.inGroup(), NotServing: s.cluster.Ready(), InSyncReplicas: s.cluster.KeepingUp()}
+	snap.Group = status.Group{Member: s.inGroup(), NotServing: s.cluster.Ready(), InSyncReplicas: s.cluster.HealthyReplicas()}
 	if details&status.AsSentinel != 0 {
 		snap.Group.Watched = s.cluster.Watched()
 		snap.Group.RunningScripts, snap.Group.QueuedScripts = s.cluster.SentinelScripts()

@@ -19,8 +19,8 @@ const upkeepInterval = 100 * time.Millisecond
 func (s *Server) upkeep(ctx context.Context) {
 	if st := s.data.Store; st != nil {
 		// A start or a stop must not hang on a full disk.
-		st.SetPatient(true)
-		defer st.SetPatient(false)
+		st.SetWaitForRoom(true)
+		defer st.SetWaitForRoom(false)
 	}
 	tx := s.data.Txns.NewTx()
 	every(ctx, upkeepInterval, func() {

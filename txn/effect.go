@@ -85,7 +85,7 @@ func (tx *Tx) copyArgs(args []string) []string {
 func (tx *Tx) PropagateScript(since Step, db int, args []string, run ScriptRun) {
 	if run.Effects = len(tx.effects) - since.effects; run.Effects > 0 {
 		// A replica would find the key that expired still there.
-		run.Replayable = run.Replayable && !slices.ContainsFunc(tx.editor.EditsSince(since.savepoint), keyspace.Edit.Unasked)
+		run.Replayable = run.Replayable && !slices.ContainsFunc(tx.editor.EditsSince(since.savepoint), keyspace.Edit.ExpiredOrEvicted)
 		tx.effects = append(tx.effects, Effect{db, tx.copyArgs(args), new(run), len(tx.editor.Edits())})
 	}
 }
@@ -159,7 +159,7 @@ func (tx *Tx) appended(seq store.Seq, behind bool) store.Seq {
 // addDeletions adds a DEL for each key that expired or was evicted, ahead of the
 // effects of the command that came upon it.
 func (tx *Tx) addDeletions(edits []keyspace.Edit) {
-	if !slices.ContainsFunc(edits, keyspace.Edit.Unasked) {
+	if !slices.ContainsFunc(edits, keyspace.Edit.ExpiredOrEvicted) {
 		return
 	}
 	var merged []Effect
@@ -168,7 +168,7 @@ func (tx *Tx) addDeletions(edits []keyspace.Edit) {
 		for len(rest) > 0 && rest[0].edits <= i {
 			merged, rest = append(merged, rest[0]), rest[1:]
 		}
-		if edit.Unasked() {
+		if edit.ExpiredOrEvicted() {
 			merged = append(merged, Effect{DB: edit.DB, Args: []string{"DEL", edit.Key}})
 		}
 	}

@@ -11,12 +11,12 @@ func (tx *Tx) Waiting(db int, key string) int {
 	return tx.m.waiters.custom(dbKey{db, key})
 }
 
-// Heed has a key deleted the moment that it expires, rather than at the next round of active
+// ExpireOnTime has a key deleted the moment that it expires, rather than at the next round of active
 // expiry. A waiter calls it if it needs the key to go, as one does that waits for a lock.
 //
 // joining is set for a new waiter. If that finds the key missing, it has stood back
 // for others who may since have left, so the queue is served at the commit.
-func (tx *Tx) Heed(db int, key string, joining bool) {
+func (tx *Tx) ExpireOnTime(db int, key string, joining bool) {
 	k := dbKey{db, key}
 	if at, exists := tx.DB(db).Expiry(key); at != 0 {
 		tx.m.expiryTimers.set(k, at)

@@ -79,10 +79,10 @@ func (tx *Tx) Next() (int64, error) {
 	return s.next - 1, nil
 }
 
-// BeginEra starts a new epoch of the sequence, on a server that has just started as a primary, or
+// BeginEpoch starts a new epoch of the sequence, on a server that has just started as a primary, or
 // been promoted. If the sequence is in use, its new ceiling is stored and replicated before it is
 // needed.
-func (tx *Tx) BeginEra() {
+func (tx *Tx) BeginEpoch() {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -110,7 +110,7 @@ func (tx *Tx) RaiseSequence(ceiling string) error {
 }
 
 // SequenceFloor returns a number above all that have been drawn, and that will be while
-// a slot moves to another server. That server must PassSequence it.
+// a slot moves to another server. That server must AdvanceSequence it.
 func (tx *Tx) SequenceFloor() int64 {
 	s := &tx.m.sequence
 	s.mu.Lock()
@@ -121,9 +121,9 @@ func (tx *Tx) SequenceFloor() int64 {
 	return s.ceiling + epochGap
 }
 
-// PassSequence makes sure that no number below floor is drawn from now on. Unlike
+// AdvanceSequence makes sure that no number below floor is drawn from now on. Unlike
 // RaiseSequence it begins no epoch, so it costs nothing when it is repeated.
-func (tx *Tx) PassSequence(floor int64) {
+func (tx *Tx) AdvanceSequence(floor int64) {
 	s := &tx.m.sequence
 	s.mu.Lock()
 	defer s.mu.Unlock()

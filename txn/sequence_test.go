@@ -28,7 +28,7 @@ func drawOnce(t *testing.T, dir string, first func(*Tx)) (int64, error) {
 	m := NewManager(keyspace.New(1), st)
 	must(m.LoadSequence(snapshot))
 	tx := m.NewTx()
-	tx.BeginEra()
+	tx.BeginEpoch()
 	first(tx)
 	return tx.Next()
 }

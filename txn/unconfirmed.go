@@ -134,6 +134,6 @@ func (m *Manager) WaitReadSafe(r *Reading) error {
 	return m.passGate(r.Seq, r.covers)
 }
 
-// Unsee sets Seen back to an earlier value. The caller must itself wait for the later commits, or
+// ResetSeen sets Seen back to an earlier value. The caller must itself wait for the later commits, or
 // show nothing of them.
-func (tx *Tx) Unsee(seen store.Seq) { tx.seen = seen }
+func (tx *Tx) ResetSeen(seen store.Seq) { tx.seen = seen }

@@ -335,8 +335,8 @@ func (m *Manager) Version() Version {
 	return Version{m.versions.byGuard[Admission].Load(), m.versions.byGuard[Plugins].Load()}
 }
 
-// Overtaken reports whether what has been read since v may show half an alteration. If so, it
+// ChangedSince reports whether what has been read since v may show half an alteration. If so, it
 // has waited until that is over, and the reader should try again.
-func (m *Manager) Overtaken(v Version) bool {
+func (m *Manager) ChangedSince(v Version) bool {
 	return ((v[0]|v[1])%2 != 0 || v != m.Version()) && m.awaitAlteration() == nil
 }

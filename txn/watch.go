@@ -47,9 +47,9 @@ func (tx *Tx) Watch(w *Watch, db int, key string) {
 	tx.OnCommit(func(store.Seq) { tx.m.watch(w, k, found) })
 }
 
-// WatchUnseen adds a key whose slot an overdue script holds. If that script changes the key,
+// WatchWithoutLock adds a key whose slot an overdue script holds. If that script changes the key,
 // it does so after this.
-func (m *Manager) WatchUnseen(w *Watch, db int, key string) {
+func (m *Manager) WatchWithoutLock(w *Watch, db int, key string) {
 	w.presenceUnknown.Store(true)
 	m.watch(w, dbKey{db, key}, unknown)
 }

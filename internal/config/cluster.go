@@ -73,22 +73,22 @@ var clusterSettings = []*Setting{
 	},
 	{
 		Name:    "cluster-announce-hostname",
-		Summary: "A name for clients to use in place of that address.",
+		Summary: "A name for clients to use in place of this node's address.",
 		value:   func(c *Config) value { return hostName{&c.ClusterAnnounceHostname} },
 	},
 	{
 		Name: "cluster-announce-port", Default: "0",
-		Summary: "The port at which they reach it. 0 means the real one.",
+		Summary: "The port at which clients and other nodes reach this node. 0 means the real one.",
 		value:   func(c *Config) value { return integer{&c.ClusterAnnouncePort, 0, math.MaxUint16} },
 	},
 	{
 		Name: "cluster-announce-tls-port", Default: "0",
-		Summary: "The same, with tls-cluster.",
+		Summary: "The TLS port at which others reach this node, with tls-cluster. 0 means the real one.",
 		value:   func(c *Config) value { return integer{&c.ClusterAnnounceTLSPort, 0, math.MaxUint16} },
 	},
 	{
 		Name: "cluster-announce-bus-port", Default: "0",
-		Summary: "The same, for gossip.",
+		Summary: "The port at which other nodes reach this node's gossip. 0 means the real one.",
 		value:   func(c *Config) value { return integer{&c.ClusterAnnounceBusPort, 0, math.MaxUint16} },
 	},
 	{

@@ -8,7 +8,7 @@ type Disk struct {
 var diskSettings = []*Setting{
 	{
 		Name: "disk-reserve", Default: "0",
-		Summary: "The free space for store-dir below which writes that add data are refused. 0 means the size of the store.",
+		Summary: "The free space to keep for compaction, beyond some working room. Writes that add data are refused below that. 0 means the store's size.",
 		value:   func(c *Config) value { return size{&c.DiskReserve, 0} },
 	},
 }

@@ -33,12 +33,12 @@ var guardSettings = []*Setting{
 	},
 	{
 		Name: "enable-debug-command", Default: "yes", Fixed: true,
-		Summary: "The same, for DEBUG, which only reads.",
+		Summary: "Who may use DEBUG, which only reads: yes, no, or local for clients on this host.",
 		value:   func(c *Config) value { return choice{&c.EnableDebugCommand, permissions} },
 	},
 	{
 		Name: "enable-module-command", Default: "yes", Fixed: true,
-		Summary: "The same, for PLUGIN LOAD and PLUGIN UNLOAD.",
+		Summary: "Who may use PLUGIN LOAD and PLUGIN UNLOAD: yes, no, or local for clients on this host.",
 		value:   func(c *Config) value { return choice{&c.EnableModuleCommand, permissions} },
 	},
 }

@@ -35,7 +35,7 @@ var networkSettings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "unixsocketperm", Default: "0", Fixed: true,
-		Summary: "The mode of that socket, in octal. 0 leaves it to the umask.",
+		Summary: "The mode of the Unix socket, in octal. 0 leaves it to the umask.",
 		value:   func(c *Config) value { return fileMode{&c.UnixSocketPerm} },
 	},
 	{

@@ -86,7 +86,7 @@ var replicationSettings = []*Setting{
 	},
 	{
 		Name: "min-replicas-max-lag", Default: "10", Alias: "min-slaves-max-lag",
-		Summary: "The seconds of silence after which a replica no longer counts for that.",
+		Summary: "The seconds of silence after which a replica no longer counts for min-replicas-to-write.",
 		value:   func(c *Config) value { return integer{&c.MinReplicasMaxLag, 0, math.MaxInt32} },
 	},
 	{
@@ -96,7 +96,7 @@ var replicationSettings = []*Setting{
 	},
 	{
 		Name: "script-replication", Default: "auto",
-		Summary: "With auto, a script that is safe to replay goes to replicas whole. With effects, none does.",
+		Summary: "auto sends replicas the script itself when it is deterministic; effects always sends its writes.",
 		value:   func(c *Config) value { return choice{&c.ScriptReplication, []string{"auto", "effects"}} },
 	},
 }

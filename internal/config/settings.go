@@ -54,7 +54,7 @@ var Settings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "appendonly", Default: "yes",
-		Summary: `With no, appendfsync is everysec at most. With no and save "" at the start, nothing is stored.`,
+		Summary: `With no, appendfsync always is treated as everysec. With no and save "" at the start, nothing is stored.`,
 		value:   func(c *Config) value { return boolean{&c.AppendOnly} },
 	},
 	{
@@ -64,7 +64,7 @@ var Settings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "shutdown-timeout", Default: "10",
-		Summary: "The seconds that a shutdown allows for running commands and unsent replies.",
+		Summary: "The seconds that a shutdown allows for running commands, unsent replies, and replicas that are behind.",
 		value:   func(c *Config) value { return integer{&c.ShutdownTimeout, 0, math.MaxInt32} },
 	},
 	{
@@ -89,7 +89,7 @@ var Settings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "lua-memory-limit", Default: "512mb",
-		Summary: "The memory at which a script is stopped and undone. 0 means no limit.",
+		Summary: "The memory at which a script is stopped and undone. Scripts that run at once share it. 0 means no limit.",
 		value:   func(c *Config) value { return size{&c.LuaMemoryLimit, 0} },
 	},
 	{
@@ -154,7 +154,7 @@ var Settings = slices.Concat([]*Setting{
 	},
 	{
 		Name: "appenddirname", Default: "appendonlydir", Fixed: true,
-		Summary: "The name of Redis's folder of AOFs, which does the same.",
+		Summary: "The name of Redis's folder of AOFs. One in dir that holds files stops the first start too.",
 		value:   func(c *Config) value { return text{&c.AppendDirname} },
 	},
 	{

@@ -43,7 +43,7 @@ var tlsSettings = []*Setting{
 	},
 	{
 		Name:    "tls-key-file",
-		Summary: "The PEM file with that certificate's private key.",
+		Summary: "The PEM file with the private key of tls-client-cert-file.",
 		value:   func(c *Config) value { return c.tlsFile(&c.keyFile) },
 	},
 	{
@@ -58,7 +58,7 @@ var tlsSettings = []*Setting{
 	},
 	{
 		Name:    "tls-client-key-file",
-		Summary: "The PEM file with that certificate's private key.",
+		Summary: "The PEM file with the private key of tls-client-cert-file.",
 		value:   func(c *Config) value { return c.tlsFile(&c.clientKeyFile) },
 	},
 	{
@@ -73,7 +73,7 @@ var tlsSettings = []*Setting{
 	},
 	{
 		Name:    "tls-ca-cert-dir",
-		Summary: "A folder of such files. Only those with the names that openssl rehash gives count.",
+		Summary: "A folder of PEM files with trusted authorities. Only those with the names that openssl rehash gives count.",
 		value:   func(c *Config) value { return c.tlsFile(&c.caDir) },
 	},
 	{

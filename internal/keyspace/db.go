@@ -55,9 +55,9 @@ func (db DB) Expire(key string, at int64) {
 	}
 }
 
-// Reap deletes key if it has expired, even while HoldExpiry is in force. It reports whether the key
+// DeleteIfExpired deletes key if it has expired, even while HoldExpiry is in force. It reports whether the key
 // is then missing, or has no expiry time.
-func (db DB) Reap(key string) (settled bool) {
+func (db DB) DeleteIfExpired(key string) (settled bool) {
 	r := db.ref(key)
 	held := r.entry()
 	if held != nil && db.e.expired(held) {

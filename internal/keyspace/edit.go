@@ -44,8 +44,8 @@ const NoEvent = "-"
 // Quiet reports whether the edit is hidden from watchers, waiters and subscribers.
 func (e Edit) Quiet() bool { return e.Kind == Changed && e.Event == NoEvent }
 
-// Unasked reports whether the key was expired or evicted, and not deleted by a command.
-func (e Edit) Unasked() bool { return e.Kind == Expired || e.Kind == Evicted }
+// ExpiredOrEvicted reports whether the key was expired or evicted, and not deleted by a command.
+func (e Edit) ExpiredOrEvicted() bool { return e.Kind == Expired || e.Kind == Evicted }
 
 // Type returns the name of the type of the value that was set or changed.
 func (e Edit) Type() string { return encodings[e.value].typeName }

@@ -152,7 +152,7 @@ func (e *Editor) Changed(sp Savepoint) bool {
 	if len(edits) == 0 {
 		return len(e.undo) > sp.undo // outside the keyspace
 	}
-	return slices.ContainsFunc(edits, func(edit Edit) bool { return !edit.Unasked() })
+	return slices.ContainsFunc(edits, func(edit Edit) bool { return !edit.ExpiredOrEvicted() })
 }
 
 // Rollback undoes everything since sp. Handles obtained since are then invalid.

@@ -45,7 +45,7 @@ func createDatabase(dir string, tableSize int64, log *slog.Logger) (*badger.DB, 
 	if err := os.Mkdir(dir, privateDir); err != nil {
 		return nil, err
 	}
-	// See LastWords.
+	// See FatalCause.
 	if err := checkDescriptors(); err != nil {
 		return nil, err
 	}
@@ -54,10 +54,10 @@ func createDatabase(dir string, tableSize int64, log *slog.Logger) (*badger.DB, 
 	return badger.OpenManaged(opts)
 }
 
-// LastWords recognises the message that Badger gives Go's standard logger as it ends the process,
+// FatalCause recognises the message that Badger gives Go's standard logger as it ends the process,
 // and returns the cause. Badger does that if it cannot make its file DISCARD, and nothing can
 // prevent it. The run is not yet listed, so nothing is lost.
-func LastWords(message string) (cause string, ok bool) {
+func FatalCause(message string) (cause string, ok bool) {
 	_, cause, ok = strings.Cut(message, "while opening file: "+discardFile)
 	return "make the file " + discardFile + " of a new run: " + strings.TrimPrefix(strings.Join(strings.Fields(cause), " "), "err: "), ok
 }

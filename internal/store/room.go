@@ -76,9 +76,9 @@ func (s *Store) SetReserve(bytes int64) {
 	s.awaitReview(0)
 }
 
-// SetPatient says whether a commit that finds no room waits for some. If not, which
+// SetWaitForRoom says whether a commit that finds no room waits for some. If not, which
 // is how a store starts, the store fails with ErrNoRoom.
-func (s *Store) SetPatient(patient bool) { s.budget.waitsForRoom.Store(patient) }
+func (s *Store) SetWaitForRoom(patient bool) { s.budget.waitsForRoom.Store(patient) }
 
 // Room returns what the last review found.
 func (s *Store) Room() Room {

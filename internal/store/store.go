@@ -160,7 +160,7 @@ func (s *Store) Err() error { return s.committer.failure() }
 
 // Close syncs and folds what is left. No other call may overlap or follow it.
 func (s *Store) Close() error {
-	s.SetPatient(false)
+	s.SetWaitForRoom(false)
 	s.stopCompactor()
 	s.stopCommitter()
 	s.stopFoldLoop()

@@ -77,17 +77,17 @@ type Route struct {
 type Client interface {
 	// ReadsAllKeys reports whether the client has the right to read any key.
 	ReadsAllKeys() bool
-	// Reach returns why a call that a script or plugin makes may not have its keys, if so.
-	Reach(*Call) error
+	// RouteInnerCall returns why a call that a script or plugin makes may not have its keys, if so.
+	RouteInnerCall(*Call) error
 	// MayCache reports whether a read may store what it has worked out, as a write of its own.
 	MayCache() bool
-	// Vouch returns why a number that a call has drawn from the sequence may not be given out, if so.
-	Vouch(call *Call, number int64) error
+	// ReserveSequence returns why a number that a call has drawn from the sequence may not be given out, if so.
+	ReserveSequence(call *Call, number int64) error
 }
 
 // A Dispatcher is the path that every call takes, whatever its source.
 type Dispatcher interface {
-	// Lookup is Table.Lookup.
+	// Lookup finds the command that args call, and checks their number.
 	Lookup(args []string) (*Command, error)
 	// Permits reports whether the client has the right to make the call.
 	Permits(*Call) bool
@@ -160,7 +160,7 @@ func (c *Call) run(handler Handler) error {
 			c.Tx.Settle()
 		}
 		if c.Parent != nil && c.Config.ClusterEnabled && !c.Tx.Replaying() {
-			if err := c.Session.Reach(c); err != nil {
+			if err := c.Session.RouteInnerCall(c); err != nil {
 				c.Tx.Abort(err)
 				return err
 			}
@@ -193,8 +193,8 @@ func (c *Call) Propagate(args ...string) {
 	c.Restate(args...)
 }
 
-// Restate is like Propagate, for a call that would have the same outcome again,
-// but that a replica should get in plainer words.
+// Restate gives replicas a command in plainer words than this one. Unlike after Propagate, a
+// script that has made the call may still be replayed whole.
 func (c *Call) Restate(args ...string) {
 	c.propagated = true
 	if len(args) > 0 && !c.Private {

@@ -45,7 +45,7 @@ func Describing(table func() *Table) *Command {
 			},
 			{
 				Name: "getkeysandflags", Arity: -4, Flags: Always, Categories: category, Run: d.commandKeys(writeKeyAndUse),
-				Syntax: "command arg [arg ...]", Summary: "Returns those keys, and what the command does with each.",
+				Syntax: "command arg [arg ...]", Summary: "Returns the keys among a command's arguments, and what it does with each.",
 			},
 		},
 	}

@@ -92,7 +92,7 @@ func (c *Command) EachKey(args []string, visit func(key string, use KeyUse)) {
 	}
 }
 
-// EachName is EachKey for all that decides the slot of a call: keys, or shard channels.
+// EachName calls visit for all that decides the slot of a call: its keys, or its shard channels.
 func (c *Command) EachName(args []string, visit func(name string, channel bool)) {
 	if len(c.Keys) == 0 || c.Keys[0].Use != NotKey {
 		c.EachKey(args, func(key string, _ KeyUse) { visit(key, false) })

@@ -138,7 +138,7 @@ func (t *Table) Named(name string) *Command {
 // number is wrong, it returns the command along with the error.
 func (t *Table) Lookup(args []string) (*Command, error) { return t.resolve(t.called(args[0]), args) }
 
-// LookupOriginal is Lookup for callers that need not know what is renamed, such as a
+// LookupOriginal finds a command by its own name even if it is renamed, for callers such as a
 // primary. It also takes the new names, which Redis puts in its stream.
 func (t *Table) LookupOriginal(args []string) (*Command, error) {
 	if cmd := t.Named(args[0]); cmd != nil {

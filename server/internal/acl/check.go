@@ -121,7 +121,7 @@ func (s *Selector) allowsKey(key string, needed permission) bool {
 	return slices.ContainsFunc(s.keys, func(r keyRule) bool { return r.grants&needed == needed && matches(r.pattern, key) })
 }
 
-// matches is glob.Match, but as in Redis no star matches the empty name.
+// matches reports whether a name fits a glob pattern. As in Redis, no star matches the empty name.
 func matches(pattern, name string) bool {
 	if name == "" {
 		return pattern == ""

@@ -40,15 +40,15 @@ func blockingListCommands() []*command.Command {
 			Name: "blmpop", Arity: -5, Flags: command.Write | command.Blocking,
 			Keys:   []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
 			Run:    blockingMultiPop("list", listEnds, multiPop.fromList),
-			Syntax: "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Is LMPOP, waiting if need be.",
+			Syntax: "timeout numkeys key [key ...] LEFT | RIGHT [COUNT count]", Summary: "Takes elements from the first of several lists that has any, waiting if need be.",
 		},
 		{
 			Name: "blmove", Arity: 6, Flags: flags | command.DenyOOM, Keys: listMoveKeys, Run: blmove,
-			Syntax: "source destination LEFT | RIGHT LEFT | RIGHT timeout", Summary: "Is LMOVE, waiting if need be.",
+			Syntax: "source destination LEFT | RIGHT LEFT | RIGHT timeout", Summary: "Moves an element from one list to another, waiting if need be.",
 		},
 		{
 			Name: "brpoplpush", Arity: 4, Flags: flags | command.DenyOOM, Keys: listMoveKeys, Run: brpopLpush,
-			Syntax: "source destination timeout", Summary: "Is RPOPLPUSH, waiting if need be.",
+			Syntax: "source destination timeout", Summary: "Moves the last element of one list to the front of another, waiting if need be.",
 		},
 	}
 }
@@ -69,7 +69,7 @@ func blockingSortedSetCommands() []*command.Command {
 			Name: "bzmpop", Arity: -5, Flags: command.Write | command.Blocking,
 			Keys:   []command.KeySpec{command.KeyCount(2, command.RW|command.Access|command.Delete)},
 			Run:    blockingMultiPop("zset", sortedSetEnds, multiPop.fromSortedSet),
-			Syntax: "timeout numkeys key [key ...] MIN | MAX [COUNT count]", Summary: "Is ZMPOP, waiting if need be.",
+			Syntax: "timeout numkeys key [key ...] MIN | MAX [COUNT count]", Summary: "Takes members from the first of several sorted sets that has any, waiting if need be.",
 		},
 	}
 }

@@ -29,7 +29,7 @@ func dumpCommands() []*command.Command {
 			Keys: firstKey(command.OW | command.Update),
 			Run:  restoreAsking, Event: "restore",
 			Syntax:  "key milliseconds payload [REPLACE] [ABSTTL] [IDLETIME seconds | FREQ frequency]",
-			Summary: "Is RESTORE for a slot that is being imported. MIGRATE sends it.",
+			Summary: "Restores a key into a slot that is being imported. MIGRATE sends it.",
 		},
 	}
 }

@@ -38,7 +38,7 @@ func streamEntryCommands() []*command.Command {
 		},
 		{
 			Name: "xsetid", Arity: -3, Flags: fastGrowingWrite, Keys: firstKey(command.RW | command.Update), Run: xsetID,
-			Syntax: "key last-id [ENTRIESADDED count] [MAXDELETEDID id]", Summary: "Sets what a stream remembers of its past.",
+			Syntax: "key last-id [ENTRIESADDED count] [MAXDELETEDID id]", Summary: "Sets a stream's last ID, count of entries added and greatest deleted ID.",
 		},
 		{
 			Name: "xlen", Arity: 2, Flags: fastRead, Keys: firstKey(command.RO), Run: onStream(xlen),

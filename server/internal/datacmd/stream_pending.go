@@ -32,7 +32,7 @@ func streamPendingCommands() []*command.Command {
 			Name: "xautoclaim", Arity: -6, Flags: flags | command.Nondeterministic, Event: event,
 			Keys: firstKey(command.RW | command.Delete), Run: xautoClaim,
 			Syntax:  "key group consumer min-idle-time start [COUNT count] [JUSTID]",
-			Summary: "Is XCLAIM for the pending entries from an ID on, and returns a cursor for more.",
+			Summary: "Claims the idle pending entries from an ID on, and returns a cursor for more.",
 		},
 	}
 }

@@ -63,7 +63,7 @@ func (l *Limiter) EvictionDue(cfg *config.Config) (how txn.Eviction, due bool) {
 // MakeRoom evicts keys until the memory is within maxmemory, and reports false
 // if there is nothing left that may go.
 func (l *Limiter) MakeRoom(tx *txn.Tx, cfg *config.Config) bool {
-	defer tx.Unsee(tx.Seen()) // no reply shows what is evicted
+	defer tx.ResetSeen(tx.Seen()) // no reply shows what is evicted
 	how, evicts := evictionOf(cfg)
 	for start := time.Now(); l.isOver(cfg) && time.Since(start) < evictionTime; {
 		if evicts && l.host.CannotConfirm(cfg) {

@@ -102,7 +102,7 @@ func (mg *Migrator) migrate(call *command.Call) error {
 	}
 	replies, repeated, err := mg.sendToTarget(ctx, m.address, m.timeout, request, sending)
 	if err == nil && transfer != nil {
-		err = transfer.Secure(m.timeout)
+		err = transfer.AwaitReplicas(m.timeout)
 	}
 	// After a refused AUTH or SELECT nothing is deleted, though the keys may have been taken.
 	certain = err == nil && !repeated && !slices.ContainsFunc(replies[:request.selectAt+1], func(reply string) bool { return reply != "+OK" })

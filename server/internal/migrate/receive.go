@@ -42,6 +42,6 @@ func (mg *Migrator) expectTransfer(c Client, call *command.Call) error {
 	}
 	c.ExpectTransfer(ticket)
 	mg.cluster.CatchUp(ticket.Version)
-	call.Tx.PassSequence(floor)
+	call.Tx.AdvanceSequence(floor)
 	return call.OK()
 }

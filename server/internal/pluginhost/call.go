@@ -66,7 +66,7 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 			return outer.Null()
 		}
 		for _, key := range b.keys {
-			outer.Tx.Heed(outer.Session.DB, key, true)
+			outer.Tx.ExpireOnTime(outer.Session.DB, key, true)
 		}
 		var want *txn.Want
 		if b.queues {
@@ -75,7 +75,7 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 		serve := func(c *command.Call, key string) (bool, error) {
 			again, err := attempt(c, true)
 			if again != nil {
-				c.Tx.Heed(c.Session.DB, key, false)
+				c.Tx.ExpireOnTime(c.Session.DB, key, false)
 				if b.queues && again.queues {
 					want.Miss(again.holder)
 				}
@@ -106,7 +106,7 @@ func (c *call) Next() (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	if err := c.session.Vouch(c.outer, number); err != nil {
+	if err := c.session.ReserveSequence(c.outer, number); err != nil {
 		c.outer.Tx.Abort(err)
 		return 0, err
 	}

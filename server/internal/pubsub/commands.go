@@ -25,7 +25,7 @@ func (b *Broker) Family() command.Family {
 		{
 			Name: "publish", Arity: 3, Flags: publishes, Channels: command.OneChannel,
 			Run:    b.publish(message.Channel),
-			Syntax: "channel message", Summary: "Sends a message, once the transaction that it is in is safe.",
+			Syntax: "channel message", Summary: "Sends a message. In a transaction or script, it is delivered after the commit.",
 		},
 		{
 			Name: "spublish", Arity: 3, Flags: publishes, Keys: shard, Channels: command.OneChannel,

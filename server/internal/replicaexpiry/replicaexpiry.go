@@ -86,7 +86,7 @@ func (e *Expirer) expireSome(tx *txn.Tx, s slot.Slot) {
 	defer e.mu.Unlock()
 	keys, room := e.bySlot[s], keysPerRound
 	for k := range keys {
-		if tx.DB(k.db).Reap(k.name) {
+		if tx.DB(k.db).DeleteIfExpired(k.name) {
 			delete(keys, k)
 		}
 		room--

@@ -89,7 +89,7 @@ func (r roles) failover(call *command.Call) (err error) {
 	args := call.Args[1:]
 	if len(args) == 1 && command.Keyword(args[0]) == "ABORT" {
 		err = r.Replication().AbortFailover(call.Tx)
-	} else if h, parseErr := parseHandover(call, args); parseErr != nil {
+	} else if h, parseErr := parseFailover(call, args); parseErr != nil {
 		return parseErr
 	} else {
 		err = r.Replication().StartFailover(h)
@@ -100,7 +100,7 @@ func (r roles) failover(call *command.Call) (err error) {
 	return call.OK()
 }
 
-func parseHandover(call *command.Call, args []string) (h replication.Handover, err error) {
+func parseFailover(call *command.Call, args []string) (h replication.FailoverOptions, err error) {
 	for len(args) > 0 {
 		switch option := command.Keyword(args[0]); {
 		case option == "TO" && len(args) > 2 && h.To == "":

@@ -126,13 +126,13 @@ func (t *Tracker) Invalidate(tx *txn.Tx, edits []keyspace.Edit, after store.Seq)
 			continue
 		}
 		by := author
-		if edit.Unasked() {
+		if edit.ExpiredOrEvicted() {
 			by = nil
 		}
 		t.invalidateLocked(edit.Key, by, after)
 		t.prefixes.eachPrefixOf(edit.Key, func(prefix string) {
 			all[prefix] = append(all[prefix], edit.Key)
-			if edit.Unasked() {
+			if edit.ExpiredOrEvicted() {
 				own[prefix] = append(own[prefix], edit.Key)
 			}
 		})

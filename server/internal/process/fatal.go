@@ -11,20 +11,20 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// RelayLastWords takes over Go's standard log. If the store is about to end the process
+// LogFatalCauses takes over Go's standard log. If the store is about to end the process
 // through that, the cause is told as that of any other stop is.
-func RelayLastWords(to *slog.Logger, cfg *config.Config) {
-	log.SetOutput(lastWordsRelay{Writer: log.Writer(), log: to, hasFile: cfg.LogFile != ""})
+func LogFatalCauses(to *slog.Logger, cfg *config.Config) {
+	log.SetOutput(fatalRelay{Writer: log.Writer(), log: to, hasFile: cfg.LogFile != ""})
 }
 
-type lastWordsRelay struct {
+type fatalRelay struct {
 	io.Writer
 	log     *slog.Logger
 	hasFile bool
 }
 
-func (r lastWordsRelay) Write(message []byte) (int, error) {
-	cause, ok := store.LastWords(string(message))
+func (r fatalRelay) Write(message []byte) (int, error) {
+	cause, ok := store.FatalCause(string(message))
 	if !ok {
 		return r.Writer.Write(message)
 	}
