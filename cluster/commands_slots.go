@@ -164,7 +164,17 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 		}
 	}
 	floor := call.Tx.SequenceFloor()
-	err = n.propose(t.ctx, topology.Migrate{Term: t.Term, Slot: s, To: to, Floor: floor})
+	change := topology.Migrate{Term: t.Term, Slot: s, To: to, Floor: floor}
+	if v := n.view.Load(); target != to && v.Slots.Owner(s) == t.Shard && v.Moves[s].Scattered() {
+		err = n.freezeAndPropose(call, []slot.Slot{s}, func(_ *primaryTerm, tx *txn.Tx, _ []slot.Slot) (topology.Change, error) {
+			return change, n.checkNoneSentBack(tx, s)
+		})
+	} else {
+		err = n.propose(t.ctx, change)
+	}
+	if err == nil && target != to {
+		n.moves.fence(s, Ticket{Version: n.view.Load().Version}) // for keys that are still on their way back
+	}
 	if err == nil && target != to && n.view.Load().Shards[to].Floor >= floor {
 		t.floors.raise(to, floor) // the target hears of it together with the move
 	}

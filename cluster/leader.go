@@ -24,6 +24,8 @@ type leader struct {
 
 	// votersMu serializes changes to the voters.
 	votersMu sync.Mutex
+	// slotsMu serializes changes to the slots.
+	slotsMu sync.Mutex
 	// quorumMu serializes checks of the quorum. quorumAt is when the last good one began.
 	quorumMu sync.Mutex
 	quorumAt time.Time
@@ -258,18 +260,39 @@ func (l *leader) answerDelta(ctx context.Context, q deltaRequest) (leaderReply, 
 
 func (l *leader) answerProposal(_ context.Context, p proposal) (a leaderReply, err error) {
 	t, _ := l.g.raft.State()
-	if forget, ok := p.Change.Change.(topology.Forget); ok && (t.Has(p.Node) || forget.Node == p.Node) {
+	change := p.Change.Change
+	switch forget, forgets := change.(topology.Forget); {
+	case forgets && (t.Has(p.Node) || forget.Node == p.Node):
 		err = l.forget(t, forget)
-	} else if t.Has(p.Node) {
-		err = l.commit(p.Change.Change)
-	} else {
+	case !t.Has(p.Node):
 		err = rpc.Refusal(errForgotten.Error())
+	case topology.SlotsOf(change) != nil:
+		err = l.commitToSlots(p.requestHeader, change)
+	default:
+		err = l.commit(change)
 	}
 	wakeup.Signal(l.wake)
 	if rpc.IsRefusal(err) {
 		return leaderReply{Refusal: err.Error()}, nil
 	}
 	return a, err
+}
+
+// errSlotsChanged is no refusal, so a node that still wants the change proposes it again.
+var errSlotsChanged = errors.New("the slots have changed since this was proposed")
+
+// commitToSlots makes a change unless its slots have had another that its sender did not know of.
+// A try that was given up can arrive long after the next has succeeded, when the slots have
+// come back and have keys again.
+func (l *leader) commitToSlots(from requestHeader, change topology.Change) error {
+	l.slotsMu.Lock()
+	defer l.slotsMu.Unlock()
+	missed := l.g.raft.DeltaSince(from.Node, from.Version)
+	conflicts := func(later topology.Entry) bool { return topology.ConcernSameSlot(change, later.Change) }
+	if missed.Topology != nil || slices.ContainsFunc(missed.Changes, conflicts) {
+		return errSlotsChanged
+	}
+	return l.commit(change)
 }
 
 // forget removes a node. It first takes the node's vote away, since it may be reset or gone a moment later.

@@ -187,7 +187,8 @@ func (m *moveGuard) forgetFences() { m.change(func() { m.fences = map[slot.Slot]
 // caller holds the key's lock.
 func (n *Node) CheckTicket(key string, t Ticket) (err error) {
 	n.moves.change(func() {
-		if t.before(n.moves.fences[slot.Of(key)]) {
+		// The sender may have given it up during an earlier term, whose fences were another node's.
+		if t.before(n.moves.fences[slot.Of(key)]) || t.Version < n.view.Load().shard.Since {
 			err = errors.New("ERR The sender has given up this transfer")
 		}
 	})

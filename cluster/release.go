@@ -68,6 +68,9 @@ type changeBuilder func(t *primaryTerm, tx *txn.Tx, withKeys []slot.Slot) (topol
 // freezeAndPropose makes a change that is valid only while the keys of some slots stay as they are.
 // Requests for the slots wait until the outcome is known, which may be after it has returned.
 func (n *Node) freezeAndPropose(call *command.Call, slots []slot.Slot, build changeBuilder) error {
+	if usesKeysAround(call, slots) {
+		return errors.New("ERR A slot cannot change hands in a transaction that writes, or that uses its keys")
+	}
 	t, err := n.awaitTerm()
 	if err != nil {
 		return err
@@ -117,6 +120,16 @@ func (n *Node) freezeAndPropose(call *command.Call, slots []slot.Slot, build cha
 		thaw()
 	}
 	return err
+}
+
+// usesKeysAround reports whether a call is in a transaction with other commands on the slots. The
+// change would outlast deletions that are undone, and later writes have been routed already.
+func usesKeysAround(call *command.Call, slots []slot.Slot) bool {
+	if call == nil || call.Source == command.FromClient {
+		return false
+	}
+	route := call.Session.Route
+	return call.Tx.Changed(txn.Step{}) || route.Bound && slices.Contains(slots, route.Slot)
 }
 
 // proposeUntilDecided proposes a change until it is made or refused, and then calls done.

@@ -142,6 +142,8 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 	}
 	_, imports := move.Importer(v.shard.ID)
 	switch restores := req.Flags&command.Asking != 0; {
+	case restores && imports && move.Target != v.shard.ID:
+		return errScattered // the sender would settle no doubt with this shard
 	case missing == 0, restores && (imports || move.Target == ""):
 		return nil
 	case imports && slices.ContainsFunc(req.Keys, func(key string) bool { return key != req.Keys[0] }):

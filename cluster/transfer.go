@@ -3,6 +3,7 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -14,6 +15,7 @@ import (
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
 )
 
 // MIGRATE copies keys and then deletes them, so a failure in between leaves them on both
@@ -40,11 +42,15 @@ type Transfer struct {
 	wait     Wait
 }
 
-// BeginTransfer readies a slot, which tx holds, for its keys to be sent to another node.
-func (n *Node) BeginTransfer(tx *txn.Tx, s slot.Slot) (*Transfer, error) {
-	t := n.term.Load()
+// BeginTransfer readies a slot, which the call of MIGRATE holds, for its keys to be sent to another node.
+func (n *Node) BeginTransfer(call *command.Call, s slot.Slot) (*Transfer, error) {
+	t, tx := n.term.Load(), call.Tx
 	if t == nil {
 		return nil, n.notServingError(n.view.Load())
+	}
+	// The commands around it have been routed already, and could write a key that has left.
+	if call.Source != command.FromClient && hasKey(n.view.Load().Moves, s) {
+		return nil, errors.New("ERR MIGRATE is not allowed in a transaction or script while its slot moves")
 	}
 	// What leaves must be what the shard keeps, or a failover could leave half a transaction.
 	if err := t.settle(tx, s); err != nil {
@@ -130,9 +136,19 @@ type settleRequest struct {
 	Keys   [][]byte
 }
 
+// settleBatch is the most keys in one request.
+const settleBatch = 1000
+
+func newSettleRequest(s slot.Slot, ticket Ticket, keys []string) settleRequest {
+	request := settleRequest{Slot: s, Ticket: ticket}
+	for _, key := range keys {
+		request.Keys = append(request.Keys, []byte(key))
+	}
+	return request
+}
+
 // settle ends any doubt about a slot that tx holds, at its commit.
 func (t *primaryTerm) settle(tx *txn.Tx, s slot.Slot) error {
-	const batch = 1000
 	n, d := t.n, t.n.moves.doubtIn(s)
 	if d == nil {
 		return nil
@@ -152,11 +168,8 @@ func (t *primaryTerm) settle(tx *txn.Tx, s slot.Slot) error {
 		keys = db.KeysIn(s, math.MaxInt)
 	}
 	// The first call is made even with no keys, for the sake of its ticket.
-	for first := true; first || len(keys) > 0; first, keys = false, keys[min(batch, len(keys)):] {
-		request := settleRequest{Slot: s, Ticket: n.moves.issue(v)}
-		for _, key := range keys[:min(batch, len(keys))] {
-			request.Keys = append(request.Keys, []byte(key))
-		}
+	for first := true; first || len(keys) > 0; first, keys = false, keys[min(settleBatch, len(keys)):] {
+		request := newSettleRequest(s, n.moves.issue(v), keys[:min(settleBatch, len(keys))])
 		ctx, cancel := context.WithTimeout(t.ctx, n.timeoutFraction(2, time.Second))
 		arrived, err := settleMethod.Call(ctx, g.member(receiver.ID), request)
 		cancel()

@@ -80,7 +80,10 @@ func (c *conn) admitRoute(call *command.Call) error {
 	c.pubsub.ForgetMovedChannels()
 	c.describeRequest(call)
 	c.routing.routed = true
-	return c.srv.cluster.Route(&c.routing.request, &c.session.Route, nil)
+	if err := c.srv.cluster.Route(&c.routing.request, &c.session.Route, nil); err != nil {
+		return err
+	}
+	return c.srv.cluster.CheckOtherCopies(&c.routing.request, &c.session.Route)
 }
 
 // admitMemory makes room for a request, and refuses one that could take more if

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"github.com/moonsett/moonsett/cluster"
 	"github.com/moonsett/moonsett/internal/message"
 	"github.com/moonsett/moonsett/internal/resp"
 	"github.com/moonsett/moonsett/internal/store"
@@ -46,7 +45,7 @@ func (c *conn) Subscribed() bool            { return c.pubsub.Subscribed() }
 
 func (c *conn) Subscriptions(kind message.Kind) []string { return c.pubsub.Names(kind) }
 
-func (c *conn) ExpectTransfer(ticket cluster.Ticket) { c.routing.ticket = &ticket }
+func (c *conn) ExpectTransfer(t *migrate.Incoming) { c.routing.transfer = t }
 
 func (c *conn) RouteInnerCall(call *command.Call) error { return c.srv.cluster.RouteInnerCall(call) }
 

@@ -111,6 +111,9 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 
 // refuse deals with a request that is not going to run, and returns its reply.
 func (c *conn) refuse(call *command.Call, why error) error {
+	if call.Command != nil && call.Command.Refused != nil {
+		call.Command.Refused(call)
+	}
 	switch {
 	case call.Command == nil && isHTTP(call.Args[0]):
 		// A web page can make a browser post commands to a local port.

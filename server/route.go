@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster"
+	"github.com/moonsett/moonsett/server/internal/migrate"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -19,8 +20,8 @@ type routing struct {
 	// heldSince is when it was first held back for a change of roles or slots to settle.
 	heldSince time.Time
 	watched   map[string]bool
-	// ticket is that of the MIGRATE at the other end, if there is one.
-	ticket *cluster.Ticket
+	// transfer describes the MIGRATE at the other end, if there is one.
+	transfer *migrate.Incoming
 	// dismissed is set, by any goroutine, once the connection is to run nothing more.
 	dismissed atomic.Bool
 }
@@ -86,10 +87,11 @@ func (c *conn) runRouted(fn func() error) error {
 		// A key that was found expired must stay gone, since the client now creates it elsewhere.
 		return txn.Keep(err)
 	}
-	if t := c.routing.ticket; t != nil && c.call.Command.Is(command.Asking) {
-		if err := node.CheckTicket(c.call.Args[1], *t); err != nil {
+	if t := c.routing.transfer; t != nil && c.call.Command.Is(command.Asking) {
+		if err := node.CheckTicket(c.call.Args[1], t.Ticket); err != nil {
 			return err
 		}
+		c.tx.AdvanceSequence(t.Floor)
 	}
 	err = fn()
 	return cmp.Or(node.Fence(route, c.tx.Changed(txn.Step{})), err)

@@ -182,9 +182,9 @@ func (c *caller) move(key string) bool {
 // checkOneServes fails the test if a move's source serves a key that its target has too.
 // BUSYKEY alone does not show that: MIGRATE sends its keys again if a connection has closed.
 func (c *caller) checkOneServes(source, target string, keys []string) {
+	arrived := c.exchange(target, "CLUSTER", "GETKEYSINSLOT", slotOf(keys[0]), "1000000").Strings()
 	for _, key := range keys {
-		arrived := c.exchange(target, "ASKING").Fits("+OK") && c.exchange(target, "EXISTS", key).Fits(":1")
-		if arrived && c.exchange(source, "EXISTS", key).Fits(":1") {
+		if slices.Contains(arrived, key) && c.exchange(source, "EXISTS", key).Fits(":1") {
 			c.t.Errorf("%s: both %s and %s serve %s", time.Now().Format(time.StampMilli), source, target, key)
 		}
 	}

@@ -252,8 +252,8 @@ func TestNodesThatMoveInTurnAreFollowedAtOnce(t *testing.T) {
 	f.launch = testbed.Launch{}
 	nodes := f.form(1, 3)[0]
 	nodes[0].expect("+OK", "SET", "k", "kept")
-	saveAll(nodes)
 	for _, n := range nodes {
+		saveAll(nodes) // or the next to be killed may have only addresses on disk that are gone
 		n.move()
 		n.start()
 		awaitAddresses(nodes)

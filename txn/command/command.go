@@ -31,6 +31,8 @@ type Command struct {
 	Subcommands []*Command
 	// FlagsOf, if set, gives the flags of one call, such as those a script declares.
 	FlagsOf func(*Call) Flags
+	// Refused, if set, is told of a client's call that is not admitted, whatever its arity.
+	Refused func(*Call)
 	// Redact, if set, overwrites the secrets in a copy of the arguments.
 	Redact func(args []string)
 

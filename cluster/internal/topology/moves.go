@@ -197,3 +197,28 @@ func (t *Topology) setMove(s slot.Slot, move Move) {
 		delete(t.Moves, s)
 	}
 }
+
+// ConcernSameSlot reports whether two changes name a slot in common, for its owner or its move.
+func ConcernSameSlot(a, b Change) bool {
+	others := SlotsOf(b)
+	return slices.ContainsFunc(SlotsOf(a), func(r Range) bool {
+		return slices.ContainsFunc(others, func(other Range) bool { return r.First <= other.Last && other.First <= r.Last })
+	})
+}
+
+// SlotsOf returns the slots whose owner or move a change names.
+func SlotsOf(c Change) []Range {
+	switch c := c.(type) {
+	case Assign:
+		return c.Slots
+	case Release:
+		return c.Slots
+	case Import:
+		return []Range{{c.Slot, c.Slot}}
+	case Migrate:
+		return []Range{{c.Slot, c.Slot}}
+	case Stabilize:
+		return []Range{{c.Slot, c.Slot}}
+	}
+	return nil
+}

@@ -128,6 +128,16 @@ func (m Move) Scattered() bool {
 	return slices.ContainsFunc(m.Importers, func(i Importer) bool { return i.Shard != m.Target })
 }
 
+// Strays returns the importers other than the target.
+func (m Move) Strays() (shards []string) {
+	for _, i := range m.Importers {
+		if i.Shard != m.Target {
+			shards = append(shards, i.Shard)
+		}
+	}
+	return shards
+}
+
 func (m Move) without(importer string) Move {
 	m.Importers = slices.DeleteFunc(slices.Clone(m.Importers), func(i Importer) bool { return i.Shard == importer })
 	return m

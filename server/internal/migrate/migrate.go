@@ -31,7 +31,7 @@ type Host interface {
 
 // A Cluster is the server's part in one. cluster.Node documents the methods.
 type Cluster interface {
-	BeginTransfer(*txn.Tx, slot.Slot) (*cluster.Transfer, error)
+	BeginTransfer(*command.Call, slot.Slot) (*cluster.Transfer, error)
 	CatchUp(version uint64)
 }
 
@@ -74,7 +74,7 @@ func (mg *Migrator) migrate(call *command.Call) error {
 	ctx, cancel := context.WithCancel(mg.host.Aborting())
 	defer cancel()
 	if call.Config.ClusterEnabled && len(m.keys) > 0 {
-		if transfer, err = mg.cluster.BeginTransfer(call.Tx, slot.Of(m.keys[0])); err != nil {
+		if transfer, err = mg.cluster.BeginTransfer(call, slot.Of(m.keys[0])); err != nil {
 			return err
 		}
 		defer context.AfterFunc(transfer.Context, cancel)()
@@ -104,8 +104,9 @@ func (mg *Migrator) migrate(call *command.Call) error {
 	if err == nil && transfer != nil {
 		err = transfer.AwaitReplicas(m.timeout)
 	}
-	// After a refused AUTH or SELECT nothing is deleted, though the keys may have been taken.
-	certain = err == nil && !repeated && !slices.ContainsFunc(replies[:request.selectAt+1], func(reply string) bool { return reply != "+OK" })
+	// With COPY, or after a refused AUTH or SELECT, nothing is deleted though the keys may have been taken.
+	certain = err == nil && !repeated && !m.keep &&
+		!slices.ContainsFunc(replies[:request.selectAt+1], func(reply string) bool { return reply != "+OK" })
 	if err == nil || transfer == nil {
 		err = cmp.Or(m.deleteMoved(call, request, replies), err)
 	}

@@ -1,0 +1,66 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/moonsett/moonsett/internal/slot"
+	"github.com/moonsett/moonsett/txn"
+	"github.com/moonsett/moonsett/txn/command"
+)
+
+// A doubt is settled in favour of the receiver's copy of a key. That is right only if no node
+// writes a key of which another holds an older copy, and if the receiver deletes no key whose
+// sender is still in doubt. Routing sees to that, but for clients that act on an old redirect and
+// for keys on their way back to their owner. In those cases a node asks the others first.
+
+// CheckOtherCopies fails if another shard may have one of a request's keys. It follows Route,
+// with no lock held, since the other's MIGRATE may be waiting for this node's.
+func (n *Node) CheckOtherCopies(req *Request, route *command.Route) error {
+	v := n.view.Load()
+	move, moving := v.Moves[route.Slot]
+	if !moving || !route.Bound || !route.Leased || req.Flags&(command.MovesKeys|command.Asking) != 0 {
+		return nil
+	}
+	var others []string
+	switch owner := v.Slots.Owner(route.Slot); {
+	case owner != v.shard.ID:
+		others = []string{owner} // the ASK that brought the client may be from an earlier move
+	case req.Flags&(command.Write|command.MayReplicate) != 0:
+		others = move.Strays() // one in doubt would take a deletion here for a key that never arrived
+	}
+	for _, shard := range others {
+		if !n.lacksKeys(shard, route.Slot, req.Keys) {
+			return errScattered
+		}
+	}
+	return nil
+}
+
+// checkNoneSentBack fails if an importer has yet to delete a key that it has sent back. It could
+// not settle that doubt once the slot's keys move on again.
+func (n *Node) checkNoneSentBack(tx *txn.Tx, s slot.Slot) error {
+	v := n.view.Load()
+	for keys := range slices.Chunk(tx.DB(0).KeysIn(s, math.MaxInt), settleBatch) {
+		for _, shard := range v.Moves[s].Strays() {
+			if !n.lacksKeys(shard, s, keys) {
+				return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d from %s may have been cut short", s, v.PrimaryOf(shard).Address())
+			}
+		}
+	}
+	return nil
+}
+
+// lacksKeys reports whether the primary of a shard says that it has none of some keys.
+func (n *Node) lacksKeys(shard string, s slot.Slot, keys []string) bool {
+	g := n.group.Load()
+	if g == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(g.ctx, SettleTime)
+	defer cancel()
+	held, err := settleMethod.Call(ctx, g.member(n.view.Load().PrimaryOf(shard).ID), newSettleRequest(s, Ticket{}, keys))
+	return err == nil && len(held) == 0
+}
