@@ -173,7 +173,7 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 		err = n.propose(t.ctx, change)
 	}
 	if err == nil && target != to {
-		n.moves.fence(s, Ticket{Version: n.view.Load().Version}) // for keys that are still on their way back
+		n.moves.resume(s, n.view.Load().Version)
 	}
 	if err == nil && target != to && n.view.Load().Shards[to].Floor >= floor {
 		t.floors.raise(to, floor) // the target hears of it together with the move

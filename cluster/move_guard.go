@@ -25,6 +25,8 @@ type moveGuard struct {
 	// fences holds, for each slot, the oldest transfer that may still bring keys here.
 	fences map[slot.Slot]Ticket
 	issued uint64
+	// returned holds the slots of which an importer may have sent keys back, since they last began to move.
+	returned map[slot.Slot]bool
 	// expected holds the slots that this node has been told to import, with the shard that is
 	// yet to begin migrating each. They appear in CLUSTER NODES, and do not affect routing.
 	expected map[slot.Slot]string
@@ -37,13 +39,6 @@ type doubt struct {
 	wait Wait // may be nil
 }
 
-// A Ticket orders the transfers of a slot's keys, whichever node makes them.
-type Ticket struct{ Version, Count uint64 }
-
-func (t Ticket) before(other Ticket) bool {
-	return t.Version < other.Version || t.Version == other.Version && t.Count < other.Count
-}
-
 func (m *moveGuard) change(edit func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -52,12 +47,13 @@ func (m *moveGuard) change(edit func()) {
 }
 
 // begin resets the guard for a new term. The term before may have ended in the middle of any transfer,
-// so all keys of the slots that are moving away are in doubt.
+// so all keys of the slots that are moving away are in doubt, and any may have been sent back.
 func (m *moveGuard) begin(v *view) {
 	m.change(func() {
 		m.frozen, m.doubts = map[slot.Slot]chan struct{}{}, map[slot.Slot]*doubt{}
-		m.expected = nil
-		for s := range v.Moves {
+		m.expected, m.returned = nil, map[slot.Slot]bool{}
+		for s, move := range v.Moves {
+			m.returned[s] = move.Scattered()
 			if v.Receiver(s, v.shard.ID) != "" {
 				m.doubts[s] = &doubt{all: true}
 			}
@@ -181,16 +177,24 @@ func (m *moveGuard) fence(s slot.Slot, t Ticket) {
 	})
 }
 
-func (m *moveGuard) forgetFences() { m.change(func() { m.fences = map[slot.Slot]Ticket{} }) }
-
-// CheckTicket fails if a key comes with a transfer that its sender has since given up. The
-// caller holds the key's lock.
-func (n *Node) CheckTicket(key string, t Ticket) (err error) {
-	n.moves.change(func() {
-		// The sender may have given it up during an earlier term, whose fences were another node's.
-		if t.before(n.moves.fences[slot.Of(key)]) || t.Version < n.view.Load().shard.Since {
-			err = errors.New("ERR The sender has given up this transfer")
-		}
-	})
-	return err
+func (m *moveGuard) isFenced(s slot.Slot, t Ticket) (fenced bool) {
+	m.change(func() { fenced = t.before(m.fences[s]) })
+	return fenced
 }
+
+// noteReturn is told of each key that comes back to its owner, with the slot's lock held.
+func (m *moveGuard) noteReturn(s slot.Slot) { m.change(func() { m.returned[s] = true }) }
+
+func (m *moveGuard) mayHaveReturned(s slot.Slot) (returned bool) {
+	m.change(func() { returned = m.returned[s] })
+	return returned
+}
+
+// resume follows the start of a move, in a version of the topology. It refuses the keys that are
+// still on their way back.
+func (m *moveGuard) resume(s slot.Slot, version uint64) {
+	m.fence(s, Ticket{Version: version})
+	m.change(func() { delete(m.returned, s) })
+}
+
+func (m *moveGuard) forgetFences() { m.change(func() { m.fences = map[slot.Slot]Ticket{} }) }

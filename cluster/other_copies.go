@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/txn"
@@ -20,23 +21,33 @@ import (
 // with no lock held, since the other's MIGRATE may be waiting for this node's.
 func (n *Node) CheckOtherCopies(req *Request, route *command.Route) error {
 	v := n.view.Load()
-	move, moving := v.Moves[route.Slot]
-	if !moving || !route.Bound || !route.Leased || req.Flags&(command.MovesKeys|command.Asking) != 0 {
+	route.SoleCopy = false
+	if !route.Bound || !route.Leased || !hasKey(v.Moves, route.Slot) || req.transfersKeys() {
 		return nil
 	}
 	var others []string
+	patience := SettleTime
 	switch owner := v.Slots.Owner(route.Slot); {
 	case owner != v.shard.ID:
-		others = []string{owner} // the ASK that brought the client may be from an earlier move
-	case req.Flags&(command.Write|command.MayReplicate) != 0:
-		others = move.Strays() // one in doubt would take a deletion here for a key that never arrived
+		others = []string{owner}               // the ASK that brought the client may be from an earlier move
+		patience = max(patience, n.timeout(v)) // the owner answers only after any MIGRATE that is under way
+	case n.mayWriteReturnedKey(v, req, route.Slot):
+		others = v.Moves[route.Slot].Strays()
+	default:
+		return nil
 	}
-	for _, shard := range others {
-		if !n.lacksKeys(shard, route.Slot, req.Keys) {
-			return errScattered
-		}
+	if slices.ContainsFunc(others, func(shard string) bool { return !n.lacksKeys(shard, route.Slot, req.Keys, patience) }) {
+		return errScattered
 	}
+	route.SoleCopy = true
 	return nil
+}
+
+// mayWriteReturnedKey reports whether a request at a slot's owner may change a key that an importer
+// has sent back. One that is still in doubt would take a deletion for a key that never arrived.
+func (n *Node) mayWriteReturnedKey(v *view, req *Request, s slot.Slot) bool {
+	writes := req.Flags&(command.Write|command.MayReplicate) != 0
+	return writes && v.Moves[s].Scattered() && n.moves.mayHaveReturned(s)
 }
 
 // checkNoneSentBack fails if an importer has yet to delete a key that it has sent back. It could
@@ -45,7 +56,7 @@ func (n *Node) checkNoneSentBack(tx *txn.Tx, s slot.Slot) error {
 	v := n.view.Load()
 	for keys := range slices.Chunk(tx.DB(0).KeysIn(s, math.MaxInt), settleBatch) {
 		for _, shard := range v.Moves[s].Strays() {
-			if !n.lacksKeys(shard, s, keys) {
+			if !n.lacksKeys(shard, s, keys, SettleTime) {
 				return fmt.Errorf("TRYAGAIN A MIGRATE of slot %d from %s may have been cut short", s, v.PrimaryOf(shard).Address())
 			}
 		}
@@ -54,12 +65,12 @@ func (n *Node) checkNoneSentBack(tx *txn.Tx, s slot.Slot) error {
 }
 
 // lacksKeys reports whether the primary of a shard says that it has none of some keys.
-func (n *Node) lacksKeys(shard string, s slot.Slot, keys []string) bool {
+func (n *Node) lacksKeys(shard string, s slot.Slot, keys []string, patience time.Duration) bool {
 	g := n.group.Load()
 	if g == nil {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(g.ctx, SettleTime)
+	ctx, cancel := context.WithTimeout(g.ctx, patience)
 	defer cancel()
 	held, err := settleMethod.Call(ctx, g.member(n.view.Load().PrimaryOf(shard).ID), newSettleRequest(s, Ticket{}, keys))
 	return err == nil && len(held) == 0

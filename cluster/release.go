@@ -95,6 +95,10 @@ func (n *Node) freezeAndPropose(call *command.Call, slots []slot.Slot, build cha
 	}
 	var seen store.Seq
 	if call != nil && call.Tx.HoldsAll() {
+		// The change would outlast a settlement that is undone with the transaction.
+		if slices.ContainsFunc(slots, func(s slot.Slot) bool { return n.moves.doubtIn(s) != nil }) {
+			return errors.New("TRYAGAIN A MIGRATE of the slot has yet to be settled")
+		}
 		// Within MULTI no other transaction could have the slots.
 		if err = call.Tx.Try(func() error { return prepare(call.Tx) }); err == nil {
 			err = t.awaitSafe(call.Tx)

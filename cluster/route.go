@@ -23,6 +23,9 @@ type Request struct {
 // movesKeys reports whether the request is a MIGRATE, which runs wherever keys may be.
 func (r *Request) movesKeys() bool { return r.Flags&command.MovesKeys != 0 }
 
+// transfersKeys reports whether the request is a MIGRATE, or one of the RESTOREs that it sends.
+func (r *Request) transfersKeys() bool { return r.Flags&(command.MovesKeys|command.Asking) != 0 }
+
 // A Redirect is the reply to a request that cannot be served here, or not now.
 type Redirect struct {
 	reply string
@@ -60,18 +63,21 @@ func (n *Node) Route(req *Request, route *command.Route, db *keyspace.DB) error 
 	if slices.ContainsFunc(req.Keys[1:], func(key string) bool { return slot.Of(key) != route.Slot }) {
 		return errCrossSlot
 	}
-	if db == nil && route.Asking && v.awaitsMigration(route.Slot) {
+	if db == nil && v.isPrimary() && v.Slots.Owner(route.Slot) != v.shard.ID {
+		isTarget := v.Moves[route.Slot].Target == v.shard.ID
+		switch {
 		// The source may have just begun. Its MIGRATING state brings the floor for the sequence.
-		if g := n.group.Load(); g == nil || g.refresh() != nil {
-			return errScattered
+		case route.Asking && !isTarget:
+			if g := n.group.Load(); g == nil || g.refresh() != nil {
+				return errScattered
+			}
+			v = n.view.Load()
+		// The source may have just given up the slot, and would send the client straight back.
+		case !route.Asking && isTarget && !req.transfersKeys():
+			v = n.freshView()
 		}
-		v = n.view.Load()
 	}
 	return n.routeBySlot(v, req, route, db)
-}
-
-func (v *view) awaitsMigration(s slot.Slot) bool {
-	return v.isPrimary() && v.Slots.Owner(s) != v.shard.ID && v.Moves[s].Target != v.shard.ID
 }
 
 // routeByRole routes a request in a Sentinel group, or one without keys: only a replica, or a primary
@@ -113,7 +119,7 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 	switch {
 	case asPrimary:
 		route.Leased = !spared
-		return n.routeByKeys(v, req, s, db)
+		return n.routeByKeys(v, req, route, db)
 	case owns && (req.Channel || reads && route.ReadOnly):
 		return nil
 	case v.Shards[owner].Stuck != "":
@@ -126,7 +132,8 @@ func (n *Node) routeBySlot(v *view, req *Request, route *command.Route, db *keys
 
 // routeByKeys routes a request on a primary that owns or imports the slot. While keys move, each is
 // served only by the node that has it, and a new one only by the node that they move to.
-func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) error {
+func (n *Node) routeByKeys(v *view, req *Request, route *command.Route, db *keyspace.DB) error {
+	s := route.Slot
 	if err := n.moves.admit(req, s, db != nil); err != nil {
 		return err
 	}
@@ -141,7 +148,13 @@ func (n *Node) routeByKeys(v *view, req *Request, s slot.Slot, db *keyspace.DB) 
 		}
 	}
 	_, imports := move.Importer(v.shard.ID)
-	switch restores := req.Flags&command.Asking != 0; {
+	restores := req.Flags&command.Asking != 0
+	if restores && !imports {
+		n.moves.noteReturn(s)
+	}
+	switch {
+	case !restores && !imports && !route.SoleCopy && n.mayWriteReturnedKey(v, req, s):
+		return errScattered // with its locks held, it cannot ask
 	case restores && imports && move.Target != v.shard.ID:
 		return errScattered // the sender would settle no doubt with this shard
 	case missing == 0, restores && (imports || move.Target == ""):

@@ -59,7 +59,7 @@ func (n *Node) BeginTransfer(call *command.Call, s slot.Slot) (*Transfer, error)
 	if err := t.awaitSafe(tx); err != nil {
 		return nil, err
 	}
-	return &Transfer{Context: t.ctx, Ticket: n.moves.issue(n.view.Load()), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
+	return &Transfer{Context: t.ctx, Ticket: n.moves.ticketFor(n.view.Load(), s), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
 }
 
 // Prepare must be called before keys are sent that are to be deleted here. It fails if the receiver's

@@ -159,7 +159,7 @@ func (c *conn) serveOnProbation() {
 		if err != nil {
 			return
 		}
-		if cmd := c.srv.commands.Named(args[0]); cmd == nil || !cmd.Is(command.OverMaxClients) {
+		if cmd, _ := c.srv.commands.LookupOriginal(args[:1]); cmd == nil || !cmd.Is(command.OverMaxClients) {
 			return
 		}
 		c.handle(args)

@@ -65,6 +65,7 @@ func (s *Server) resumeRouted(b *blockedRoute, call *command.Call, fn func() err
 		return fn()
 	}
 	route := &call.Session.Route
+	route.SoleCopy = false // that was before it blocked
 	if err := s.cluster.Route(&b.request, route, new(call.DB())); err != nil {
 		return err
 	}

@@ -51,7 +51,7 @@ type Server struct {
 	started time.Time
 	runID   string
 	loaded  chan struct{} // closed once start has succeeded
-	lifetime
+	*lifetime
 }
 
 // New opens the data and returns a server, which must be closed. Options are
@@ -86,7 +86,7 @@ func newServer(setup setup) (_ *Server, err error) {
 	if ignored := cfg.Ignored(); len(ignored) > 0 {
 		s.log.Info("these directives have no effect here", "directives", strings.Join(ignored, ", "))
 	}
-	s.lifetime.init()
+	s.lifetime = newLifetime()
 	if err := s.configure(cfg, setup.plugins); err != nil {
 		return nil, s.end(err)
 	}

@@ -25,11 +25,12 @@ type lifetime struct {
 	err                          error
 }
 
-func (l *lifetime) init() {
+func newLifetime() *lifetime {
+	l := &lifetime{done: make(chan struct{})}
 	l.draining, l.drain = context.WithCancel(context.Background())
 	l.stopping, l.stop = context.WithCancel(l.draining)
 	l.aborting, l.abort = context.WithCancel(context.Background())
-	l.done = make(chan struct{})
+	return l
 }
 
 // Shutdown stops the server in good order: it hands over its roles in a cluster or

@@ -233,3 +233,76 @@ func TestAnAskThatIsFollowedLateDoesNotMakeASecondCopy(t *testing.T) {
 	}
 	expectAfterRestart(a, b, low, `"101"`)
 }
+
+func TestAnElementThatABlockedClientTakesOnItsWayBackStaysTaken(t *testing.T) {
+	a, b := twoPrimaries(t)
+	consumer := a.dial()
+	consumer.Send("BLPOP", low, "0")
+	a.awaitField("blocked_clients", "1", "INFO")
+	beginMove(a, b)
+	served(a, b, "RPUSH", low, "job")
+	callOff(a, b)
+	link, mover := testbed.StartProxy(t, a.addr()), b.dial()
+	link.StallAfter(0)
+	mover.Send("MIGRATE", link.Host, link.Port, low, "0", "60000")
+	a.awaitField("blocked_clients", "0", "INFO")
+	link.Cut()
+	mover.ExpectNext("-IOERR …")
+	first := consumer.Receive()
+	b.await("+…", "MIGRATE", a.ip, port, low, "0", "60000")
+	callOff(a, b)
+	if second := served(a, b, "LPOP", low); (first.Type != '-') == second.Fits(`"job"`) {
+		t.Fatalf("one element was pushed, and the pops got %s and %s", first, second)
+	}
+}
+
+func TestAKeyThatAScriptDeletesUndeclaredOnItsWayBackStaysDeleted(t *testing.T) {
+	a, b := twoPrimaries(t)
+	cut := sendBack(a, b)
+	deleted := a.do("EVAL", "return redis.call('DEL', ARGV[1])", "0", low).Fits(":1")
+	cut()
+	if !deleted {
+		a.await(":1", "DEL", low)
+	}
+	b.await("+…", "MIGRATE", a.ip, port, low, "0", "60000")
+	callOff(a, b)
+	if got := served(a, b, "GET", low); !got.Fits("$nil") {
+		t.Fatalf("the key is back, as %s", got)
+	}
+}
+
+func TestASlotIsNotGivenUpOnTheStrengthOfAnUnfinishedSettlement(t *testing.T) {
+	a, b := twoPrimaries(t, "--busy-reply-threshold", "1")
+	a.expect("+OK", "SET", low, "old")
+	beginMove(a, b)
+	c, id := a.dial(), b.id()
+	c.Send("MIGRATE", b.ip, port, low, "0", "60000", "COPY")
+	c.Send("MULTI")
+	c.Send("CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
+	c.Send("EVAL", "while true do end", "0")
+	c.Send("EXEC")
+	a.await("-BUSY …", "PING")
+	a.kill()
+	a.start()
+	served(a, b, "DEL", low)
+	b.await("+OK", "CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
+	beginMove(b, a)
+	endMove(b, a)
+	if got := served(a, b, "GET", low); !got.Fits("$nil") {
+		t.Fatalf("the key is back, as %s", got)
+	}
+}
+
+func TestAMigrateThatWasSentBeforeTheMoveBeganLeavesNoCopy(t *testing.T) {
+	a, b := twoPrimaries(t)
+	a.expect("+OK", "SET", low, "old")
+	a.expect("-…MOVED …", "MIGRATE", b.ip, port, low, "0", "60000") // which opens the link
+	deliver := delay(a, b, startingWith("*"))
+	a.expect("-IOERR …", "MIGRATE", b.ip, port, low, "0", "100")
+	a.expect("+OK", "SET", low, "new")
+	beginMove(a, b)
+	b.expect("…", "CLUSTER", "BUMPEPOCH") // which brings its view up to date
+	deliver()
+	b.await("…cmdstat_waitaof:calls=2,…", "INFO", "commandstats")
+	expectAfterRestart(a, b, low, `"new"`)
+}

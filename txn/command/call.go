@@ -71,6 +71,8 @@ type Route struct {
 	Asking, ReadOnly bool
 	// Leased is set if it counts on the server's being the primary.
 	Leased bool
+	// SoleCopy is set once other nodes have said that they have none of its keys.
+	SoleCopy bool
 }
 
 // A Client is the server's own record of a client.

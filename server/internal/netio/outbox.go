@@ -55,7 +55,7 @@ type Outbox struct {
 
 // Init must come first. waitSafe waits for a commit, and allows applies the client's limits.
 func (o *Outbox) Init(nc net.Conn, waitSafe func(store.Seq) error, allows func(int64, *time.Time) bool) {
-	o.Socket.init(nc)
+	o.attach(nc)
 	o.waitSafe, o.allows = waitSafe, allows
 }
 

@@ -26,7 +26,7 @@ type transfer struct {
 	errno syscall.Errno
 }
 
-func (s *Socket) init(nc net.Conn) {
+func (s *Socket) attach(nc net.Conn) {
 	s.nc = nc
 	// Not any syscall.Conn: a wrapper that embeds one expects its own methods to be used.
 	switch plain := nc.(type) {
@@ -103,7 +103,7 @@ type StreamConn struct {
 // NewStreamConn wraps nc.
 func NewStreamConn(nc net.Conn) *StreamConn {
 	c := &StreamConn{Conn: nc}
-	c.socket.init(nc)
+	c.socket.attach(nc)
 	return c
 }
 
