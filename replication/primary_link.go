@@ -63,8 +63,8 @@ type primaryLink struct {
 	totalBytes  atomic.Int64 // -1 if unknown
 }
 
-func newPrimaryLink(n *Node, address string, ordered bool) *primaryLink {
-	l := &primaryLink{n: n, address: address, byOperator: ordered, tx: n.txns.NewTx(), ack: make(chan struct{}, 1)}
+func newPrimaryLink(n *Node, address string, byOperator bool) *primaryLink {
+	l := &primaryLink{n: n, address: address, byOperator: byOperator, tx: n.txns.NewTx(), ack: make(chan struct{}, 1)}
 	l.ctx, l.cancel = context.WithCancel(n.running)
 	l.tx.Replay(l)
 	return l

@@ -133,6 +133,22 @@ func TestAWriteThatFollowsTheReleaseOfItsSlotInATransactionIsKept(t *testing.T) 
 	}
 }
 
+// expectGoneAfterCrash kills a in the middle of an endless transaction, and deletes low. That must
+// stay gone when its slot has moved to b, whose id is given, and back.
+func expectGoneAfterCrash(a, b *node, id string) {
+	a.f.t.Helper()
+	a.await("-BUSY …", "PING")
+	a.kill()
+	a.start()
+	served(a, b, "DEL", low)
+	b.await("+OK", "CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
+	beginMove(b, a)
+	endMove(b, a)
+	if got := served(a, b, "GET", low); !got.Fits("$nil") {
+		a.f.t.Fatalf("the key is back, as %s", got)
+	}
+}
+
 func TestASlotIsNotGivenUpOnTheStrengthOfAnUnfinishedTransaction(t *testing.T) {
 	a, b := twoPrimaries(t, "--busy-reply-threshold", "1")
 	a.expect("+OK", "SET", low, "old")
@@ -143,16 +159,7 @@ func TestASlotIsNotGivenUpOnTheStrengthOfAnUnfinishedTransaction(t *testing.T) {
 	c.Expect("+QUEUED", "CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
 	c.Expect("+QUEUED", "EVAL", "while true do end", "0")
 	c.Send("EXEC")
-	a.await("-BUSY …", "PING")
-	a.kill()
-	a.start()
-	served(a, b, "DEL", low)
-	b.await("+OK", "CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
-	beginMove(b, a)
-	endMove(b, a)
-	if got := served(a, b, "GET", low); !got.Fits("$nil") {
-		t.Fatalf("the key is back, as %s", got)
-	}
+	expectGoneAfterCrash(a, b, id)
 }
 
 func TestAMigrateAfterTheMoveIsCalledOffLeavesNoCopy(t *testing.T) {
@@ -281,16 +288,7 @@ func TestASlotIsNotGivenUpOnTheStrengthOfAnUnfinishedSettlement(t *testing.T) {
 	c.Send("CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
 	c.Send("EVAL", "while true do end", "0")
 	c.Send("EXEC")
-	a.await("-BUSY …", "PING")
-	a.kill()
-	a.start()
-	served(a, b, "DEL", low)
-	b.await("+OK", "CLUSTER", "SETSLOT", slotOf(low), "NODE", id)
-	beginMove(b, a)
-	endMove(b, a)
-	if got := served(a, b, "GET", low); !got.Fits("$nil") {
-		t.Fatalf("the key is back, as %s", got)
-	}
+	expectGoneAfterCrash(a, b, id)
 }
 
 func TestAMigrateThatWasSentBeforeTheMoveBeganLeavesNoCopy(t *testing.T) {

@@ -109,7 +109,7 @@ func (s *server) spawn(wrapper ...string) {
 	must(s.t, err)
 }
 
-// hold is spawn, but the server waits for Resume. So strace can see it from its first call.
+// hold starts a server that waits for Resume, so that strace can see it from its first call.
 func (s *server) hold() {
 	s.t.Helper()
 	s.spawn("sh", "-c", `kill -STOP $$ && exec "$@"`, "sh")

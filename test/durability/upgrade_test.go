@@ -54,7 +54,7 @@ func (tr *trial) unpack(archive *zip.ReadCloser) {
 	tr.hold()
 }
 
-// verifyFacts is restart, after which the server must answer as the one that wrote the store did.
+// verifyFacts restarts the server, which must then answer as the one that wrote the store did.
 func (tr *trial) verifyFacts(archive *zip.ReadCloser) {
 	var facts struct {
 		Answers []struct {

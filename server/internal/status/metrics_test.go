@@ -96,7 +96,10 @@ func TestMetricsFollowCommandsScriptsAndTheDisk(t *testing.T) {
 	for _, series := range []string{"commit_seconds_sum", "sync_seconds_sum", "fold_seconds_count", "disk_used_bytes"} {
 		srv.awaitPositive(series)
 	}
-	srv.awaitZero("fold_lag_bytes")
+	testbed.Eventually(t, "all is folded", func() bool {
+		c.Do("BGREWRITEAOF") // the server may have written a row of its own since the last
+		return srv.metric("fold_lag_bytes") == 0
+	})
 	srv.expectPage("/metrics", http.StatusOK, "\ngo_goroutines ")
 }
 
