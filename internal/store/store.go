@@ -13,6 +13,8 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
+
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 // A Store is safe for concurrent use.
@@ -178,7 +180,7 @@ func (s *Store) closeFiles() (err error) {
 	if s.progress != nil && s.progress.file != nil {
 		err = s.progress.close()
 	}
-	return errors.Join(err, s.lock.Close())
+	return errors.Join(err, safefile.Unlock(s.lock))
 }
 
 // start runs loop in a goroutine, and returns a function that stops it and waits.

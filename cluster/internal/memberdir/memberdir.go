@@ -208,7 +208,7 @@ func (d *Dir) Close() error {
 	if d.lock == nil {
 		return nil
 	}
-	return d.lock.Close()
+	return safefile.Unlock(d.lock)
 }
 
 // DuplicateError returns the error that refuses this folder, as a copy of that of the member at the
