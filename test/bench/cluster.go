@@ -94,24 +94,24 @@ func until(ctx context.Context, holds func() bool) error {
 	return ctx.Err()
 }
 
-func syncTable() (heading string, row rowMaker) {
+func syncTable(command []string) (heading string, row rowMaker) {
 	const layout = "%-21s %12s %12s %12s %12s\n"
 	heading = fmt.Sprintf(layout, "", "sync ÷ async", "quartiles", "sync op/s", "async op/s")
-	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
-		sync := append(slices.Clone(commands[0]), "--replication-ack", "sync")
-		r, err := compare(ctx, w, [2]setup{{command: sync, company: inShard}, {command: commands[0], company: inShard}}, pairs)
+	return heading, func(ctx context.Context, w workload, rounds int) (string, error) {
+		sync := append(slices.Clone(command), "--replication-ack", "sync")
+		r, err := compare(ctx, w, rounds, setup{command: sync, company: inShard}, setup{command: command, company: inShard})
 		if err != nil {
 			return "", err
 		}
-		return fmt.Sprintf(layout, w.title, r.median(), r.quartiles(), r.rate(0), r.rate(1)), nil
+		return fmt.Sprintf(layout, w.title, r.ratio(1), r.quartiles(1), r.rate(0), r.rate(1)), nil
 	}
 }
 
 // reportRebalance times redis-cli as it gives a fourth shard its 4,096 slots.
-func reportRebalance(ctx context.Context, out io.Writer, commands [2][]string, count int) error {
-	title := fmt.Sprintf("seconds to move 4096 slots, of a cluster with %d keys", count)
-	return beside(out, commands, []string{title}, func(f *fleet, command []string) ([]float64, error) {
-		took, err := timeRebalance(ctx, f, command, count)
+func (b bench) reportRebalance(ctx context.Context) error {
+	title := fmt.Sprintf("seconds to move 4096 slots, of a cluster with %d keys", b.keys)
+	return b.inTurns(costs(title), func(f *fleet, command []string) ([]float64, error) {
+		took, err := timeRebalance(ctx, f, command, b.keys)
 		return []float64{took.Seconds()}, err
 	})
 }
@@ -147,13 +147,13 @@ func timeRebalance(ctx context.Context, f *fleet, command []string, count int) (
 }
 
 // reportCluster measures how a cluster forms, idles and fails over.
-func reportCluster(ctx context.Context, out io.Writer, commands [2][]string, nodes int) error {
-	for i, command := range commands {
-		text, err := measureCluster(ctx, command, nodes)
+func reportCluster(ctx context.Context, out io.Writer, servers []server, nodes int) error {
+	for _, s := range servers {
+		text, err := measureCluster(ctx, s.command, nodes)
 		if err != nil {
 			return err
 		}
-		if _, err := fmt.Fprintf(out, "%s, %d nodes, cluster-node-timeout 2000\n%s", labels(commands)[i], nodes, text); err != nil {
+		if _, err := fmt.Fprintf(out, "%s, %d nodes, cluster-node-timeout 2000\n%s", s.name, nodes, text); err != nil {
 			return err
 		}
 	}

@@ -14,18 +14,25 @@ import (
 
 const runTime = 200 * time.Millisecond
 
-// A result compares two servers on one workload.
+// A result has the figures of each server on one workload.
 type result struct {
-	ratios []float64    // of the first server's rate to the second's, for each pair
-	rates  [2][]float64 // requests a second, for each run
-	cpu    [2]float64   // seconds a request
+	rates [][]float64 // requests a second, for each round
+	cpu   []float64   // seconds a request
 }
 
-func (r result) median() string    { return fmt.Sprintf("%.2f", quantile(r.ratios, 0.5)) }
-func (r result) rate(i int) string { return fmt.Sprintf("%.0f", quantile(r.rates[i], 0.5)) }
+// ratios returns those of the first server's rate to a peer's, for each round.
+func (r result) ratios(peer int) (ratios []float64) {
+	for round, rate := range r.rates[0] {
+		ratios = append(ratios, rate/r.rates[peer][round])
+	}
+	return ratios
+}
 
-func (r result) quartiles() string {
-	return fmt.Sprintf("%.2f-%.2f", quantile(r.ratios, 0.25), quantile(r.ratios, 0.75))
+func (r result) ratio(peer int) string { return fmt.Sprintf("%.2f", median(r.ratios(peer))) }
+func (r result) rate(i int) string     { return fmt.Sprintf("%.0f", median(r.rates[i])) }
+
+func (r result) quartiles(peer int) string {
+	return fmt.Sprintf("%.2f-%.2f", quantile(r.ratios(peer), 0.25), quantile(r.ratios(peer), 0.75))
 }
 
 // A setup is a server to measure.
@@ -55,8 +62,8 @@ func (s setup) start(ctx context.Context, f *fleet) (*testbed.Process, error) {
 	return p, err
 }
 
-func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (result, error) {
-	results, err := compareEach(ctx, w, pairs, setups)
+func compare(ctx context.Context, w workload, rounds int, setups ...setup) (result, error) {
+	results, err := compareEach(ctx, w, rounds, setups)
 	if err != nil {
 		return result{}, err
 	}
@@ -65,64 +72,64 @@ func compare(ctx context.Context, w workload, setups [2]setup, pairs int) (resul
 
 // compareEach makes several comparisons, which take turns so that drift affects all alike.
 // It starts new servers, so that no workload inherits another's data.
-func compareEach(ctx context.Context, w workload, pairs int, setups ...[2]setup) (results []result, err error) {
+func compareEach(ctx context.Context, w workload, rounds int, comparisons ...[]setup) (results []result, err error) {
 	var f fleet
 	defer func() { err = errors.Join(err, f.close()) }()
-	rivals := make([][2]*subject, len(setups))
-	for i, two := range setups {
-		for side, s := range two {
+	rivals := make([][]*subject, len(comparisons))
+	for i, setups := range comparisons {
+		for _, s := range setups {
 			p, err := s.start(ctx, &f)
 			if err != nil {
 				return nil, err
 			}
-			rivals[i][side] = &subject{Process: p, workload: w, keys: cmp.Or(s.keys, keys), replicated: s.company != alone}
-			if err := rivals[i][side].calibrate(ctx); err != nil {
+			rival := &subject{Process: p, workload: w, keys: cmp.Or(s.keys, keys), replicated: s.company != alone}
+			if err := rival.calibrate(ctx); err != nil {
 				return nil, err
 			}
+			rivals[i] = append(rivals[i], rival)
 		}
 	}
-	return alternate(ctx, rivals, pairs)
+	return alternate(ctx, rivals, rounds)
 }
 
-func alternate(ctx context.Context, rivals [][2]*subject, pairs int) (results []result, err error) {
+func alternate(ctx context.Context, rivals [][]*subject, rounds int) (results []result, err error) {
 	// CPU time is taken around all the runs, to include what a server puts off
 	// until another's turn.
-	before := make([][2]float64, len(rivals))
+	before := make([][]float64, len(rivals))
+	results = make([]result, len(rivals))
 	for i, servers := range rivals {
-		if before[i], err = cpuTimes(servers); err != nil {
+		results[i].rates = make([][]float64, len(servers))
+		if before[i], err = cpuTimes(processesOf(servers)); err != nil {
 			return nil, err
 		}
 	}
-	results = make([]result, len(rivals))
-	for range pairs {
+	for round := range rounds {
 		for i, servers := range rivals {
-			if err := results[i].addPair(ctx, servers); err != nil {
+			if err := results[i].addRound(ctx, servers, round); err != nil {
 				return nil, err
 			}
 		}
 	}
 	for i, servers := range rivals {
-		after, err := cpuTimes(servers)
+		after, err := cpuTimes(processesOf(servers))
 		if err != nil {
 			return nil, err
 		}
-		for side, s := range servers {
-			results[i].cpu[side] = (after[side] - before[i][side]) / float64(pairs*s.requests)
+		for j, s := range servers {
+			results[i].cpu = append(results[i].cpu, (after[j]-before[i][j])/float64(rounds*s.requests))
 		}
 	}
 	return results, nil
 }
 
-func (r *result) addPair(ctx context.Context, servers [2]*subject) error {
-	pair := len(r.ratios)
-	for _, side := range []int{pair % 2, 1 - pair%2} {
-		rate, err := servers[side].run(ctx)
+func (r *result) addRound(ctx context.Context, servers []*subject, round int) error {
+	for _, i := range turns(len(servers), round) {
+		rate, err := servers[i].run(ctx)
 		if err != nil {
 			return err
 		}
-		r.rates[side] = append(r.rates[side], rate)
+		r.rates[i] = append(r.rates[i], rate)
 	}
-	r.ratios = append(r.ratios, r.rates[0][pair]/r.rates[1][pair])
 	return nil
 }
 
@@ -156,7 +163,7 @@ func (s *subject) calibrate(ctx context.Context) error {
 			return err
 		}
 		rates = append(rates, rate)
-		s.requests = round * int(math.Ceil(quantile(rates, 0.5)*runTime.Seconds()/float64(round)))
+		s.requests = round * int(math.Ceil(median(rates)*runTime.Seconds()/float64(round)))
 	}
 	return nil
 }
@@ -177,14 +184,14 @@ func (s *subject) run(ctx context.Context) (rate float64, err error) {
 	return rate, err
 }
 
-func cpuTimes(servers [2]*subject) (seconds [2]float64, err error) {
-	for i, s := range servers {
-		if seconds[i], err = cpuTime(s.Process); err != nil {
-			break
-		}
+func processesOf(servers []*subject) (processes []*testbed.Process) {
+	for _, s := range servers {
+		processes = append(processes, s.Process)
 	}
-	return seconds, err
+	return processes
 }
+
+func median(values []float64) float64 { return quantile(values, 0.5) }
 
 // quantile interpolates between the two nearest values.
 func quantile(values []float64, q float64) float64 {

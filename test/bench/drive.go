@@ -25,7 +25,7 @@ import (
 func (s *subject) drive(ctx context.Context) (figures map[string]float64, err error) {
 	host, port, _ := net.SplitHostPort(s.Addr)
 	args := []string{
-		"-h", host, "-p", port, "--csv", "-c", strconv.Itoa(connections), "-r", strconv.Itoa(s.keys),
+		"-h", host, "-p", port, "--csv", "-c", strconv.Itoa(s.clients), "-r", strconv.Itoa(s.keys),
 		"-P", strconv.Itoa(s.pipeline), "-n", strconv.Itoa(s.requests),
 	}
 	// It would wait for ever for a server that has died.

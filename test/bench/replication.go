@@ -8,23 +8,25 @@ import (
 	"math/rand/v2"
 )
 
-func replicaTable(names [2]string) (heading string, row rowMaker) {
-	const layout = "%-21s %24s %14s %24s %14s\n"
-	heading = fmt.Sprintf(layout, "", "a replica costs "+names[0], "quartiles", "a replica costs "+names[1], "quartiles")
-	return heading, func(ctx context.Context, w workload, commands [2][]string, pairs int) (string, error) {
-		withAndWithout := func(command []string) [2]setup {
-			return [2]setup{{command: command, company: withReplica}, {command: command}}
-		}
-		results, err := compareEach(ctx, w, pairs, withAndWithout(commands[0]), withAndWithout(commands[1]))
+func replicaTable(servers []server) (heading string, row rowMaker) {
+	const title, cells = "%-21s", " %29s %14s"
+	heading = fmt.Sprintf(title, "")
+	var comparisons [][]setup
+	for _, s := range servers {
+		heading += fmt.Sprintf(cells, "a replica costs "+s.name, "quartiles")
+		comparisons = append(comparisons, []setup{{command: s.command, company: withReplica}, {command: s.command}})
+	}
+	return heading + "\n", func(ctx context.Context, w workload, rounds int) (string, error) {
+		results, err := compareEach(ctx, w, rounds, comparisons...)
 		if err != nil {
 			return "", err
 		}
-		cells := []any{w.title}
+		text := fmt.Sprintf(title, w.title)
 		for _, r := range results {
-			lost := func(q float64) string { return fmt.Sprintf("%.0f%%", 100*(1-quantile(r.ratios, 1-q))) }
-			cells = append(cells, lost(0.5), lost(0.25)+" to "+lost(0.75))
+			lost := func(q float64) string { return fmt.Sprintf("%.0f%%", 100*(1-quantile(r.ratios(1), 1-q))) }
+			text += fmt.Sprintf(cells, lost(0.5), lost(0.25)+" to "+lost(0.75))
 		}
-		return fmt.Sprintf(layout, cells...), nil
+		return text + "\n", nil
 	}
 }
 

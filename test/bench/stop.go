@@ -28,7 +28,7 @@ func reportStops(ctx context.Context, out io.Writer, command []string, rounds in
 			}
 			pauses = append(pauses, pause.Seconds())
 		}
-		text += fmt.Sprintf("%-30s median %.2f, longest %.2f\n", kind.title, quantile(pauses, 0.5), slices.Max(pauses))
+		text += fmt.Sprintf("%-30s median %.2f, longest %.2f\n", kind.title, median(pauses), slices.Max(pauses))
 	}
 	_, err := io.WriteString(out, text)
 	return err

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strconv"
 	"sync"
@@ -15,62 +14,25 @@ import (
 )
 
 const (
-	fullSize        = 1_000_000 // the keys for which the sizes and waits here are given
 	loadedValueSize = 1000
 	largeValueSize  = 10_000_000
 )
 
-// A storeBench measures what it costs a server to keep its data on disk.
-type storeBench struct {
-	out      io.Writer
-	commands [2][]string
-	keys     int
+// storeSections measure what it costs a server to keep its data on disk.
+var storeSections = []section{
+	{"load", bench.reportLoad},
+	{"flush", bench.reportFlush},
+	{"stall", bench.reportStall},
+	{"expire", bench.reportExpire},
+	{"burst", bench.reportBurst},
 }
 
-// A storeRow is the lines that one name in -rows stands for.
-type storeRow struct {
-	name   string
-	report func(storeBench, context.Context) error
-}
-
-func (r storeRow) String() string { return r.name }
-
-var storeRows = []storeRow{
-	{"load", storeBench.reportLoad},
-	{"flush", storeBench.reportFlush},
-	{"stall", storeBench.reportStall},
-	{"expire", storeBench.reportExpire},
-	{"burst", storeBench.reportBurst},
-}
-
-func reportStore(ctx context.Context, out io.Writer, commands [2][]string, count int, rows string) error {
-	chosen, err := findRows(storeRows, cmp.Or(rows, namesOf(storeRows)))
-	if err != nil {
-		return err
-	}
-	for _, row := range chosen {
-		if err := row.report(storeBench{out, commands, count}, ctx); err != nil {
-			return fmt.Errorf("%s: %w", row, err)
-		}
-	}
-	return nil
-}
-
-// scaled shrinks or grows a size in step with the keys.
-func (b storeBench) scaled(size int) int { return size * b.keys / fullSize }
-
-// shortened cuts a wait in a run so small that it can only be a test.
-func (b storeBench) shortened(wait time.Duration) time.Duration {
-	const small = fullSize / 10
-	return wait / small * time.Duration(min(b.keys, small))
-}
-
-func (b storeBench) load(ctx context.Context, p *testbed.Process) (time.Duration, error) {
+func (b bench) load(ctx context.Context, p *testbed.Process) (time.Duration, error) {
 	return flood{count: b.keys, size: loadedValueSize, connections: 8, pipeline: 64}.send(ctx, p.Addr)
 }
 
 // writtenBy returns the bytes that some work has a server write, from quiet to quiet.
-func (b storeBench) writtenBy(ctx context.Context, p *testbed.Process, work func() error) (bytes float64, err error) {
+func (b bench) writtenBy(ctx context.Context, p *testbed.Process, work func() error) (bytes float64, err error) {
 	if err := awaitQuiet(ctx, p, b.shortened(quietWindow)); err != nil {
 		return 0, err
 	}
@@ -92,10 +54,10 @@ func (b storeBench) writtenBy(ctx context.Context, p *testbed.Process, work func
 }
 
 // reportLoad loads each server twice a round: one that has gone quiet has less to do in a restart.
-func (b storeBench) reportLoad(ctx context.Context) error {
-	const rounds = 3
+func (b bench) reportLoad(ctx context.Context) error {
+	b.rounds = cmp.Or(b.rounds, 3)
 	titles := []string{fmt.Sprintf("ms to load %d values of %d bytes", b.keys, loadedValueSize), "MB written for that, until quiet"}
-	err := inTurns(b.out, b.commands, rounds, titles, func(f *fleet, command []string) ([]float64, error) {
+	err := b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 		p, err := f.start(command)
 		if err != nil {
 			return nil, err
@@ -111,13 +73,13 @@ func (b storeBench) reportLoad(ctx context.Context) error {
 		return err
 	}
 	titles = []string{"ms to the first reply, after such a load and kill -9"}
-	return inTurns(b.out, b.commands, rounds, titles, func(f *fleet, command []string) ([]float64, error) {
+	return b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 		took, err := b.timeRestart(ctx, f, command)
 		return []float64{milliseconds(took)}, err
 	})
 }
 
-func (b storeBench) timeRestart(ctx context.Context, f *fleet, command []string) (time.Duration, error) {
+func (b bench) timeRestart(ctx context.Context, f *fleet, command []string) (time.Duration, error) {
 	p, err := f.start(command)
 	if err == nil {
 		_, err = b.load(ctx, p)
@@ -142,10 +104,10 @@ func (b storeBench) timeRestart(ctx context.Context, f *fleet, command []string)
 }
 
 // reportFlush stops waiting once the disk holds less than a hundredth of what was loaded.
-func (b storeBench) reportFlush(ctx context.Context) error {
+func (b bench) reportFlush(ctx context.Context) error {
 	wait, tiny := b.shortened(time.Minute), float64(b.keys*loadedValueSize/100)
 	titles := []string{fmt.Sprintf("MB on disk %g s after FLUSHALL of %d values", wait.Seconds(), b.keys)}
-	return beside(b.out, b.commands, titles, func(f *fleet, command []string) ([]float64, error) {
+	return b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 		p, err := f.start(command)
 		if err == nil {
 			_, err = b.load(ctx, p)
@@ -167,14 +129,14 @@ func (b storeBench) reportFlush(ctx context.Context) error {
 }
 
 // reportStall has large values fill the journal while many small rows are still to be folded.
-func (b storeBench) reportStall(ctx context.Context) error {
+func (b bench) reportStall(ctx context.Context) error {
 	const count = 50
 	large := noise(b.scaled(largeValueSize))
 	titles := []string{
 		fmt.Sprintf("ms for the slowest SET of %g MB, after %d elements", float64(len(large))/1e6, b.keys),
 		"ms for a bystander's slowest small SET meanwhile",
 	}
-	return beside(b.out, b.commands, titles, func(f *fleet, command []string) ([]float64, error) {
+	return b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 		p, err := f.start(command)
 		if err == nil {
 			err = addAll("SADD big", "…")(p.Addr, b.keys)
@@ -196,11 +158,11 @@ func (b storeBench) reportStall(ctx context.Context) error {
 	})
 }
 
-func (b storeBench) reportExpire(ctx context.Context) error {
+func (b bench) reportExpire(ctx context.Context) error {
 	const count = 20
 	large := noise(b.scaled(largeValueSize))
 	titles := []string{fmt.Sprintf("kB written for %d EXPIREs of a string of %g MB", count, float64(len(large))/1e6)}
-	return beside(b.out, b.commands, titles, func(f *fleet, command []string) ([]float64, error) {
+	return b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 		p, err := f.start(command)
 		if err == nil {
 			err = tell(p.Addr, "SET", "large", large)
@@ -221,14 +183,14 @@ func (b storeBench) reportExpire(ctx context.Context) error {
 }
 
 // reportBurst sends a cache four times what it may hold.
-func (b storeBench) reportBurst(ctx context.Context) error {
+func (b bench) reportBurst(ctx context.Context) error {
 	const mib = 1 << 20
 	// Redis counts its own buffers, and with much less would refuse every write.
 	limit, bytes := max(b.scaled(128), 16), 4*b.scaled(128*mib)
 	for _, burst := range []flood{{size: 100, pipeline: 16}, {size: b.scaled(1_000_000), pipeline: 1}} {
 		burst.count, burst.connections = bytes/(len(randomKey)+burst.size), connections
 		titles := []string{fmt.Sprintf("peak MiB with maxmemory %dmb, in %d SETs of %d B", limit, burst.count, burst.size)}
-		err := beside(b.out, b.commands, titles, func(f *fleet, command []string) ([]float64, error) {
+		err := b.inTurns(costs(titles...), func(f *fleet, command []string) ([]float64, error) {
 			p, err := f.start(slices.Concat(command, []string{"--maxmemory", fmt.Sprint(limit, "mb"), "--maxmemory-policy", "allkeys-lru"}))
 			if err != nil {
 				return nil, err

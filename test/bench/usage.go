@@ -14,6 +14,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
@@ -22,17 +24,34 @@ import (
 func cpuTime(servers ...*testbed.Process) (seconds float64, err error) {
 	const ticksPerSecond = 100
 	for _, p := range servers {
+		// This is the id of a process's CPU clock. The ticks below are too coarse for an idle one.
+		var own unix.Timespec
+		if err := unix.ClockGettime(int32(^p.Pid()<<3|2), &own); err != nil {
+			return 0, fmt.Errorf("read a server's CPU clock: %w", err)
+		}
+		seconds += time.Duration(own.Nano()).Seconds()
 		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid()))
 		if err != nil {
 			return 0, err
 		}
-		// These are utime, stime, cutime and cstime. The name before them may hold spaces.
-		for _, field := range strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))[11:15] {
+		// These are cutime and cstime. The name before them may hold spaces.
+		for _, field := range strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))[13:15] {
 			ticks, err := strconv.ParseFloat(field, 64)
 			if err != nil {
 				return 0, err
 			}
 			seconds += ticks / ticksPerSecond
+		}
+	}
+	return seconds, nil
+}
+
+// cpuTimes returns the cpuTime of each server.
+func cpuTimes(servers []*testbed.Process) (seconds []float64, err error) {
+	seconds = make([]float64, len(servers))
+	for i, p := range servers {
+		if seconds[i], err = cpuTime(p); err != nil {
+			return nil, err
 		}
 	}
 	return seconds, nil

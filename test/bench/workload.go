@@ -18,8 +18,8 @@ const (
 
 // A workload is one row of a table.
 type workload struct {
-	name, title string
-	pipeline    int
+	name, title       string
+	clients, pipeline int
 	// command is nil for lock cycles, which redis-benchmark cannot make.
 	command []string
 	// prepare readies a server for so many keys, if that is needed.
@@ -68,26 +68,27 @@ var (
 )
 
 var workloads = []workload{
-	{"set", "SET", 1, set, nil},
-	{"lock", "SET NX PX", 1, lock, nil},
-	{"set16", "SET, pipeline 16", 16, set, nil},
-	{"get", "GET", 1, get, setAllKeys},
-	{"get16", "GET, pipeline 16", 16, get, setAllKeys},
-	{"evalsha", "EVALSHA", 1, evalsha, load(limiter)},
-	{"evalsha16", "EVALSHA, pipeline 16", 16, evalsha, load(limiter)},
-	{"bucket", "Token bucket", 1, []string{"EVALSHA", shaOf(bucket), "1", randomKey, "100", "10"}, load(bucket)},
-	{"queue", "Job queue", 1, []string{"EVALSHA", shaOf(queue), "3", "bull:q:id", "bull:q:wait", "bull:q:active", "bull:q:", value}, load(queue)},
-	{"cycles", "Lock cycles", 1, nil, load(unlock)},
+	{"set", "SET", connections, 1, set, nil},
+	{"lock", "SET NX PX", connections, 1, lock, nil},
+	{"set16", "SET, pipeline 16", connections, 16, set, nil},
+	{"set1", "SET from one client", 1, 1, set, nil},
+	{"get", "GET", connections, 1, get, setAllKeys},
+	{"get16", "GET, pipeline 16", connections, 16, get, setAllKeys},
+	{"evalsha", "EVALSHA", connections, 1, evalsha, load(limiter)},
+	{"evalsha16", "EVALSHA, pipeline 16", connections, 16, evalsha, load(limiter)},
+	{"bucket", "Token bucket", connections, 1, []string{"EVALSHA", shaOf(bucket), "1", randomKey, "100", "10"}, load(bucket)},
+	{"queue", "Job queue", connections, 1, []string{"EVALSHA", shaOf(queue), "3", "bull:q:id", "bull:q:wait", "bull:q:active", "bull:q:", value}, load(queue)},
+	{"cycles", "Lock cycles", connections, 1, nil, load(unlock)},
 }
 
 // scaledWorkloads are pipelined, so that the cost of the data is not lost in that of the network.
 var scaledWorkloads = []workload{
-	{"get", "GET", 16, get, setAllKeys},
-	{"set", "SET", 16, set, setAllKeys},
-	{"hset", "HSET in one hash", 16, []string{"HSET", "big", randomKey, value}, addAll("HSET big", "… v")},
-	{"zincrby", "ZINCRBY in one set", 16, []string{"ZINCRBY", "big", "1", randomKey}, addAll("ZADD big", "1 …")},
-	{"sismember", "SISMEMBER in one set", 16, []string{"SISMEMBER", "big", randomKey}, addAll("SADD big", "…")},
-	{"lmove", "LMOVE in one list", 16, []string{"LMOVE", "big", "big", "LEFT", "RIGHT"}, addAll("RPUSH big", "…")},
+	{"get", "GET", connections, 16, get, setAllKeys},
+	{"set", "SET", connections, 16, set, setAllKeys},
+	{"hset", "HSET in one hash", connections, 16, []string{"HSET", "big", randomKey, value}, addAll("HSET big", "… v")},
+	{"zincrby", "ZINCRBY in one set", connections, 16, []string{"ZINCRBY", "big", "1", randomKey}, addAll("ZADD big", "1 …")},
+	{"sismember", "SISMEMBER in one set", connections, 16, []string{"SISMEMBER", "big", randomKey}, addAll("SADD big", "…")},
+	{"lmove", "LMOVE in one list", connections, 16, []string{"LMOVE", "big", "big", "LEFT", "RIGHT"}, addAll("RPUSH big", "…")},
 }
 
 var setAllKeys = addAll("MSET", "… "+strings.ReplaceAll(value, " ", "_"))
