@@ -55,7 +55,7 @@ type Tx struct {
 
 // Declare names a key for the next Run to lock. A transaction may also touch
 // keys that it did not declare, at the risk of having to run again.
-func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, slot.Of(key)) }
+func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, tx.editor.SlotOf(key)) }
 
 // DeclareSlot names a slot for the next Run to lock.
 func (tx *Tx) DeclareSlot(s slot.Slot) { tx.declared = append(tx.declared, s) }
@@ -202,7 +202,7 @@ func (tx *Tx) Databases() int { return tx.m.keyspace.Databases() }
 func (tx *Tx) LockAll() { (*editorLocks)(tx).LockAll() }
 
 // Lock makes sure that the transaction holds the slot of key, if need be by starting it again.
-func (tx *Tx) Lock(key string) { (*editorLocks)(tx).Lock(slot.Of(key)) }
+func (tx *Tx) Lock(key string) { (*editorLocks)(tx).Lock(tx.editor.SlotOf(key)) }
 
 // LockSlot makes sure that the transaction holds a slot, if need be by starting it again.
 func (tx *Tx) LockSlot(s slot.Slot) { (*editorLocks)(tx).Lock(s) }

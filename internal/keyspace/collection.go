@@ -107,7 +107,7 @@ func (h *handle[C]) open(db DB, key string) error {
 		return nil
 	}
 	var ok bool
-	if h.data, ok = held.coll.(C); !ok {
+	if h.data, ok = held.coll().(C); !ok {
 		return ErrWrongType
 	}
 	return nil

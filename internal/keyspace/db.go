@@ -10,9 +10,9 @@ type DB struct {
 }
 
 func (db DB) ref(key string) ref {
-	s := slot.Of(key)
+	s := db.e.SlotOf(key)
 	db.e.locks.Lock(s)
-	return ref{db, location{db.e.ks.dbs[db.index], s, key}}
+	return ref{db, db.e.ks.dbs[db.index].locate(s, key)}
 }
 
 // Exists reports whether key exists.
@@ -43,7 +43,7 @@ func (db DB) Expiry(key string) (at int64, exists bool) {
 	if held == nil {
 		return 0, false
 	}
-	return held.expireAt, true
+	return held.expiry(), true
 }
 
 // Expire sets when key expires, if it exists. A time that has come deletes it.
@@ -59,12 +59,12 @@ func (db DB) Expire(key string, at int64) {
 // is then missing, or has no expiry time.
 func (db DB) DeleteIfExpired(key string) (settled bool) {
 	r := db.ref(key)
-	held := r.entry()
+	held := r.held()
 	if held != nil && db.e.expired(held) {
 		r.remove(Expired)
 		return true
 	}
-	return held == nil || held.expireAt == 0
+	return held == nil || held.expiry() == 0
 }
 
 // Persist removes key's expiry time, and reports whether it had one.
@@ -73,16 +73,16 @@ func (db DB) Persist(key string) bool { return db.retime(key, 0) }
 func (db DB) retime(key string, at int64) bool {
 	r := db.ref(key)
 	held := r.live()
-	if held == nil || at == 0 && held.expireAt == 0 {
+	if held == nil || at == 0 && held.expiry() == 0 {
 		return false
 	}
-	value := *held
+	value := held.entry()
 	value.expireAt = at
-	r.swap(&value)
+	r.swap(newRecord(key, &value))
 	if at == 0 {
-		r.note(Persisted, value.encoding())
+		r.note(Persisted, held.encoding())
 	} else {
-		r.note(Retimed, value.encoding())
+		r.note(Retimed, held.encoding())
 	}
 	return true
 }
@@ -91,15 +91,15 @@ func (db DB) retime(key string, at int64) bool {
 // key, whatever that held. Its cost does not depend on the value.
 func (db DB) Move(key string, to DB, newKey string) {
 	from, target := db.ref(key), to.ref(newKey)
-	value, _ := from.swap(nil)
-	from.note(Moved, value.encoding())
-	target.take(value)
+	old := from.swap(nil)
+	from.note(Moved, old.encoding())
+	target.take(old.entry())
 }
 
 // Copy gives another key a copy of the value and expiry time of key, which must exist, whatever
 // that other key held.
 func (db DB) Copy(key string, to DB, newKey string) {
-	value := *db.ref(key).entry()
+	value := db.ref(key).held().entry()
 	if value.coll != nil {
 		value.coll = value.coll.clone()
 	}
@@ -141,7 +141,7 @@ func (db DB) install(d *database, why EditKind) {
 	e.edits = append(e.edits, Edit{Kind: why, DB: db.index})
 	e.locks.Replacing(db.index, func(key string) bool {
 		s := slot.Of(key)
-		before, after := location{old, s, key}.entry(), location{d, s, key}.entry()
+		before, after := old.locate(s, key).held(), d.locate(s, key).held()
 		return before != nil && !e.expired(before) || after != nil && !e.expired(after)
 	})
 	if e.stored() && d != old {

@@ -1,6 +1,7 @@
 package keyspace
 
 import (
+	"math"
 	"math/rand/v2"
 
 	"github.com/tidwall/btree"
@@ -8,52 +9,59 @@ import (
 
 // A deadline is when a key expires.
 type deadline struct {
-	at  int64
-	key string
+	at   int64
+	held *record
 }
 
-func (a deadline) before(b deadline) bool { return a.at < b.at || a.at == b.at && a.key < b.key }
+func (a deadline) before(b deadline) bool {
+	return a.at < b.at || a.at == b.at && a.held.key() < b.held.key()
+}
+
+// dueSecond makes an expiry time short. It is zero only for never, and no greater for an earlier time.
+func dueSecond(at int64) uint32 {
+	if at == 0 {
+		return 0
+	}
+	return uint32(min(max(at/1000, 1), math.MaxUint32))
+}
 
 // maxUnscheduled is the most keys that are searched for their deadlines. Keeping those in
 // order would cost each write more than the search costs each expiry.
 const maxUnscheduled = 128
 
-// reschedule updates the slot's index of deadlines after a change to a key, whose expiry time may
-// have changed.
-func (sh *slotKeys) reschedule(key string, from, to int64) {
-	if from != to {
-		sh.expiryTicks += expiryTicks(to) - expiryTicks(from)
-		if from != 0 {
-			sh.volatile--
-			if sh.deadlines != nil {
-				sh.deadlines.Delete(deadline{from, key})
-			}
+// reschedule updates the slot's index of deadlines after a key's record has been replaced. A
+// deadline at zero is none.
+func (sh *slotKeys) reschedule(from, to deadline) {
+	if from.at != 0 {
+		sh.volatile--
+		sh.pending.Volatile--
+		sh.pending.expiryTicks -= expiryTicks(from.at)
+		if sh.deadlines != nil && from.at != to.at {
+			sh.deadlines.Delete(from)
 		}
-		if to != 0 {
-			sh.volatile++
-			if sh.deadlines != nil {
-				sh.deadlines.Set(deadline{to, key})
-			}
+	}
+	if to.at != 0 {
+		sh.volatile++
+		sh.pending.Volatile++
+		sh.pending.expiryTicks += expiryTicks(to.at)
+		if sh.deadlines != nil {
+			sh.deadlines.Set(to)
 		}
 	}
 	switch n := sh.keys.len(); {
-	case n <= maxUnscheduled/2:
+	case n <= maxUnscheduled/2 && sh.deadlines != nil:
 		sh.deadlines = nil
 	case n > maxUnscheduled && sh.deadlines == nil:
 		sh.deadlines = btree.NewBTreeGOptions(deadline.before, btree.Options{NoLocks: true})
-		for d := range sh.searchDeadlines {
-			sh.deadlines.Set(d)
+		for _, c := range sh.keys.cells() {
+			if c.due != 0 {
+				sh.deadlines.Set(c.deadline())
+			}
 		}
 	}
 }
 
-func (sh *slotKeys) searchDeadlines(yield func(deadline) bool) {
-	for i := range sh.keys.items {
-		if it := &sh.keys.items[i]; it.value.expireAt != 0 && !yield(deadline{it.value.expireAt, it.key}) {
-			return
-		}
-	}
-}
+func (c keyCell) deadline() deadline { return deadline{c.held.expiry(), c.held} }
 
 // soonest returns the first deadline. There must be one.
 func (sh *slotKeys) soonest() (first deadline) {
@@ -61,9 +69,13 @@ func (sh *slotKeys) soonest() (first deadline) {
 		first, _ = sh.deadlines.Min()
 		return first
 	}
-	for d := range sh.searchDeadlines {
-		if first.at == 0 || d.before(first) {
-			first = d
+	cells, before := sh.keys.cells(), uint32(math.MaxUint32)
+	for i := range cells {
+		before = min(before, cells[i].due-1) // never becomes the greatest
+	}
+	for _, c := range cells {
+		if c.due == before+1 && (first.at == 0 || c.deadline().before(first)) {
+			first = c.deadline()
 		}
 	}
 	return first
@@ -76,11 +88,14 @@ func (sh *slotKeys) anyDeadline() (some deadline) {
 		some, _ = sh.deadlines.GetAt(rank)
 		return some
 	}
-	for some = range sh.searchDeadlines {
-		rank--
-		if rank < 0 {
-			break
+	for _, c := range sh.keys.cells() {
+		if c.due == 0 {
+			continue
 		}
+		if rank == 0 {
+			return c.deadline()
+		}
+		rank--
 	}
 	return some
 }

@@ -16,7 +16,7 @@ func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
 	want := map[string]int64{}
 	for _, size := range []int{3, 2 * maxUnscheduled, maxUnscheduled - 10, 10, maxUnscheduled + 1, 0} {
 		for n := db.CountIn(s); n != size; n = db.CountIn(s) {
-			key, at := "{tag}"+strconv.Itoa(rng.IntN(4*maxUnscheduled)), rng.Int64N(2)*(2000+rng.Int64N(1000))
+			key, at := "{tag}"+strconv.Itoa(rng.IntN(4*maxUnscheduled)), rng.Int64N(2)*(2000+rng.Int64N(3000))
 			delete(want, key)
 			if n > size {
 				db.Delete(key)
@@ -33,7 +33,7 @@ func TestDeadlinesAreFoundInSlotsOfAnySize(t *testing.T) {
 				continue
 			}
 			first, some := sh.soonest(), sh.anyDeadline()
-			if first.at != slices.Min(slices.Collect(maps.Values(want))) || want[first.key] != first.at || want[some.key] != some.at || some.at == 0 {
+			if first.at != slices.Min(slices.Collect(maps.Values(want))) || want[first.held.key()] != first.at || want[some.held.key()] != some.at || some.at == 0 {
 				t.Fatalf("among %d keys the first deadline is %v, and another %v", n, first, some)
 			}
 		}

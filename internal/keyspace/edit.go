@@ -12,6 +12,7 @@ type Edit struct {
 
 	value encoding
 	db    *database // the key's
+	hash  uint32
 	slot  slot.Slot
 }
 
@@ -53,4 +54,4 @@ func (e Edit) Type() string { return encodings[e.value].typeName }
 // Slot returns the slot of the edited key.
 func (e Edit) Slot() slot.Slot { return e.slot }
 
-func (e Edit) location() location { return location{e.db, e.slot, e.Key} }
+func (e Edit) location() location { return location{e.db, e.Key, e.hash, e.slot} }

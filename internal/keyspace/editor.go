@@ -50,6 +50,12 @@ type Editor struct {
 	deltas  []totalsDelta
 	// added counts the bytes of the values that have ever been put in.
 	added int64
+
+	// lastKey is the one whose slot was last asked for.
+	lastKey  string
+	lastSlot slot.Slot
+	// prefetched takes what Prefetch has read, or the compiler would leave the reading out.
+	prefetched uint32
 }
 
 // An undo takes back one change.
@@ -61,8 +67,7 @@ type undo struct {
 	grown int64
 	// For a change to a key. Without revert, the key goes back to old.
 	location location
-	old      entry
-	existed  bool
+	old      *record // nil if it did not exist
 }
 
 // NewEditor returns an Editor that works under locks.
@@ -90,7 +95,7 @@ func (e *Editor) IgnoreExpiry() { e.ignoresExpiry = true }
 // HasPassed reports whether a key that expires at a time would have expired.
 func (e *Editor) HasPassed(at int64) bool { return at <= 0 || e.isAfter(at-1) }
 
-func (e *Editor) expired(held *entry) bool { return held.expireAt != 0 && e.isAfter(held.expireAt) }
+func (e *Editor) expired(held *record) bool { return held.expiry() != 0 && e.isAfter(held.expiry()) }
 
 func (e *Editor) isAfter(deadline int64) bool {
 	if deadline >= e.now {
@@ -117,6 +122,14 @@ func (e *Editor) Now() int64 {
 
 // DB returns a database, whose index must be in range.
 func (e *Editor) DB(index int) DB { return DB{e, index} }
+
+// SlotOf returns the slot of key. Most transactions ask for the same one several times.
+func (e *Editor) SlotOf(key string) slot.Slot {
+	if key != e.lastKey {
+		e.lastKey, e.lastSlot = key, slot.Of(key)
+	}
+	return e.lastSlot
+}
 
 // Edits returns the edits so far, in order. The slice is valid until End.
 func (e *Editor) Edits() []Edit { return e.edits }
@@ -158,16 +171,14 @@ func (e *Editor) Changed(sp Savepoint) bool {
 // Rollback undoes everything since sp. Handles obtained since are then invalid.
 func (e *Editor) Rollback(sp Savepoint) {
 	for i := len(e.undo) - 1; i >= sp.undo; i-- {
-		switch u := &e.undo[i]; {
-		case u.revert != nil:
-			u.revert()
-			if u.head != nil {
-				u.location.grow(u.head, -u.grown)
-			}
-		case u.existed:
-			e.ks.replace(u.location, &u.old)
-		default:
-			e.ks.replace(u.location, nil)
+		u := &e.undo[i]
+		if u.revert == nil {
+			e.ks.replace(u.location, u.old)
+			continue
+		}
+		u.revert()
+		if u.head != nil {
+			u.location.grow(u.head, -u.grown)
 		}
 	}
 	e.undo = slices.Delete(e.undo, sp.undo, len(e.undo))
@@ -235,6 +246,7 @@ func (e *Editor) End() {
 	e.edits = recycle(e.edits)
 	e.deltas = recycle(e.deltas)
 	e.settled = 0
+	e.lastKey, e.lastSlot = "", 0
 	e.rows.Reset()
 	if cap(e.scratch) > 4*maxPackedBytes {
 		e.scratch = nil
@@ -267,7 +279,7 @@ func (e *Editor) ExpireDue(s slot.Slot, limit int) (deleted int) {
 				next = min(next, first.at)
 				break
 			}
-			ref{e.DB(index), location{d, s, first.key}}.remove(Expired)
+			ref{e.DB(index), d.locate(s, first.held.key())}.remove(Expired)
 			deleted++
 		}
 	}

@@ -44,7 +44,8 @@ func (u usage) decayed(now int64, lfu *LFU) uint8 {
 	return u.frequency - uint8(min(int(u.idle(now).Minutes())/lfu.DecayMinutes, int(u.frequency)))
 }
 
-func (e *Editor) touch(u *usage) {
+// touched returns the usage of a key that is used once more.
+func (e *Editor) touched(u usage) usage {
 	if lfu := e.ks.lfu.Load(); lfu != nil {
 		u.frequency = u.decayed(e.now, lfu)
 		odds := max(int(u.frequency)-firstFrequency, 0)*lfu.LogFactor + 1
@@ -53,6 +54,7 @@ func (e *Editor) touch(u *usage) {
 		}
 	}
 	u.last = uint32(e.now / tickMillis)
+	return u
 }
 
 // A Profile describes a key for OBJECT and MEMORY.
@@ -68,19 +70,21 @@ func (db DB) Profile(key string) (Profile, bool) {
 	if held == nil {
 		return Profile{}, false
 	}
-	return Profile{held.size(key), held.usage.idle(e.now), int(held.usage.decayed(e.now, e.ks.lfu.Load()))}, true
+	return Profile{held.size(), held.usage().idle(e.now), int(held.usage().decayed(e.now, e.ks.lfu.Load()))}, true
 }
 
 // SetUsage sets how long key, which exists, has been idle and its frequency.
 // Negative values leave them as they are.
 func (db DB) SetUsage(key string, idle time.Duration, frequency int) {
-	u := &db.ref(key).entry().usage
+	held := db.ref(key).held()
+	u := held.usage()
 	if idle >= 0 {
 		u.last = uint32(db.e.now/tickMillis) - uint32(min(idle.Milliseconds()/tickMillis, math.MaxInt32))
 	}
 	if frequency >= 0 {
 		u.frequency = uint8(frequency)
 	}
+	held.setUsage(u)
 }
 
 // An EvictionPolicy says which keys go first.
@@ -109,7 +113,7 @@ func (e *Editor) ChooseVictim(policy EvictionPolicy, samples int) (victim Victim
 		if !ok {
 			return victim, busy
 		}
-		if score := e.evictionScore(r.entry(), policy); score > best {
+		if score := e.evictionScore(r.held(), policy); score > best {
 			victim, best = Victim{r}, score
 		}
 	}
@@ -160,14 +164,14 @@ func (ks *Keyspace) candidateSlots(index int, policy EvictionPolicy) iter.Seq[sl
 }
 
 // evictionScore is the higher, the less a key would be missed.
-func (e *Editor) evictionScore(held *entry, policy EvictionPolicy) int64 {
+func (e *Editor) evictionScore(held *record, policy EvictionPolicy) int64 {
 	switch policy.Order {
 	case "ttl":
-		return -held.expireAt
+		return -held.expiry()
 	case "lfu":
-		return -int64(held.usage.decayed(e.now, e.ks.lfu.Load()))
+		return -int64(held.usage().decayed(e.now, e.ks.lfu.Load()))
 	}
-	return int64(held.usage.idle(e.now))
+	return int64(held.usage().idle(e.now))
 }
 
 // sample picks a key that the policy allows to go, from a slot that is free. It
@@ -198,7 +202,7 @@ func (db DB) sample(policy EvictionPolicy, passed func(slot.Slot)) (ref, bool) {
 		if !db.e.locks.TryLock(s) {
 			passed(s)
 		} else if key, ok := db.keysOf(s).sample(policy); ok {
-			return ref{db, location{ks.dbs[db.index], s, key}}, true
+			return ref{db, ks.dbs[db.index].locate(s, key)}, true
 		}
 	}
 	return ref{}, false
@@ -209,9 +213,9 @@ func (sh *slotKeys) sample(policy EvictionPolicy) (key string, ok bool) {
 	case sh == nil || sh.keys.len() == 0 || policy.Volatile && sh.volatile == 0:
 		return "", false
 	case !policy.Volatile:
-		return sh.keys.items[rand.IntN(sh.keys.len())].key, true
+		return sh.keys.random().key(), true
 	case policy.Order == "ttl":
-		return sh.soonest().key, true
+		return sh.soonest().held.key(), true
 	}
-	return sh.anyDeadline().key, true
+	return sh.anyDeadline().held.key(), true
 }

@@ -53,10 +53,7 @@ func New(databases int) *Keyspace {
 func (ks *Keyspace) Databases() int { return len(ks.dbs) }
 
 // Totals estimates the size of a database. It takes no lock, and may show a part of a commit.
-func (ks *Keyspace) Totals(db int) Totals {
-	d := ks.committed[db].Load()
-	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load(), expiryTicks: d.expiryTicks.Load()}
-}
+func (ks *Keyspace) Totals(db int) Totals { return ks.committed[db].Load().totals() }
 
 // Due reports whether a slot may hold keys that have expired by now. It needs
 // no lock.
@@ -109,9 +106,13 @@ type database struct {
 	keysBySlot, volatileBySlot keyCounts
 }
 
+func (d *database) totals() Totals {
+	return Totals{Keys: d.keys.Load(), Volatile: d.volatile.Load(), Bytes: d.bytes.Load(), expiryTicks: d.expiryTicks.Load()}
+}
+
 const slotsPerBlock = 64
 
-// A block is padded so that each slotKeys lies in two cache lines, and not three. Go's allocator
+// A block is padded so that each slotKeys lies in one cache line, and not two. Go's allocator
 // puts eight bytes of its own before it.
 type block struct {
 	_     [64 - 8]byte
@@ -128,105 +129,64 @@ func (d *database) keysOf(s slot.Slot) *slotKeys {
 
 // slotKeys holds the keys of one slot in one database.
 type slotKeys struct {
-	keys        table[entry]
-	deadlines   *btree.BTreeG[deadline] // nil if there are few keys
-	volatile    int                     // the keys that have one
-	bytes       int64
-	expiryTicks int64
-	published   Totals // its share of the database's totals
+	keys      keyTable
+	deadlines *btree.BTreeG[deadline] // nil if there are few keys
+	volatile  int                     // the keys that have one
+	pending   Totals                  // what it has yet to add to the database's totals
 }
-
-// An entry is what a key holds.
-type entry struct {
-	text     string     // the value of a string, unless coll is set
-	coll     collection // any other value
-	expireAt int64      // in Unix milliseconds; zero for never
-	usage    usage
-}
-
-// entryOverhead is roughly what a key costs beside its name and value.
-const entryOverhead = 80
-
-func (e *entry) size(key string) int64 {
-	size := int64(entryOverhead + len(key) + len(e.text))
-	if e.coll != nil {
-		size += e.coll.head().bytes
-	}
-	return size
-}
-
-func (e *entry) encoding() encoding {
-	if e.coll == nil {
-		return encodingText
-	}
-	return e.coll.encoding()
-}
-
-// bucket returns the bucket of the value's own rows, or zero if it has none.
-func (e *entry) bucket() store.Bucket {
-	if e.coll == nil {
-		return 0
-	}
-	return e.coll.head().bucket
-}
-
-func (e *entry) expired(now int64) bool { return e.expireAt != 0 && e.expireAt < now }
 
 // A location is where a key is, or would be.
 type location struct {
 	db   *database
-	slot slot.Slot
 	key  string
+	hash uint32
+	slot slot.Slot
 }
 
-// entry returns what the key holds, even if it has expired, or nil. The pointer
-// is valid until a key is added to the slot or removed from it.
-func (p location) entry() *entry {
+func (d *database) locate(s slot.Slot, key string) location { return location{d, key, hashOf(key), s} }
+
+// held returns the key's record, even if it has expired, or nil.
+func (p location) held() *record {
 	if sh := p.db.keysOf(p.slot); sh != nil {
-		return sh.keys.get(p.key)
+		return sh.keys.get(p.key, p.hash)
 	}
 	return nil
 }
 
-// replace makes a key hold e, or removes it if e is nil, and returns what it
-// held. It is the one place where keys come and go, and it records nothing.
-func (ks *Keyspace) replace(p location, e *entry) (old entry, existed bool) {
-	sh := p.db.keysOf(p.slot)
-	if sh == nil {
-		p.db.blocks[p.slot/slotsPerBlock].CompareAndSwap(nil, new(block)) // unless a neighbour was first
-		sh = p.db.keysOf(p.slot)
+// makeKeysOf returns the keys of a slot, never nil.
+func (d *database) makeKeysOf(s slot.Slot) *slotKeys {
+	if sh := d.keysOf(s); sh != nil {
+		return sh
 	}
-	at := sh.keys.find(p.key)
-	if existed = at >= 0; existed {
-		// Keep to one copy of the name.
-		old, p.key = sh.keys.items[at].value, sh.keys.items[at].key
-		sh.bytes -= old.size(p.key)
-	}
-	var expireAt int64
-	if e != nil {
-		expireAt = e.expireAt
-		sh.bytes += e.size(p.key)
-	}
-	switch {
-	case e != nil && existed:
-		sh.keys.items[at].value = *e
-	case e != nil:
-		sh.keys.add(p.key, *e)
-		if sh.keys.len() == 1 {
-			p.db.occupied[p.slot/64].Or(1 << (p.slot % 64))
-		}
-	case existed:
-		sh.keys.remove(at)
-	}
-	sh.reschedule(p.key, old.expireAt, expireAt)
-	if due := &ks.due[p.slot]; expireAt != 0 && expireAt != old.expireAt && expireAt < due.Load() {
-		due.Store(expireAt)
-	}
-	return old, existed
+	d.blocks[s/slotsPerBlock].CompareAndSwap(nil, new(block)) // unless a neighbour was first
+	return d.keysOf(s)
 }
 
-func (sh *slotKeys) totals() Totals {
-	return Totals{Keys: int64(sh.keys.len()), Volatile: int64(sh.volatile), Bytes: sh.bytes, expiryTicks: sh.expiryTicks}
+// replace gives a key a record, or removes it if that is nil, and returns the one that it
+// had. It is the one place where keys come and go, and it notes nothing for an undo.
+func (ks *Keyspace) replace(p location, held *record) (old *record) {
+	sh := p.db.makeKeysOf(p.slot)
+	var from, to deadline
+	if held == nil {
+		old = sh.keys.remove(p.key, p.hash)
+	} else {
+		old = sh.keys.put(held, p.hash)
+		to = deadline{held.expiry(), held}
+		sh.pending.Keys++
+		sh.pending.Bytes += held.size()
+	}
+	if old != nil {
+		from = deadline{old.expiry(), old}
+		sh.pending.Keys--
+		sh.pending.Bytes -= old.size()
+	} else if sh.keys.len() == 1 {
+		p.db.occupied[p.slot/64].Or(1 << (p.slot % 64))
+	}
+	sh.reschedule(from, to)
+	if due := &ks.due[p.slot]; to.at != 0 && to.at != from.at && to.at < due.Load() {
+		due.Store(to.at)
+	}
+	return old
 }
 
 // A totalsDelta gathers what a commit changes in one database's totals, so that they
@@ -239,15 +199,11 @@ type totalsDelta struct {
 // add takes in the changes to a slot since it was last added.
 func (t *totalsDelta) add(s slot.Slot) {
 	sh := t.db.keysOf(s)
-	now := sh.totals()
-	t.db.keysBySlot.add(s, now.Keys-sh.published.Keys)
-	t.db.volatileBySlot.add(s, now.Volatile-sh.published.Volatile)
-	t.delta.Keys += now.Keys - sh.published.Keys
-	t.delta.Volatile += now.Volatile - sh.published.Volatile
-	t.delta.Bytes += now.Bytes - sh.published.Bytes
-	t.delta.expiryTicks += now.expiryTicks - sh.published.expiryTicks
-	sh.published = now
-	if now.Keys == 0 {
+	t.db.keysBySlot.add(s, sh.pending.Keys)
+	t.db.volatileBySlot.add(s, sh.pending.Volatile)
+	t.delta.add(sh.pending)
+	sh.pending = Totals{}
+	if sh.keys.len() == 0 {
 		t.db.occupied[s/64].And(^(uint64(1) << (s % 64)))
 	}
 }

@@ -77,12 +77,12 @@ func (b *bench) contents() map[string]string {
 	all := map[string]string{}
 	for index, d := range b.ks.dbs {
 		for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-			for _, it := range d.keysOf(s).keys.items {
+			for held := range d.keysOf(s).keys.all {
 				var elements map[string]string
-				if it.value.coll != nil {
-					elements = maps.Collect(it.value.coll.rows())
+				if held.coll() != nil {
+					elements = maps.Collect(held.coll().rows())
 				}
-				all[fmt.Sprint(index, " ", it.key)] = fmt.Sprint(it.value.expireAt, it.value.text, elements)
+				all[fmt.Sprint(index, " ", held.key())] = fmt.Sprint(held.expiry(), held.text(), elements)
 			}
 		}
 	}

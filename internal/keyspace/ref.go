@@ -6,9 +6,9 @@ type ref struct {
 	location
 }
 
-// live returns what the key holds, or nil. It deletes a key that has expired.
-func (r ref) live() *entry {
-	e, held := r.in.e, r.entry()
+// live returns the key's record, or nil. It deletes a key that has expired.
+func (r ref) live() *record {
+	e, held := r.in.e, r.held()
 	if held != nil && e.expired(held) {
 		held = nil
 		if !e.ks.expiryHeld.Load() {
@@ -16,7 +16,7 @@ func (r ref) live() *entry {
 		}
 	}
 	if held != nil && !e.intent.Peek {
-		e.touch(&held.usage)
+		held.setUsage(e.touched(held.usage()))
 	}
 	if e.intent.Read && held != nil {
 		e.hits++
@@ -28,51 +28,51 @@ func (r ref) live() *entry {
 
 // put gives the key a whole new value, or a first one.
 func (r ref) put(value entry) {
-	r.in.e.added += value.size(r.key)
-	r.take(value)
+	held := r.take(value)
+	r.in.e.added += held.size()
 }
 
 // take gives the key a value that another key has given up. That adds nothing to the Footprint.
-func (r ref) take(value entry) {
+func (r ref) take(value entry) *record {
 	e := r.in.e
 	value.usage = newUsage(e.now)
 	if e.ks.lfu.Load() != nil {
 		// A key's frequency outlasts its value.
-		if held := r.entry(); held != nil {
-			value.usage = held.usage
-			e.touch(&value.usage)
+		if old := r.held(); old != nil {
+			value.usage = e.touched(old.usage())
 		}
 	}
-	old, existed := r.swap(&value)
-	r.discard(old)
-	if existed && e.expired(&old) {
-		r.note(Expired, old.encoding())
-		existed = false
+	held := newRecord(r.key, &value)
+	what := Created
+	if old := r.swap(held); old != nil {
+		r.discard(old)
+		if e.expired(old) {
+			r.note(Expired, old.encoding())
+		} else {
+			what = Replaced
+		}
 	}
-	if existed {
-		r.note(Replaced, value.encoding())
-	} else {
-		r.note(Created, value.encoding())
-	}
+	r.note(what, held.encoding())
+	return held
 }
 
 // remove deletes the key, which exists.
 func (r ref) remove(why EditKind) {
-	old, _ := r.swap(nil)
+	old := r.swap(nil)
 	r.discard(old)
 	r.note(why, old.encoding())
 }
 
-// swap changes what the key holds, and leaves the old value's rows alone.
-func (r ref) swap(value *entry) (old entry, existed bool) {
+// swap changes the key's record, and leaves the old value's rows alone. Either may be nil.
+func (r ref) swap(held *record) (old *record) {
 	e := r.in.e
-	old, existed = e.ks.replace(r.location, value)
-	e.undo = append(e.undo, undo{location: r.location, old: old, existed: existed})
-	return old, existed
+	old = e.ks.replace(r.location, held)
+	e.undo = append(e.undo, undo{location: r.location, old: old})
+	return old
 }
 
 // discard drops the rows of a value that no key holds any longer.
-func (r ref) discard(old entry) {
+func (r ref) discard(old *record) {
 	if g := old.bucket(); g != 0 {
 		r.in.e.rows.Drop(g)
 	}
@@ -92,7 +92,7 @@ func (r ref) changed(c collection, grown int, revert func()) {
 
 func (p location) grow(h *header, bytes int64) {
 	h.bytes += bytes
-	p.db.keysOf(p.slot).bytes += bytes
+	p.db.keysOf(p.slot).pending.Bytes += bytes
 }
 
 // putElement records the new value of an element's row.
@@ -113,7 +113,7 @@ func (r ref) deleteElement(c collection, name string) {
 // note adds an edit, unless the command's last one already says as much.
 func (r ref) note(what EditKind, value encoding) {
 	e := r.in.e
-	edit := Edit{Kind: what, DB: r.in.index, Key: r.key, Event: e.intent.Event, value: value, db: r.db, slot: r.slot}
+	edit := Edit{Kind: what, DB: r.in.index, Key: r.key, Event: e.intent.Event, value: value, db: r.db, hash: r.hash, slot: r.slot}
 	if n := len(e.edits); n > e.settled && what == Changed {
 		last := e.edits[n-1]
 		if last.Kind == Created || last.Kind == Replaced {

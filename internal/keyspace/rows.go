@@ -38,7 +38,7 @@ func (e *Editor) putKeyRows() {
 		if edit.OfDatabase() || slices.Contains(done, p) || many[p] {
 			continue
 		}
-		held := p.entry()
+		held := p.held()
 		switch {
 		case held == nil:
 			e.rows.Delete(p.db.bucket, p.key)
@@ -58,16 +58,16 @@ func (e *Editor) putKeyRows() {
 	}
 }
 
-func (e *Editor) putKeyRow(p location, held *entry) {
-	c := held.coll
+func (e *Editor) putKeyRow(p location, held *record) {
+	c := held.coll()
 	if c != nil && c.head().bucket == 0 && !c.packable() {
 		c.head().bucket = e.ks.newBucket()
 		for name, value := range c.rows() {
 			e.rows.PutString(c.head().bucket, name, value)
 		}
 	}
-	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.encoding())), uint64(held.expireAt))
-	e.scratch = append(e.scratch, held.text...)
+	e.scratch = binary.AppendUvarint(append(e.scratch[:0], byte(held.encoding())), uint64(held.expiry()))
+	e.scratch = append(e.scratch, held.text()...)
 	if c != nil && c.head().bucket == 0 {
 		e.pack(c)
 	}
@@ -146,9 +146,9 @@ func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Bu
 		if err != nil {
 			return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
 		}
-		p := location{d, slot.Of(row.Name), row.Name}
+		p := d.locate(slot.Of(row.Name), row.Name)
 		value.usage = unused
-		ks.replace(p, &value)
+		ks.replace(p, newRecord(p.key, &value))
 		loaded.add(p.slot)
 		return nil
 	})

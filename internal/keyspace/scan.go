@@ -3,7 +3,6 @@ package keyspace
 import (
 	"iter"
 	"math/bits"
-	"math/rand/v2"
 	"slices"
 
 	"github.com/moonsett/moonsett/internal/slot"
@@ -56,10 +55,11 @@ func (e *Editor) Totals() []Totals {
 	return all
 }
 
-// count adds up the slots, which must all be held.
-func (d *database) count() (sum Totals) {
+// count returns the totals with what is yet to be committed. All slots must be held.
+func (d *database) count() Totals {
+	sum := d.totals()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		sum.add(d.keysOf(s).totals())
+		sum.add(d.keysOf(s).pending)
 	}
 	return sum
 }
@@ -100,17 +100,15 @@ func (db DB) Scan(cursor uint64, count int) (keys []string, next uint64) {
 			continue
 		}
 		var expired []string
-		hash = sh.keys.scan(hash, count-seen, func(it *item[entry]) {
+		hash = sh.keys.scan(hash, count-seen, func(held *record) {
 			seen++
-			if db.e.expired(&it.value) {
-				expired = append(expired, it.key)
+			if db.e.expired(held) {
+				expired = append(expired, held.key())
 			} else {
-				keys = append(keys, it.key)
+				keys = append(keys, held.key())
 			}
 		})
-		for _, key := range expired {
-			db.ref(key).live()
-		}
+		db.expire(expired)
 		if hash != 0 {
 			confirm(int(s))
 			return keys, uint64(s)<<32 | uint64(hash)
@@ -125,10 +123,9 @@ func (db DB) Keys(keep func(key string) bool) (keys []string) {
 	db.e.locks.LockAll()
 	d := db.forScan()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		items := d.keysOf(s).keys.items
-		for i := range items {
-			if it := &items[i]; !it.value.expired(db.e.now) && keep(it.key) {
-				keys = append(keys, it.key)
+		for held := range d.keysOf(s).keys.all {
+			if !held.expired(db.e.now) && keep(held.key()) {
+				keys = append(keys, held.key())
 			}
 		}
 	}
@@ -145,31 +142,43 @@ func (db DB) CountIn(s slot.Slot) int {
 
 // KeysIn returns up to limit keys of a slot.
 func (db DB) KeysIn(s slot.Slot, limit int) (keys []string) {
-	// It goes backwards, since the last key takes the place of one that is found expired.
-	for i := db.CountIn(s) - 1; i >= 0 && len(keys) < limit; i-- {
-		if key := db.keysOf(s).keys.items[i].key; db.Exists(key) {
-			keys = append(keys, key)
+	sh := db.keysOf(s)
+	if sh == nil {
+		return nil
+	}
+	var expired []string
+	for held := range sh.keys.some {
+		if len(keys) >= limit {
+			break
+		}
+		if db.e.expired(held) {
+			expired = append(expired, held.key())
+		} else {
+			keys = append(keys, held.key())
 		}
 	}
+	db.expire(expired)
 	return keys
+}
+
+// expire deletes keys that have been found expired, unless expiry is held.
+func (db DB) expire(keys []string) {
+	for _, key := range keys {
+		db.ref(key).live()
+	}
 }
 
 // RandomKey returns a random key, unless there is no key.
 func (db DB) RandomKey() (key string, ok bool) {
 	for s := range db.forScan().occupiedAround(false) {
-		sh := db.keysOf(s)
-		if sh == nil {
-			continue
-		}
-		// Expired keys go as they are met, or else must be passed over.
-		for left, at := sh.keys.len(), rand.Int(); left > 0; left-- {
-			before := sh.keys.len()
-			if key := sh.keys.items[at%before].key; db.Exists(key) {
+		// Expired keys go as they are met. If they must stay, any other key will do.
+		for left := db.CountIn(s); left > 0; left-- {
+			if key := db.keysOf(s).keys.random().key(); db.Exists(key) {
 				return key, true
 			}
-			if sh.keys.len() == before {
-				at = at%before + 1
-			}
+		}
+		if keys := db.KeysIn(s, 1); len(keys) > 0 {
+			return keys[0], true
 		}
 	}
 	// Keys may have moved to slots that were passed over.

@@ -16,7 +16,7 @@ func EachStored(snapshot *store.Snapshot, visit func(rdb.Key) error) error {
 			if err != nil {
 				return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
 			}
-			return visit(held.record(index, row.Name))
+			return visit(held.exportKey(index, row.Name))
 		})
 	})
 }
@@ -24,16 +24,16 @@ func EachStored(snapshot *store.Snapshot, visit func(rdb.Key) error) error {
 // Each visits every key, even if it has expired. It locks every slot. A value is
 // valid until its key changes.
 func (db DB) Each(visit func(rdb.Key)) {
-	db.each(func(key string, held entry) { visit(held.record(db.index, key)) })
+	db.each(func(key string, held entry) { visit(held.exportKey(db.index, key)) })
 }
 
 // EachCopy visits a copy of every key, even if it has expired. It locks every slot.
 func (db DB) EachCopy(visit func(rdb.Key)) {
 	db.each(func(key string, held entry) {
-		if held.coll != nil && held.encoding() != encodingBlob { // to export a blob is to copy it
+		if held.coll != nil && held.coll.encoding() != encodingBlob { // to export a blob is to copy it
 			held.coll = held.coll.clone()
 		}
-		visit(held.record(db.index, key))
+		visit(held.exportKey(db.index, key))
 	})
 }
 
@@ -41,12 +41,12 @@ func (db DB) each(visit func(key string, held entry)) {
 	db.e.locks.LockAll()
 	d := db.forScan()
 	for s, ok := d.nextOccupied(0); ok; s, ok = d.nextOccupied(int(s) + 1) {
-		for _, it := range d.keysOf(s).keys.items {
-			visit(it.key, it.value)
+		for held := range d.keysOf(s).keys.all {
+			visit(held.key(), held.entry())
 		}
 	}
 }
 
-func (e *entry) record(db int, key string) rdb.Key {
+func (e *entry) exportKey(db int, key string) rdb.Key {
 	return rdb.Key{DB: db, Name: key, Value: e.export(), ExpireAt: e.expireAt}
 }

@@ -54,8 +54,8 @@ func (s *Staging) Add(key rdb.Key) error {
 	if key.DB >= len(s.ks.dbs) {
 		return fmt.Errorf("database %d holds keys, but databases is set to %d", key.DB, len(s.ks.dbs))
 	}
-	p := location{s.ks.dbs[key.DB], slot.Of(key.Name), key.Name}
-	if p.entry() != nil {
+	p := s.ks.dbs[key.DB].locate(slot.Of(key.Name), key.Name)
+	if p.held() != nil {
 		return fmt.Errorf("key %.64q comes twice in database %d", key.Name, key.DB)
 	}
 	value, now := entryOf(key.Value, key.ExpireAt), time.Now().UnixMilli()
@@ -64,24 +64,25 @@ func (s *Staging) Add(key rdb.Key) error {
 	if key.HasFreq {
 		value.usage.frequency = key.Freq
 	}
-	s.ks.replace(p, &value)
+	held := newRecord(p.key, &value)
+	s.ks.replace(p, held)
 	added := totalsDelta{db: p.db}
 	added.add(p.slot)
 	added.publish()
 	if s.st == nil {
 		return nil
 	}
-	return s.putRows(p, &value)
+	return s.putRows(p, held)
 }
 
-func (s *Staging) putRows(p location, value *entry) error {
-	c := value.coll
+func (s *Staging) putRows(p location, held *record) error {
+	c := held.coll()
 	if c == nil || c.packable() {
-		s.editor.putKeyRow(p, value)
+		s.editor.putKeyRow(p, held)
 		return s.sendAbove(stagedBatch)
 	}
 	c.head().bucket = s.st.NewBucket()
-	s.editor.putKeyRow(p, value)
+	s.editor.putKeyRow(p, held)
 	for name, element := range c.rows() {
 		s.editor.rows.PutString(c.head().bucket, name, element)
 		if err := s.sendAbove(stagedBatch); err != nil {

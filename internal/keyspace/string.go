@@ -42,9 +42,9 @@ func (db DB) String(key string) (String, error) {
 		return s, nil
 	}
 	s.exists = true
-	s.text = held.text
-	s.expireAt = held.expireAt
-	switch c := held.coll.(type) {
+	s.text = held.text()
+	s.expireAt = held.expiry()
+	switch c := held.coll().(type) {
 	case nil:
 	case *longText:
 		s.text = c.text

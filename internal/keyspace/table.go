@@ -1,8 +1,6 @@
 package keyspace
 
 import (
-	"hash/maphash"
-	"math/bits"
 	"slices"
 )
 
@@ -10,13 +8,11 @@ import (
 // any changes, and pick a random item fairly.
 //
 // The items lie in a dense slice, in the order they were added until one is
-// removed. Beyond a few items there is also an open-addressing index. An item's
-// home in the index is given by the top bits of its hash, so the index is
-// ordered by hash at every size, and a scan's cursor is simply the next hash to
-// visit. The zero value is an empty table.
+// removed. Beyond a few items there is also an open-addressing index: see layout.
+// The zero value is an empty table.
 type table[V any] struct {
 	items []item[V]
-	index []cell // nil, or a power of two long and at most 3/4 full
+	index []cell // nil, or at most 3/4 full
 	// Without an index, tags holds a byte of each item's hash. A search then touches one
 	// item, where to compare every key would cost a cache miss each.
 	tags [maxUnindexed]byte
@@ -32,10 +28,6 @@ type cell struct{ hash, ref uint32 }
 
 // maxUnindexed is the most items that are searched one by one.
 const maxUnindexed = 16
-
-var hashSeed = maphash.MakeSeed()
-
-func hashOf(key string) uint32 { return uint32(maphash.String(hashSeed, key)) }
 
 func (t *table[V]) len() int { return len(t.items) }
 
@@ -136,12 +128,13 @@ func (t *table[V]) scan(cursor uint32, count int, visit func(*item[V])) uint32 {
 		}
 		return 0
 	}
-	for home := t.home(cursor); home < len(t.index); home++ {
+	l := t.layout()
+	for r := l.rangeOf(cursor); r < len(t.index); r++ {
 		if count <= 0 {
-			return uint32(home) << t.shift()
+			return l.firstHash(r)
 		}
-		for i := home; t.index[i].ref != 0; i = t.next(i) {
-			if c := t.index[i]; t.home(c.hash) == home {
+		for i := l.homeOfRange(r); t.index[i].ref != 0; i = t.next(i) {
+			if c := t.index[i]; l.rangeOf(c.hash) == r {
 				visit(&t.items[c.ref-1])
 				count--
 			}
@@ -154,9 +147,9 @@ func (t *table[V]) clone() table[V] {
 	return table[V]{items: slices.Clone(t.items), index: slices.Clone(t.index), tags: t.tags}
 }
 
-func (t *table[V]) shift() int           { return 32 - bits.TrailingZeros(uint(len(t.index))) }
-func (t *table[V]) home(hash uint32) int { return int(hash >> t.shift()) }
-func (t *table[V]) next(i int) int       { return (i + 1) & (len(t.index) - 1) }
+func (t *table[V]) layout() layout       { return layout(len(t.index)) }
+func (t *table[V]) home(hash uint32) int { return t.layout().home(hash) }
+func (t *table[V]) next(i int) int       { return t.layout().next(i) }
 
 // link enters the item at a position into the index, which holds all others.
 func (t *table[V]) link(at int) {
@@ -196,10 +189,9 @@ func (t *table[V]) cellOf(at int) int {
 // unlink frees the cell of the item at a position, and closes the hole by
 // moving back each later cell whose search would have to cross it.
 func (t *table[V]) unlink(at int) {
-	mask := len(t.index) - 1
 	hole := t.cellOf(at)
 	for i := t.next(hole); t.index[i].ref != 0; i = t.next(i) {
-		if (i-t.home(t.index[i].hash))&mask >= (i-hole)&mask {
+		if t.layout().crosses(t.index[i].hash, i, hole) {
 			t.index[hole], hole = t.index[i], i
 		}
 	}

@@ -97,8 +97,8 @@ func (tr *trial[T]) checkReload() {
 
 // storedForm returns the key's rows, as they would be written now.
 func (tr *trial[T]) storedForm() (rows []string) {
-	if held := tr.db().ref(trialKey).entry(); held != nil {
-		for name, value := range held.coll.rows() {
+	if held := tr.db().ref(trialKey).held(); held != nil {
+		for name, value := range held.coll().rows() {
 			rows = append(rows, name, value)
 		}
 	}

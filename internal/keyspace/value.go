@@ -13,7 +13,8 @@ func (db DB) Export(key string) (rdb.Value, bool) {
 	if held == nil {
 		return nil, false
 	}
-	return held.export(), true
+	value := held.entry()
+	return value.export(), true
 }
 
 // Import makes key hold a value that package rdb has read, whatever it held. expireAt is in Unix
