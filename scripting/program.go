@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/task"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
@@ -34,6 +35,8 @@ type program struct {
 	name   string // a script's SHA-1, or a function's name
 	flags  flags
 	source string // of a script
+
+	pace task.Pace
 
 	mu    sync.Mutex
 	stats stats
@@ -150,6 +153,7 @@ const (
 )
 
 func (p *program) count(o outcome, took time.Duration) {
+	p.pace.Note(took)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := &p.stats

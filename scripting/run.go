@@ -87,6 +87,9 @@ func (e *Engine) run(call *command.Call, p *program, keys int, fn body) error {
 	if killed := requestOf(call).Killed; killed != nil {
 		return killed
 	}
+	if p.pace.Slow() {
+		call.Tx.ExpectDelay()
+	}
 	var g grant
 	for {
 		var again bool
@@ -112,6 +115,7 @@ type grant struct {
 
 // await waits for a permit, and before that for memory if some was refused.
 func (e *Engine) await(tx *txn.Tx, g *grant, limit memoryLimit) (err error) {
+	tx.ExpectDelay()
 	if g.refused > 0 {
 		if g.share, err = e.budget.reserve(tx, limit.nextReservation(g.refused), limit); err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -17,6 +18,8 @@ import (
 )
 
 const (
+	// maxDefaultLoops bounds the loops that take turns at one journal.
+	maxDefaultLoops = 8
 	// maxUnwanted bounds the connections over maxclients that are open at once.
 	maxUnwanted = 64
 	// probationTime is how long one of them has to show that it is another node.
@@ -33,6 +36,7 @@ var (
 // network is what listeners and connections share.
 type network struct {
 	transport *netio.Transport
+	loops     *netio.Loops // set once the data is open
 	flushers  []netio.Flusher
 	limits    memlimit.ConfigFitter
 
@@ -52,6 +56,33 @@ func (n *network) init(transport *netio.Transport) {
 	n.serving = make(chan struct{})
 }
 
+func (n *network) flusherOf(c *conn) *netio.Flusher { return &n.flushers[c.id%int64(len(n.flushers))] }
+
+// startLoops leaves half of the cores to slow scripts, the store and the system's networking.
+func (s *Server) startLoops() (err error) {
+	count := s.config.Load().EventLoops
+	if count < 0 {
+		count = min(max(runtime.GOMAXPROCS(0)/2, 1), maxDefaultLoops)
+	}
+	var journal netio.Journal
+	if s.data.Store != nil {
+		journal = s.data.Store
+	}
+	if s.network.loops, err = netio.StartLoops(count, journal); err != nil {
+		return fmt.Errorf("event-loops: %w", err)
+	}
+	return nil
+}
+
+// adopt readies a connection that l has accepted, and gives it to a loop if it can.
+func (n *network) adopt(l net.Listener, nc net.Conn) net.Conn {
+	n.transport.KeepAlive(nc)
+	if netio.IsPlain(l) {
+		return n.loops.Adopt(nc)
+	}
+	return nc
+}
+
 func (s *Server) accept(l net.Listener) error {
 	closeListener := func() { _ = l.Close() } // it holds nothing that could be lost
 	defer closeListener()
@@ -60,7 +91,7 @@ func (s *Server) accept(l net.Listener) error {
 		nc, err := l.Accept()
 		switch {
 		case err == nil:
-			s.welcome(nc)
+			s.welcome(s.network.adopt(l, nc))
 		case s.draining.Err() != nil:
 			return nil
 		case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE),
@@ -95,8 +126,7 @@ func (c *conn) start() {
 
 // spawn starts the connection's goroutine, or closes it if the server is stopping.
 func (c *conn) spawn(work func()) {
-	c.srv.network.transport.KeepAlive(c.nc)
-	if !c.srv.workers.Start(work) {
+	if !c.srv.workers.StartWith(c.looped.Start, work) {
 		c.kill()
 	}
 }

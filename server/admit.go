@@ -80,6 +80,9 @@ func (c *conn) admitRoute(call *command.Call) error {
 	c.pubsub.ForgetMovedChannels()
 	c.describeRequest(call)
 	c.routing.routed = true
+	if c.session.Route.Asking {
+		c.looped.HandOff() // it may have to ask another node
+	}
 	if err := c.srv.cluster.Route(&c.routing.request, &c.session.Route, nil); err != nil {
 		return err
 	}

@@ -183,6 +183,7 @@ func (c *conn) park(wake <-chan struct{}, deadline <-chan time.Time) {
 func (c *conn) parkOn(wake <-chan struct{}, deadline <-chan time.Time, interrupted interruption) (woken bool, err error) {
 	c.blocked = true
 	c.rest(c.flush)
+	c.looped.HandOff()
 	hungUp, stop := c.watchForHangUp()
 	select {
 	case <-wake:

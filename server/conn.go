@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/server/internal/acl"
 	"github.com/moonsett/moonsett/server/internal/memlimit"
@@ -32,11 +33,13 @@ const (
 )
 
 // A conn is one client. One goroutine reads its requests and runs them, and owns
-// all fields unless they say otherwise.
+// all fields unless they say otherwise. That may be a coroutine of an event loop, so
+// whatever is about to wait, or to run long, first calls looped.HandOff.
 type conn struct {
 	// These never change.
 	srv    *Server
 	nc     net.Conn
+	looped *netio.LoopConn // nc if a loop has it, or else nil, whose methods do nothing
 	id     int64
 	opened time.Time
 
@@ -115,7 +118,9 @@ func (c *conn) is(role connRole) bool { return connRole(c.role.Load()) == role }
 func newConn(s *Server, nc net.Conn) *conn {
 	c := &conn{srv: s, nc: nc, opened: time.Now(), tx: s.data.Txns.NewTx()}
 	c.out.Init(nc, c.holds.checking(s.safeWaiter()), c.checkOutput)
+	c.looped, _ = nc.(*netio.LoopConn)
 	c.session.Client, c.tx.Owner = c, c
+	c.tx.BeforeDelay = c.looped.HandOff
 	c.setProtocol(2)
 	c.resetLogin()
 	c.PublishStatus()
@@ -204,6 +209,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		c.rest(c.flushSoon)
 	}
 	c.usage.idleSince.Store(justNow)
+	c.looped.AwaitInput()
 	n, err = c.out.Read(p)
 	c.usage.idleSince.Store(0)
 	c.out.HoldPushes()
@@ -226,22 +232,42 @@ func (c *conn) rest(flush func()) {
 // flush waits until the replies so far are safe, and sends them.
 func (c *conn) flush() {
 	c.confirmReads()
-	c.out.Send(c.reply.Bytes(), c.tx.Seen())
+	if c.reply.Len() > 0 {
+		c.prepareToWait(c.tx.Seen())
+		c.out.Send(c.reply.Bytes(), c.tx.Seen())
+	}
 	c.sent()
 }
 
-// flushSoon has the replies so far sent once they are safe, and leaves a wait for the disk to a
-// flusher. It waits for replicas itself, since all who do must be able to give up at once.
+// prepareToWait comes before a wait until seq is safe. It has the loop sync the journal, if that
+// is all it takes, and otherwise hands the loop off.
+func (c *conn) prepareToWait(seq store.Seq) {
+	if c.srv.needsOnlySync(seq) {
+		c.looped.OfferSync(seq)
+	}
+	if c.srv.needsOnlySync(seq) || !c.srv.data.Txns.Confirmed(seq) {
+		c.looped.HandOff()
+	}
+}
+
+// needsOnlySync reports whether seq is waiting for the disk, and not for replicas.
+func (s *Server) needsOnlySync(seq store.Seq) bool {
+	return s.data.Store != nil && s.data.Store.NeedsSync(seq) && !s.config.Load().SyncAck()
+}
+
+// flushSoon has the replies so far sent once they are safe. It leaves a wait for the disk to the
+// loop, or else to a flusher. It waits for replicas itself, since all who do must be able to give
+// up at once.
 func (c *conn) flushSoon() {
 	c.confirmReads()
 	s, seen := c.srv, c.tx.Seen()
-	if c.reply.Len() == 0 || s.data.Store == nil || s.config.Load().SyncAck() || !s.data.Store.Expect(seen) {
-		c.flush()
+	forFlusher := c.reply.Len() > 0 && s.needsOnlySync(seen) && !c.looped.LoopSyncs()
+	if forFlusher && c.out.SendLater(s.network.flusherOf(c), c.reply.Bytes(), seen) {
+		s.data.Store.Expect(seen)
+		c.sent()
 		return
 	}
-	flushers := s.network.flushers
-	c.out.SendLater(&flushers[c.id%int64(len(flushers))], c.reply.Bytes(), seen)
-	c.sent()
+	c.flush()
 }
 
 // flushLater queues the replies so far, to be sent once they are safe. It never waits for the disk.
@@ -282,6 +308,7 @@ func (c *conn) close() {
 	if c.is(replicaConn) || c.is(nodeConn) {
 		return // the socket is no longer ours
 	}
+	c.looped.HandOff()
 	if c.id != 0 { // or it is counted as unwanted
 		c.srv.network.closing.Add(1)
 		defer c.srv.network.closing.Add(-1)

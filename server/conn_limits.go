@@ -84,6 +84,7 @@ func (c *conn) awaitReader() {
 	inputIsFull := func() bool { return int64(c.readAhead.Len()) > c.srv.config.Load().ClientQueryBufferLimit }
 	if !inputIsFull() {
 		c.rest(c.flushLater)
+		c.looped.HandOff()
 		c.usage.idleSince.Store(justNow)
 		caughtUp := c.out.Below(maxBacklog / 2)
 		inputEnded, stop := c.watchForHangUp()

@@ -30,7 +30,7 @@ func (s *Server) clientRoom() int {
 	limit := int(min(files.Cur, math.MaxInt32))
 	reserve := min(max(limit/8, leastReserve), mostReserve) + s.metrics.Descriptors()
 	if isClosed(s.loaded) {
-		reserve += s.cluster.Descriptors() + s.migrator.Connections()
+		reserve += s.network.loops.Descriptors() + s.cluster.Descriptors() + s.migrator.Connections()
 		if s.data.Store != nil {
 			reserve += s.data.Store.Descriptors()
 		}

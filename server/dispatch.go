@@ -90,7 +90,7 @@ func (c *conn) dispatch(call *command.Call) (err error) {
 	case c.killed.Load():
 		return nil
 	// These are answered without a transaction, which would check what they have read.
-	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.srv.data.Txns.ChangedSince(version):
+	case (err != nil || c.multi != nil) && !worksWhileBusy(call) && c.tx.ChangedSince(version):
 		return errReadmit
 	case err != nil && !c.awaitSettled(err):
 		return c.refuse(call, err)
@@ -204,6 +204,10 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if runsScript {
 		d.monitors.Show(call)
 	}
+	// Scripts keep their own pace, since one slow script says nothing of the others.
+	if cmd.Is(command.Admin|command.MovesKeys) || !runsScript && cmd.Pace.Slow() {
+		c.looped.HandOff()
+	}
 	start := time.Since(d.started) // which reads one clock, where time.Now reads two
 	if cmd.Is(command.Control) {
 		err = cmd.Run(call)
@@ -214,6 +218,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 		return err
 	}
 	took := time.Since(d.started) - start
+	cmd.Pace.Note(took)
 	d.counters.CountCall(cmd, took, err)
 	d.metrics.Observe(cmd, took)
 	if !runsScript {

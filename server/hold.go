@@ -58,6 +58,7 @@ func (c *conn) confirmHold(call *command.Call) {
 func (c *conn) awaitHold(hold *command.Hold, claim *txn.Claim) error {
 	c.endClaim(func() {}) // that of the run before
 	c.holds.claim = claim
+	c.prepareToWait(c.tx.Seen())
 	if c.holds.waitSafe(c.tx.Seen()) != nil {
 		c.kill()
 		return nil
@@ -85,7 +86,7 @@ func (c *conn) endClaim(tell func()) {
 	c.holds.claim = nil
 	claim.End()
 	tell()
-	claim.PassOn()
+	claim.PassOn(c.tx.BeforeDelay)
 }
 
 // tellOfHold ends a request. The reply of one with a claim waits for no later request.

@@ -76,6 +76,7 @@ func (c *conn) answerAfter(forbidden func(*irreversible) bool) {
 func (c *conn) awaitForbidden() {
 	c.endIrreversible()
 	for _, request := range c.forbidden {
+		c.looped.HandOff()
 		<-request.ended
 	}
 	c.forbidden = nil

@@ -69,12 +69,12 @@ func (l *loadingServer) accept(listener net.Listener) {
 		}
 		go func() {
 			defer func() { <-l.places }()
-			l.receive(nc)
+			l.receive(listener, nc)
 		}()
 	}
 }
 
-func (l *loadingServer) receive(nc net.Conn) {
+func (l *loadingServer) receive(listener net.Listener, nc net.Conn) {
 	s := l.srv
 	// Handlers run here without the transaction that would catch a panic.
 	defer func() {
@@ -93,7 +93,7 @@ func (l *loadingServer) receive(nc net.Conn) {
 	// An Accept cannot be called off, so each listener's last client comes after the load.
 	if isClosed(s.loaded) || mayBeDenied() {
 		<-s.network.serving
-		s.welcome(nc)
+		s.welcome(s.network.adopt(listener, nc))
 		return
 	}
 	c := &earlyClient{conn: &conn{srv: s, nc: nc, id: s.clients.reserveID(), opened: time.Now()}}
@@ -107,5 +107,5 @@ func (l *loadingServer) receive(nc net.Conn) {
 		return
 	}
 	<-s.network.serving
-	c.enter()
+	c.enter(s.network.adopt(listener, nc))
 }

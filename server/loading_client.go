@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"os"
 	"slices"
 	"sync"
@@ -145,9 +146,9 @@ func (e *earlyClient) admit(call *command.Call) (err error) {
 	return err
 }
 
-// enter makes it a client like any other.
-func (e *earlyClient) enter() {
-	s, c := e.srv, newConn(e.srv, e.nc)
+// enter makes it a client like any other, on the connection that replaces its own.
+func (e *earlyClient) enter(nc net.Conn) {
+	s, c := e.srv, newConn(e.srv, nc)
 	c.id = e.id
 	c.opened = e.opened
 	c.profile = e.profile

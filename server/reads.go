@@ -77,6 +77,7 @@ func (c *conn) confirmReads() {
 	if len(c.reads.waiting) == 0 {
 		return
 	}
+	c.looped.HandOff()
 	failed := slices.DeleteFunc(c.reads.waiting, func(u unconfirmedReply) bool { return c.srv.data.Txns.WaitReadSafe(&u.reading) == nil })
 	c.reads.waiting = nil
 	if len(failed) == 0 {

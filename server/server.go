@@ -145,6 +145,9 @@ func (s *Server) open(cfg *config.Config) (err error) {
 	if s.replication, err = replication.NewNode(host{s}, s.data.Txns, s.data.Store, s.log); err != nil {
 		return err
 	}
+	if err := s.startLoops(); err != nil {
+		return err
+	}
 	return s.saver.Import()
 }
 

@@ -22,6 +22,7 @@ func (s *Server) snapshot(details status.Details) *status.Snapshot {
 		snap.Commands = s.counters.ReadCommands(s.commands)
 	}
 	snap.Clients = s.describeClients(details)
+	snap.Loops = s.network.loops.Stats()
 	snap.Tracking = s.tracker.Totals()
 	snap.PubSub = s.broker.Totals()
 	snap.MigrateConnections = s.migrator.Connections()

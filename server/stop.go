@@ -125,6 +125,9 @@ func (s *Server) stepDown() {
 func (s *Server) end(err error) error {
 	s.drain()
 	s.abort()
+	if s.network.loops != nil {
+		s.network.loops.Close()
+	}
 	s.metrics.Close()
 	s.err = errors.Join(err, s.logSink.Close())
 	close(s.done)

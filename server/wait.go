@@ -72,6 +72,7 @@ func (c *conn) afterCall(call *command.Call, wait func(mayBlock bool) error) err
 	if call.Source != command.FromClient {
 		return wait(false)
 	}
+	c.looped.HandOff()
 	c.waiting = func() error { return wait(true) }
 	return nil
 }

@@ -28,9 +28,12 @@ func (tx *Tx) Claim(db int, key string) *Claim {
 func (c *Claim) End() { c.skipped = c.m.waiters.unclaim(c.key) }
 
 // PassOn gives the waiters any turn that they have missed. The caller holds no lock.
-func (c *Claim) PassOn() {
+// beforeDelay is as in a Tx.
+func (c *Claim) PassOn(beforeDelay func()) {
 	if c.skipped {
-		c.m.NewTx().passOn(c.key.db, []string{c.key.key})
+		tx := c.m.NewTx()
+		tx.BeforeDelay = beforeDelay
+		tx.passOn(c.key.db, []string{c.key.key})
 	}
 }
 

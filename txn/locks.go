@@ -86,6 +86,7 @@ func (t *lockTable) acquire(tx *Tx, slots []slot.Slot) error {
 	if t.tryAll(tx, slots) {
 		return nil
 	}
+	tx.ExpectDelay()
 	start := time.Now()
 	err := t.contend(tx, slots)
 	t.waits.Add(1)

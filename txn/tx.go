@@ -27,6 +27,9 @@ type Tx struct {
 	// Local holds state that must look the same throughout a transaction. It is nil as each attempt
 	// begins, and after the last.
 	Local any
+	// BeforeDelay, if set, is called before the transaction waits for anything, or does work that
+	// is known to be long.
+	BeforeDelay func()
 
 	m      *Manager
 	editor *keyspace.Editor
@@ -213,7 +216,15 @@ func (tx *Tx) AwaitSafe() error {
 	for _, s := range tx.held {
 		tx.Observe(tx.m.locks.locks[s].written)
 	}
+	tx.ExpectDelay()
 	return tx.m.WaitSafe(tx.seen)
+}
+
+// ExpectDelay tells the user of this Tx that it is about to wait, or to run long.
+func (tx *Tx) ExpectDelay() {
+	if tx.BeforeDelay != nil {
+		tx.BeforeDelay()
+	}
 }
 
 // Holds reports whether the transaction holds the slot of key.
@@ -274,6 +285,7 @@ func IsOverdue(err error) bool {
 
 func (tx *Tx) lock() error {
 	if tx.declaredAll {
+		tx.ExpectDelay()
 		return tx.m.locks.acquire(tx, allSlots)
 	}
 	if len(tx.declared) > 1 {
@@ -306,6 +318,9 @@ func (tx *Tx) finish() {
 	tx.declared = recycle(tx.declared)
 	tx.declaredAll = false
 	tx.scannedKeyspace = false
+	if len(tx.onSafe) > 0 || tx.behind {
+		tx.ExpectDelay()
+	}
 	if len(tx.onSafe) > 0 && tx.m.WaitSafe(tx.seen) == nil {
 		for _, fn := range tx.onSafe {
 			fn()

@@ -263,7 +263,7 @@ func (tx *Tx) commitIfCurrent() error {
 	case !r.open || len(r.facts) == 0:
 	case !tx.hasEffects() && tx.undisturbed():
 	default:
-		if err := tx.m.awaitAlteration(); err != nil {
+		if err := tx.awaitAlteration(); err != nil {
 			return err
 		}
 		v.mu.RLock()
@@ -312,9 +312,10 @@ func (tx *Tx) commitAltering() error {
 }
 
 // awaitAlteration returns once the one that is under way, if any, is over or overdue.
-func (m *Manager) awaitAlteration() error {
-	for a := m.versions.current.Load(); a != nil; {
-		overdue := *m.locks.overdueSignal.Load()
+func (tx *Tx) awaitAlteration() error {
+	for a := tx.m.versions.current.Load(); a != nil; {
+		tx.ExpectDelay()
+		overdue := *tx.m.locks.overdueSignal.Load()
 		if busy := a.tx.overdue.Load(); busy != nil {
 			return *busy
 		}
@@ -337,6 +338,6 @@ func (m *Manager) Version() Version {
 
 // ChangedSince reports whether what has been read since v may show half an alteration. If so, it
 // has waited until that is over, and the reader should try again.
-func (m *Manager) ChangedSince(v Version) bool {
-	return ((v[0]|v[1])%2 != 0 || v != m.Version()) && m.awaitAlteration() == nil
+func (tx *Tx) ChangedSince(v Version) bool {
+	return ((v[0]|v[1])%2 != 0 || v != tx.m.Version()) && tx.awaitAlteration() == nil
 }

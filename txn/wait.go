@@ -108,6 +108,7 @@ func (tx *Tx) Leave(w *Waiter) (served bool) {
 func (tx *Tx) passOn(db int, keys []string) {
 	const overdueRetry = 10 * time.Millisecond
 	for tx.serveKeys(db, keys) != nil {
+		tx.ExpectDelay()
 		time.Sleep(overdueRetry)
 	}
 }

@@ -16,6 +16,7 @@ type Network struct {
 	UnixSocket     string
 	UnixSocketPerm fs.FileMode
 	BindSourceAddr netip.Addr // the zero value leaves the choice to the system
+	EventLoops     int        // -1 leaves the choice to the server
 	TCPBacklog     int
 	TCPKeepAlive   int // seconds
 	Timeout        int // seconds
@@ -42,6 +43,11 @@ var networkSettings = slices.Concat([]*Setting{
 		Name:    "bind-source-addr",
 		Summary: "The IP address from which to connect to other servers.",
 		value:   func(c *Config) value { return ipAddress{&c.BindSourceAddr} },
+	},
+	{
+		Name: "event-loops", Default: "-1", Fixed: true,
+		Summary: "How many event loops serve clients on Linux. -1 means one for every two cores, up to 8, and 0 a goroutine for each client.",
+		value:   func(c *Config) value { return integer{&c.EventLoops, -1, 128} },
 	},
 	{
 		Name: "tcp-backlog", Default: "0", Fixed: true,

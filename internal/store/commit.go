@@ -1,6 +1,7 @@
 package store
 
 import (
+	"math"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -31,6 +32,8 @@ const (
 	// process.
 	bucketCommitDelay = time.Millisecond
 	minGroupCommit    = 8
+	// quickSync is the time up to which a sync is better made by those who wait for it.
+	quickSync = 2 * time.Millisecond
 )
 
 type batch struct {
@@ -63,8 +66,9 @@ type BatchHook interface {
 //
 // Writers add to the open batch while they still hold their key locks, so the
 // journal's order agrees with the order of the locks. Then they unlock, and
-// only their replies wait. One goroutine seals the open batch, writes it, and
-// releases those replies, while the next batch fills.
+// only their replies wait. A flush seals the open batch, writes it, and releases
+// those replies, while the next batch fills. An event loop flushes for its own
+// clients, and the committer's goroutine for everybody else.
 //
 // Invariants:
 //  1. A commit lies within one batch, and a batch is stored whole or not at all.
@@ -80,19 +84,24 @@ type committer struct {
 	policy     atomic.Int32
 	hook       atomic.Pointer[BatchHook]
 	synced     atomic.Uint64
-	wake       chan struct{} // the open batch is no longer empty
+	wake       chan struct{} // the goroutine is asleep, and the open batch is no longer empty
 	syncWanted chan struct{} // someone waits for the open batch
 	gathered   chan struct{} // as many wait for it as were expected
 	idle       *time.Timer
-	syncTime   time.Duration // a running mean, owned by run
 	failed     chan struct{} // closed once err is set
 
 	commits, waited atomic.Int64 // for Stats
+
+	// flushing is held throughout a flush, and guards changes to these.
+	flushing   sync.Mutex
+	syncTime   atomic.Int64              // a running mean
+	writeBegan atomic.Pointer[time.Time] // nil between writes
 
 	mu      sync.Mutex
 	open    *batch
 	writing *batch // nil between writes
 	err     error
+	awake   bool // the goroutine needs no waking
 	// released is how many waited for the last batch, and expected how many the open one waits for.
 	released, expected int
 }
@@ -121,6 +130,9 @@ func (c *committer) append(changes []byte) (seq Seq, behind bool) {
 	}
 	if b.size == 0 {
 		b.opened = time.Now()
+	}
+	if !c.awake {
+		c.awake = true
 		signal(c.wake)
 	}
 	b.add(changes)
@@ -199,15 +211,34 @@ func (c *committer) loop(stop <-chan struct{}) {
 	for {
 		select {
 		case <-c.wake:
+			before := Seq(c.synced.Load())
 			c.gather(stop)
-			c.flush()
+			c.flush(everything)
+			c.stayAwakeAfter(before)
 		case <-stop:
-			c.flush()
+			c.flush(everything)
 			return
 		case <-c.failed:
 			return
 		}
 	}
+}
+
+// stayAwakeAfter lets the goroutine sleep only if nothing has been committed after seq. Otherwise
+// each batch of an event loop would wake it in vain.
+func (c *committer) stayAwakeAfter(seq Seq) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.awake = c.open.size > 0 || c.open.seq > seq+1
+	if c.awake {
+		signal(c.wake)
+	}
+}
+
+// quick reports whether a flush is likely to end within quickSync.
+func (c *committer) quick() bool {
+	began := c.writeBegan.Load()
+	return time.Duration(c.syncTime.Load()) < quickSync && (began == nil || time.Since(*began) < quickSync)
 }
 
 // gather lets commits join the open batch until someone waits for it.
@@ -233,7 +264,7 @@ func (c *committer) gather(stop <-chan struct{}) {
 // They would otherwise split into halves that take turns, and each would wait for the other's sync.
 // On a fast disk that is the better way, since one half works meanwhile.
 func (c *committer) awaitWriters() {
-	if c.syncTime < bucketCommitDelay {
+	if time.Duration(c.syncTime.Load()) < bucketCommitDelay {
 		return
 	}
 	c.mu.Lock()
@@ -255,9 +286,13 @@ func (c *committer) awaitWriters() {
 	}
 }
 
-// flush seals the open batch and writes it.
-func (c *committer) flush() {
-	if c.latest() == Seq(c.synced.Load()) {
+const everything Seq = math.MaxUint64
+
+// flush seals the open batch and writes it, unless the commits up to seq are synced without that.
+func (c *committer) flush(seq Seq) {
+	c.flushing.Lock()
+	defer c.flushing.Unlock()
+	if min(seq, c.latest()) <= Seq(c.synced.Load()) {
 		return
 	}
 	var b *batch
@@ -271,11 +306,14 @@ func (c *committer) flush() {
 		return
 	}
 	start := time.Now()
+	c.writeBegan.Store(&start)
 	if err := c.write(entry{seq: b.seq, changes: b.changes, hookBytes: b.hookBytes}); err != nil {
 		c.fail(err)
 	}
+	c.writeBegan.Store(nil)
 	// One stall must not pass for a slow disk.
-	c.syncTime += (min(time.Since(start), 4*bucketCommitDelay) - c.syncTime) / 8
+	took := min(time.Since(start), 2*quickSync)
+	c.syncTime.Add((int64(took) - c.syncTime.Load()) / 8)
 	if c.release(b) && hook != nil {
 		(*hook).AfterSync()
 	}

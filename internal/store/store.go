@@ -140,15 +140,20 @@ func (s *Store) Latest() Seq { return s.committer.latest() }
 // WaitSafe returns nil once the policy allows seq to be acknowledged.
 func (s *Store) WaitSafe(seq Seq) error { return s.committer.waitSafe(seq) }
 
-// Expect reports whether WaitSafe would wait for a sync. If so, the caller counts as waiting
-// from now on, and may leave the wait itself to someone else.
-func (s *Store) Expect(seq Seq) bool {
-	if s.IsSynced(seq) || Policy(s.committer.policy.Load()) != Always {
-		return false
-	}
-	_, _ = s.committer.join(seq) // the wait reports a failure
-	return true
+// NeedsSync reports whether WaitSafe would wait for a sync.
+func (s *Store) NeedsSync(seq Seq) bool {
+	return !s.IsSynced(seq) && Policy(s.committer.policy.Load()) == Always
 }
+
+// Expect counts the caller as waiting for seq from now on. It may leave the wait itself to someone else.
+func (s *Store) Expect(seq Seq) { _, _ = s.committer.join(seq) } // the wait reports a failure
+
+// SyncNow writes and syncs the commits up to seq on the calling goroutine, which spares waking
+// another. WaitSafe tells whether that has worked.
+func (s *Store) SyncNow(seq Seq) { s.committer.flush(seq) }
+
+// SyncsQuickly reports whether SyncNow is likely to take no more than a moment.
+func (s *Store) SyncsQuickly() bool { return s.committer.quick() }
 
 // WaitSynced returns nil once seq is on disk, whatever the policy.
 func (s *Store) WaitSynced(seq Seq) error { return s.committer.waitSynced(seq) }

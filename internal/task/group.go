@@ -1,4 +1,5 @@
-// Package task keeps track of goroutines that may be started while their owner is stopping.
+// Package task keeps track of work: goroutines that may be started while their owner is stopping,
+// and how long things take to run.
 package task
 
 import "sync"
@@ -12,11 +13,18 @@ type Group struct {
 }
 
 // Start runs fn in a goroutine, and reports false if it is too late for that.
-func (g *Group) Start(fn func()) bool {
+func (g *Group) Start(fn func()) bool { return g.StartWith(func(fn func()) { go fn() }, fn) }
+
+// StartWith has start set fn going in place of a go statement, unless it is too late.
+func (g *Group) StartWith(start func(func()), fn func()) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if !g.closed {
-		g.running.Go(fn)
+		g.running.Add(1)
+		start(func() {
+			defer g.running.Done()
+			fn()
+		})
 	}
 	return !g.closed
 }

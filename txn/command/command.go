@@ -5,7 +5,11 @@
 // command means. Nothing else tests a command's name: it tests a flag.
 package command
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/moonsett/moonsett/internal/task"
+)
 
 // A Command is an entry in the command table.
 type Command struct {
@@ -35,6 +39,9 @@ type Command struct {
 	Refused func(*Call)
 	// Redact, if set, overwrites the secrets in a copy of the arguments.
 	Redact func(args []string)
+
+	// Pace is kept by the dispatcher.
+	Pace task.Pace
 
 	// These are set by the table. IDs count from zero, subcommands included.
 	Family   string

@@ -11,29 +11,46 @@ import (
 	"github.com/moonsett/moonsett/internal/store"
 )
 
-// newTestOutbox returns an outbox on a real socket, and the client's end.
-func newTestOutbox(t *testing.T, waitSafe func(store.Seq) error) (*Outbox, net.Conn) {
+// socketPair returns both ends of a real connection.
+func socketPair(t *testing.T) (nc, client net.Conn) {
 	t.Helper()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	client, err := net.Dial("tcp", l.Addr().String())
+	client, err = net.Dial("tcp", l.Addr().String())
 	if err != nil {
 		t.Fatal(err)
 	}
-	nc, err := l.Accept()
+	nc, err = l.Accept()
 	if err = errors.Join(err, l.Close(), client.SetDeadline(time.Now().Add(time.Minute))); err != nil {
 		t.Fatal(err)
 	}
+	t.Cleanup(func() {
+		nc.Close()
+		client.Close()
+	})
+	return nc, client
+}
+
+// newTestOutbox returns an outbox on a real socket, and the client's end.
+func newTestOutbox(t *testing.T, waitSafe func(store.Seq) error) (*Outbox, net.Conn) {
+	t.Helper()
+	nc, client := socketPair(t)
 	o := new(Outbox)
 	o.Init(nc, waitSafe, func(int64, *time.Time) bool { return true })
 	t.Cleanup(func() {
 		o.Fail()
 		o.Close()
-		client.Close()
 	})
 	return o, client
+}
+
+// sendSoon leaves data to f if it can, as a connection does.
+func sendSoon(o *Outbox, f *Flusher, data []byte, after store.Seq) {
+	if !o.SendLater(f, data, after) {
+		o.Send(data, after)
+	}
 }
 
 func expectBytes(t *testing.T, client net.Conn, want []byte) {
@@ -56,7 +73,7 @@ func TestNothingOvertakesADeferredReply(t *testing.T) {
 	o.SendLater(&f, []byte("1"), 1)
 	o.Send([]byte("2"), 0)
 	o.Push([]byte("3"), 0)
-	o.SendLater(&f, []byte("4"), 0)
+	sendSoon(o, &f, []byte("4"), 0)
 	close(synced)
 	expectBytes(t, client, []byte("1234"))
 }
@@ -79,8 +96,8 @@ func TestAFlusherWaitsForNoClient(t *testing.T) {
 	for i := 0; full.Backlog() < 64*maxDeferred; i++ {
 		reply := bytes.Repeat([]byte{byte(i)}, maxDeferred)
 		sent = append(sent, reply...)
-		full.SendLater(&f, reply, 1)
-		other.SendLater(&f, reply[:1], 1)
+		sendSoon(full, &f, reply, 1)
+		sendSoon(other, &f, reply[:1], 1)
 		expectBytes(t, otherClient, reply[:1])
 	}
 	expectBytes(t, slowClient, sent)

@@ -80,10 +80,10 @@ func (o *Outbox) Send(data []byte, after store.Seq) {
 const maxDeferred = 1 << 10
 
 // SendLater has f send data once after is safe. If data is long, or other output waits, it
-// does the waiting itself.
-func (o *Outbox) SendLater(f *Flusher, data []byte, after store.Seq) {
+// does nothing and reports false.
+func (o *Outbox) SendLater(f *Flusher, data []byte, after store.Seq) bool {
 	o.mu.Lock()
-	fits := !o.draining && !o.closed && o.raw != nil && len(data) <= maxDeferred
+	fits := !o.draining && !o.closed && o.isPlain() && len(data) <= maxDeferred
 	if fits {
 		o.draining = true
 		o.deferred = append(o.deferred[:0], data...)
@@ -93,9 +93,8 @@ func (o *Outbox) SendLater(f *Flusher, data []byte, after store.Seq) {
 	o.mu.Unlock()
 	if fits {
 		f.add(o)
-	} else {
-		o.Send(data, after)
 	}
+	return fits
 }
 
 // flush sends the deferred reply. What it cannot write at once, it leaves to the goroutine.

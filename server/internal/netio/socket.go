@@ -13,8 +13,9 @@ import (
 // short request the system calls are most of the work. One goroutine at a time may read,
 // and one may write.
 type Socket struct {
-	nc  net.Conn
-	raw syscall.RawConn // nil unless the connection is a plain one
+	nc     net.Conn
+	raw    syscall.RawConn // nil unless the connection is a plain one in Go's poller
+	looped *LoopConn       // nil unless it is a loop's
 	// The callbacks are made once, and pass their data through in and out.
 	onReadable, onWritable func(fd uintptr) bool
 	in, out                transfer
@@ -34,6 +35,8 @@ func (s *Socket) attach(nc net.Conn) {
 		s.raw, _ = plain.SyscallConn()
 	case *net.UnixConn:
 		s.raw, _ = plain.SyscallConn()
+	case *LoopConn:
+		s.looped = plain
 	}
 	s.onReadable = func(fd uintptr) bool {
 		for s.in.errno = syscall.EINTR; s.in.errno == syscall.EINTR; {
@@ -46,6 +49,8 @@ func (s *Socket) attach(nc net.Conn) {
 		return true
 	}
 }
+
+func (s *Socket) isPlain() bool { return s.raw != nil || s.looped != nil }
 
 // Read implements io.Reader.
 func (s *Socket) Read(p []byte) (int, error) {
@@ -72,10 +77,14 @@ const maxBrief = 128 << 10
 // TryWrite writes as much as the socket takes without waiting. It leaves errors for the
 // write of the remainder to find.
 func (s *Socket) TryWrite(data []byte) int {
-	if s.raw == nil || len(data) == 0 {
+	data = data[:min(len(data), maxBrief)]
+	switch {
+	case !s.isPlain() || len(data) == 0:
 		return 0
+	case s.looped != nil:
+		return s.looped.tryWrite(data)
 	}
-	s.out.data = data[:min(len(data), maxBrief)]
+	s.out.data = data
 	err := s.raw.Write(s.onWritable)
 	s.out.data = nil
 	if err != nil || s.out.errno != 0 {
@@ -86,6 +95,9 @@ func (s *Socket) TryWrite(data []byte) int {
 
 // FD returns the file descriptor, or -1.
 func (s *Socket) FD() int {
+	if s.looped != nil {
+		return s.looped.fd
+	}
 	n := -1
 	if s.raw != nil {
 		_ = s.raw.Control(func(fd uintptr) { n = int(fd) }) // it fails once closed

@@ -32,6 +32,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	dataMetrics(m, s)
 	scriptMetrics(m, s)
 	lockMetrics(m, s)
+	loopMetrics(m, s)
 	replicationMetrics(m, s)
 	if s.Store != nil {
 		storeMetrics(m, s)
@@ -92,6 +93,11 @@ func lockMetrics(m scrape, s *Snapshot) {
 	locks := s.Locks
 	m.timing("lock_wait_seconds", "Waits for keys that another command held.", locks.Waits, locks.WaitTime)
 	m.counter("lock_restarts_total", "Runs that were undone and repeated, to lock keys they had not declared.", locks.Restarts)
+}
+
+func loopMetrics(m scrape, s *Snapshot) {
+	m.counter("event_loop_handoffs_total", "Requests that left their event loop before they waited or ran long.", s.Loops.HandOffs)
+	m.counter("event_loop_stalls_total", "Requests and syncs that held up their event loop until its watchdog stepped in.", s.Loops.Stalls)
 }
 
 func storeMetrics(m scrape, s *Snapshot) {

@@ -12,6 +12,7 @@ import (
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/scripting"
 	"github.com/moonsett/moonsett/server/internal/backup"
+	"github.com/moonsett/moonsett/server/internal/netio"
 	"github.com/moonsett/moonsett/server/internal/pubsub"
 	"github.com/moonsett/moonsett/server/internal/tracking"
 	"github.com/moonsett/moonsett/txn"
@@ -41,6 +42,7 @@ type Snapshot struct {
 	// ScriptBusy is set while an overdue script holds up all commands.
 	ScriptBusy bool
 	Locks      txn.LockStats
+	Loops      netio.LoopStats
 	// UsedMemory is the estimate that maxmemory bounds, and DataMemory the part of it that is keys.
 	UsedMemory, DataMemory, PeakMemory int64
 
