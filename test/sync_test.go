@@ -3,6 +3,7 @@ package test
 import (
 	"errors"
 	"os"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -12,8 +13,8 @@ import (
 )
 
 // A kill leaves the page cache alone, so it cannot show that a write was synced.
-// These tests have strace stall or fail fdatasync, which syncs the journal, and
-// msync, which syncs the rest.
+// These tests have strace stall or fail pwritev and fdatasync, which sync the
+// journal, and msync, which syncs the rest.
 
 func TestRepliesWaitForTheSync(t *testing.T) {
 	t.Parallel()
@@ -112,7 +113,7 @@ const stall = "delay_enter=1800000000"
 func tamperWithSync(t *testing.T, srv *testbed.Binary, fault string) *testbed.Process {
 	t.Helper()
 	strace, err := testbed.Spawn(srv.Dir, testbed.Require(t, "strace"),
-		"-f", "-p", strconv.Itoa(srv.Pid()), "-e", "signal=none", "-e", "trace=fdatasync,msync", "-e", "inject=fdatasync,msync:"+fault)
+		"-f", "-p", strconv.Itoa(srv.Pid()), "-e", "signal=none", "-e", "trace=pwritev,fdatasync,msync", "-e", "inject=pwritev,fdatasync,msync:"+fault)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -128,7 +129,7 @@ func tamperWithSync(t *testing.T, srv *testbed.Binary, fault string) *testbed.Pr
 
 func awaitSync(t *testing.T, strace *testbed.Process) {
 	t.Helper()
-	if err := strace.AwaitLog("fdatasync("); err != nil {
+	if err := strace.WatchLog("shows a sync", regexp.MustCompile(`(pwritev|fdatasync)\(`).MatchString); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"syscall"
 
 	"github.com/moonsett/moonsett/internal/safefile"
@@ -22,6 +23,7 @@ const (
 	ballastFile  = "BALLAST"
 	lockFile     = "LOCK"
 	journalDir   = "journal"
+	spareFile    = "SPARE" // in journalDir
 	rowsDir      = "rows"
 	indexFile    = "INDEX" // in rowsDir
 
@@ -125,4 +127,21 @@ func mapFile(path string, use func([]byte) error) error {
 	}
 	defer func() { _ = syscall.Munmap(data) }() // likewise
 	return use(data)
+}
+
+var errFault = fmt.Errorf("a mapped file cannot be reached: %w", syscall.EIO)
+
+// catchFault calls fn, which uses a mapping, and returns errFault where the process would get SIGBUS.
+func catchFault(fn func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		switch cause := recover().(type) {
+		case nil:
+		case interface{ Addr() uintptr }:
+			err = errFault
+		default:
+			panic(cause)
+		}
+	}()
+	return fn()
 }

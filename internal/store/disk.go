@@ -39,6 +39,8 @@ const (
 	// The ballast has room for a fold, unless the disk is tiny.
 	maxBallast   = 40 << 20
 	ballastShare = 16
+	// With plenty to spare, no write need fear a race for room.
+	plenty = 512 << 20
 	// unlimited is more than any disk holds, but safe to reckon with.
 	unlimited = 1 << 60
 )
@@ -75,7 +77,6 @@ func (d *disk) ballastPath() string { return filepath.Join(d.dir, ballastFile) }
 
 // whenFree calls write if size bytes are free, and otherwise returns ErrNoRoom.
 func (d *disk) whenFree(size int64, write func() error) error {
-	const plenty = 512 << 20
 	if free, err := freeSpace(d.dir); err != nil {
 		return err
 	} else if free > size+plenty {
@@ -137,7 +138,7 @@ func (d *disk) takeBallast() int64 {
 	defer d.spending.Unlock()
 	f, err := os.OpenFile(d.ballastPath(), os.O_CREATE|os.O_WRONLY, privateFile)
 	if err == nil {
-		err = errors.Join(allocate(f, d.ballastSize.Load()), f.Close())
+		err = errors.Join(allocate(f, 0, d.ballastSize.Load()), f.Close())
 	}
 	if err == nil {
 		d.ballast.Store(d.ballastSize.Load())

@@ -15,9 +15,13 @@ func mapAhead(info os.FileInfo) int {
 	return 0
 }
 
-// allocate gives f its blocks, without the cost of writing them.
-func allocate(f *os.File, size int64) error {
-	return os.NewSyscallError("fallocate", syscall.Fallocate(int(f.Fd()), 0, 0, size))
+// allocate gives a range of f its blocks, without the cost of writing them.
+func allocate(f *os.File, at, size int64) error {
+	for {
+		if err := syscall.Fallocate(int(f.Fd()), 0, at, size); !errors.Is(err, syscall.EINTR) {
+			return os.NewSyscallError("fallocate", err)
+		}
+	}
 }
 
 // blockSize returns the unit of the counts. Bsize is only the best size for a write.

@@ -10,7 +10,7 @@ import (
 
 func mapAhead(os.FileInfo) int { return 0 }
 
-func allocate(*os.File, int64) error { return errors.ErrUnsupported }
+func allocate(*os.File, int64, int64) error { return errors.ErrUnsupported }
 
 func blockSize(stat *syscall.Statfs_t) uint64 { return uint64(max(stat.Bsize, 1)) }
 

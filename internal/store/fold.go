@@ -26,6 +26,10 @@ func (s *Store) foldLoop(ctx context.Context) error {
 		select {
 		case <-s.journal.segmentSealed:
 			err = s.tryFolding(s.foldOldest)
+		case <-s.journal.spareWanted:
+			if err := s.journal.prepareSpare(); err != nil {
+				s.log.Warn("cannot prepare the next file of the journal", "error", err)
+			}
 		case <-folds.C:
 			if s.journal.due() || s.budget.short || s.foldFailed != nil {
 				err = s.foldBacklog()
@@ -84,8 +88,9 @@ func (s *Store) foldAll(ctx context.Context) error {
 	return err
 }
 
-// foldBacklog folds all that is synced.
+// foldBacklog folds all that is synced, and leaves the journal no file.
 func (s *Store) foldBacklog() error {
+	s.journal.spare.drop()
 	return s.tryFolding(func() error {
 		// What an earlier try has sealed goes first, so that tries leave no heap of segments.
 		if err := s.foldSealed(); err != nil {

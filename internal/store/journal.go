@@ -1,12 +1,12 @@
 package store
 
 import (
-	"errors"
 	"fmt"
+	"log/slog"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/safefile"
@@ -24,12 +24,12 @@ type journal struct {
 	buffers        *buffers
 	segmentSealed  chan struct{} // a segment is sealed
 	segmentRemoved chan struct{} // a segment has gone
+	spareWanted    chan struct{} // the open segment is half full
+	spare          spare
 
-	// writing is held until a write is synced. It guards these, and changes to open.
+	// writing is held until a write is synced. It guards writer, and changes to open.
 	writing sync.Mutex
-	file    *os.File // nil until the open segment's first entry
-	length  int64    // of the file
-	buf     []byte
+	writer  segmentWriter
 
 	mu     sync.Mutex
 	sealed []segment // oldest first
@@ -38,31 +38,34 @@ type journal struct {
 	began, grew time.Time
 }
 
+// When more than easyBacklog folds are waiting, writes are slowed. At maxBacklog they wait.
 const (
-	// preallocation is how many zeros are written ahead of short entries. A sync then has only data to
-	// write. Were the file to grow each time, it would take about half as long again.
-	preallocation = 256 << 10
-	// shortEntry is the size up to which that gains more than it costs.
-	shortEntry = 16 << 10
-
-	// When more than easyBacklog folds are waiting, writes are slowed. At maxBacklog they wait.
 	easyBacklog = 2
 	maxBacklog  = 16
 )
 
-// zeros is small, since Linux caches a large write as one page, and each sync would go over all of it.
-var zeros [16 << 10]byte
-
 // openJournal finds the entries after folded, and refuses any sign that one has been lost.
 // Those up to synced are known to have been there.
-func openJournal(dir string, folded, synced Seq, disk *disk, buffers *buffers) (*journal, error) {
+func openJournal(dir string, folded, synced Seq, disk *disk, buffers *buffers, log *slog.Logger) (*journal, error) {
 	files, err := os.ReadDir(dir) // in order
 	if err != nil {
 		return nil, err
 	}
-	j := &journal{dir: dir, disk: disk, buffers: buffers, segmentSealed: make(chan struct{}, 1), segmentRemoved: make(chan struct{}, 1)}
+	j := &journal{
+		dir:            dir,
+		disk:           disk,
+		buffers:        buffers,
+		segmentSealed:  make(chan struct{}, 1),
+		segmentRemoved: make(chan struct{}, 1),
+		spareWanted:    make(chan struct{}, 1),
+		spare:          spare{path: filepath.Join(dir, spareFile)},
+	}
+	j.writer = segmentWriter{dir: dir, disk: disk, spare: &j.spare, log: log}
 	last := folded
 	for _, file := range files {
+		if file.Name() == spareFile {
+			_ = os.Remove(j.spare.path) // if it stays, making the next fails, and tries again
+		}
 		first, ok := segmentNumber(file.Name())
 		if !ok {
 			continue
@@ -104,95 +107,41 @@ func recoverSegment(dir string, first Seq) (segment, error) {
 func (j *journal) write(e entry) error {
 	j.writing.Lock()
 	defer j.writing.Unlock()
-	start := j.open.size()
-	end := start + entryHeaderSize + e.changes.size()
-	var err error
-	if end <= j.length {
-		err = j.put(e, start)
-	} else {
-		err = j.disk.withBallast(func() error { return j.extend(e, start, end) })
-	}
-	if err == nil {
-		err = syncData(j.file)
-	}
-	if err != nil {
+	before := j.open
+	if err := j.writer.write(before, e); err != nil {
 		return fmt.Errorf("write journal entry %d: %w", e.seq, err)
 	}
 	j.mu.Lock()
 	j.grew = time.Now()
-	if start == 0 {
+	if before.entries() == 0 {
 		j.began = j.grew
 	}
 	j.open.add(e)
 	j.mu.Unlock()
-	if j.open.weight >= j.buffers.foldSize() {
+	switch full := j.buffers.foldSize(); {
+	case j.open.weight >= full:
 		j.sealLocked()
+	case j.open.weight >= full/2 && before.weight < full/2 && j.writer.direct != nil:
+		signal(j.spareWanted)
 	}
 	return nil
 }
 
-func (j *journal) put(e entry, at int64) error {
-	rest := e.changes
-	j.buf = appendEntryHeader(j.buf[:0], e)
-	if len(rest[0]) <= partSize {
-		j.buf, rest = append(j.buf, rest[0]...), rest[1:]
+// prepareSpare makes a file for the next segment, if the open one is going to be filled with direct
+// writes before it is old, and the disk has plenty of room.
+func (j *journal) prepareSpare() error {
+	j.mu.Lock()
+	open, age := j.open, time.Since(j.began)
+	j.mu.Unlock()
+	full := j.buffers.foldSize()
+	if open.weight < full/2 || age > foldInterval/2 || open.size()/open.entries() > maxDirectEntry {
+		return nil
 	}
-	_, err := j.file.WriteAt(j.buf, at)
-	for at += int64(len(j.buf)); len(rest) > 0 && err == nil; rest = rest[1:] {
-		_, err = j.file.WriteAt(rest[0], at)
-		at += int64(len(rest[0]))
-	}
-	return err
-}
-
-// extend writes an entry that makes the file grow, and preallocates room after it.
-func (j *journal) extend(e entry, start, end int64) error {
-	length := end
-	if end-start <= shortEntry {
-		// The preallocation grows with the segment, so that a lone write does not pay for it.
-		length += min(start, preallocation)
-	}
-	size := length - j.length
-	err := j.disk.whenFree(size, func() error {
-		if j.file == nil {
-			if err := j.create(); err != nil {
-				return err
-			}
-		}
-		return orNoRoom(j.put(e, start))
-	})
-	if err != nil {
+	length := open.size()*full/open.weight + maxDirectEntry
+	if free, err := freeSpace(j.dir); err != nil || free < length+plenty {
 		return err
 	}
-	// The entry is whole, so a preallocation that ends early is no failure.
-	for j.length = end; j.length < length && err == nil; {
-		var n int
-		n, err = j.file.WriteAt(zeros[:min(int64(len(zeros)), length-j.length)], j.length)
-		j.length += int64(n)
-	}
-	j.disk.written.Add(size)
-	return nil
-}
-
-// orNoRoom turns a write's ENOSPC into ErrNoRoom, so that the write is tried again. It is not for a
-// sync, which must never be tried again.
-func orNoRoom(err error) error {
-	if errors.Is(err, syscall.ENOSPC) {
-		return fmt.Errorf("%w: %w", ErrNoRoom, err)
-	}
-	return err
-}
-
-func (j *journal) create() error {
-	f, err := os.OpenFile(segmentPath(j.dir, j.open.first), os.O_CREATE|os.O_TRUNC|os.O_WRONLY, privateFile)
-	if err != nil {
-		return orNoRoom(err)
-	}
-	if err := safefile.Sync(j.dir); err != nil {
-		return errors.Join(err, f.Close())
-	}
-	j.file = f
-	return nil
+	return j.spare.prepare(length)
 }
 
 // seal ends the open segment, if it has any entry.
@@ -205,7 +154,7 @@ func (j *journal) seal() {
 }
 
 func (j *journal) sealLocked() {
-	j.close()
+	j.writer.close()
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.sealed, j.open = append(j.sealed, j.open), segment{first: j.open.last + 1, last: j.open.last}
@@ -283,12 +232,4 @@ func (j *journal) delay(e entry) time.Duration {
 	}
 	nanosPerByte := excess * excess
 	return min(time.Duration(nanosPerByte*float64(e.weight())), longest)
-}
-
-// close closes the open segment's file, if it has one.
-func (j *journal) close() {
-	if j.file != nil {
-		_ = j.file.Close() // all that counts is synced
-	}
-	j.file, j.length = nil, 0
 }

@@ -34,7 +34,7 @@ func (s *Store) recover(dir string) error {
 			return err
 		}
 	}
-	if s.journal, err = openJournal(journalDir, s.rows.current().folded, known.Synced, s.disk, &s.buffers); err != nil {
+	if s.journal, err = openJournal(journalDir, s.rows.current().folded, known.Synced, s.disk, &s.buffers, s.log); err != nil {
 		return err
 	}
 	if err := s.progress.start(); err != nil {

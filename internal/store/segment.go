@@ -17,6 +17,9 @@ type entry struct {
 	hookBytes  int // how much of them is a BatchHook's; it is not stored
 }
 
+// size returns the bytes that e takes in a segment.
+func (e entry) size() int64 { return entryHeaderSize + e.changes.size() }
+
 // weight is how much work it is to fold e, in bytes. A BatchHook's rows are soon deleted, and a
 // change is some work however short.
 func (e entry) weight() int64 {
@@ -108,7 +111,12 @@ func parseSegment(data []byte, first Seq) (entries []entry, err error) {
 // readSegment calls use with a segment's entries, which are valid until that returns.
 func readSegment(dir string, first Seq, use func([]entry) error) error {
 	return mapFile(segmentPath(dir, first), func(data []byte) error {
-		entries, err := parseSegment(data, first)
+		// What was written directly is read from the disk, which may fail.
+		var entries []entry
+		err := catchFault(func() (err error) {
+			entries, err = parseSegment(data, first)
+			return err
+		})
 		if err != nil {
 			return err
 		}

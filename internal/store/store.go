@@ -82,7 +82,7 @@ func (s *Store) writeBatch(e entry) error {
 		err = s.retryDuringShortage(e, err)
 	}
 	if err == nil {
-		err = s.progress.note(func(m *watermarks) { m.Synced = e.seq })
+		err = s.progress.noteSynced(e.seq)
 	}
 	if err != nil {
 		return err
@@ -112,6 +112,10 @@ func (s *Store) NewBucket() Bucket { return Bucket(s.nextBucket.Add(1) - 1) }
 
 // SetPolicy changes what WaitSafe waits for.
 func (s *Store) SetPolicy(p Policy) { s.committer.policy.Store(int32(p)) }
+
+// UseBufferedWrites has the journal written through the page cache, even where direct writes
+// would work. It must come before the first Append.
+func (s *Store) UseBufferedWrites() { s.journal.writer.buffered.Store(true) }
 
 // Append commits a copy of changes, which must not be empty, and returns at
 // once. If behind is set the disk is not keeping up, and the caller must call
@@ -177,7 +181,8 @@ func (s *Store) Close() error {
 
 func (s *Store) closeFiles() (err error) {
 	if s.journal != nil {
-		s.journal.close()
+		s.journal.writer.close()
+		s.journal.spare.drop()
 	}
 	if s.rows != nil {
 		s.rows.closeEach((*sortedRun).close)

@@ -15,17 +15,19 @@ import (
 	"github.com/moonsett/moonsett/test/testbed"
 )
 
-var cuts = flag.Int("cuts", 52, "how often to cut the power, at least, over all scenes")
+const fewCuts = 72
+
+var cuts = flag.Int("cuts", fewCuts, "how often to cut the power, at least, over all scenes")
 
 // steps are the calls that change what a cut leaves.
-const steps = "/^(f(data)?sync|msync|rename|unlink)"
+const steps = "/^(f(data)?sync|pwritev|msync|rename|unlink)"
 
 var stepBegun = regexp.MustCompile(`(?m)^\d+ +\w+\(`)
 
 // The first cut of a scene comes just after it, and counts its steps. The others are spread over those.
 func TestNothingIsLostToAPowerCut(t *testing.T) {
-	scenes := []scene{underLoad, inFold, inCompaction, inFirstStart, inRecovery, inHugeRecovery, inStop, inFullSync, inClusterStart, inWholeCluster}
-	scenes = append(scenes, inUpgrades(t)...)
+	scenes := []scene{underLoad, inFullSegments, inFold, inCompaction, inFirstStart, inRecovery, inHugeRecovery, inStop, inFullSync, inClusterStart, inWholeCluster}
+	scenes = inBothWays(append(scenes, inUpgrades(t)...), *cuts > fewCuts)
 	each := (*cuts - 1) / len(scenes)
 	for _, sc := range scenes {
 		t.Run(sc.name, func(t *testing.T) {
@@ -43,7 +45,7 @@ func TestNothingIsLostToAPowerCut(t *testing.T) {
 }
 
 func TestAPowerCutShowsAServerThatDoesNotSync(t *testing.T) {
-	tr := underLoad.begin(t, newRand(t), testbed.NewLoopDisk(t, diskSize))
+	tr := underLoad.buffered().begin(t, newRand(t), testbed.NewLoopDisk(t, diskSize))
 	const syncs = "fsync,fdatasync,msync"
 	tr.strace("-e", "trace="+syncs, "-e", "inject="+syncs+":retval=0")
 	must(t, tr.work())

@@ -23,22 +23,27 @@ var rounds = flag.Int("rounds", 0, "how often to fail every call of every scene:
 // Patterns for the names of system calls. Only -rounds fails the others.
 const (
 	changingCalls = "open|p?write|f?truncate|fallocate|f(data)?sync|msync|rename|link|unlink|mkdir|mmap"
-	otherCalls    = "p?read(64|v)?$|getdents|close$|(new)?fstat|statfs|flock|fchmod|lseek"
+	otherCalls    = "p?read(64|v)?$|getdents|close$|(new)?fstat|statfs|statx|flock|fchmod|lseek"
 )
 
 // A traced run of each scene shows which calls it makes on which kinds of file. Each of
 // those then fails, in a trial of its own.
 func TestNothingIsLostToAFailedCall(t *testing.T) {
-	scenes := []scene{inCompaction, inFold, inFirstStart, inRecovery, inStop, inClusterRecovery, inClusterChange, inClusterStart}
+	scenes := []scene{inCompaction, inFold, inFirstStart, inRecovery, inStop, inFullSegments, inClusterRecovery, inClusterChange, inClusterStart}
 	covered := map[target]bool{}
-	for _, sc := range append(scenes, inUpgrades(t)...) {
+	for _, sc := range inBothWays(append(scenes, inUpgrades(t)...), *rounds > 0) {
 		t.Run(sc.name, func(t *testing.T) {
 			rng, files := newRand(t), survey(t, sc)
 			for _, at := range slices.SortedFunc(maps.Keys(files), func(a, b target) int {
 				return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.call, b.call))
 			}) {
 				// The short form fails a target in the first scene that has it, in folds, and in a few others.
-				if *rounds == 0 && covered[at] && sc.name != inFold.name && rng.IntN(10) > 0 {
+				// Of a buffered scene it fails all that differs, which is the journal.
+				wanted := !covered[at] || sc.name == inFold.name || rng.IntN(10) == 0
+				if sc.isBuffered() {
+					wanted = strings.HasPrefix(at.kind, "journal")
+				}
+				if *rounds == 0 && !wanted {
 					continue
 				}
 				covered[at] = true
@@ -84,7 +89,7 @@ func fail(t *testing.T, sc scene, at target, files []string, round int) {
 		t.Logf("%s of %s, call %d of a thread, from %s on", errnoNames[f.errno], at.call, f.nth, files[f.from])
 		// Only a power cut shows whether the server went on as if a failed sync had been made.
 		var disk *testbed.LoopDisk
-		if strings.HasSuffix(at.call, "sync") && os.Geteuid() == 0 {
+		if at.syncs() && os.Geteuid() == 0 {
 			disk = testbed.NewLoopDisk(t, diskSize)
 		}
 		tr := sc.begin(t, rng, disk)

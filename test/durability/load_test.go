@@ -60,6 +60,16 @@ func (l load) runHuge(addr string) error {
 	})
 }
 
+// runSteady has one writer make some 9 MB of transactions that are short enough for direct writes.
+func (l load) runSteady(addr string) error {
+	return l[:1].each(addr, func(w *writer, c *testbed.Conn) (err error) {
+		for i := 0; i < 90 && err == nil; i++ {
+			err = w.transact(c, alone, [][]string{{"SET", fmt.Sprint(w.tag, "part:", i), w.value(90_000, 110_000)}})
+		}
+		return err
+	})
+}
+
 // each runs work for all writers at once, each with a connection.
 func (l load) each(addr string, work func(*writer, *testbed.Conn) error) error {
 	errs := make([]error, len(l))

@@ -28,6 +28,27 @@ type scene struct {
 
 func (sc scene) inCluster() bool { return slices.Contains(sc.args, "--cluster-enabled") }
 
+const bufferedWrites = "--journal-direct-io"
+
+// buffered returns the scene with a journal that is written through the page cache.
+func (sc scene) buffered() scene {
+	sc.name += "-buffered"
+	sc.args = slices.Concat(sc.args, []string{bufferedWrites, "no"})
+	return sc
+}
+
+func (sc scene) isBuffered() bool { return slices.Contains(sc.args, bufferedWrites) }
+
+// inBothWays adds buffered forms to scenes: of all, or of those in which the journal has most to do.
+func inBothWays(scenes []scene, all bool) []scene {
+	for _, sc := range scenes {
+		if all || slices.Contains([]string{underLoad.name, inFold.name, inRecovery.name, inHugeRecovery.name}, sc.name) {
+			scenes = append(scenes, sc.buffered())
+		}
+	}
+	return scenes
+}
+
 // A trial is one run of a scene, on a new store.
 type trial struct {
 	*server
@@ -72,6 +93,8 @@ var (
 	inStop       = scene{name: "stop", prepare: (*trial).fill, act: (*trial).stop}
 	// This one ends before any new write, whose sync might make up for one that the start left out.
 	inHugeRecovery = scene{name: "huge-recovery", prepare: (*trial).crashInHuge, act: (*trial).open}
+	// With so little memory a segment is full at 4 MB, and the next is made of a spare file.
+	inFullSegments = scene{name: "full-segments", args: []string{"--maxmemory", "64mb"}, prepare: (*trial).start, act: (*trial).fillSegments}
 )
 
 // The scenes of a cluster of one node.
@@ -85,6 +108,8 @@ var (
 
 // work puts a round of load on the server.
 func (tr *trial) work() error { return tr.load.run(tr.addr(), 10) }
+
+func (tr *trial) fillSegments() error { return tr.load.runSteady(tr.addr()) }
 
 func (tr *trial) save() error {
 	_, err := tr.do("SAVE")
@@ -185,12 +210,16 @@ func (tr *trial) crash() { tr.killBeforeSync(tr.work) }
 
 func (tr *trial) crashInHuge() { tr.killBeforeSync(func() error { return tr.load.runHuge(tr.addr()) }) }
 
-// killBeforeSync ends a server between a write to the journal and its sync, and holds the next.
+// journalSyncs are the calls that make an entry of the journal durable. pwritev is its direct write.
+const journalSyncs = "fdatasync,pwritev"
+
+// killBeforeSync ends a server just before it syncs the journal, and holds the next. An entry that
+// goes through the page cache has been written by then.
 func (tr *trial) killBeforeSync(write func() error) {
 	tr.fill()
-	tr.strace("-e", "trace=fdatasync", "-e", "inject=fdatasync:error=EIO:signal=KILL")
+	tr.strace("-e", "trace="+journalSyncs, "-e", "inject="+journalSyncs+":error=EIO:signal=KILL")
 	if write() == nil {
-		tr.t.Fatal("writes were acknowledged without fdatasync")
+		tr.t.Fatal("writes were acknowledged without a sync")
 	}
 	tr.hold()
 }

@@ -14,6 +14,8 @@ import (
 // each number and X for each random part.
 type target struct{ call, kind string }
 
+func (at target) syncs() bool { return strings.HasSuffix(at.call, "sync") || at.call == "pwritev" }
+
 // mapped is the kind for msync, which takes no path.
 const mapped = "mapped"
 

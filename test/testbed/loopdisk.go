@@ -111,6 +111,27 @@ func (d *LoopDisk) Cut() {
 	}
 }
 
+// Flushes returns how often the device has been told to empty its cache. A cut
+// cannot show that this was left out, since it keeps all that has reached the device.
+func (d *LoopDisk) Flushes() int64 {
+	d.t.Helper()
+	root, err := os.Open(d.Dir)
+	if err != nil {
+		d.t.Fatal(err)
+	}
+	device, err := deviceOf(root)
+	stat, readErr := os.ReadFile("/sys/dev/block/" + device + "/stat")
+	if err := errors.Join(err, readErr, root.Close()); err != nil {
+		d.t.Fatal(err)
+	}
+	const flushField = 15
+	fields := strings.Fields(string(stat))
+	if len(fields) <= flushField {
+		Missing(d.t, "a kernel that counts flushes")
+	}
+	return Reply{Text: fields[flushField]}.Int()
+}
+
 // backs reports whether a block device, given as major:minor, is a loop over the image.
 func (d *LoopDisk) backs(device string) bool {
 	file, _ := os.ReadFile("/sys/dev/block/" + device + "/loop/backing_file") // only a loop in use has one

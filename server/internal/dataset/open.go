@@ -43,6 +43,9 @@ func (d *Data) Open(cfg *config.Config, log *slog.Logger) (err error) {
 
 func (d *Data) load(cfg *config.Config, log *slog.Logger) (err error) {
 	d.Store.SetReserve(cfg.DiskReserve)
+	if !cfg.JournalDirectIO {
+		d.Store.UseBufferedWrites()
+	}
 	defer d.reportLoading(log)()
 	if d.Keyspace, err = keyspace.Load(d.Store, cfg.Databases); err != nil {
 		return err
