@@ -168,12 +168,30 @@ func (c *conn) serve() {
 		if c.killed.Load() {
 			return
 		}
+		if batch := requests.Batch(); len(batch) > 1 {
+			c.prefetch(batch)
+		}
 		c.handle(args)
 		c.usage.request.Store(0)
 		if c.reply.Len() > maxUnsent || c.usage.reply.Load() > 0 {
 			c.flushLater()
 		}
 	}
+}
+
+// prefetch has the keys of a pipeline's requests brought into the processor's cache, all at once.
+func (c *conn) prefetch(requests [][]string) {
+	keys := make([]string, 0, txn.MaxPrefetch)
+	for _, args := range requests {
+		if cmd, err := c.srv.commands.Lookup(args); err == nil {
+			cmd.EachKey(args, func(key string, _ command.KeyUse) {
+				if len(keys) < cap(keys) {
+					keys = append(keys, key)
+				}
+			})
+		}
+	}
+	c.tx.Prefetch(c.session.DB, keys)
 }
 
 func (c *conn) localAddress() string {

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"unsafe"
 )
 
@@ -28,6 +29,8 @@ const (
 	keptArgs = 1024
 	// maxInterned is the longest argument that it keeps too.
 	maxInterned = 40
+	// maxBatch is the most requests that are parsed at once.
+	maxBatch = 32
 )
 
 // A ProtocolError is a malformed request. The stream cannot be read past it.
@@ -47,7 +50,12 @@ type Limits struct {
 // declares.
 type Reader struct {
 	in   *bufio.Reader
-	args []string
+	args []string // of all requests in batch
+	// batch holds requests that were parsed together. The first taken have been returned, and the
+	// others are still in the buffer, with these sizes.
+	batch [][]string
+	sizes []int
+	taken int
 	// recent holds the last short argument in each of the first places.
 	recent [8]string
 }
@@ -61,8 +69,13 @@ func NewReader(r io.Reader) *Reader {
 // Next returns the next request, which has at least one argument. The slice is
 // valid until the next call; its strings may be kept.
 func (r *Reader) Next(limits Limits) ([]string, error) {
+	if r.taken < len(r.batch) && !limits.Guest {
+		return r.take(), nil
+	}
 	clear(r.args)
-	r.args = r.args[:0]
+	clear(r.batch)
+	r.args, r.batch, r.sizes = r.args[:0], r.batch[:0], r.sizes[:0]
+	r.taken = 0
 	if cap(r.args) > keptArgs {
 		r.args = nil
 	}
@@ -72,7 +85,9 @@ func (r *Reader) Next(limits Limits) ([]string, error) {
 		case err != nil:
 		case first[0] != '*':
 			err = r.readInline()
-		case !r.readBuffered(limits):
+		case r.parseBatch(limits):
+			return r.take(), nil
+		default:
 			err = r.readArray(limits)
 		}
 		if err != nil {
@@ -82,25 +97,53 @@ func (r *Reader) Next(limits Limits) ([]string, error) {
 	return r.args, nil
 }
 
-// readBuffered takes the usual request, a plain one that has arrived whole, in one pass. It
-// reports false for any other, and leaves that to readArray.
-func (r *Reader) readBuffered(limits Limits) bool {
-	all, _ := r.in.Peek(r.in.Buffered()) // that cannot fail
-	count, rest := cutLength(all, '*')
-	if count <= 0 || limits.Guest || int64(len(all)+count*argOverhead) > min(limits.Bulk, limits.Request) {
-		return false
+// Batch returns the last request and those that have arrived behind it, if Next has only just
+// parsed them. They are valid until the next call of Next.
+func (r *Reader) Batch() [][]string {
+	if r.taken != 1 {
+		return nil
+	}
+	return r.batch
+}
+
+func (r *Reader) take() []string {
+	_, _ = r.in.Discard(r.sizes[r.taken]) // it is buffered
+	r.taken++
+	return r.batch[r.taken-1]
+}
+
+// parseBatch parses the usual requests, plain ones that have arrived whole, in one pass. It
+// reports false if the first is any other, and leaves that to readArray.
+func (r *Reader) parseBatch(limits Limits) bool {
+	data, _ := r.in.Peek(r.in.Buffered()) // that cannot fail
+	for len(r.batch) < maxBatch && !limits.Guest {
+		start := len(r.args)
+		rest, ok := r.parsePlain(data, min(limits.Bulk, limits.Request))
+		if !ok {
+			r.args = slices.Delete(r.args, start, len(r.args))
+			break
+		}
+		r.batch = append(r.batch, slices.Clip(r.args[start:]))
+		r.sizes = append(r.sizes, len(data)-len(rest))
+		data = rest
+	}
+	return len(r.batch) > 0
+}
+
+// parsePlain takes a request off data, and adds to args.
+func (r *Reader) parsePlain(data []byte, limit int64) (rest []byte, ok bool) {
+	count, rest := cutLength(data, '*')
+	if count <= 0 || int64(len(data)+count*argOverhead) > limit {
+		return nil, false
 	}
 	for i := range count {
 		var size int
 		if size, rest = cutLength(rest, '$'); size < 0 || len(rest) < size+2 {
-			clear(r.args)
-			r.args = r.args[:0]
-			return false
+			return nil, false
 		}
 		r.args, rest = append(r.args, r.intern(i, rest[:size])), rest[size+2:]
 	}
-	_, _ = r.in.Discard(len(all) - len(rest))
-	return true
+	return rest, true
 }
 
 // cutLength takes a line such as "$12" off data. The length is -1 unless it is short and plain.
