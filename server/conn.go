@@ -279,8 +279,11 @@ func (s *Server) needsOnlySync(seq store.Seq) bool {
 func (c *conn) flushSoon() {
 	c.confirmReads()
 	s, seen := c.srv, c.tx.Seen()
-	forFlusher := c.reply.Len() > 0 && s.needsOnlySync(seen) && !c.looped.LoopSyncs()
-	if forFlusher && c.out.SendLater(s.network.flusherOf(c), c.reply.Bytes(), seen) {
+	switch {
+	case c.reply.Len() == 0:
+	case !s.needsOnlySync(seen):
+		c.looped.LetOthersRun()
+	case !c.looped.LoopSyncs() && c.out.SendLater(s.network.flusherOf(c), c.reply.Bytes(), seen):
 		s.data.Store.Expect(seen)
 		c.sent()
 		return

@@ -93,7 +93,7 @@ func (l *loop) resume(c *LoopConn) bool {
 	switch {
 	case wants == needsSync:
 		l.unsynced = append(l.unsynced, c)
-	case wants == needsInput && !c.suspend():
+	case wants == needsLaterTurn, wants == needsInput && !c.suspend():
 		l.ready = append(l.ready, c)
 	}
 	return true

@@ -14,6 +14,7 @@ const (
 	needsNothing need = iota // it has ended
 	needsInput
 	needsSync
+	needsLaterTurn
 )
 
 // A coroutine is the part of a LoopConn that runs the connection's code. Whoever resumes it owns it
@@ -47,15 +48,25 @@ func (c *LoopConn) AwaitInput() {
 	}
 }
 
-// LoopSyncs reports whether the connection is on its loop, and that would sync the journal for it.
-// A slow disk is left to the store's own goroutine.
-func (c *LoopConn) LoopSyncs() bool {
+// LetOthersRun yields until the loop has run the other requests that have arrived. Replies that go
+// out together wake their client once, if it has many connections. Only the coroutine may call it.
+func (c *LoopConn) LetOthersRun() {
+	if c.onLoop() {
+		c.yield(needsLaterTurn)
+	}
+}
+
+func (c *LoopConn) onLoop() bool {
 	if c == nil {
 		return false
 	}
 	turn := c.turn.Load()
-	return turn%2 == 1 && turn == c.loop.turn.Load() && c.loop.group.journal.SyncsQuickly()
+	return turn%2 == 1 && turn == c.loop.turn.Load()
 }
+
+// LoopSyncs reports whether the connection is on its loop, and that would sync the journal for it.
+// A slow disk is left to the store's own goroutine.
+func (c *LoopConn) LoopSyncs() bool { return c.onLoop() && c.loop.group.journal.SyncsQuickly() }
 
 // OfferSync yields while the loop syncs the journal up to seq, if it would. The caller must still
 // wait for seq afterwards. Only the coroutine may call it.
@@ -84,7 +95,7 @@ func (c *LoopConn) resumeOffLoop() {
 
 // goOn follows a yield off the loop. It resumes the coroutine until that has ended or is suspended.
 func (c *LoopConn) goOn(wants need) {
-	for wants == needsSync || wants == needsInput && !c.suspend() {
+	for wants != needsNothing && (wants != needsInput || !c.suspend()) {
 		wants, _ = c.next()
 	}
 }
