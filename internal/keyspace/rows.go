@@ -5,9 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"time"
 
-	"github.com/moonsett/moonsett/internal/slot"
 	"github.com/moonsett/moonsett/internal/store"
 )
 
@@ -85,42 +83,6 @@ func (e *Editor) pack(c collection) {
 	}
 }
 
-// Load reads the keyspace from st. Its Editors then make rows for st.
-func Load(st *store.Store, databases int) (*Keyspace, error) {
-	snapshot, err := st.Snapshot()
-	if err != nil {
-		return nil, err
-	}
-	defer snapshot.Close()
-
-	ks := New(databases)
-	ks.newBucket = st.NewBucket
-	err = eachDatabaseRow(snapshot, func(index int, g store.Bucket) error { return ks.loadDatabase(snapshot, index, g) })
-	if err != nil {
-		return nil, err
-	}
-
-	var changes store.Changes
-	err = snapshot.Scan(store.Staged, func(row store.Row) error {
-		dropStaged(&changes, row.Owns)
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	for index, d := range ks.dbs {
-		if d.bucket == 0 {
-			d.bucket = st.NewBucket()
-			putDatabaseRow(&changes, index, d)
-		}
-	}
-	if changes.Len() == 0 {
-		return ks, nil
-	}
-	seq, _ := st.Append(&changes)
-	return ks, st.WaitSynced(seq)
-}
-
 func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Bucket) error) error {
 	return snapshot.Scan(store.Databases, func(row store.Row) error {
 		index, err := strconv.Atoi(row.Name)
@@ -131,47 +93,41 @@ func eachDatabaseRow(snapshot *store.Snapshot, visit func(index int, g store.Buc
 	})
 }
 
-func (ks *Keyspace) loadDatabase(snapshot *store.Snapshot, index int, g store.Bucket) error {
-	if index >= len(ks.dbs) {
-		return snapshot.Scan(g, func(store.Row) error {
-			return fmt.Errorf("database %d holds keys, but databases is set to %d", index, len(ks.dbs))
-		})
+// splitKeyRow returns the parts of a key's row.
+func splitKeyRow(row store.Row) (k encoding, expireAt int64, contents []byte, err error) {
+	if len(row.Value) == 0 {
+		return 0, 0, nil, errBadRow
 	}
-	d := ks.dbs[index]
-	d.bucket = g
-	loaded, unused := totalsDelta{db: d}, newUsage(time.Now().UnixMilli())
-	defer loaded.publish()
-	return snapshot.Scan(g, func(row store.Row) error {
-		value, err := loadEntry(snapshot, row)
-		if err != nil {
-			return fmt.Errorf("database %d, key %.64q: %w", index, row.Name, err)
-		}
-		p := d.locate(slot.Of(row.Name), row.Name)
-		value.usage = unused
-		ks.replace(p, newRecord(p.key, &value))
-		loaded.add(p.slot)
-		return nil
-	})
+	at, width := binary.Uvarint(row.Value[1:])
+	if width <= 0 {
+		return 0, 0, nil, errBadRow
+	}
+	return encoding(row.Value[0]), int64(at), row.Value[1+width:], nil
+}
+
+func loadRecord(snapshot *store.Snapshot, row store.Row) (*record, error) {
+	// The usual row is copied only once.
+	if k, expireAt, text, _ := splitKeyRow(row); k == encodingText && fitsInline(len(row.Name), len(text)) {
+		return newInlineRecord(row.Name, text, expireAt), nil
+	}
+	value, err := loadEntry(snapshot, row)
+	return newRecord(row.Name, &value), err
 }
 
 func loadEntry(snapshot *store.Snapshot, row store.Row) (entry, error) {
-	if len(row.Value) == 0 {
-		return entry{}, errBadRow
+	k, expireAt, contents, err := splitKeyRow(row)
+	if err != nil {
+		return entry{}, err
 	}
-	expireAt, width := binary.Uvarint(row.Value[1:])
-	if width <= 0 {
-		return entry{}, errBadRow
-	}
-	k, contents := encoding(row.Value[0]), row.Value[1+width:]
 	if k == encodingText {
-		return textEntry(string(contents), int64(expireAt)), nil
+		return textEntry(string(contents), expireAt), nil
 	}
 	known, ok := encodings[k]
 	if !ok {
 		return entry{}, fmt.Errorf("unknown kind of value %d", k)
 	}
 	c := known.empty()
-	value := entry{coll: c, expireAt: int64(expireAt)}
+	value := entry{coll: c, expireAt: expireAt}
 	c.head().bucket = row.Owns
 	if row.Owns == 0 {
 		return value, unpack(c, contents)

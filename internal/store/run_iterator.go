@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/y"
 )
 
 // A runIterator goes through the rows of one run.
@@ -33,6 +34,23 @@ func (r *runIterator) seek(g Bucket) {
 		r.arrive()
 		r.firstOfBucket = true
 	}
+}
+
+// seekKey goes to the row of a key, or beyond.
+func (r *runIterator) seekKey(key []byte) {
+	r.it.Seek(key)
+	r.arrive()
+	r.firstOfBucket = false
+}
+
+// tableStarts returns the first keys of a run's tables, if they are in g.
+func tableStarts(db *badger.DB, g Bucket) (keys [][]byte) {
+	for _, table := range db.Tables() {
+		if key := y.ParseKey(table.Left); len(key) >= bucketSize && bucketOf(key) == g {
+			keys = append(keys, key)
+		}
+	}
+	return keys
 }
 
 func (r *runIterator) within(g Bucket) bool { return r.key != nil && bucketOf(r.key) == g }

@@ -39,13 +39,33 @@ func (s *Snapshot) Close() {
 // in the order of their names. The row's Value is valid until visit returns.
 // visit may call Scan.
 func (s *Snapshot) Scan(g Bucket, visit func(Row) error) error {
-	return s.view.scanLive(g, func(key []byte, it *runIterator) error {
+	return s.ScanPart(Part{bucket: g}, visit)
+}
+
+// Split cuts the rows of g into parts of some megabytes, for several goroutines to scan. There may be
+// none if g has no rows.
+func (s *Snapshot) Split(g Bucket) []Part { return s.view.split(g) }
+
+// ScanPart calls visit for each row of a part, as Scan does for a bucket.
+func (s *Snapshot) ScanPart(p Part, visit func(Row) error) error {
+	// To count each row at once would have the cores wait for each other.
+	const countedAtOnce = 1024
+	var read int64
+	defer func() { s.counters.rowsRead.Add(read) }()
+	return s.view.scanPart(p, func(key []byte, it *runIterator) error {
+		if it.deleted() {
+			return nil
+		}
 		return it.withValue(func(value []byte) error {
 			row, err := decodeRow(key, value)
 			if err != nil {
 				return fmt.Errorf("row %q is damaged: %w", key, err)
 			}
-			s.counters.rowsRead.Add(1)
+			read++
+			if read == countedAtOnce {
+				s.counters.rowsRead.Add(read)
+				read = 0
+			}
 			return visit(row)
 		})
 	})

@@ -61,21 +61,61 @@ func (v *view) buckets() (all []Bucket) {
 // scan calls visit for each row of g, deleted ones too, in the order of their keys. visit may
 // read the row from the iterator, and may call scan.
 func (v *view) scan(g Bucket, visit func(key []byte, row *runIterator) error) error {
+	return v.scanPart(Part{bucket: g}, visit)
+}
+
+// A Part is some neighbouring rows of one bucket.
+type Part struct {
+	bucket      Bucket
+	from, until []byte // keys; nil for the bucket's ends
+}
+
+// split cuts a bucket into parts, wherever a table of a run begins.
+func (v *view) split(g Bucket) (parts []Part) {
+	var cuts [][]byte
+	found := false
+	for _, r := range v.runs {
+		if r.has(g) {
+			found = true
+			cuts = append(cuts, tableStarts(r.db, g)...)
+		}
+	}
+	if !found {
+		return nil
+	}
+	slices.SortFunc(cuts, bytes.Compare)
+	var from []byte
+	for _, cut := range slices.CompactFunc(cuts, bytes.Equal) {
+		parts = append(parts, Part{g, from, cut})
+		from = cut
+	}
+	return append(parts, Part{g, from, nil})
+}
+
+// scanPart calls visit for each row of a part, as scan does for a bucket.
+func (v *view) scanPart(p Part, visit func(key []byte, row *runIterator) error) error {
+	g := p.bucket
 	var h iteratorHeap
 	for i, r := range v.runs {
-		if r.has(g) {
-			it := v.borrow(i)
-			defer v.giveBack(i, it)
+		if !r.has(g) {
+			continue
+		}
+		it := v.borrow(i)
+		defer v.giveBack(i, it)
+		if p.from == nil {
 			it.seek(g)
-			if !it.within(g) {
-				return damaged(r.dir, errMalformed)
-			}
+		} else {
+			it.seekKey(p.from)
+		}
+		if it.within(g) {
 			h = append(h, it)
+		} else if p.from == nil {
+			return damaged(r.dir, errMalformed)
 		}
 	}
 	heap.Init(&h)
 	var key []byte
-	for len(h) > 0 {
+	for len(h) > 0 && (p.until == nil || bytes.Compare(h[0].key, p.until) < 0) {
 		key = append(key[:0], h[0].key...)
 		if err := visit(key, h[0]); err != nil {
 			return err
