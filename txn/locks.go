@@ -57,11 +57,12 @@ func (m *Manager) LockStats() LockStats {
 
 // A lock fills one cache line. Across two it would cost most requests another miss.
 type lock struct {
-	holder      atomic.Pointer[Tx]
-	waiting     atomic.Int32
-	starving    atomic.Int32  // the waiters that have timed out
-	freed       chan struct{} // gets a token when the lock is released with waiters
-	maintenance atomic.Bool   // see requestMaintenance
+	holder   atomic.Pointer[Tx]
+	waiting  atomic.Int32
+	starving atomic.Int32 // the waiters that have timed out
+	// freed gets a token when the lock is released with waiters. The first of those makes it.
+	freed       atomic.Pointer[chan struct{}]
+	maintenance atomic.Bool // see requestMaintenance
 
 	// These are guarded by the lock.
 	written           store.Seq // the last commit to the slot
@@ -70,11 +71,17 @@ type lock struct {
 	_ [8]byte
 }
 
+// addWaiter counts one, and returns the channel that it must wait on.
+func (l *lock) addWaiter() <-chan struct{} {
+	if l.freed.Load() == nil {
+		l.freed.CompareAndSwap(nil, new(make(chan struct{}, 1)))
+	}
+	l.waiting.Add(1)
+	return *l.freed.Load()
+}
+
 func newLockTable() *lockTable {
 	t := new(lockTable)
-	for i := range t.locks {
-		t.locks[i].freed = make(chan struct{}, 1)
-	}
 	t.overdueSignal.Store(new(make(chan struct{})))
 	return t
 }
@@ -138,7 +145,7 @@ func (t *lockTable) take(tx *Tx, s slot.Slot) bool {
 // waitFor reports whether tx got s within the given time.
 func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
 	l := &t.locks[s]
-	l.waiting.Add(1)
+	freed := l.addWaiter()
 	defer l.waiting.Add(-1)
 	if t.try(tx, s) {
 		return true
@@ -151,7 +158,7 @@ func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
 	defer timer.Stop()
 	for {
 		select {
-		case <-l.freed:
+		case <-freed:
 			if t.take(tx, s) {
 				return true
 			}
@@ -164,7 +171,7 @@ func (t *lockTable) waitFor(tx *Tx, s slot.Slot, limit time.Duration) bool {
 // waitAlone waits, holding nothing, until it gets s or its holder is overdue.
 func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 	l := &t.locks[s]
-	l.waiting.Add(1)
+	freed := l.addWaiter()
 	defer l.waiting.Add(-1)
 	l.starving.Add(1)
 	defer l.starving.Add(-1)
@@ -176,7 +183,7 @@ func (t *lockTable) waitAlone(tx *Tx, s slot.Slot) error {
 			}
 		}
 		select {
-		case <-l.freed:
+		case <-freed:
 		case <-overdue:
 		}
 	}
@@ -194,7 +201,7 @@ func (t *lockTable) releaseFrom(tx *Tx, kept int) {
 		l.holder.Store(nil)
 		if l.waiting.Load() > 0 {
 			select {
-			case l.freed <- struct{}{}:
+			case *l.freed.Load() <- struct{}{}:
 			default:
 			}
 		}
