@@ -76,7 +76,7 @@ func (t *tuner) step(live, allocated uint64) (percent int, trim bool) {
 		leastPercent = 40
 		// An idle server allocates less than idleBytes a second.
 		idleBytes   = 1 << 20
-		idleSeconds = 3
+		idleSeconds = 2
 		// By then Badger has let go of its own buffers.
 		lateSeconds = 15
 	)

@@ -14,7 +14,6 @@ func TestTheHeapIsTrimmedWhenWorkEnds(t *testing.T) {
 		{150 * mb, 500 * mb, 60, false},
 		{900 * mb, 2000 * mb, 40, false},
 		{900 * mb, 2000 * mb, 0, false},
-		{900 * mb, 2000 * mb, 0, false},
 		{900 * mb, 2000 * mb, 0, true},
 		{900 * mb, 2001 * mb, 0, false},
 	} {
