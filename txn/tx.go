@@ -1,7 +1,6 @@
 package txn
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"runtime/debug"
@@ -58,7 +57,11 @@ type Tx struct {
 
 // Declare names a key for the next Run to lock. A transaction may also touch
 // keys that it did not declare, at the risk of having to run again.
-func (tx *Tx) Declare(key string) { tx.declared = append(tx.declared, tx.editor.SlotOf(key)) }
+func (tx *Tx) Declare(key string) {
+	s := tx.editor.SlotOf(key)
+	tx.editor.Expect(s)
+	tx.declared = append(tx.declared, s)
+}
 
 // DeclareSlot names a slot for the next Run to lock.
 func (tx *Tx) DeclareSlot(s slot.Slot) { tx.declared = append(tx.declared, s) }
@@ -82,7 +85,9 @@ func (tx *Tx) Run(fn func() error) error {
 		tx.beginAttempt(time.Now().UnixMicro())
 		err := tx.Try(fn)
 		if !tx.mustRestart() {
-			err = cmp.Or(tx.commitOrAbort(), err)
+			if refusal := tx.commitOrAbort(); refusal != nil {
+				err = refusal
+			}
 		}
 		tx.endAttempt()
 		if !tx.mustRestart() {

@@ -54,6 +54,7 @@ type Editor struct {
 	// lastKey is the one whose slot was last asked for.
 	lastKey  string
 	lastSlot slot.Slot
+	lastDB   int
 	// prefetched takes what Prefetch has read, or the compiler would leave the reading out.
 	prefetched uint32
 }
@@ -121,7 +122,10 @@ func (e *Editor) Now() int64 {
 }
 
 // DB returns a database, whose index must be in range.
-func (e *Editor) DB(index int) DB { return DB{e, index} }
+func (e *Editor) DB(index int) DB {
+	e.lastDB = index
+	return DB{e, index}
+}
 
 // SlotOf returns the slot of key. Most transactions ask for the same one several times.
 func (e *Editor) SlotOf(key string) slot.Slot {
@@ -190,7 +194,7 @@ func (e *Editor) Rollback(sp Savepoint) {
 // Rows returns the transaction's row changes, valid until End. Nothing can
 // be rolled back afterwards.
 func (e *Editor) Rows() *store.Changes {
-	if e.stored() {
+	if e.stored() && len(e.edits) > 0 {
 		e.putKeyRows()
 	}
 	return &e.rows
@@ -242,11 +246,11 @@ func (e *Editor) End() {
 		e.ks.misses.Add(e.misses)
 	}
 	e.hits, e.misses = 0, 0
+	e.lastKey, e.lastSlot = "", 0
 	e.undo = recycle(e.undo)
 	e.edits = recycle(e.edits)
 	e.deltas = recycle(e.deltas)
 	e.settled = 0
-	e.lastKey, e.lastSlot = "", 0
 	e.rows.Reset()
 	if cap(e.scratch) > 4*maxPackedBytes {
 		e.scratch = nil

@@ -48,6 +48,14 @@ func (e *Editor) Prefetch(db int, keys []string, slots []slot.Slot) {
 	e.prefetched = sum
 }
 
+// Expect starts to fetch the head of a slot's table, in the database that was last used. It needs
+// no lock. Called just before the slot is locked, it makes one cache miss of the two.
+func (e *Editor) Expect(s slot.Slot) {
+	if sh := e.ks.committed[e.lastDB].Load().keysOf(s); sh != nil {
+		sh.keys.size.Load()
+	}
+}
+
 // guess returns the record that probably has the key of a hash, or nil. It needs no lock.
 func guess(cells []keyCell, hash uint32) *record {
 	l := layout(len(cells))

@@ -1,5 +1,7 @@
 package keyspace
 
+import "slices"
+
 // A ref is a key as a transaction sees it. Its methods are the only mutators.
 type ref struct {
 	in DB
@@ -113,15 +115,19 @@ func (r ref) deleteElement(c collection, name string) {
 // note adds an edit, unless the command's last one already says as much.
 func (r ref) note(what EditKind, value encoding) {
 	e := r.in.e
-	edit := Edit{Kind: what, DB: r.in.index, Key: r.key, Event: e.intent.Event, value: value, db: r.db, hash: r.hash, slot: r.slot}
-	if n := len(e.edits); n > e.settled && what == Changed {
+	e.edits = append(e.edits, Edit{})
+	n := len(e.edits) - 1
+	edit := &e.edits[n] // filled in place, since the copy of a literal stalls the processor
+	edit.Kind, edit.Event, edit.value = what, e.intent.Event, value
+	edit.DB, edit.db = r.in.index, r.db
+	edit.Key, edit.hash, edit.slot = r.key, r.hash, r.slot
+	if n > e.settled && what == Changed {
 		last := e.edits[n-1]
 		if last.Kind == Created || last.Kind == Replaced {
 			last.Kind = Changed
 		}
-		if last == edit {
-			return
+		if last == *edit {
+			e.edits = slices.Delete(e.edits, n, n+1)
 		}
 	}
-	e.edits = append(e.edits, edit)
 }

@@ -29,13 +29,15 @@ func putDatabaseRow(rows *store.Changes, index int, d *database) {
 // putKeyRows writes the row of each edited key, once.
 func (e *Editor) putKeyRows() {
 	// Most transactions have too few edits to be worth a map.
-	var few [8]location
+	var few [8]*Edit
 	done, many := few[:0], map[location]bool(nil)
-	for _, edit := range e.edits {
-		p := edit.location()
-		if edit.OfDatabase() || slices.Contains(done, p) || many[p] {
+	for i := range e.edits {
+		edit := &e.edits[i]
+		same := func(other *Edit) bool { return other.db == edit.db && other.Key == edit.Key }
+		if edit.OfDatabase() || slices.ContainsFunc(done, same) || many != nil && many[edit.location()] {
 			continue
 		}
+		p := edit.location()
 		held := p.held()
 		switch {
 		case held == nil:
@@ -47,7 +49,7 @@ func (e *Editor) putKeyRows() {
 		}
 		switch {
 		case len(done) < len(few):
-			done = append(done, p)
+			done = append(done, edit)
 		case many == nil:
 			many = map[location]bool{p: true}
 		default:

@@ -35,12 +35,18 @@ func Keyword(arg string) string {
 	if len(arg) > maxName {
 		return ""
 	}
-	return strings.Map(func(r rune) rune {
-		if 'a' <= r && r <= 'z' {
-			return r - ('a' - 'A')
+	var buf [maxName]byte
+	upper := buf[:len(arg)]
+	for i := range upper {
+		upper[i] = arg[i]
+		if 'a' <= arg[i] && arg[i] <= 'z' {
+			upper[i] -= 'a' - 'A'
 		}
-		return r
-	}, arg)
+	}
+	if string(upper) == arg {
+		return arg
+	}
+	return string(upper)
 }
 
 // ParseInt parses an integer argument.

@@ -106,7 +106,7 @@ func (c *Call) Declare() {
 	if c.needsAll() {
 		c.Tx.DeclareAll()
 	} else {
-		c.Command.EachKey(c.Args, func(key string, _ KeyUse) { c.Tx.Declare(key) })
+		c.Command.eachKeyName(c.Args, c.Tx.Declare)
 	}
 }
 

@@ -77,17 +77,28 @@ func (c *Command) EachKey(args []string, visit func(key string, use KeyUse)) {
 		if spec.UseOf != nil {
 			use = spec.UseOf(args)
 		}
-		switch {
-		case use == NotKey:
-		case spec.Find != nil:
-			for _, at := range spec.Find(args) {
-				visit(args[at], use)
-			}
-		default:
-			first, last := spec.bounds(args)
-			for at := first; at <= last; at += spec.Step {
-				visit(args[at], use)
-			}
+		spec.each(args, func(key string) { visit(key, use) })
+	}
+}
+
+// eachKeyName calls visit for the same keys as EachKey, and spares the work of finding their uses.
+func (c *Command) eachKeyName(args []string, visit func(key string)) {
+	for i := range c.Keys {
+		c.Keys[i].each(args, visit)
+	}
+}
+
+func (spec *KeySpec) each(args []string, visit func(key string)) {
+	switch {
+	case spec.Use == NotKey:
+	case spec.Find != nil:
+		for _, at := range spec.Find(args) {
+			visit(args[at])
+		}
+	default:
+		first, last := spec.bounds(args)
+		for at := first; at <= last; at += spec.Step {
+			visit(args[at])
 		}
 	}
 }

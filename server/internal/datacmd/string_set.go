@@ -143,6 +143,10 @@ func parseSetOptions(args []string) (opts setOptions, err error) {
 }
 
 func set(c *command.Call) error {
+	if len(c.Args) == 3 {
+		c.DB().SetString(c.Args[1], c.Args[2], 0)
+		return c.OK()
+	}
 	opts, err := parseSetOptions(c.Args[3:])
 	if err != nil {
 		return err
@@ -150,9 +154,9 @@ func set(c *command.Call) error {
 	return opts.apply(c, c.Args[1], c.Args[2])
 }
 
-func getSet(c *command.Call) error { return setOptions{get: true}.apply(c, c.Args[1], c.Args[2]) }
+func getSet(c *command.Call) error { return (&setOptions{get: true}).apply(c, c.Args[1], c.Args[2]) }
 
-func (opts setOptions) apply(c *command.Call, key, value string) error {
+func (opts *setOptions) apply(c *command.Call, key, value string) error {
 	at, err := opts.expiry.time(c)
 	if err != nil {
 		return err
@@ -172,13 +176,10 @@ func (opts setOptions) apply(c *command.Call, key, value string) error {
 			return nil
 		}
 	}
-	switch {
-	case opts.expiry.name == "KEEPTTL":
+	if opts.expiry.name == "KEEPTTL" {
 		c.DB().ReplaceString(key, value)
 		c.Restate("SET", key, value, "KEEPTTL")
-	case opts == setOptions{}:
-		c.DB().SetString(key, value, 0)
-	default:
+	} else {
 		setString(c, key, value, at)
 	}
 	if opts.get {
