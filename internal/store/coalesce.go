@@ -19,6 +19,19 @@ type changeSet struct {
 	// for each key, and twice the time.
 	slots []uint32
 	seed  maphash.Seed
+	most  int // how many rows there would be if none were changed twice
+
+	// Changes are added in groups, so that their cache misses overlap.
+	group     []pendingChange
+	groupKeys []byte
+	touched   byte // keeps the compiler from dropping the loads of prefetch
+}
+
+const groupSize = 32
+
+type pendingChange struct {
+	key, change []byte
+	hash        uint64
 }
 
 type changedRow struct {
@@ -28,14 +41,11 @@ type changedRow struct {
 
 // coalesce returns the outcome of entries.
 func coalesce(entries []entry) (*changeSet, error) {
-	var count uint64
+	set := &changeSet{dropped: map[Bucket]bool{}, seed: maphash.MakeSeed()}
 	for _, e := range entries {
-		count += uint64(e.changes.count())
+		set.most += int(e.changes.count())
 	}
-	set := &changeSet{dropped: map[Bucket]bool{}, slots: make([]uint32, 1<<bits.Len64(count+count/2)), seed: maphash.MakeSeed()}
-	// To let these grow would leave several times as much garbage.
-	const usualKey = 32
-	set.rows, set.keys = make([]changedRow, 0, count), make([]byte, 0, count*usualKey)
+	set.makeRoom(set.most/16 + 1)
 	for _, e := range entries {
 		for _, part := range e.changes {
 			if err := set.addAll(part); err != nil {
@@ -43,7 +53,25 @@ func coalesce(entries []entry) (*changeSet, error) {
 			}
 		}
 	}
+	set.addGroup()
 	return set, nil
+}
+
+// makeRoom sizes the set for so many rows. To size it for all changes at once would spread a few
+// rows over much memory, and to let append do it would leave several times as much garbage.
+func (s *changeSet) makeRoom(rows int) {
+	const usualKey = 32
+	s.rows = slices.Grow(s.rows, rows-len(s.rows))
+	s.keys = slices.Grow(s.keys, usualKey*(cap(s.rows)-len(s.rows)))
+	s.slots = make([]uint32, 1<<bits.Len(uint(cap(s.rows)+cap(s.rows)/2)))
+	mask := uint64(len(s.slots) - 1)
+	for i, row := range s.rows {
+		at := maphash.Bytes(s.seed, s.key(row)) & mask
+		for s.slots[at] != 0 {
+			at = (at + 1) & mask
+		}
+		s.slots[at] = uint32(i + 1)
+	}
 }
 
 // plan ends the set, and returns the plan of its run.
@@ -68,24 +96,59 @@ func (s *changeSet) addAll(data []byte) error {
 			s.dropped[c.bucket] = true
 			c.bucket, c.name = droppedBuckets, appendBucket(nil, c.bucket)
 		}
-		s.add(c.bucket, c.name, data[:len(data)-len(rest)])
+		start := len(s.groupKeys)
+		s.groupKeys = appendRowKey(s.groupKeys, c.bucket, c.name)
+		key := s.groupKeys[start:]
+		s.group = append(s.group, pendingChange{key, data[:len(data)-len(rest)], maphash.Bytes(s.seed, key)})
+		if len(s.group) == groupSize {
+			s.addGroup()
+		}
 		data = rest
 	}
 	return nil
 }
 
-func (s *changeSet) add(g Bucket, name, change []byte) {
-	start := len(s.keys)
-	s.keys = appendRowKey(s.keys, g, name)
-	key, mask := s.keys[start:], uint64(len(s.slots)-1)
-	at := maphash.Bytes(s.seed, key) & mask
+func (s *changeSet) addGroup() {
+	s.prefetch()
+	for _, c := range s.group {
+		s.add(c)
+	}
+	s.group, s.groupKeys = s.group[:0], s.groupKeys[:0]
+}
+
+// prefetch loads what add is likely to: a slot, then its row, and then that row's key. It takes
+// each step for the whole group, so that no load waits for the one before.
+func (s *changeSet) prefetch() {
+	if len(s.rows) == 0 {
+		return
+	}
+	var found [groupSize]int
+	mask := uint64(len(s.slots) - 1)
+	for i, c := range s.group {
+		found[i] = int(s.slots[c.hash&mask])
+	}
+	for i := range s.group {
+		found[i] = s.rows[max(found[i]-1, 0)].keyEnd
+	}
+	for i := range s.group {
+		s.touched += s.keys[found[i]-1]
+	}
+}
+
+func (s *changeSet) add(c pendingChange) {
+	if len(s.rows) == cap(s.rows) {
+		s.makeRoom(min(4*len(s.rows), s.most))
+	}
+	mask := uint64(len(s.slots) - 1)
+	at := c.hash & mask
 	for ; s.slots[at] != 0; at = (at + 1) & mask {
-		if known := &s.rows[s.slots[at]-1]; bytes.Equal(s.key(*known), key) {
-			known.change, s.keys = change, s.keys[:start]
+		if known := &s.rows[s.slots[at]-1]; bytes.Equal(s.key(*known), c.key) {
+			known.change = c.change
 			return
 		}
 	}
-	s.rows = append(s.rows, changedRow{start, len(s.keys), change})
+	s.rows = append(s.rows, changedRow{len(s.keys), len(s.keys) + len(c.key), c.change})
+	s.keys = append(s.keys, c.key...)
 	s.slots[at] = uint32(len(s.rows))
 }
 
