@@ -246,14 +246,7 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 
 // cron does a node's periodic work until it stops.
 func (n *Node) cron() {
-	ticker := time.NewTicker(time.Second / 4)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-		case <-n.running.Done():
-			return
-		}
+	for n.txns.Cron.Wait(n.running, time.Second/4, nil) {
 		if n.checkReplicas() {
 			_ = n.exclusively(n.endIdleStream) // if a script is in the way, next time
 		}
@@ -269,6 +262,7 @@ func (n *Node) checkReplicas() (idle bool) {
 	if len(n.replicas) == 0 {
 		return n.idleLocked()
 	}
+	n.txns.Cron.KeepAwake()
 	n.lastReplica = time.Now()
 	period := time.Duration(n.host.Settings().ReplPingPeriod) * time.Second
 	if !n.IsReplica() && n.failover == nil && time.Since(n.lastPing) >= period {

@@ -157,6 +157,7 @@ func (s *Server) dropIdleClients() {
 	if timeout == 0 {
 		return
 	}
+	s.data.Txns.Cron.KeepAwake()
 	var idle []*conn
 	now := time.Now().UnixNano()
 	cutoff := now - int64(timeout)
@@ -176,7 +177,7 @@ func (s *Server) dropIdleClients() {
 
 // watchClients enforces the limits that no request may be there to prompt.
 func (s *Server) watchClients(ctx context.Context) {
-	every(ctx, 250*time.Millisecond, func() {
+	s.data.Txns.Cron.Every(ctx, 250*time.Millisecond, func() {
 		s.dropIdleClients()
 		s.shedClients()
 		s.evictClients()

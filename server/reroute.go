@@ -80,7 +80,10 @@ func (s *Server) resumeRouted(b *blockedRoute, call *command.Call, fn func() err
 // keepRouting sends away the clients that wait for what is no longer served here.
 func (s *Server) keepRouting(ctx context.Context) {
 	defer s.migrator.CloseAll()
-	every(ctx, upkeepInterval, func() {
+	s.data.Txns.Cron.Every(ctx, upkeepInterval, func() {
+		if s.inGroup() {
+			s.data.Txns.Cron.KeepAwake() // routes change without any transaction
+		}
 		s.migrator.CloseIdle()
 		for c, b := range s.clients.blocked.all() {
 			route := b.route

@@ -23,7 +23,7 @@ func (s *Server) upkeep(ctx context.Context) {
 		defer st.SetWaitForRoom(false)
 	}
 	tx := s.data.Txns.NewTx()
-	every(ctx, upkeepInterval, func() {
+	s.data.Txns.Cron.Every(ctx, upkeepInterval, func() {
 		if s.disk.Watch(s.config.Load()) {
 			s.updateExpiry()
 		}
@@ -32,18 +32,4 @@ func (s *Server) upkeep(ctx context.Context) {
 		s.memory.SamplePeak()
 		s.counters.SampleRate()
 	})
-}
-
-// every calls work at each interval, until ctx is done.
-func every(ctx context.Context, interval time.Duration, work func()) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-			work()
-		case <-ctx.Done():
-			return
-		}
-	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/moonsett/moonsett/internal/cron"
 	"github.com/moonsett/moonsett/internal/slot"
 )
 
@@ -17,15 +18,7 @@ const (
 // that is in use to its holder.
 func (m *Manager) ExpireKeys(ctx context.Context) {
 	tx := m.NewTx()
-	ticker := time.NewTicker(expireInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-		case <-m.expiryTimers.fired:
-		case <-ctx.Done():
-			return
-		}
+	for m.Cron.Wait(ctx, expireInterval, m.expiryTimers.fired) {
 		for more := true; more && ctx.Err() == nil; {
 			more = tx.expireRound()
 		}
@@ -38,12 +31,15 @@ func (tx *Tx) expireRound() (more bool) {
 	now := time.Now().UnixMilli()
 	for s := range slot.Slot(slot.Count) {
 		switch {
+		case !tx.m.keyspace.Due(s, now+cron.IdleInterval.Milliseconds()):
 		case !tx.m.keyspace.Due(s, now):
+			tx.m.Cron.KeepAwake()
 		case tx.m.locks.try(tx, s):
 			more = tx.expireBatch(s) || more
 			tx.finish()
 		default:
 			tx.m.locks.requestMaintenance(s)
+			tx.m.Cron.KeepAwake()
 		}
 	}
 	return more

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/moonsett/moonsett/internal/cron"
 	"github.com/moonsett/moonsett/internal/keyspace"
 	"github.com/moonsett/moonsett/internal/store"
 )
@@ -39,6 +40,9 @@ type Gate interface {
 
 // A Manager runs the transactions on one keyspace. It is safe for concurrent use.
 type Manager struct {
+	// Cron times the server's periodic work. Each transaction keeps it awake.
+	Cron cron.Schedule
+
 	keyspace     *keyspace.Keyspace
 	journal      Journal
 	gate         Gate

@@ -318,6 +318,7 @@ func (tx *Tx) finish() {
 		tx.doMaintenance()
 	}
 	tx.m.locks.release(tx)
+	tx.m.Cron.KeepAwake()
 	tx.owesMaintenance, tx.conflicts = false, 0
 	tx.held = recycle(tx.held)
 	tx.declared = recycle(tx.declared)

@@ -229,6 +229,23 @@ func TestWatchBreaksOnlyOnAChangeToItsKey(t *testing.T) {
 	}
 }
 
+func TestKeysExpireOnTimeAfterALongQuiet(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		m := newManager()
+		go m.ExpireKeys(t.Context())
+		for _, life := range []time.Duration{10 * time.Millisecond, time.Minute} {
+			time.Sleep(time.Minute + expireInterval/2)
+			run(t, m, func(tx *Tx) { tx.DB(0).SetString("k", "v", tx.Now()+life.Milliseconds()) })
+			time.Sleep(life + expireInterval)
+			synctest.Wait()
+			if m.keyspace.Totals(0).Keys != 0 {
+				t.Errorf("a key outlasts its %v by a round", life)
+			}
+		}
+	})
+}
+
 func TestKeysExpireUnreadExceptInASlotThatIsHeld(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {

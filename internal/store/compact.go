@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/moonsett/moonsett/internal/cron"
 )
 
 const (
@@ -43,12 +45,10 @@ func (s *Store) Compact(ctx context.Context) error { return s.collect(ctx, 0) }
 
 func (s *Store) compactLoop(ctx context.Context) {
 	const firstPause, longestPause = 5 * time.Second, 5 * time.Minute
-	ticker := time.NewTicker(compactInterval)
-	defer ticker.Stop()
 	var due time.Time
 	for pause := firstPause; ; {
 		select {
-		case <-ticker.C:
+		case <-time.After(cron.UntilNext(compactInterval)):
 		case <-ctx.Done():
 			return
 		case <-s.Failed():

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/moonsett/moonsett/internal/cron"
 )
 
 const (
@@ -18,7 +20,7 @@ const (
 // checkpoint, a segment of the journal into a sorted run. What a shortage of room or descriptors
 // prevents is tried again later.
 func (s *Store) foldLoop(ctx context.Context) error {
-	folds, reviews := time.NewTicker(foldQuiet/2), time.NewTicker(reviewInterval)
+	folds, reviews := time.NewTimer(cron.UntilNext(foldQuiet/2)), time.NewTimer(reviewInterval)
 	defer folds.Stop()
 	defer reviews.Stop()
 	for {
@@ -34,11 +36,13 @@ func (s *Store) foldLoop(ctx context.Context) error {
 			if s.journal.due() || s.budget.short || s.foldFailed != nil {
 				err = s.foldBacklog()
 			}
+			folds.Reset(cron.UntilNext(foldQuiet / 2))
 		case reply := <-s.foldRequests:
 			err = s.foldBacklog()
 			reply <- err
 		case <-reviews.C:
 			err = s.routineReview(ctx)
+			reviews.Reset(cron.UntilNext(s.nextReviewInterval()))
 		case request := <-s.budget.requests:
 			var allowance int64
 			allowance, err = s.review(ctx, request.wanted)
@@ -63,6 +67,18 @@ func (s *Store) routineReview(ctx context.Context) error {
 		s.committer.fail(s.foldFailed)
 	}
 	return err
+}
+
+// nextReviewInterval is longer while nothing is written, if no other program is likely to take
+// all the room meanwhile.
+func (s *Store) nextReviewInterval() time.Duration {
+	latest := s.Latest()
+	idle := latest == s.budget.reviewedAt
+	s.budget.reviewedAt = latest
+	if idle && s.budget.allowance.Load() > 4*plenty {
+		return cron.IdleInterval
+	}
+	return reviewInterval
 }
 
 // foldAll has the fold loop fold every Append so far, and waits for that.

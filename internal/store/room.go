@@ -55,6 +55,7 @@ type diskBudget struct {
 
 	// Owned by the fold loop.
 	reviewDue, reclaimDue time.Time
+	reviewedAt            Seq  // the latest batch at the last routine review
 	reclaimed             bool // the last try succeeded
 	short                 bool // the last review found the reserve touched
 	shortAt               Seq  // the latest batch when that began

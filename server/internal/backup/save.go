@@ -173,14 +173,7 @@ func (w stoppableWriter) Write(data []byte) (int, error) {
 // RunSchedule saves as the save directive says, until ctx is done. It also starts what MULTI
 // has put off.
 func (s *Saver) RunSchedule(ctx context.Context) {
-	ticker := time.NewTicker(scheduleInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
+	for s.data.Txns.Cron.Wait(ctx, scheduleInterval, nil) {
 		// A job logs its own failure, and that of the store stops the server.
 		_ = s.noteUse()
 		if s.saving.scheduled.Load() || s.saveIsDue() {
@@ -188,6 +181,9 @@ func (s *Saver) RunSchedule(ctx context.Context) {
 		}
 		if s.compacting.scheduled.Load() {
 			_ = s.startCompaction()
+		}
+		if s.saving.scheduled.Load() || s.compacting.scheduled.Load() {
+			s.data.Txns.Cron.KeepAwake()
 		}
 	}
 }

@@ -9,14 +9,13 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/config"
+	"github.com/moonsett/moonsett/internal/cron"
 )
 
 // TuneCollector keeps garbage from costing as much memory as the data, as Go's defaults would
 // let it. It runs until ctx is done, and reads the settings anew whenever changed has a token.
 // It acts on the whole process, so only the moonsett command calls it.
 func TuneCollector(ctx context.Context, settings func() *config.Config, changed <-chan struct{}) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
 	t := new(tuner)
 	setsPercent := os.Getenv("GOGC") == ""
@@ -26,7 +25,7 @@ func TuneCollector(ctx context.Context, settings func() *config.Config, changed 
 			debug.SetMemoryLimit(min(HeapRoom(), heapTarget(settings().MaxMemory, t.lasting())))
 		}
 		select {
-		case <-ticker.C:
+		case <-time.After(cron.UntilNext(time.Second)):
 		case <-changed:
 			continue
 		case <-ctx.Done():
