@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,11 +26,11 @@ func openForDirectWrites(path string) (f *os.File, block int64, err error) {
 // directBlock asks the file system for the unit. A drive's sector may be less than a block, but
 // a write of less than a block is slower.
 func directBlock(path string) (int64, error) {
-	var fs unix.Statfs_t
-	if err := unix.Statfs(path, &fs); err != nil {
+	var fs syscall.Statfs_t
+	if err := syscall.Statfs(path, &fs); err != nil {
 		return 0, &os.PathError{Op: "statfs", Path: path, Err: err}
 	}
-	block := min(int64(fs.Bsize), maxBlock)
+	block := int64(min(blockSize(&fs), maxBlock))
 	var stat unix.Statx_t
 	if unix.Statx(unix.AT_FDCWD, path, 0, unix.STATX_DIOALIGN, &stat) == nil && stat.Mask&unix.STATX_DIOALIGN != 0 {
 		if stat.Dio_offset_align == 0 || max(stat.Dio_offset_align, stat.Dio_mem_align) > maxBlock {
