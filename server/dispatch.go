@@ -198,6 +198,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 		if err := d.data.Scripts.Settle(call); err != nil {
 			return err
 		}
+		c.noteIrreversible(call)
 	}
 	// A script is shown to monitors before the commands that it calls.
 	runsScript := cmd.FlagsOf != nil

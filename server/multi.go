@@ -134,6 +134,9 @@ func (c *conn) runQueue(m *multi) error {
 		c.reply.NullArray()
 		return nil
 	}
+	if err := c.admitQueue(m); err != nil {
+		return err
+	}
 	footprint := c.tx.Footprint()
 	c.reply.Array(len(m.queue))
 	for i := range m.queue {

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/moonsett/moonsett/cluster"
+	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/txn"
 	"github.com/moonsett/moonsett/txn/command"
 )
@@ -16,6 +17,14 @@ import (
 type blockedRoute struct {
 	request cluster.Request
 	route   command.Route
+	// turn is set by whoever serves it.
+	turn *turn
+}
+
+// A turn is what a blocked request has done as it was served.
+type turn struct {
+	wrote   bool
+	reading txn.Reading
 }
 
 // blockedRoutes holds those of the clients that are blocked.
@@ -29,8 +38,9 @@ func (c *conn) blockedRoute() *blockedRoute {
 	if !c.srv.inGroup() {
 		return nil
 	}
-	b := &blockedRoute{c.routing.request, c.session.Route}
+	b := &blockedRoute{request: c.routing.request, route: c.session.Route}
 	b.request.Keys = slices.Clone(b.request.Keys)
+	c.reads.request.blocked = b
 	return b
 }
 
@@ -64,6 +74,9 @@ func (s *Server) resumeRouted(b *blockedRoute, call *command.Call, fn func() err
 	if b == nil {
 		return fn()
 	}
+	done := new(turn)
+	call.Tx.OnCommit(func(store.Seq) { b.turn = done })
+	defer func() { *done = turn{call.Tx.Wrote(), call.Tx.Reading()} }()
 	route := &call.Session.Route
 	route.SoleCopy = false // that was before it blocked
 	if err := s.cluster.Route(&b.request, route, new(call.DB())); err != nil {

@@ -142,7 +142,7 @@ func (s *Server) observe(tx *txn.Tx, commit txn.Commit) {
 		if !tx.Replaying() && s.replication.IsReplica() {
 			s.replicaExpiry.Note(edits)
 		}
-		s.tracker.Invalidate(tx, edits, commit.Seq)
+		s.tracker.Invalidate(tx, edits, s.invalidateAfter(commit))
 	}
 	if cfg := s.config.Load(); cfg.KeyspaceEvents != 0 || len(commit.Messages) > 0 {
 		s.broker.Announce(cfg, commit)

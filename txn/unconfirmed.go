@@ -113,8 +113,15 @@ func (tx *Tx) Reading() Reading {
 	return r
 }
 
-// Wrote reports whether the attempt has changed or published anything.
-func (tx *Tx) Wrote() bool { return tx.Changed(Step{}) || len(tx.messages) > 0 }
+// Wrote reports whether the attempt has changed or published anything that is replicated. The
+// notification of a miss is not.
+func (tx *Tx) Wrote() bool {
+	code := func(g Guard) bool { return g == Scripts || g == Plugins }
+	if a := tx.readSet.altering; a != nil && slices.ContainsFunc(a.guards, code) {
+		return true
+	}
+	return tx.Changed(Step{}) || slices.ContainsFunc(tx.messages, func(m Message) bool { return !m.Local })
+}
 
 func (r *Reading) covers(commit unconfirmedCommit) bool {
 	return commit.all || commit.code && !r.Exact || slices.ContainsFunc(commit.keys, func(key string) bool {
@@ -124,6 +131,11 @@ func (r *Reading) covers(commit unconfirmedCommit) bool {
 
 // Confirmed reports whether seq has passed the gate.
 func (m *Manager) Confirmed(seq store.Seq) bool { return m.gate.Passed(seq) }
+
+// WritesAreStalled reports whether the gate has given up on a commit that a reply may have to wait for.
+func (m *Manager) WritesAreStalled() bool {
+	return m.gate.Stalled() && m.awaitsConfirmation(math.MaxUint64, anyCommit)
+}
 
 // WaitReadSafe returns nil once a read-only request may be answered. Unconfirmed commits make it
 // fail only if the request may have seen them.

@@ -194,17 +194,6 @@ func (tx *Tx) AlterAtCommit(g Guard, apply func()) {
 	tx.readSet.atCommit = append(tx.readSet.atCommit, deferredChange{g, apply})
 }
 
-// AltersOnly reports whether the attempt has altered a guard's state, or is to at its commit, and
-// has changed nothing else.
-func (tx *Tx) AltersOnly(g Guard) bool {
-	r := &tx.readSet
-	if r.altering == nil && len(r.atCommit) == 0 || tx.Wrote() {
-		return false
-	}
-	other := func(c deferredChange) bool { return c.guard != g }
-	return !slices.ContainsFunc(r.atCommit, other) && (r.altering == nil || slices.Equal(r.altering.guards, []Guard{g}))
-}
-
 // DropAlterations takes back what AlterAtCommit has been given for a guard.
 func (tx *Tx) DropAlterations(g Guard) {
 	tx.readSet.atCommit = slices.DeleteFunc(tx.readSet.atCommit, func(c deferredChange) bool { return c.guard == g })

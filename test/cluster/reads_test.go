@@ -87,20 +87,15 @@ func TestReadsGoOnAfterARestartWithoutTheReplica(t *testing.T) {
 func TestOnlyAReadThatCouldShowAnUnconfirmedWriteIsRefused(t *testing.T) {
 	t.Parallel()
 	primary, replica := guarded(t, syncAck...)
-	stallReplication(primary, replica)
-	if reply := primary.do("SET", low+"other", "unconfirmed"); reply.Type != '!' {
-		t.Fatalf("the write gives %s", reply)
-	}
-
-	const refused = "-NOREPLICAS The reply could show a write …"
+	leaveUnconfirmed(primary, replica, "SET", low+"other", "unconfirmed")
 	pipeline := [][]string{
 		{`"safe"`, "GET", low + "old"},
-		{refused, "GET", low + "other"},
+		{unconfirmed, "GET", low + "other"},
 		{"+PONG", "PING"},
-		{refused, "MGET", low + "old", low + "other"},
-		{refused, "EVAL", "return redis.call('get', ARGV[1])", "1", low + "old", low + "other"},
+		{unconfirmed, "MGET", low + "old", low + "other"},
+		{unconfirmed, "EVAL", "return redis.call('get', ARGV[1])", "1", low + "old", low + "other"},
 		{"$nil", "EVAL", "return redis.call('get', KEYS[1]) or false", "1", high},
-		{refused, "SCAN", "0"},
+		{unconfirmed, "SCAN", "0"},
 		{`"safe"`, "GET", low + "old"},
 	}
 	c := primary.dial()
@@ -113,7 +108,7 @@ func TestOnlyAReadThatCouldShowAnUnconfirmedWriteIsRefused(t *testing.T) {
 	for _, command := range [][]string{{"MULTI"}, {"DBSIZE"}} {
 		c.Expect("+…", command...)
 	}
-	c.Expect(refused, "EXEC")
+	c.Expect(unconfirmed, "EXEC")
 	c.Expect("+OK", "ACL", "SETUSER", "someone", "off")
 	c.Expect("+OK", "CLIENT", "PAUSE", "1", "WRITE")
 	primary.f.heal()
@@ -152,8 +147,101 @@ func TestCodeThatIsNotConfirmedAnswersNobody(t *testing.T) {
 			if err == nil {
 				t.Fatal("the load is answered")
 			}
-			primary.expect("-NOREPLICAS The reply could show a write …", c.call...)
+			primary.expect(unconfirmed, c.call...)
 			primary.expect(`"safe"`, "GET", low+"old")
 		})
 	}
+}
+
+// leaveUnconfirmed has a primary take a write that its replica never gets.
+func leaveUnconfirmed(primary, replica *node, write ...string) {
+	primary.f.t.Helper()
+	stallReplication(primary, replica)
+	if reply := primary.do(write...); reply.Type != '!' {
+		primary.f.t.Fatalf("the write gives %s", reply)
+	}
+}
+
+const unconfirmed = "-NOREPLICAS The reply could show a write …"
+
+// expectInOrder sends requests in one write, each after the reply that it should get.
+func expectInOrder(t *testing.T, n *node, steps ...[]string) {
+	t.Helper()
+	c := testbed.Dial(t, n.addr())
+	var pipeline string
+	for _, step := range steps {
+		pipeline += step[1] + "\r\n"
+	}
+	if _, err := c.Write([]byte(pipeline + "PING\r\n")); err != nil {
+		t.Fatal(err)
+	}
+	for _, step := range steps {
+		c.ExpectNext(step[0])
+	}
+	c.ExpectNext("+PONG")
+}
+
+func TestARequestThatWritesNothingKeepsItsConnection(t *testing.T) {
+	t.Parallel()
+	primary, replica := guarded(t, append(syncAck, "--notify-keyspace-events", "Em")...)
+	leaveUnconfirmed(primary, replica, "SET", low+"other", "unconfirmed")
+	multi, queued := []string{"+OK", "MULTI"}, func(command string) []string { return []string{"+QUEUED", command} }
+	for name, steps := range map[string][][]string{
+		"a digest":             {{unconfirmed, "DEBUG DIGEST"}, {unconfirmed, "DEBUG DIGEST-VALUE {b}other"}},
+		"a miss that is told":  {{"$nil", "GET {b}absent"}},
+		"a read that blocks":   {{`"safe"`, "GET {b}old"}, {unconfirmed, "XREAD BLOCK 1 STREAMS {b}absent $"}},
+		"settings and a key":   {multi, queued("CONFIG GET port"), queued("GET {b}other"), {unconfirmed, "EXEC"}},
+		"a refused command":    {{"-ERR …", "REPLICAOF NO ONE"}, {"-ERR …", "CLIENT PAUSE never"}},
+		"a name and a key":     {multi, queued("CLIENT SETNAME n"), queued("GET {b}old"), {"-…could show a write …", "EXEC"}, {"$nil", "CLIENT GETNAME"}},
+		"a watch of the write": {{"+OK", "WATCH {b}other"}, multi, queued("GET {b}old"), {unconfirmed, "EXEC"}},
+	} {
+		t.Run(name, func(t *testing.T) { expectInOrder(t, primary, steps...) })
+	}
+}
+
+func TestClientsThatOnlyWaitOutlastAnUnconfirmedWrite(t *testing.T) {
+	t.Parallel()
+	primary, replica := guarded(t, syncAck...)
+	cache, popper := primary.dial(), primary.dial()
+	cache.Expect("…", "HELLO", "3")
+	cache.Expect("+OK", "CLIENT", "TRACKING", "ON")
+	cache.Expect(`"safe"`, "GET", low+"other")
+
+	// The pop is admitted only until the replica counts as stalled.
+	stallReplication(primary, replica)
+	writer := primary.dial()
+	writer.Send("MSET", low+"other", "unconfirmed", low+"new", "unconfirmed")
+	primary.await("…db0:keys=3,…", "INFO", "keyspace")
+	popper.Send("BLPOP", low+"list", "0.01")
+	if reply := popper.Receive(); !reply.Fits("*nil") && !reply.Fits("-NOREPLICAS …") {
+		t.Errorf("the pop gives %s", reply)
+	}
+	cache.ExpectNext(`…"invalidate"…`)
+	cache.Expect(`"safe"`, "GET", low+"old")
+	cache.Expect(unconfirmed, "GET", low+"other")
+}
+
+func TestAnUnconfirmedFlushLeavesAConnectionsOwnCommandsAlone(t *testing.T) {
+	t.Parallel()
+	primary, replica := guarded(t, syncAck...)
+	leaveUnconfirmed(primary, replica, "FLUSHALL")
+	primary.expect("…", "SCRIPT", "LOAD", "return 1")
+	expectInOrder(t, primary, []string{`["subscribe" "news" :1]`, "SUBSCRIBE news"}, []string{"+RESET", "RESET"})
+	expectInOrder(t, primary,
+		[]string{"+OK", "MULTI"}, []string{"+QUEUED", "EVALSHA_RO e0e1f9fabfc9d4800c877a703b823ac0578ff8db 0"}, []string{"+OK", "DISCARD"})
+}
+
+func TestARefusedTransactionSelectsNoDatabase(t *testing.T) {
+	t.Parallel()
+	data, _ := newFleet(t, syncAck...).classic(patient)
+	primary := data[0]
+	primary.expect("+OK", "CONFIG", "SET", "min-replicas-to-write", "2")
+	primary.await("+OK", "SET", "old", "safe")
+	leaveUnconfirmed(primary, data[1], "SET", "other", "unconfirmed")
+	transaction := func(key, reply string) [][]string {
+		return [][]string{{"+OK", "MULTI"}, {"+QUEUED", "GET " + key}, {"+QUEUED", "SELECT 1"}, {reply, "EXEC"}}
+	}
+	expectInOrder(t, primary, slices.Concat(
+		transaction("other", unconfirmed), [][]string{{`"safe"`, "GET old"}},
+		transaction("old", `["safe" +OK]`), [][]string{{"$nil", "GET old"}})...)
 }
