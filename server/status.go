@@ -12,7 +12,7 @@ func (s *Server) snapshot(details status.Details) *status.Snapshot {
 	cfg := s.config.Load()
 	snap := &status.Snapshot{
 		Config: cfg, Started: s.started, RunID: s.runID, Port: cmp.Or(s.portFor(false), s.portFor(true)),
-		NotReady: s.readiness(), Loading: !isClosed(s.loaded),
+		NotReady: s.ownReadiness(), Loading: !isClosed(s.loaded),
 	}
 	if snap.Loading {
 		return snap
@@ -35,7 +35,7 @@ func (s *Server) snapshot(details status.Details) *status.Snapshot {
 	snap.Scripts = s.data.Scripts.Totals()
 	snap.ScriptBusy = s.data.Scripts.Busy() != nil
 	snap.Locks = s.data.Txns.LockStats()
-	snap.UsedMemory, snap.PeakMemory = s.memory.Used(), s.memory.Peak()
+	snap.UsedMemory, snap.PeakMemory = s.memory.UsedWith(snap.DataMemory, snap.Scripts.Bytes), s.memory.Peak()
 
 	snap.Backup = s.saver.Status()
 	if st := s.data.Store; st != nil && details&status.OnDisk != 0 {
@@ -44,6 +44,7 @@ func (s *Server) snapshot(details status.Details) *status.Snapshot {
 	snap.Replication = s.replication.Status()
 	snap.GoodReplicas = s.replication.GoodReplicas(cfg.MinReplicasMaxLag)
 	snap.Group = status.Group{Member: s.inGroup(), NotServing: s.cluster.Ready(), InSyncReplicas: s.cluster.HealthyReplicas()}
+	snap.NotReady = cmp.Or(snap.NotReady, snap.Group.NotServing)
 	if details&status.AsSentinel != 0 {
 		snap.Group.Watched = s.cluster.Watched()
 		snap.Group.RunningScripts, snap.Group.QueuedScripts = s.cluster.SentinelScripts()
@@ -72,6 +73,14 @@ func (s *Server) describeClients(details status.Details) status.Clients {
 
 // readiness returns why clients should not be sent to the server, if so.
 func (s *Server) readiness() error {
+	if err := s.ownReadiness(); err != nil {
+		return err
+	}
+	return s.cluster.Ready()
+}
+
+// ownReadiness leaves out what its group has to say.
+func (s *Server) ownReadiness() error {
 	switch {
 	case s.draining.Err() != nil:
 		return errors.New("shutting down")
@@ -82,5 +91,5 @@ func (s *Server) readiness() error {
 	case s.replication.IsReplica() && s.replication.IsStale() && !s.config.Load().ReplicaServeStaleData:
 		return errStale
 	}
-	return s.cluster.Ready()
+	return nil
 }

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+
+	"github.com/moonsett/moonsett/internal/safefile"
 )
 
 var builds = map[bool]func() (string, error){
@@ -53,7 +55,7 @@ func lockCache(name string) (dir string, unlock func(), err error) {
 	if err != nil {
 		return "", nil, err
 	}
-	unlock = func() { _ = lock.Close() } // it was only read
+	unlock = func() { _ = safefile.Unlock(lock) } // it was only read
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err != nil {
 		unlock()
 		return "", nil, fmt.Errorf("lock %s: %w", dir, err)

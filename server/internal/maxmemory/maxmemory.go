@@ -38,8 +38,11 @@ func New(host Host, data *dataset.Data) *Limiter { return &Limiter{host: host, d
 // Used is the figure that maxmemory bounds. It is an estimate of what is live, because
 // the size of a collected heap would not fall when a key is evicted.
 func (l *Limiter) Used() int64 {
-	return l.data.Totals().Bytes + l.data.Scripts.Totals().Bytes + l.host.ClientMemory()
+	return l.UsedWith(l.data.Totals().Bytes, l.data.Scripts.Totals().Bytes)
 }
+
+// UsedWith returns that figure to one who has already summed the bytes of the keys and of the scripts.
+func (l *Limiter) UsedWith(keys, scripts int64) int64 { return keys + scripts + l.host.ClientMemory() }
 
 // Peak returns the most that SamplePeak has found since ResetPeak.
 func (l *Limiter) Peak() int64 { return l.peak.Load() }
