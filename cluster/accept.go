@@ -50,8 +50,11 @@ func (c *Challenge) Verify(nc net.Conn, proof string) (Admission, error) {
 	case theirs.Kind == raftLink && theirs.Generation != g.origin.Generation:
 		return Admission{}, errNotMember
 	}
+	if original := g.leadingOriginalOf(incarnation{id, theirs.Boot}); original != "" {
+		return Admission{Reply: c.prove(claim{Original: original})}, nil
+	}
 	g.n.local.learnFrom(nc)
-	g.noteContact(id, theirs.Boot, theirs.Address)
+	g.noteContact(id, theirs.Boot, theirs.Address, c.began)
 	a := Admission{Reply: c.prove(claim{})}
 	if theirs.Kind == replicaLink {
 		a.Replica = id

@@ -67,7 +67,7 @@ func (g *group) dial(ctx context.Context, kind, id string) (net.Conn, error) {
 
 // dialAt connects to a member at one address. If id is "", any member will do.
 func (g *group) dialAt(dialing, opening context.Context, kind, id, address string) (*memberConn, error) {
-	c := &memberConn{outgoing: true}
+	c, began := &memberConn{outgoing: true}, time.Now()
 	nc, err := g.n.connect(dialing, opening, address, func(s *rpc.Session) error {
 		err := g.authenticate(s, kind, id, c)
 		if t := g.view().Topology; errors.Is(err, errNoHandshake) && takesTokens(t) && id != "" {
@@ -83,7 +83,7 @@ func (g *group) dialAt(dialing, opening context.Context, kind, id, address strin
 		return nil, err
 	}
 	c.Conn = nc
-	g.noteContact(c.node, c.boot, address)
+	g.noteContact(c.node, c.boot, address, began)
 	return g.track(c), nil
 }
 
@@ -114,6 +114,9 @@ func (g *group) authenticate(s *rpc.Session, kind, id string, c *memberConn) err
 	case theirs.Forgotten:
 		g.markForgotten(theirs.Version)
 		return errForgotten
+	case theirs.Original != "":
+		g.n.stopAsDuplicate(theirs.Original)
+		return errNotMember
 	}
 	c.node = h.peer.Node
 	c.boot = theirs.Boot

@@ -9,13 +9,19 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/memberdir"
+	"github.com/moonsett/moonsett/cluster/internal/rpc"
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
 
 // A duplicate is a node started from a copy of another's store-dir, so it has that node's id and
-// key. Only its boot id differs, as it also does after a restart. The two cases are told apart by
-// who answers at the node's recorded address: a node asks before it speaks to anyone else, and the
-// leader asks before it accepts a new boot id.
+// key. Only its boot id differs, as it also does after a restart. What tells the two cases apart is
+// a sign of life from the earlier incarnation, once the new one has started:
+//
+//  1. It answers at the node's recorded address. A node asks before it speaks to anyone else, and the
+//     leader asks before it accepts a new boot id.
+//  2. It calls the leader. The new one's handshake has closed its connections, so it opens others at
+//     once. The leader waits for that only if they were still open, which a process that ends does not leave them.
+//  3. It is the leader, and answers a member that the new one has called.
 //
 // A duplicate stays refused, since it grows stale, and could later pass for the node itself.
 
@@ -60,6 +66,20 @@ func (n *Node) stopAsDuplicate(address string) {
 	n.fail(errors.Join(n.dir.DuplicateError(address), err))
 }
 
+// leadingOriginalOf returns the address of another incarnation of a caller, if that is the leader now.
+func (g *group) leadingOriginalOf(caller incarnation) string {
+	known := g.addresses.contactWith(caller.node)
+	if leader, _ := g.knownLeader.get(); leader != caller.node || known.boot == "" || known.boot == caller.boot {
+		return ""
+	}
+	ctx, cancel := context.WithTimeout(g.ctx, g.n.timeoutFraction(8, time.Second/2))
+	defer cancel()
+	if s, err := statusMethod.Call(ctx, g.member(caller.node), rpc.None{}); err != nil || !s.Leads || s.Boot != known.boot {
+		return ""
+	}
+	return known.address
+}
+
 var errEarlierIncarnation = errors.New("an earlier run of this node may still be serving")
 
 // checkIncarnation checks a heartbeat that may come from a new incarnation of a node. It returns the
@@ -78,11 +98,16 @@ func (l *leader) checkIncarnation(ctx context.Context, b heartbeat) (original st
 	case shard.Primary == b.Node:
 		known = shard.Boot
 	}
+	earlier, later := l.g.sightings.of(incarnation{b.Node, known}), l.g.sightings.of(incarnation{b.Node, b.Report.Boot})
 	switch {
 	case known == "" || known == b.Report.Boot || b.Report.Level == 0 || len(t.Nodes) == 1:
 		return "", nil
 	case b.Report.Boot == last.replaced:
 		return node.Address(), nil // the other has been the member meanwhile, and may have writes that this lacks
+	case earlier.ranBeside(later):
+		return node.Address(), nil
+	case later.crowded && time.Since(last.at) < min(node.Timeout/2, 2*time.Second):
+		return "", errEarlierIncarnation // that is two heartbeats or more
 	case b.HasLastAddress:
 		return "", nil
 	}

@@ -38,6 +38,7 @@ type group struct {
 	leading     atomic.Pointer[leader]
 	knownLeader knownLeader
 	addresses   addressBook
+	sightings   sightings
 	conns       memberConns
 	// notDuplicate is closed once the node has found that no other process has its id.
 	notDuplicate chan struct{}

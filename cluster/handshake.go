@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/moonsett/moonsett/cluster/internal/topology"
 )
@@ -29,6 +30,7 @@ type handshake struct {
 	ours, theirs string
 	peer         challenge
 	calling      bool
+	began        time.Time
 }
 
 type challenge struct {
@@ -45,6 +47,8 @@ type claim struct {
 	Generation, Version uint64
 	// Forgotten is the callee's word that the caller is no member at its Version.
 	Forgotten bool `json:",omitempty"`
+	// Original is the callee's word that another incarnation of the caller is the leader, at this address.
+	Original string `json:",omitempty"`
 }
 
 type proof struct{ Claim, Signature, MAC []byte }
@@ -58,7 +62,7 @@ var (
 func (g *group) newHandshake(calling bool, callee string) *handshake {
 	v := g.view()
 	text, _ := json.Marshal(challenge{g.self, newID(), keyID(v.Key), v.Nodes[callee].Shard}) // strings always can be
-	return &handshake{g: g, ours: string(text), calling: calling}
+	return &handshake{g: g, ours: string(text), calling: calling, began: time.Now()}
 }
 
 func keyID(key []byte) string { return fmt.Sprintf("%.8x", sign(key, []byte("id"))) }

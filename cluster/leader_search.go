@@ -55,6 +55,7 @@ type status struct {
 
 	// A node of level 0 leaves out the rest.
 	Level topology.Level `json:",omitempty"`
+	Boot  string         `json:",omitempty"`
 	// LastIndex is where its Raft's log ends, and Version that of the topology which it leads with.
 	LastIndex, Version uint64
 	HasLeader          bool `json:"InTouch,omitempty"`
@@ -69,7 +70,7 @@ func (s status) canVote(generation uint64) bool {
 }
 
 func (g *group) status(context.Context, rpc.None) (status, error) {
-	s := status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Level: topology.Latest, LastIndex: g.raft.LastIndex()}
+	s := status{Generation: g.origin.Generation, Term: g.raft.CurrentTerm(), Level: topology.Latest, Boot: g.n.bootID, LastIndex: g.raft.LastIndex()}
 	s.Leader, _ = g.knownLeader.get()
 	if g.leading.Load() != nil {
 		t, _ := g.raft.State()

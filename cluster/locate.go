@@ -29,12 +29,15 @@ type addressBook struct {
 // A contact is the last handshake with a member.
 type contact struct{ boot, address string }
 
-// noteContact records where a member has proved to be, and closes the connections with any earlier
-// incarnation of it.
-func (g *group) noteContact(id, boot, address string) {
+// noteContact records where a member has proved to be, in a handshake that began at a time. It closes
+// the connections with any other incarnation of it.
+func (g *group) noteContact(id, boot, address string, began time.Time) {
 	if id == g.self {
 		return
 	}
+	other := func(c *memberConn) bool { return c.node == id && c.boot != boot }
+	calledByOther := slices.ContainsFunc(g.conns.all(), func(c *memberConn) bool { return other(c) && !c.outgoing })
+	g.sightings.note(incarnation{id, boot}, began, calledByOther)
 	b := &g.addresses
 	b.mu.Lock()
 	before := b.contacts[id]
@@ -43,10 +46,16 @@ func (g *group) noteContact(id, boot, address string) {
 	if boot == before.boot {
 		return
 	}
-	g.conns.closeIf(func(c *memberConn) bool { return c.node == id && c.boot != boot })
+	g.conns.closeIf(other)
 	if v := g.view(); !v.hasLeader() && address != v.Nodes[id].Address() {
 		wakeup.Signal(g.locateNow)
 	}
+}
+
+func (b *addressBook) contactWith(id string) contact {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.contacts[id]
 }
 
 func (b *addressBook) addHints(hints map[string]string) {
@@ -136,6 +145,3 @@ func (g *group) handshakeAt(ctx context.Context, address string) (incarnation, e
 	c.drop()
 	return incarnation{c.node, c.boot}, nil
 }
-
-// An incarnation is one run of a node's process, named by its boot id.
-type incarnation struct{ node, boot string }

@@ -100,43 +100,81 @@ func TestAReplicaThatIsRestoredFromAnOldCopyIsNotPromoted(t *testing.T) {
 	primary.start().await(`"v"`, "GET", "key9")
 }
 
+// expectRefused starts a copy of a node, which must stop by itself.
+func expectRefused(twin *node) {
+	t := twin.f.t
+	t.Helper()
+	twin.spawn()
+	if status, err := twin.Wait(); err != nil || status == 0 {
+		t.Fatalf("the copy ends with status %d: %v", status, err)
+	}
+	expectText(t, twin.Log(), "is a copy of")
+	twin.kill()
+}
+
 func TestACopyOfALiveNodeIsRefused(t *testing.T) {
 	t.Parallel()
 	f := newCluster(t, patient)
 	nodes := f.form(1, 3)[0]
 	saveAll(nodes)
 	stream := nodes[0].field("master_replid", "INFO")
-	refused := func(n *node) {
-		t.Helper()
-		n.spawn()
-		if status, err := n.Wait(); err != nil || status == 0 {
-			t.Fatalf("the copy ends with status %d: %v", status, err)
-		}
-		expectText(t, n.Log(), "is a copy of")
-		n.kill()
-	}
-	refused(f.copyOf(nodes[1]))
+	expectRefused(f.copyOf(nodes[1]))
 
 	// One that cannot reach its original is refused by the leader.
 	original := without(nodes, leaderAmong(nodes))[0]
 	twin := f.copyOf(original)
 	f.separate([]*node{twin}, []*node{original})
-	refused(twin)
+	expectRefused(twin)
 	awaitAddresses(nodes)
 
 	twin = f.copyOf(nodes[0])
-	refused(twin)
+	expectRefused(twin)
 	nodes[0].expect("+OK", "SET", "k", "v")
 	if now := nodes[0].field("master_replid", "INFO"); now != stream {
 		t.Error("the primary's term has ended")
 	}
 	// It has grown stale, so it must not stand in for the original later.
 	nodes[0].kill()
-	refused(twin)
+	expectRefused(twin)
 	if err := os.RemoveAll(twin.storeDir() + "/cluster"); err != nil {
 		t.Fatal(err)
 	}
 	twin.start().expect("…cluster_known_nodes:1…", "CLUSTER", "INFO")
+}
+
+func TestACopyThatCannotReachItsOriginalIsRefused(t *testing.T) {
+	t.Parallel()
+	for name, prepare := range map[string]func(f *fleet, leader, follower *node) (twin *node){
+		"and neither can the leader": func(f *fleet, leader, follower *node) *node {
+			twin := f.copyOf(follower)
+			f.drop(packets([]*node{leader, twin}, []*node{follower}) + " tcp dport " + port)
+			return twin
+		},
+		"at an address that the original has left": func(f *fleet, _, follower *node) *node {
+			twin := f.copyOf(follower)
+			twin.ip = follower.ip
+			follower.move()
+			follower.start()
+			awaitAddresses(without(f.nodes, twin))
+			return twin
+		},
+		"which is the leader": func(f *fleet, leader, _ *node) *node {
+			twin := f.copyOf(leader)
+			f.separate([]*node{twin}, []*node{leader})
+			return twin
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			f := newCluster(t, patient)
+			nodes := f.form(1, 3)[0]
+			saveAll(nodes)
+			leader := leaderAmong(nodes)
+			expectRefused(prepare(f, leader, without(nodes[1:], leader)[0]))
+			f.heal()
+			awaitAddresses(nodes)
+		})
+	}
 }
 
 func TestAPrimaryThatComesBackEmptyAnswersNoReadWithSync(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"io"
 	"net"
+	"sync"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/task"
@@ -49,24 +50,32 @@ func (c *Conn) Exchange(ctx context.Context, method string, request, result any)
 	return err
 }
 
-// Serve answers the calls on nc in a goroutine of workers, and closes nc when it fails or ctx is done.
-// setBusy is told when each call begins and ends.
+// Serve answers the calls on nc in goroutines of workers, and closes nc when it fails or ctx is done.
+// It does that at once if the caller hangs up during a call. setBusy is told when each call begins and ends.
 func Serve(ctx context.Context, workers *task.Group, nc net.Conn, all Handlers, setBusy func(bool)) {
 	closeConn := func() { _ = nc.Close() } // it holds nothing that could be lost
 	started := workers.Start(func() {
+		c, calls := NewConn(nc), make(chan Envelope[json.RawMessage])
+		var answering sync.WaitGroup
+		answering.Go(func() {
+			for call := range calls {
+				setBusy(true)
+				if c.out.Encode(all.dispatch(ctx, call)) != nil {
+					closeConn()
+				}
+				setBusy(false)
+			}
+		})
+		defer answering.Wait()
+		defer close(calls)
 		defer closeConn()
 		defer context.AfterFunc(ctx, closeConn)()
-		c := NewConn(nc)
 		for {
 			var call Envelope[json.RawMessage]
 			if c.receive(&call) != nil {
 				return
 			}
-			setBusy(true)
-			if c.out.Encode(all.dispatch(ctx, call)) != nil {
-				return
-			}
-			setBusy(false)
+			calls <- call
 		}
 	})
 	if !started {
