@@ -173,7 +173,7 @@ func (n *Node) migrate(call *command.Call, s slot.Slot, to string) error {
 		err = n.propose(t.ctx, change)
 	}
 	if err == nil && target != to {
-		n.moves.resume(s, n.view.Load().Version)
+		n.moves.forgetReturns(s)
 	}
 	if err == nil && target != to && n.view.Load().Shards[to].Floor >= floor {
 		t.floors.raise(to, floor) // the target hears of it together with the move

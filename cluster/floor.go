@@ -17,7 +17,8 @@ import (
 //
 // Invariant: no number is given out unless whoever may next draw for its key is bound to pass it.
 //
-//  1. A primary that gives up keys or a slot sends a floor with them.
+//  1. A primary that gives up keys or a slot sends a floor with them. The leader raises that of a slot
+//     to the Ceiling, in case it has come late.
 //  2. A primary may be lost without a word. So it draws only below the topology's Ceiling,
 //     which it raises first if need be. Every new term begins above that, and once a shard
 //     has been forgotten, every other passes it.
@@ -81,7 +82,7 @@ func (n *Node) ReserveSequence(call *command.Call, number int64) error {
 }
 
 func (t *primaryTerm) reserve(ceiling int64) error {
-	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
+	ctx, cancel := context.WithTimeout(t.waitContext(), SettleTime)
 	defer cancel()
 	return t.n.propose(ctx, topology.Reserve{Ceiling: ceiling})
 }
@@ -96,7 +97,7 @@ func (t *primaryTerm) keepTargetAhead(call *command.Call, v *view, s slot.Slot, 
 	if g == nil || v.Allows(topology.Reserve{}) == nil && t.reserve(floor) != nil {
 		return errNoCeiling
 	}
-	ctx, cancel := context.WithTimeout(t.ctx, SettleTime)
+	ctx, cancel := context.WithTimeout(t.waitContext(), SettleTime)
 	defer cancel()
 	if _, err := floorMethod.Call(ctx, g.member(v.PrimaryOf(target).ID), floor); err != nil {
 		return errNoFloor

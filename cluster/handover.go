@@ -41,15 +41,46 @@ func (t *primaryTerm) handOver(v *view) error {
 	}
 	n.host.HoldWrites(true)
 	defer n.host.HoldWrites(false)
-	defer n.whileWaiting(n.host.InterruptScripts)()
+	stop := n.whileWaiting(func() {
+		n.host.InterruptScripts()
+		t.waits.Load().cancel()
+	})
 	err := n.replication.Yield(ctx, v.shard.Successor)
 	for txn.IsOverdue(err) && ctx.Err() == nil {
 		n.host.InterruptScripts()
 		wakeup.Sleep(ctx, retryPause, nil)
 		err = n.replication.Yield(ctx, v.shard.Successor)
 	}
-	if err == nil {
-		n.editView(func(v *view) { v.resigned = t.Stream })
+	stop()
+	if err != nil {
+		t.allowWaits()
+		return err
 	}
-	return err
+	n.editView(func(v *view) { v.resigned = t.Stream })
+	return nil
+}
+
+// A waitScope lasts until its term ends, or a handover is held up.
+type waitScope struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+}
+
+// allowWaits begins a scope, unless the last goes on.
+func (t *primaryTerm) allowWaits() {
+	if last := t.waits.Load(); last == nil || last.ctx.Err() != nil {
+		ctx, cancel := context.WithCancel(t.ctx)
+		t.waits.Store(&waitScope{ctx, cancel})
+	}
+}
+
+func (t *primaryTerm) waitContext() context.Context { return t.waits.Load().ctx }
+
+// WaitContext bounds a wait for another server by one who holds slots, as MIGRATE does. It is done once
+// that would hold up a change of primary.
+func (n *Node) WaitContext() context.Context {
+	if t := n.term.Load(); t != nil {
+		return t.waitContext()
+	}
+	return context.Background()
 }

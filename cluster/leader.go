@@ -24,7 +24,7 @@ type leader struct {
 
 	// votersMu serializes changes to the voters.
 	votersMu sync.Mutex
-	// slotsMu serializes changes to the slots.
+	// slotsMu serializes changes to the slots and to the Ceiling.
 	slotsMu sync.Mutex
 	// quorumMu serializes checks of the quorum. quorumAt is when the last good one began.
 	quorumMu sync.Mutex
@@ -261,12 +261,13 @@ func (l *leader) answerDelta(ctx context.Context, q deltaRequest) (leaderReply, 
 func (l *leader) answerProposal(_ context.Context, p proposal) (a leaderReply, err error) {
 	t, _ := l.g.raft.State()
 	change := p.Change.Change
+	_, reserves := change.(topology.Reserve)
 	switch forget, forgets := change.(topology.Forget); {
 	case forgets && (t.Has(p.Node) || forget.Node == p.Node):
 		err = l.forget(t, forget)
 	case !t.Has(p.Node):
 		err = rpc.Refusal(errForgotten.Error())
-	case topology.SlotsOf(change) != nil:
+	case reserves || topology.SlotsOf(change) != nil:
 		err = l.commitToSlots(p.requestHeader, change)
 	default:
 		err = l.commit(change)
@@ -292,7 +293,8 @@ func (l *leader) commitToSlots(from requestHeader, change topology.Change) error
 	if missed.Topology != nil || slices.ContainsFunc(missed.Changes, conflicts) {
 		return errSlotsChanged
 	}
-	return l.commit(change)
+	t, _ := l.g.raft.State()
+	return l.commit(t.AboveCeiling(change))
 }
 
 // forget removes a node. It first takes the node's vote away, since it may be reset or gone a moment later.

@@ -112,10 +112,13 @@ func (g *group) applyDelta(fresh consensus.Delta) (err error) {
 	g.n.editViewOf(g.origin, func(v *view) {
 		if t := fresh.Topology; t != nil && t.Version > v.Version {
 			v.Topology = t
+			g.n.moves.skipTo(t)
 		}
 		for i, entry := range fresh.Changes {
 			if fresh.After+uint64(i) == v.Version && err == nil {
+				before := v.Topology
 				v.Topology, err = v.Apply(entry.Change)
+				g.n.moves.follow(before, v.Topology)
 			}
 		}
 	})

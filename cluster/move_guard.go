@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/moonsett/moonsett/cluster/internal/topology"
 	"github.com/moonsett/moonsett/internal/slot"
 )
 
@@ -190,11 +191,21 @@ func (m *moveGuard) mayHaveReturned(s slot.Slot) (returned bool) {
 	return returned
 }
 
-// resume follows the start of a move, in a version of the topology. It refuses the keys that are
-// still on their way back.
-func (m *moveGuard) resume(s slot.Slot, version uint64) {
-	m.fence(s, Ticket{Version: version})
-	m.change(func() { delete(m.returned, s) })
+// forgetReturns follows the start of a move.
+func (m *moveGuard) forgetReturns(s slot.Slot) { m.change(func() { delete(m.returned, s) }) }
+
+// follow is told of each step of the topology. It fences off the earlier transfers of each slot that
+// has begun to move, or moves with another owner or target.
+func (m *moveGuard) follow(before, after *topology.Topology) {
+	for s, move := range after.Moves {
+		was, moved := before.Moves[s]
+		if !moved || was.Target != move.Target || before.Slots.Owner(s) != after.Slots.Owner(s) {
+			m.fence(s, Ticket{Version: after.Version})
+		}
+	}
 }
+
+// skipTo is told of a topology whose steps are not known.
+func (m *moveGuard) skipTo(t *topology.Topology) { m.follow(new(topology.Topology), t) }
 
 func (m *moveGuard) forgetFences() { m.change(func() { m.fences = map[slot.Slot]Ticket{} }) }

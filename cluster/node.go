@@ -114,6 +114,8 @@ type Node struct {
 	group atomic.Pointer[group]
 	// term is nil unless the node has taken up the role of primary.
 	term atomic.Pointer[primaryTerm]
+	// steppingDown is set from the start of a planned stop.
+	steppingDown atomic.Bool
 
 	// guests holds the links that guests have opened, and links all others.
 	guests, links connlimit.Set

@@ -64,14 +64,17 @@ func (n *Node) checkNoneSentBack(tx *txn.Tx, s slot.Slot) error {
 	return nil
 }
 
-// lacksKeys reports whether the primary of a shard says that it has none of some keys.
+// lacksKeys reports whether the primary of a shard says that it has none of some keys. It does
+// not if this node has missed a change to the slot's move, and so may lack the floor that came with it.
 func (n *Node) lacksKeys(shard string, s slot.Slot, keys []string, patience time.Duration) bool {
 	g := n.group.Load()
 	if g == nil {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(g.ctx, patience)
+	ctx, cancel := context.WithTimeout(n.WaitContext(), patience)
 	defer cancel()
-	held, err := settleMethod.Call(ctx, g.member(n.view.Load().PrimaryOf(shard).ID), newSettleRequest(s, Ticket{}, keys))
+	v, request := n.view.Load(), newSettleRequest(s, Ticket{}, keys)
+	request.Version = v.Version
+	held, err := settleMethod.Call(ctx, g.member(v.PrimaryOf(shard).ID), request)
 	return err == nil && len(held) == 0
 }

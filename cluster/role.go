@@ -125,9 +125,13 @@ func (n *Node) exclusively(fn func(*txn.Tx)) error {
 // whileWaiting calls interrupt at intervals, beginning after the first, until stop is called.
 func (n *Node) whileWaiting(interrupt func()) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
+	interval := n.timeoutFraction(8, time.Second)
+	if n.steppingDown.Load() {
+		interval = min(interval, stopPatience)
+	}
 	var ticking sync.WaitGroup
 	ticking.Go(func() {
-		for wakeup.Sleep(ctx, n.timeoutFraction(8, time.Second), nil) {
+		for wakeup.Sleep(ctx, interval, nil) {
 			interrupt()
 		}
 	})

@@ -242,6 +242,8 @@ func (n *Node) reach(call, request *command.Call, key string, channel bool) erro
 	switch {
 	case hasKey(v.Moves, s) && inner.Leased && !db.Exists(key) && (err != nil || v.Slots.Owner(s) != v.shard.ID):
 		return errRehashing // it may be on the other side, and the declared keys are on this
+	case err == nil && hasKey(v.Moves, s) && inner.Leased && v.Slots.Owner(s) != v.shard.ID && call.Command.Is(command.Write):
+		return errScattered // the owner may still be in doubt about it, and cannot be asked with locks held
 	case err != nil && v.Slots.Owner(s) != v.shard.ID:
 		return errOtherNode
 	}

@@ -222,13 +222,17 @@ func isSettled(t *testing.T, err error) bool {
 
 func TestATransferThatWasGivenUpBringsNoKeys(t *testing.T) {
 	t.Parallel()
-	n, _ := nodeIn(threeShards(), "b")
+	top := threeShards()
+	top.ID = "id"
+	migrating(top)
+	n, _ := nodeIn(top, "b")
 	n.moves.fence(tagSlot, Ticket{Version: 5, Count: 2})
 	n.moves.fence(tagSlot, Ticket{Version: 4, Count: 1}) // it arrives late
 	for ticket, accepted := range map[Ticket]bool{{4, 9}: false, {5, 1}: false, {5, 3}: true, {6, 1}: true} {
-		if err := n.CheckTicket(here, ticket); (err == nil) != accepted {
+		if err := n.CheckTicket(here, "id", ticket); (err == nil) != accepted {
 			t.Errorf("%v: %v", ticket, err)
 		}
+		must(t, n.CheckTicket(here, "another cluster", ticket))
 	}
 }
 

@@ -11,6 +11,9 @@ import (
 	"github.com/moonsett/moonsett/cluster/internal/wakeup"
 )
 
+// stopPatience is how long a script or a MIGRATE may hold up the handover before a stop.
+const stopPatience = 200 * time.Millisecond
+
 // StepDown prepares a server that still serves for its shutdown. As a primary it hands over to a
 // replica. Then it has the group count it as failed, so that nobody waits for it, and hands over as
 // the leader. It gives up on whatever takes long.
@@ -19,6 +22,7 @@ func (n *Node) StepDown(ctx context.Context) {
 	if g == nil || !g.view().isMember() || !g.view().hasLeader() || len(g.view().Nodes) == 1 {
 		return
 	}
+	n.steppingDown.Store(true)
 	tried := map[string]bool{}
 	g.handOverShard(ctx, tried)
 	n.editView(func(v *view) { v.stopping = true })

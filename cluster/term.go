@@ -19,6 +19,8 @@ type primaryTerm struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	workers task.Group
+	// waits holds the context of WaitContext.
+	waits atomic.Pointer[waitScope]
 
 	// keepingUp counts the in-sync replicas that are not stalled.
 	keepingUp atomic.Int32
@@ -41,6 +43,7 @@ const (
 func (n *Node) beginTerm(v *view) {
 	t := &primaryTerm{n: n, Term: v.shard.Term(), loaded: map[string][]byte{}}
 	t.ctx, t.cancel = context.WithCancel(n.running)
+	t.allowWaits()
 	n.moves.begin(v)
 	n.txns.NewTx().AdvanceSequence(v.Ceiling)
 	n.term.Store(t)

@@ -29,9 +29,8 @@ import (
 
 // A Transfer is one MIGRATE's part in moving a slot.
 type Transfer struct {
-	// Context is done when the node stops being the primary.
-	Context context.Context
-	// Ticket and Floor go to the receiver: for CheckTicket, and for its sequence.
+	// These go to the receiver: the cluster's id and the Ticket for CheckTicket, and Floor for its sequence.
+	Source string
 	Ticket Ticket
 	Floor  int64
 
@@ -52,6 +51,9 @@ func (n *Node) BeginTransfer(call *command.Call, s slot.Slot) (*Transfer, error)
 	if call.Source != command.FromClient && hasKey(n.view.Load().Moves, s) {
 		return nil, errors.New("ERR MIGRATE is not allowed in a transaction or script while its slot moves")
 	}
+	if err := n.checkWayBack(s); err != nil {
+		return nil, err
+	}
 	// What leaves must be what the shard keeps, or a failover could leave half a transaction.
 	if err := t.settle(tx, s); err != nil {
 		return nil, err
@@ -59,7 +61,22 @@ func (n *Node) BeginTransfer(call *command.Call, s slot.Slot) (*Transfer, error)
 	if err := t.awaitSafe(tx); err != nil {
 		return nil, err
 	}
-	return &Transfer{Context: t.ctx, Ticket: n.moves.ticketFor(n.view.Load(), s), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
+	v := n.view.Load()
+	return &Transfer{Source: v.ID, Ticket: n.moves.issue(v), Floor: n.txns.SequenceCeiling(), n: n, term: t, slot: s}, nil
+}
+
+// checkWayBack fails if the node imports a slot that is moving to another. The owner takes no keys
+// back meanwhile, and a doubt about those that went to the target would be settled with the owner.
+func (n *Node) checkWayBack(s slot.Slot) error {
+	v := n.view.Load()
+	if _, imports := v.Moves[s].Importer(v.shard.ID); !imports {
+		return nil
+	}
+	// The owner may have just changed the move, and would refuse a ticket from before.
+	if target := n.freshView().Moves[s].Target; target != "" && target != v.shard.ID {
+		return errors.New("ERR These keys can only go back to the slot's owner, once its move to another node is over")
+	}
+	return nil
 }
 
 // Prepare must be called before keys are sent that are to be deleted here. It fails if the receiver's
@@ -68,13 +85,15 @@ func (t *Transfer) Prepare(timeout time.Duration, wait Wait) error {
 	const longest = 5 * time.Second
 	v := t.n.view.Load()
 	t.replicas, t.wait = v.replicaWaitFor(v.Receiver(t.slot, v.shard.ID)), wait
-	return t.AwaitReplicas(min(timeout, longest))
+	return t.term.awaitTargetReplicas(t.replicas, min(timeout, longest), wait)
 }
 
-// AwaitReplicas returns nil once the receiver's shard holds the keys that were sent as safely as
-// this one does, or if they are only copied.
-func (t *Transfer) AwaitReplicas(timeout time.Duration) error {
-	return t.term.awaitTargetReplicas(t.replicas, timeout, t.wait)
+// AwaitSafe returns nil once the receiver's shard holds the keys that were sent as safely as this one
+// does, or if they are only copied. onDisk is set if its primary has said that it has synced them.
+func (t *Transfer) AwaitSafe(timeout time.Duration, onDisk bool) error {
+	request := t.replicas
+	request.Sync = !onDisk && request.Shard != ""
+	return t.term.awaitTargetReplicas(request, timeout, t.wait)
 }
 
 // Sending puts keys in doubt. They stay so unless tx commits, and known then reports true.
@@ -134,6 +153,8 @@ type settleRequest struct {
 	Slot   slot.Slot
 	Ticket Ticket
 	Keys   [][]byte
+	// Version is that of the caller's topology, if it must be recent enough to show the slot's present move.
+	Version uint64 `json:",omitempty"`
 }
 
 // settleBatch is the most keys in one request.
@@ -170,7 +191,7 @@ func (t *primaryTerm) settle(tx *txn.Tx, s slot.Slot) error {
 	// The first call is made even with no keys, for the sake of its ticket.
 	for first := true; first || len(keys) > 0; first, keys = false, keys[min(settleBatch, len(keys)):] {
 		request := newSettleRequest(s, n.moves.issue(v), keys[:min(settleBatch, len(keys))])
-		ctx, cancel := context.WithTimeout(t.ctx, n.timeoutFraction(2, time.Second))
+		ctx, cancel := context.WithTimeout(t.waitContext(), n.timeoutFraction(2, time.Second))
 		arrived, err := settleMethod.Call(ctx, g.member(receiver.ID), request)
 		cancel()
 		if err != nil {
@@ -197,6 +218,9 @@ func (n *Node) answerSettle(_ context.Context, request settleRequest) (arrived [
 	}
 	var seen store.Seq
 	err = t.transact([]slot.Slot{request.Slot % slot.Count}, func(tx *txn.Tx) error {
+		if request.Version != 0 && n.moves.isFenced(request.Slot, Ticket{request.Version, math.MaxUint64}) {
+			return errScattered
+		}
 		n.moves.fence(request.Slot, request.Ticket)
 		arrived = slices.DeleteFunc(slices.Clone(request.Keys), func(key []byte) bool { return !tx.DB(0).Exists(string(key)) })
 		tx.OnCommit(func(seq store.Seq) { seen = seq })

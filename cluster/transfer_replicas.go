@@ -22,6 +22,8 @@ type replicaWait struct {
 	topology.Term
 	Replicas int
 	Timeout  time.Duration
+	// Sync asks for its own disk too, which the client of a MIGRATE may have no right to do.
+	Sync bool `json:",omitempty"`
 }
 
 const replicaWaitMethod rpc.Method[replicaWait, rpc.None] = "copies"
@@ -47,14 +49,14 @@ type Wait func(ctx context.Context, replicas int, timeout time.Duration) int
 
 // awaitTargetReplicas returns nil once the replicas of a MIGRATE's target have caught up. wait may be nil.
 func (t *primaryTerm) awaitTargetReplicas(request replicaWait, timeout time.Duration, wait Wait) error {
-	if request.Replicas == 0 {
+	if request.Replicas == 0 && !request.Sync {
 		return nil
 	}
 	g, receiver := t.n.group.Load(), t.n.view.Load().PrimaryOf(request.Shard)
 	if g == nil {
 		return errNoLeader
 	}
-	ctx, cancel := context.WithTimeout(t.ctx, timeout+time.Second)
+	ctx, cancel := context.WithTimeout(t.waitContext(), timeout+time.Second)
 	defer cancel()
 	request.Timeout = timeout
 	_, err := replicaWaitMethod.Call(ctx, g.member(receiver.ID), request)
@@ -80,6 +82,11 @@ func (n *Node) answerReplicaWait(ctx context.Context, request replicaWait) (rpc.
 	t := n.term.Load()
 	if t == nil || t.Term != request.Term {
 		return rpc.None{}, errors.New("TRYAGAIN The target is failing over")
+	}
+	if request.Sync {
+		if err := n.host.Sync(); err != nil {
+			return rpc.None{}, fmt.Errorf("IOERR The target cannot sync its disk: %w", err)
+		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, request.Timeout)
 	defer cancel()

@@ -94,6 +94,7 @@ func (n *Node) enterGroup(self string, t *topology.Topology, confirmed bool) {
 		next.leaderDeadline = time.Now().Add(t.Nodes[self].Timeout)
 	}
 	n.moves.forgetFences()
+	n.moves.skipTo(t)
 	n.storeViewLocked(next)
 }
 

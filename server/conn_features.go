@@ -45,7 +45,7 @@ func (c *conn) Subscribed() bool            { return c.pubsub.Subscribed() }
 
 func (c *conn) Subscriptions(kind message.Kind) []string { return c.pubsub.Names(kind) }
 
-func (c *conn) ExpectTransfer(t *migrate.Incoming) { c.routing.transfer = t }
+func (c *conn) Incoming() *migrate.Incoming { return &c.routing.transfer }
 
 func (c *conn) RouteInnerCall(call *command.Call) error { return c.srv.cluster.RouteInnerCall(call) }
 

@@ -19,7 +19,7 @@ func (s *Server) nodeFamily() command.Family {
 	return command.Family{Name: "nodes", Commands: []*command.Command{{
 		Name: "moonsett", Arity: -2, Flags: command.BetweenNodes | command.OverMaxClients | command.OnSentinel,
 		Summary: "Is how the members of a cluster or Sentinel group reach each other.",
-		Subcommands: []*command.Command{
+		Subcommands: append([]*command.Command{
 			{
 				Name: "challenge", Arity: 3, Flags: links | command.NoAuth, Run: command.On((*conn).challenge), Redact: command.RedactFrom(2),
 				Syntax: "challenge", Summary: "Begins the handshake by which two members know each other. Not for clients.",
@@ -36,8 +36,7 @@ func (s *Server) nodeFamily() command.Family {
 				Name: "grouplink", Arity: 4, Flags: links | command.NoAuth, Run: command.On((*conn).link), Redact: command.RedactFrom(3),
 				Syntax: "kind token", Summary: "Opens a link in a Sentinel group, where the token stands for a password.",
 			},
-			s.migrator.TransferCommand(),
-		},
+		}, s.migrator.Subcommands()...),
 	}}}
 }
 

@@ -21,7 +21,7 @@ type routing struct {
 	heldSince time.Time
 	watched   map[string]bool
 	// transfer describes the MIGRATE at the other end, if there is one.
-	transfer *migrate.Incoming
+	transfer migrate.Incoming
 	// dismissed is set, by any goroutine, once the connection is to run nothing more.
 	dismissed atomic.Bool
 }
@@ -87,8 +87,8 @@ func (c *conn) runRouted(fn func() error) error {
 		// A key that was found expired must stay gone, since the client now creates it elsewhere.
 		return txn.Keep(err)
 	}
-	if t := c.routing.transfer; t != nil && c.call.Command.Is(command.Asking) {
-		if err := node.CheckTicket(c.call.Args[1], t.Ticket); err != nil {
+	if t := &c.routing.transfer; t.Ticket != nil && c.call.Command.Is(command.Asking) {
+		if err := node.CheckTicket(c.call.Args[1], t.Source, *t.Ticket); err != nil {
 			return err
 		}
 		c.tx.AdvanceSequence(t.Floor)

@@ -21,6 +21,23 @@ func TestKeysMigrateToAnotherCluster(t *testing.T) {
 	migrate(from, shard[1], low)
 }
 
+func TestKeysMigrateToAndFromAClusterOfTheLastRelease(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, patient)
+	old := f.prepare()
+	old.program = testbed.Released(t)
+	f.join([]*node{old.start()}, 1)
+	shards := newCluster(t, patient).form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	saveAll(a.f.nodes)
+	beginMove(a, b)
+	endMove(a, b)
+	old.expect("+OK", "SET", low, "v")
+	migrate(old, b, low)
+	migrate(b, old, low)
+	old.expect(`"v"`, "GET", low)
+}
+
 func TestAClientThatFollowsAskWaitsOutASlowMigrate(t *testing.T) {
 	a, b := twoPrimaries(t)
 	a.expect("+OK", "MSET", low, "v", low+"large", "v")

@@ -80,3 +80,23 @@ func TestKeysMoveSafelyToAndFromTheLastRelease(t *testing.T) {
 	f.heal()
 	a.await(":0", "DBSIZE")
 }
+
+func TestAKeyIsOnTheTargetsDiskWhateverTheMoverMayAskThere(t *testing.T) {
+	t.Parallel()
+	shards := newCluster(t, patient, "--appendfsync", "no").form(2, 1)
+	a, b := shards[0][0], shards[1][0]
+	b.expect("+OK", "ACL", "SETUSER", "mover", "on", ">secret", "~*", "+select", "+restore-asking")
+	const keys = 20 // since the disk soon gets each anyway
+	for i := range keys {
+		a.expect("+OK", "SET", fmt.Sprint(low, i), "old")
+	}
+	beginMove(a, b)
+	b.expect("…", "CLUSTER", "BUMPEPOCH") // which brings its view up to date
+	mover, c := a.dial(), b.dial()
+	for i := range keys {
+		mover.Expect("+OK", "MIGRATE", b.ip, port, fmt.Sprint(low, i), "0", "60000", "AUTH2", "mover", "secret")
+		// WAITAOF tells whether all that its connection has seen is on disk.
+		c.Expect(fmt.Sprint(":", i+1), "CLUSTER", "COUNTKEYSINSLOT", slotOf(low))
+		c.Expect("[:1 :0]", "WAITAOF", "0", "0", "0")
+	}
+}

@@ -304,3 +304,23 @@ func TestAMigrateThatWasSentBeforeTheMoveBeganLeavesNoCopy(t *testing.T) {
 	b.await("…cmdstat_waitaof:calls=2,…", "INFO", "commandstats")
 	expectAfterRestart(a, b, low, `"new"`)
 }
+
+func TestAKeyThatAScriptDeletesUndeclaredAsItArrivesStaysDeleted(t *testing.T) {
+	a, b := twoPrimaries(t)
+	a.expect("+OK", "SET", low, "old")
+	beginMove(a, b)
+	link, mover, c := testbed.StartProxy(t, b.addr()), a.dial(), b.dial()
+	link.StallAfter(0)
+	mover.Send("MIGRATE", link.Host, link.Port, low, "0", "60000")
+	b.await(":1", "DBSIZE")
+	c.Expect("+OK", "ASKING")
+	deleted := c.Do("EVAL", "return redis.call('DEL', ARGV[1])", "0", low).Fits(":1")
+	link.Cut()
+	mover.ExpectNext("-IOERR …")
+	if !deleted {
+		served(a, b, "DEL", low)
+	}
+	if got := served(a, b, "GET", low); !got.Fits("$nil") {
+		t.Fatalf("the key is back, as %s", got)
+	}
+}

@@ -94,6 +94,41 @@ func TestAPlannedStopIsNoFailure(t *testing.T) {
 	})
 }
 
+func TestAPlannedStopDoesNotWaitForAMigrate(t *testing.T) {
+	t.Parallel()
+	// stopDuring stops a primary whose MIGRATE of low has arrived, and gets no answer.
+	stopDuring := func(from, to *node) {
+		link, mover := testbed.StartProxy(from.f.t, to.addr()), from.dial()
+		link.StallAfter(0)
+		mover.Send("MIGRATE", link.Host, link.Port, low, "0", longTTL)
+		to.await(":1", "DBSIZE")
+		to.Pause() // so that the doubt cannot be settled either
+		defer to.Resume()
+		from.stop()
+	}
+	for _, ack := range []string{"sync", "async"} {
+		t.Run("in a cluster with "+ack, func(t *testing.T) {
+			t.Parallel()
+			shards := newCluster(t, 10*patient, "--replication-ack", ack, "--shutdown-timeout", "600").form(2, 3)
+			a, b := shards[0][0], shards[1][0]
+			a.expect("+OK", "MSET", low, "sent", low+"other", "kept")
+			beginMove(a, b)
+			stopDuring(a, b)
+			heir := primaryAmong("{f}", shards[0][1:]...)
+			heir.await(redirect("ASK", low, b), "GET", low)
+			endMove(heir, b)
+			b.expect(`["sent" "kept"]`, "MGET", low, low+"other")
+		})
+	}
+	t.Run("in a Sentinel group", func(t *testing.T) {
+		t.Parallel()
+		data, _ := newFleet(t, "--shutdown-timeout", "600").classic(10 * patient)
+		data[0].expect("+OK", "SET", low, "kept")
+		stopDuring(data[0], newFleet(t).add())
+		primaryAmong("probe", data[1:]...).expect(`"kept"`, "GET", low)
+	})
+}
+
 // stop asks the node to shut down, and waits until it has.
 func (n *node) stop() {
 	n.f.t.Helper()

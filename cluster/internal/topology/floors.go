@@ -31,3 +31,18 @@ func (t *Topology) HighestFloor() int64 {
 	}
 	return highest
 }
+
+// AboveCeiling returns a change that brings a slot to another shard, with its floor raised to the Ceiling.
+// Its sender chose the floor some time ago, and numbers may have been drawn for the slot since. Those of
+// a node that has yet to hear of the change are all below the Ceiling that it finds.
+func (t *Topology) AboveCeiling(c Change) Change {
+	switch c := c.(type) {
+	case Migrate:
+		c.Floor = max(c.Floor, t.Ceiling)
+		return c
+	case Release:
+		c.Floor = max(c.Floor, t.Ceiling)
+		return c
+	}
+	return c
+}

@@ -123,11 +123,6 @@ func (m Move) Importer(shard string) (Importer, bool) {
 	return m.Importers[i], true
 }
 
-// Scattered reports whether keys may be in a shard other than the owner and the target.
-func (m Move) Scattered() bool {
-	return slices.ContainsFunc(m.Importers, func(i Importer) bool { return i.Shard != m.Target })
-}
-
 // Strays returns the importers other than the target.
 func (m Move) Strays() (shards []string) {
 	for _, i := range m.Importers {
@@ -137,6 +132,9 @@ func (m Move) Strays() (shards []string) {
 	}
 	return shards
 }
+
+// Scattered reports whether keys may be in a shard other than the owner and the target.
+func (m Move) Scattered() bool { return len(m.Strays()) > 0 }
 
 func (m Move) without(importer string) Move {
 	m.Importers = slices.DeleteFunc(slices.Clone(m.Importers), func(i Importer) bool { return i.Shard == importer })
@@ -149,8 +147,8 @@ func (m Move) with(importer Importer) Move {
 	return m
 }
 
-// Receiver returns the shard to which another sends its keys of a slot, or "". That is
-// the target while there is one. Otherwise what has moved can only move back.
+// Receiver returns the shard to which another sends its keys of a slot, or "". The owner
+// sends them to the target, and any other importer can only send them back to the owner.
 func (t *Topology) Receiver(s slot.Slot, sender string) string {
 	move, owner := t.Moves[s], t.Slots.Owner(s)
 	if sender == owner {

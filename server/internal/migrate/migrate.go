@@ -29,10 +29,11 @@ type Host interface {
 	IsReplica() bool
 }
 
-// A Cluster is the server's part in one. cluster.Node documents the methods.
+// A Cluster is the server's part in one, or in a Sentinel group, if any. cluster.Node documents the methods.
 type Cluster interface {
 	BeginTransfer(*command.Call, slot.Slot) (*cluster.Transfer, error)
-	CatchUp(version uint64)
+	ExpectTicket(source string, t cluster.Ticket)
+	WaitContext() context.Context
 }
 
 // A Migrator is safe for concurrent use.
@@ -42,7 +43,7 @@ type Migrator struct {
 	pool    pool
 }
 
-// New returns a migrator. The cluster is used only with cluster-enabled.
+// New returns a migrator.
 func New(host Host, cluster Cluster) *Migrator { return &Migrator{host: host, cluster: cluster} }
 
 // Family returns MIGRATE.
@@ -73,11 +74,11 @@ func (mg *Migrator) migrate(call *command.Call) error {
 	var transfer *cluster.Transfer
 	ctx, cancel := context.WithCancel(mg.host.Aborting())
 	defer cancel()
+	defer context.AfterFunc(mg.cluster.WaitContext(), cancel)()
 	if call.Config.ClusterEnabled && len(m.keys) > 0 {
 		if transfer, err = mg.cluster.BeginTransfer(call, slot.Of(m.keys[0])); err != nil {
 			return err
 		}
-		defer context.AfterFunc(transfer.Context, cancel)()
 	}
 	db := call.DB()
 	if m.keys = slices.DeleteFunc(slices.Clone(m.keys), func(key string) bool { return !db.Exists(key) }); len(m.keys) == 0 {
@@ -102,7 +103,7 @@ func (mg *Migrator) migrate(call *command.Call) error {
 	}
 	replies, repeated, err := mg.sendToTarget(ctx, m.address, m.timeout, request, sending)
 	if err == nil && transfer != nil {
-		err = transfer.AwaitReplicas(m.timeout)
+		err = transfer.AwaitSafe(m.timeout, replies[len(replies)-1] == waitAOFReply)
 	}
 	// With COPY, or after a refused AUTH or SELECT, nothing is deleted though the keys may have been taken.
 	certain = err == nil && !repeated && !m.keep &&
@@ -155,6 +156,7 @@ func (m *migration) encode(call *command.Call, transfer *cluster.Transfer) (*tar
 	r.add("SELECT", m.db)
 	if transfer != nil {
 		restore = "RESTORE-ASKING"
+		r.add("MOONSETT", "SOURCE", transfer.Source) // by itself, since an older release must still take the floor
 		r.add("MOONSETT", "TRANSFER", fmt.Sprint(transfer.Ticket.Version), fmt.Sprint(transfer.Ticket.Count), fmt.Sprint(transfer.Floor))
 	}
 	r.restoreAt = r.commands

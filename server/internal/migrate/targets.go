@@ -142,14 +142,17 @@ func (mg *Migrator) converse(
 	return replies, false, nil
 }
 
+// waitAOFReply is the first line of the reply to a WAITAOF that was not refused.
+const waitAOFReply = "*2"
+
 // readReply takes a line, or WAITAOF's pair of numbers. With counts, it takes WAIT's number too.
 func (t *target) readReply(counts bool) (string, error) {
 	line, err := t.in.ReadSlice('\n')
 	reply := strings.TrimSpace(string(line))
-	for i := 0; reply == "*2" && i < 2 && err == nil; i++ {
+	for i := 0; reply == waitAOFReply && i < 2 && err == nil; i++ {
 		_, err = t.in.ReadSlice('\n')
 	}
-	if err == nil && reply != "+OK" && reply != "*2" && !strings.HasPrefix(reply, "-") && (!counts || !strings.HasPrefix(reply, ":")) {
+	if err == nil && reply != "+OK" && reply != waitAOFReply && !strings.HasPrefix(reply, "-") && (!counts || !strings.HasPrefix(reply, ":")) {
 		err = io.ErrUnexpectedEOF // whatever that is, it has not stored a key
 	}
 	return reply, err
