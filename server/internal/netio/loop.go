@@ -11,8 +11,11 @@ import (
 const (
 	// gatherPolls is how often a loop looks for more requests before it syncs.
 	gatherPolls = 3
-	// spinTime is how long a loop keeps its thread while it waits for the next request.
-	spinTime = time.Millisecond
+	// spinTime is how long a busy loop polls before it sleeps. To be woken costs about as much,
+	// and half of that falls on the client.
+	spinTime = 30 * time.Microsecond
+	// napTime is how long a loop sleeps on its own thread, before it parks.
+	napTime = time.Millisecond
 )
 
 // A Journal is what loops sync. *store.Store is one, and documents the methods.
@@ -54,6 +57,7 @@ type loop struct {
 	resumed   int // how many of ready
 	unsynced  []*LoopConn
 	polls     int // since the first of unsynced
+	busy      bool // its last wait for input was short
 	scheduler scheduler
 
 	mu    sync.Mutex
@@ -140,13 +144,23 @@ func (l *loop) handOff(turn uint64) bool {
 
 // awaitInput reports false once the loop is closed.
 //
-// Waiting in a system call is the quickest way to the next request, but Go leaves the caller its
-// processor meanwhile. So the driver does that only briefly, and only while there is one to spare.
+// Waiting on its own thread is the quickest way to the next request, but keeps a processor from
+// other goroutines. So the driver does that only briefly, and only while there is one to spare.
 func (l *loop) awaitInput() bool {
-	if l.poll(0) || l.scheduler.hasSpareProcessor() && l.poll(spinTime) {
+	if l.poll(0) {
 		return true
 	}
-	return l.poller.park() == nil
+	start := time.Now()
+	found := l.scheduler.hasSpareProcessor() && (l.busy && l.spin(start) || l.poll(napTime))
+	l.busy = found && time.Since(start) < 2*spinTime
+	return found || l.poller.park() == nil
+}
+
+func (l *loop) spin(start time.Time) (found bool) {
+	for !found && time.Since(start) < spinTime {
+		found = l.poll(0)
+	}
+	return found
 }
 
 // poll fills ready, and wakes the goroutines whose sockets are ready. It reports whether anything happened.
