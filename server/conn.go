@@ -172,7 +172,9 @@ func (c *conn) serve() {
 			c.prefetch(batch)
 		}
 		c.handle(args)
-		c.usage.request.Store(0)
+		if c.usage.request.Load() != 0 { // in a pipeline it seldom is, and a store costs as much as a lock
+			c.usage.request.Store(0)
+		}
 		if c.reply.Len() > maxUnsent || c.usage.reply.Load() > 0 {
 			c.flushLater()
 		}
@@ -182,13 +184,14 @@ func (c *conn) serve() {
 // prefetch has the keys of a pipeline's requests brought into the processor's cache, all at once.
 func (c *conn) prefetch(requests [][]string) {
 	keys := make([]string, 0, txn.MaxPrefetch)
+	add := func(key string, _ command.KeyUse) {
+		if len(keys) < cap(keys) {
+			keys = append(keys, key)
+		}
+	}
 	for _, args := range requests {
 		if cmd, err := c.srv.commands.Lookup(args); err == nil {
-			cmd.EachKey(args, func(key string, _ command.KeyUse) {
-				if len(keys) < cap(keys) {
-					keys = append(keys, key)
-				}
-			})
+			cmd.EachKey(args, add)
 		}
 	}
 	c.tx.Prefetch(c.session.DB, keys)

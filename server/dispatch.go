@@ -209,7 +209,7 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 	if cmd.Is(command.Admin|command.MovesKeys) || !runsScript && cmd.Pace.Slow() {
 		c.looped.HandOff()
 	}
-	start := time.Since(d.started) // which reads one clock, where time.Now reads two
+	start := d.startOf(call)
 	if cmd.Is(command.Control) {
 		err = cmd.Run(call)
 	} else {
@@ -237,6 +237,15 @@ func (d dispatcher) Execute(call *command.Call) (err error) {
 		d.afterRead(c, call)
 	}
 	return d.logPanic(cmd, err)
+}
+
+// startOf returns the uptime at which a call begins. The clock is a good part of a short request's
+// cost, so a client's own call makes do with its transaction's reading.
+func (d dispatcher) startOf(call *command.Call) time.Duration {
+	if call.Source == command.FromClient && !call.Command.Is(command.Control) {
+		return call.Tx.Began().Sub(d.started)
+	}
+	return time.Since(d.started) // which reads one clock, where time.Now reads two
 }
 
 // logPanic returns err, after logging it if it is a panic.

@@ -41,6 +41,7 @@ type Tx struct {
 	owesMaintenance bool
 	overdue         atomic.Pointer[error]
 
+	began      time.Time
 	clock      clock
 	readSet    readSet
 	conflicts  int // how many attempts have relied on a fact that changed
@@ -82,7 +83,8 @@ func (tx *Tx) Run(fn func() error) error {
 		if err := tx.lock(); err != nil {
 			return err
 		}
-		tx.beginAttempt(time.Now().UnixMicro())
+		tx.began = time.Now()
+		tx.beginAttempt(tx.began.UnixMicro())
 		err := tx.Try(fn)
 		if !tx.mustRestart() {
 			if refusal := tx.commitOrAbort(); refusal != nil {
@@ -100,6 +102,9 @@ func (tx *Tx) Run(fn func() error) error {
 		tx.m.locks.release(tx)
 	}
 }
+
+// Began returns when the present attempt of Run got its locks.
+func (tx *Tx) Began() time.Time { return tx.began }
 
 func (tx *Tx) mustRestart() bool { return tx.aborted != nil && errors.Is(tx.aborted, errRestart) }
 

@@ -22,6 +22,7 @@ func (t *Table) Rename(from, to string) error {
 		t.renamed = map[*Command]string{}
 	}
 	t.renamed[cmd] = to
+	t.usual.remove(cmd)
 	for _, each := range append([]*Command{cmd}, cmd.Subcommands...) {
 		each.keepName(cmd.Name)
 	}
@@ -51,6 +52,9 @@ func (c *Command) keepName(name string) {
 
 // called returns the command that clients know by a name, or nil.
 func (t *Table) called(name string) *Command {
+	if cmd := t.usual.find(name); cmd != nil {
+		return cmd
+	}
 	cmd := t.Named(name)
 	if _, renamed := t.renamed[cmd]; cmd != nil && !renamed {
 		return cmd

@@ -13,6 +13,7 @@ import (
 // A Table finds commands by name. It is safe for concurrent use.
 type Table struct {
 	fixed     index
+	usual     spellings // of the fixed commands that have not been renamed
 	goPlugins map[string]bool // those that have commands
 	loaded    atomic.Pointer[loadedCommands]
 	// renamed holds the names that clients must use instead. "" is none at all.
@@ -41,6 +42,7 @@ func NewTable(families ...Family) (*Table, error) {
 			}
 			t.goPlugins[family.Plugin] = true
 			t.fixed.add(family, cmd, func(cmd *Command) { cmd.complete(family, len(t.fixed.byName)) })
+			t.usual.add(cmd)
 		}
 	}
 	return t, nil
