@@ -10,7 +10,7 @@ import (
 // keyCounts counts keys by slot, so that a random key can be found without a lock. Were all slots
 // equally likely, keys that share a hash tag would hardly be met.
 type keyCounts struct {
-	blocks [slot.Count / countsBlock]atomic.Int64 // each is the sum of censusBlock slots
+	blocks [slot.Count / countsBlock]atomic.Int64 // each is the sum of countsBlock slots
 	slots  [slot.Count]atomic.Int64
 }
 
