@@ -12,7 +12,9 @@ type DB struct {
 func (db DB) ref(key string) ref {
 	s := db.e.SlotOf(key)
 	db.e.locks.Lock(s)
-	return ref{db, db.e.ks.dbs[db.index].locate(s, key)}
+	d := db.e.ks.dbs[db.index]
+	db.e.lastDB = db.index
+	return ref{db, d.locate(s, key)}
 }
 
 // Exists reports whether key exists.

@@ -51,7 +51,7 @@ type Editor struct {
 	// added counts the bytes of the values that have ever been put in.
 	added int64
 
-	// lastKey is the one whose slot was last asked for.
+	// These are the key whose slot was last asked for, and the database that was last used.
 	lastKey  string
 	lastSlot slot.Slot
 	lastDB   int
@@ -122,10 +122,7 @@ func (e *Editor) Now() int64 {
 }
 
 // DB returns a database, whose index must be in range.
-func (e *Editor) DB(index int) DB {
-	e.lastDB = index
-	return DB{e, index}
-}
+func (e *Editor) DB(index int) DB { return DB{e, index} }
 
 // SlotOf returns the slot of key. Most transactions ask for the same one several times.
 func (e *Editor) SlotOf(key string) slot.Slot {
