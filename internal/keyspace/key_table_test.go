@@ -29,37 +29,41 @@ func TestKeyTableAgreesWithAMap(t *testing.T) {
 	t.Parallel()
 	// With few hashes, different keys have the same one, and searches wrap around.
 	for name, mask := range map[string]uint32{"all hashes": 1<<32 - 1, "eight hashes": 7 << 29} {
-		t.Run(name, func(t *testing.T) {
-			rng, model := seeded(t), map[string]*record{}
-			var tab keyTable
-			for step, size := 0, 0; step < 20_000; step++ {
-				if len(model) == size {
-					size = rng.IntN(1 << rng.IntN(10))
-				}
-				key := strconv.Itoa(rng.IntN(1 << 10))
-				if len(model) > size && rng.IntN(5) > 0 {
-					key = tab.random().key()
-				}
-				hash, want := hashOf(key)&mask, model[key]
-				old := tab.get(key, hash)
-				if old != want {
-					t.Fatalf("%q is found as %p, want %p", key, old, want)
-				}
-				if (len(model) < size) == (rng.IntN(5) > 0) {
-					model[key] = newRecord(key, new(entry))
-					old = tab.put(model[key], hash)
-				} else {
-					delete(model, key)
-					old = tab.remove(key, hash)
-				}
-				if old != want || tab.len() != len(model) {
-					t.Fatalf("%q had %p, want %p; %d keys are left, want %d", key, old, want, tab.len(), len(model))
-				}
-				if step%50 == 0 {
-					expectRecords(t, &tab, model)
-				}
-			}
-		})
+		t.Run(name, func(t *testing.T) { changeBesideAMap(t, mask) })
+	}
+}
+
+// changeBesideAMap takes a table towards one size after another. Its hashes have only the bits of mask.
+func changeBesideAMap(t *testing.T, mask uint32) {
+	t.Helper()
+	rng, model := seeded(t), map[string]*record{}
+	var tab keyTable
+	for step, size := 0, 0; step < 20_000; step++ {
+		if len(model) == size {
+			size = rng.IntN(1 << rng.IntN(10))
+		}
+		key := strconv.Itoa(rng.IntN(1 << 10))
+		if len(model) > size && rng.IntN(5) > 0 {
+			key = tab.random().key()
+		}
+		hash, want := hashOf(key)&mask, model[key]
+		old := tab.get(key, hash)
+		if old != want {
+			t.Fatalf("%q is found as %p, want %p", key, old, want)
+		}
+		if (len(model) < size) == (rng.IntN(5) > 0) {
+			model[key] = newRecord(key, new(entry))
+			old = tab.put(model[key], hash)
+		} else {
+			delete(model, key)
+			old = tab.remove(key, hash)
+		}
+		if old != want || tab.len() != len(model) {
+			t.Fatalf("%q had %p, want %p; %d keys are left, want %d", key, old, want, tab.len(), len(model))
+		}
+		if step%50 == 0 {
+			expectRecords(t, &tab, model)
+		}
 	}
 }
 
