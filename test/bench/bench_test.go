@@ -56,6 +56,7 @@ func TestEachModeReports(t *testing.T) {
 		"-pairs 1 -rows set1,bucket,queue,cycles": `\nSET from one client .*\nToken bucket .*\nJob queue .*\nLock cycles .*\n$`,
 		"-mode memory -keys 2000":                 `^(.*ratio [\d.]+\n){5}$`,
 		"-mode idle -keys 2000 -pairs 1":          `^% of a core.*` + positive + `, ` + peerName + positive + `, ratio` + positive + `\n$`,
+		"-mode latency -keys 2000":                `^p99 .* of 1 ms.* ratio` + positive + `\n$`,
 		"-mode lua -pairs 1":                      `^(.*ratio [\d.]+\n){2}$`,
 		"-mode fullsync -keys 20000":              `^20000 keys .* 2\.2 MiB\n(.*\n){2}added .* \d+% of the data\n$`,
 		"-mode store -keys 2000":                  `^(.*` + positive + `, ` + peerName + positive + `, ratio` + positive + `\n){9}$`,

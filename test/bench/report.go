@@ -13,14 +13,16 @@ import (
 
 // reportLatency times GET while another client runs one slow script after another.
 func (b bench) reportLatency(ctx context.Context) error {
-	const slow = `local function now() local t = redis.call('TIME') return t[1] * 1000 + t[2] / 1000 end
-local stop = now() + 50
-while now() < stop do for i = 1, 1000 do end end`
-	return b.inTurns(costs("p99 of GET beside a script of 50 ms, in ms"), func(f *fleet, command []string) ([]float64, error) {
+	length := b.shortened(50 * time.Millisecond)
+	return b.inTurns(costs(fmt.Sprintf("p99 of GET beside a script of %g ms, in ms", milliseconds(length))), func(f *fleet, command []string) ([]float64, error) {
 		p, err := f.start(command)
 		if err == nil {
 			err = setAllKeys(p.Addr, keys)
 		}
+		if err != nil {
+			return nil, err
+		}
+		slow, err := slowScript(p.Addr, length)
 		if err != nil {
 			return nil, err
 		}
@@ -29,7 +31,7 @@ while now() < stop do for i = 1, 1000 do end end`
 		running, stop := context.WithCancel(ctx)
 		scripts.Go(func() {
 			for running.Err() == nil && scriptErr == nil {
-				scriptErr = tell(p.Addr, "EVAL", slow, "1", "other")
+				scriptErr = tell(p.Addr, slow...)
 			}
 		})
 		figures, err := (&subject{Process: p, workload: workload{clients: connections, pipeline: 1, command: get}, keys: keys, requests: 200 * connections}).drive(ctx)
@@ -37,6 +39,24 @@ while now() < stop do for i = 1, 1000 do end end`
 		scripts.Wait()
 		return []float64{figures["p99_latency_ms"]}, errors.Join(err, scriptErr)
 	})
+}
+
+// slowScript returns an EVAL that takes a server about so long. The script cannot watch the clock,
+// since Valkey's stands still meanwhile.
+func slowScript(addr string, length time.Duration) (command []string, err error) {
+	const loop = "local x = 0 for i = 1, tonumber(ARGV[1]) do x = (x + i * 3) % 1000003 end return x"
+	eval := func(turns float64) []string { return []string{"EVAL", loop, "1", "other", fmt.Sprintf("%.0f", turns)} }
+	turns := 100_000.0
+	var rates []float64
+	for range 9 {
+		start := time.Now()
+		if err := tell(addr, eval(turns)...); err != nil {
+			return nil, err
+		}
+		rates = append(rates, turns/time.Since(start).Seconds())
+		turns = median(rates) * length.Seconds()
+	}
+	return eval(turns), nil
 }
 
 // sendAll pipelines so many commands, and does not look at their replies.
