@@ -12,6 +12,7 @@
 //	go run ./test/bench -mode cluster [-nodes 30]
 //	go run ./test/bench -mode stop [-pairs 10]
 //	go run ./test/bench -mode store [-rows load,flush,stall,expire,burst] [-keys 1000000]
+//	go run ./test/bench -mode profile
 //
 // A shared machine's speed drifts from second to second, so one long run of each
 // server says little. Bench makes many rounds of short runs instead, and rotates
@@ -21,7 +22,7 @@
 //
 // -program measures another build of Moonsett in place of this one. -against puts
 // a build in place of the peers, so that one run gives ratios of after to before.
-// The modes scale, sync, fullsync and stop have no peers.
+// The modes scale, sync, fullsync, stop and profile have no peers.
 //
 // docs/performance.md says what each mode measures.
 //
@@ -62,7 +63,7 @@ type options struct {
 	self                       bool
 }
 
-var modes = []string{"throughput", "sustained", "latency", "memory", "idle", "scale", "lua", "replica", "sync", "fullsync", "rebalance", "cluster", "stop", "store"}
+var modes = []string{"throughput", "sustained", "latency", "memory", "idle", "scale", "lua", "replica", "sync", "fullsync", "rebalance", "cluster", "stop", "store", "profile"}
 
 func parseOptions(args []string) (o options, err error) {
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
@@ -75,7 +76,7 @@ func parseOptions(args []string) (o options, err error) {
 	flags.StringVar(&o.peers, "peers", defaultPeers, "the programs to compare with, by name or path; one that is not installed is left out")
 	flags.IntVar(&o.keys, "keys", 1_000_000, "the keys of a mode that fills a server; all sizes of the mode store scale with it")
 	flags.IntVar(&o.nodes, "nodes", 30, "the nodes of the mode cluster")
-	flags.IntVar(&o.pairs, "pairs", 60, "the rounds of short runs for each workload; or the seconds of the modes sustained and idle, or the runs of lua and stop")
+	flags.IntVar(&o.pairs, "pairs", 60, "the rounds of short runs for each workload; or the seconds of the modes sustained, idle and profile, or the runs of lua and stop")
 	flags.IntVar(&o.rounds, "rounds", 0, "how often to measure each server in the modes sustained, latency, memory, lua, rebalance and store; by default once, or three times for a load")
 	flags.BoolVar(&o.self, "self", false, "run the first peer, or the rival, against itself, as a check of the method")
 	_ = flags.Parse(args) // it exits on an error
@@ -103,7 +104,7 @@ func parseOptions(args []string) (o options, err error) {
 }
 
 func (o options) hasPeers() bool {
-	return !slices.Contains([]string{"scale", "sync", "fullsync", "stop"}, o.mode)
+	return !slices.Contains([]string{"scale", "sync", "fullsync", "stop", "profile"}, o.mode)
 }
 
 func run(ctx context.Context, args []string, out io.Writer) error {
@@ -142,6 +143,8 @@ func report(ctx context.Context, out io.Writer, o options, servers []server) err
 		return reportCluster(ctx, out, servers, o.nodes)
 	case "stop":
 		return reportStops(ctx, out, ours, o.pairs)
+	case "profile":
+		return recordProfile(ctx, out, ours, length)
 	case "sustained":
 		return b.reportSustained(ctx, length)
 	case "latency":

@@ -68,6 +68,7 @@ func compile(root, path string, race bool) error {
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-race="+strconv.FormatBool(race), "-o", path, "./cmd/moonsett")
 	cmd.Dir = root
 	if race {
+		cmd.Args = slices.Insert(cmd.Args, 2, "-pgo=off") // or every package would be compiled once more
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=1")
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {
