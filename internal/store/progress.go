@@ -9,9 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
-	"syscall"
-	"unsafe"
 )
 
 // watermarks say how far the store has got. The file holds these fields, big-endian,
@@ -22,24 +19,21 @@ type watermarks struct {
 	JournalManifest, RowsManifest manifestEnd
 }
 
-const syncedSize = 8
-
 // The progress file tells damage from a crash. A segment that ends early looks like
 // one whose last write was cut short.
 //
 // A watermark is written only after what it stands for is synced. So the file may lag
 // but never leads, and needs no sync of its own. A store may also lack it.
 //
-// Each batch moves Synced on through a mapping, which spares it a system call, and outlasts
-// a kill as a write does. The checksum is stored first, so a kill may leave it one batch ahead.
+// A mapping would spare each batch a system call. But a page fault on a stalled disk cannot be
+// preempted, and would stop the whole process at Go's next collection.
 type progress struct {
 	path string
 
-	mu     sync.Mutex
-	file   *os.File // nil until start
-	mapped []byte   // nil if the file cannot be mapped
-	marks  watermarks
-	buf    []byte
+	mu    sync.Mutex
+	file  *os.File // nil until start
+	marks watermarks
+	buf   []byte
 }
 
 func readProgress(dir string) (*progress, error) {
@@ -50,20 +44,10 @@ func readProgress(dir string) (*progress, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	_, err = binary.Decode(data, binary.BigEndian, &p.marks)
-	if err != nil || !p.matches(data) {
+	if _, err := binary.Decode(data, binary.BigEndian, &p.marks); err != nil || string(data) != string(p.encode()) {
 		return nil, fmt.Errorf("the file %s is damaged. It holds no data, and may be removed", progressFile)
 	}
 	return p, nil
-}
-
-// matches reports whether data has the checksum of the watermarks, or of those of the next batch.
-func (p *progress) matches(data []byte) bool {
-	if string(data) == string(p.encode()) {
-		return true
-	}
-	p.marks.Synced++
-	return string(data[syncedSize:]) == string(p.encode()[syncedSize:])
 }
 
 func (p *progress) encode() []byte {
@@ -84,38 +68,9 @@ func (p *progress) start() (err error) {
 		err = replaceFile(p.path, p.encode())
 	}
 	if err == nil {
-		p.file, err = os.OpenFile(p.path, os.O_RDWR, 0)
-	}
-	if err == nil {
-		p.mapped, _ = syscall.Mmap(int(p.file.Fd()), 0, len(p.encode()), syscall.PROT_READ|syscall.PROT_WRITE, syscall.MAP_SHARED) // writes will do
+		p.file, err = os.OpenFile(p.path, os.O_WRONLY, 0)
 	}
 	return err
-}
-
-// noteSynced records that the journal has an entry.
-func (p *progress) noteSynced(seq Seq) error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.marks.Synced = seq
-	data := p.encode()
-	if p.mapped != nil && catchFault(func() error { return p.advance(data) }) == nil {
-		return nil
-	}
-	_, err := p.file.WriteAt(data, 0)
-	return err
-}
-
-var errNotNext = errors.New("the file is not just one batch behind")
-
-// advance stores encoded watermarks in the mapping, if they differ from it by one batch.
-func (p *progress) advance(data []byte) error {
-	sumAt, be, native := len(data)-crc32.Size, binary.BigEndian, binary.NativeEndian
-	if be.Uint64(p.mapped)+1 != be.Uint64(data) || string(p.mapped[syncedSize:sumAt]) != string(data[syncedSize:sumAt]) {
-		return errNotNext
-	}
-	atomic.StoreUint32((*uint32)(unsafe.Pointer(&p.mapped[sumAt])), native.Uint32(data[sumAt:]))
-	atomic.StoreUint64((*uint64)(unsafe.Pointer(&p.mapped[0])), native.Uint64(data))
-	return nil
 }
 
 func (p *progress) note(change func(*watermarks)) error {
@@ -130,10 +85,4 @@ func (p *progress) note(change func(*watermarks)) error {
 	return err
 }
 
-func (p *progress) close() (err error) {
-	if p.mapped != nil {
-		err = syscall.Munmap(p.mapped)
-		p.mapped = nil
-	}
-	return errors.Join(err, p.file.Sync(), p.file.Close())
-}
+func (p *progress) close() error { return errors.Join(p.file.Sync(), p.file.Close()) }

@@ -82,7 +82,7 @@ func (s *Store) writeBatch(e entry) error {
 		err = s.retryDuringShortage(e, err)
 	}
 	if err == nil {
-		err = s.progress.noteSynced(e.seq)
+		err = s.progress.note(func(m *watermarks) { m.Synced = e.seq })
 	}
 	if err != nil {
 		return err

@@ -44,7 +44,7 @@ func TestEachWriteEmptiesTheDrivesCache(t *testing.T) {
 	}
 }
 
-func TestUsualBatchTakesOneSystemCall(t *testing.T) {
+func TestUsualBatchTakesOneDirectWriteAndNoSync(t *testing.T) {
 	t.Parallel()
 	tr := afterWrites.begin(t, newRand(t), testbed.NewLoopDisk(t, diskSize))
 	strace := tr.strace("-e", "trace=/^("+changingCalls+")")
@@ -58,7 +58,7 @@ func TestUsualBatchTakesOneSystemCall(t *testing.T) {
 			calls[at] = len(files)
 		}
 	}
-	if len(calls) != 1 || calls[target{"pwritev", "journal/N.log"}] != loneWrites {
+	if len(calls) != 2 || calls[target{"pwritev", "journal/N.log"}] != loneWrites || calls[target{"pwrite64", "PROGRESS"}] != loneWrites {
 		t.Errorf("%d writes took the calls %v", loneWrites, calls)
 	}
 }
