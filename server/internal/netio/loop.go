@@ -56,7 +56,7 @@ type loop struct {
 	ready     []*LoopConn
 	resumed   int // how many of ready
 	unsynced  []*LoopConn
-	polls     int // since the first of unsynced
+	polls     int  // since the first of unsynced
 	busy      bool // its last wait for input was short
 	scheduler scheduler
 

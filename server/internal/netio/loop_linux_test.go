@@ -47,7 +47,7 @@ func echo(t *testing.T, g *Loops, handle func(*LoopConn, byte)) net.Conn {
 	t.Helper()
 	c, client := adoptPair(t, g)
 	c.Start(func() {
-		defer c.Close()
+		defer func() { _ = c.Close() }()
 		for b := make([]byte, 1); ; {
 			c.AwaitInput()
 			if _, err := c.Read(b); err != nil {

@@ -113,14 +113,15 @@ func epollWait(fd uintptr, events []event, timeout time.Duration) []event {
 func (p *poller) park() error {
 	opened := false
 	return p.raw.Read(func(gate uintptr) (done bool) {
-		if opened {
-			epollWait(gate, p.events[:1], 0) // which shuts it
-			return true
+		woken := opened
+		if !opened {
+			opened = true
+			// It cannot fail, since both are open.
+			_ = unix.EpollCtl(int(gate), unix.EPOLL_CTL_MOD, p.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT})
 		}
-		opened = true
-		// It cannot fail, since both are open. If an event is there already, it wakes Go's poller.
-		_ = unix.EpollCtl(int(gate), unix.EPOLL_CTL_MOD, p.fd, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLONESHOT})
-		return false
+		// To take an event shuts the gate. If the last park found its event gone, the gate has been
+		// open since, and Go's poller may have let the next one go by.
+		return len(epollWait(gate, p.events[:1], 0)) > 0 || woken
 	})
 }
 
