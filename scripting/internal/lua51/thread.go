@@ -75,8 +75,7 @@ func (t *thread) Done() <-chan struct{} {
 		if goStackExceeds(maxGoFrames) {
 			runError(t.L, "C stack overflow")
 		}
-		// Other clients that are queued on this processor would wait 10 ms for it.
-		runtime.Gosched()
+		vm.yielder.yield()
 	}
 	return nil
 }

@@ -60,8 +60,9 @@ type VM struct {
 type runState struct {
 	nesting
 	account
-	ticks  uint32 // instructions
-	random rand48
+	ticks   uint32 // instructions
+	yielder yielder
+	random  rand48
 
 	pause, stepMultiplier int // for collectgarbage to give back
 	nondeterministic      bool

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package lua51
+
+func yieldCore() {}
