@@ -3,6 +3,7 @@ package pluginhost
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -45,6 +46,10 @@ func (h *Host) handler(run plugins.Handler) command.Handler {
 		outer.Propagate() // replicas get the commands that it calls
 		outer.Hold = nil
 		c := &call{host: h, outer: outer, resumed: resumed, session: *outer.Session}
+		if _, nested := outer.Reply.(*replyBuilder); !nested {
+			// Go ends the process if a coroutine, as a connection may be, yields with its thread locked.
+			defer runtime.UnlockOSThread()
+		}
 		reply, err := run(c)
 		if b, ok := errors.AsType[*block](err); ok {
 			return b, nil
