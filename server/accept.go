@@ -5,21 +5,16 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"runtime"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/server/internal/memlimit"
 	"github.com/moonsett/moonsett/server/internal/netio"
 	"github.com/moonsett/moonsett/txn/command"
 )
 
 const (
-	// maxDefaultLoops bounds the loops that take turns at one journal.
-	maxDefaultLoops = 8
 	// maxUnwanted bounds the connections over maxclients that are open at once.
 	maxUnwanted = 64
 	// probationTime is how long one of them has to show that it is another node.
@@ -32,56 +27,6 @@ var (
 		"for the default user. Only clients on the server's own host are accepted. Set a password with requirepass or, " +
 		"if all who can reach the server are trusted, set protected-mode to no.")
 )
-
-// network is what listeners and connections share.
-type network struct {
-	transport *netio.Transport
-	loops     *netio.Loops // set once the data is open
-	flushers  []netio.Flusher
-	limits    memlimit.ConfigFitter
-
-	port          atomic.Int32  // of the first listener
-	serving       chan struct{} // closed once there is a listener
-	startServing  sync.Once
-	startWatching sync.Once
-
-	unwanted atomic.Int32 // connections that are being turned away
-	closing  atomic.Int32 // clients on their way out
-	evicting sync.Mutex
-}
-
-func (n *network) init(transport *netio.Transport) {
-	n.transport = transport
-	n.flushers = netio.NewFlushers()
-	n.serving = make(chan struct{})
-}
-
-func (n *network) flusherOf(c *conn) *netio.Flusher { return &n.flushers[c.id%int64(len(n.flushers))] }
-
-// startLoops leaves half of the cores to slow scripts, the store and the system's networking.
-func (s *Server) startLoops() (err error) {
-	count := s.config.Load().EventLoops
-	if count < 0 {
-		count = min(max(runtime.GOMAXPROCS(0)/2, 1), maxDefaultLoops)
-	}
-	var journal netio.Journal
-	if s.data.Store != nil {
-		journal = s.data.Store
-	}
-	if s.network.loops, err = netio.StartLoops(count, journal); err != nil {
-		return fmt.Errorf("event-loops: %w", err)
-	}
-	return nil
-}
-
-// adopt readies a connection that l has accepted, and gives it to a loop if it can.
-func (n *network) adopt(l net.Listener, nc net.Conn) net.Conn {
-	n.transport.KeepAlive(nc)
-	if netio.IsPlain(l) {
-		return n.loops.Adopt(nc)
-	}
-	return nc
-}
 
 func (s *Server) accept(l net.Listener) error {
 	closeListener := func() { _ = l.Close() } // it holds nothing that could be lost

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/moonsett/moonsett/internal/resp"
-	"github.com/moonsett/moonsett/internal/store"
 	"github.com/moonsett/moonsett/replication"
 	"github.com/moonsett/moonsett/server/internal/acl"
 	"github.com/moonsett/moonsett/server/internal/memlimit"
@@ -62,6 +61,7 @@ type conn struct {
 	lastRead  int
 	// flooded is set if the last read filled its buffer, so more is on its way.
 	flooded bool
+	spell   spell
 	// reply gathers replies until the requests that have arrived are used up.
 	reply      resp.Buffer
 	replyStart int // where the present request's begins
@@ -172,6 +172,7 @@ func (c *conn) serve() {
 			c.prefetch(batch)
 		}
 		c.handle(args)
+		c.spell.requests++
 		if c.usage.request.Load() != 0 { // in a pipeline it seldom is, and a store costs as much as a lock
 			c.usage.request.Store(0)
 		}
@@ -179,22 +180,6 @@ func (c *conn) serve() {
 			c.flushLater()
 		}
 	}
-}
-
-// prefetch has the keys of a pipeline's requests brought into the processor's cache, all at once.
-func (c *conn) prefetch(requests [][]string) {
-	keys := make([]string, 0, txn.MaxPrefetch)
-	add := func(key string, _ command.KeyUse) {
-		if len(keys) < cap(keys) {
-			keys = append(keys, key)
-		}
-	}
-	for _, args := range requests {
-		if cmd, err := c.srv.commands.Lookup(args); err == nil {
-			cmd.EachKey(args, add)
-		}
-	}
-	c.tx.Prefetch(c.session.DB, keys)
 }
 
 func (c *conn) localAddress() string {
@@ -224,6 +209,7 @@ func (c *conn) Read(p []byte) (n int, err error) {
 		c.usage.request.Add(int64(n))
 		return n, nil
 	}
+	c.endSpell()
 	if c.flooded {
 		c.rest(c.flushLater)
 	} else {
@@ -239,6 +225,9 @@ func (c *conn) Read(p []byte) (n int, err error) {
 	c.lastActive = time.Since(c.opened)
 	c.usage.request.Add(int64(n))
 	c.srv.countTraffic(&c.srv.counters.InputBytes, n)
+	if c.spell.pace.Slow() {
+		c.looped.HandOff()
+	}
 	return n, err
 }
 
@@ -248,68 +237,6 @@ func (c *conn) rest(flush func()) {
 	c.PublishStatus()
 	flush()
 	c.out.ReleasePushes()
-}
-
-// flush waits until the replies so far are safe, and sends them.
-func (c *conn) flush() {
-	c.confirmReads()
-	if c.reply.Len() > 0 {
-		c.prepareToWait(c.tx.Seen())
-		c.out.Send(c.reply.Bytes(), c.tx.Seen())
-	}
-	c.sent()
-}
-
-// prepareToWait comes before a wait until seq is safe. It has the loop sync the journal, if that
-// is all it takes, and otherwise hands the loop off.
-func (c *conn) prepareToWait(seq store.Seq) {
-	if c.srv.needsOnlySync(seq) {
-		c.looped.OfferSync(seq)
-	}
-	if c.srv.needsOnlySync(seq) || !c.srv.data.Txns.Confirmed(seq) {
-		c.looped.HandOff()
-	}
-}
-
-// needsOnlySync reports whether seq is waiting for the disk, and not for replicas.
-func (s *Server) needsOnlySync(seq store.Seq) bool {
-	return s.data.Store != nil && s.data.Store.NeedsSync(seq) && !s.config.Load().SyncAck()
-}
-
-// flushSoon has the replies so far sent once they are safe. It leaves a wait for the disk to the
-// loop, or else to a flusher. It waits for replicas itself, since all who do must be able to give
-// up at once.
-func (c *conn) flushSoon() {
-	c.confirmReads()
-	s, seen := c.srv, c.tx.Seen()
-	switch {
-	case c.reply.Len() == 0:
-	case !s.needsOnlySync(seen):
-		c.looped.LetOthersRun()
-	case !c.looped.LoopSyncs() && c.out.SendLater(s.network.flusherOf(c), c.reply.Bytes(), seen):
-		s.data.Store.Expect(seen)
-		c.sent()
-		return
-	}
-	c.flush()
-}
-
-// flushLater queues the replies so far, to be sent once they are safe. It never waits for the disk.
-func (c *conn) flushLater() {
-	c.confirmReads()
-	c.PublishStatus()
-	c.usage.reply.Store(0) // the outbox counts it from here on
-	c.out.Enqueue(c.reply.Bytes(), c.tx.Seen())
-	c.sent()
-}
-
-// sent empties the reply. Reset lets go of any buffer so large that the outbox keeps it.
-func (c *conn) sent() {
-	if c.usage.reply.Load() != 0 {
-		c.usage.reply.Store(0)
-	}
-	c.srv.countTraffic(&c.srv.counters.OutputBytes, c.reply.Len())
-	c.reply.Reset()
 }
 
 // kill closes the connection, and drops what it has yet to run or send. Any

@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"runtime"
 	"strconv"
 	"strings"
 	"testing"
@@ -108,6 +109,21 @@ func TestWhatIsKnownToTakeLongLeavesItsLoopAtOnce(t *testing.T) {
 			awaitHandOffs(t, c, func() { c.Do(request...) })
 		})
 	}
+	t.Run("a long pipeline of quick requests", func(t *testing.T) {
+		t.Parallel()
+		const pipeline = 200
+		c := testbed.Start(t, oneLoop, servertest.Unsynced).Dial()
+		c.Expect("+OK", "SET", "k", strings.Repeat("x", 1<<20))
+		requests := []byte(strings.Repeat("BITCOUNT k 0 99999\r\n", pipeline))
+		awaitHandOffs(t, c, func() {
+			if _, err := c.Write(requests); err != nil {
+				t.Fatal(err)
+			}
+			for range pipeline {
+				c.ExpectNext(":400000")
+			}
+		})
+	})
 	t.Run("a taken slot", func(t *testing.T) {
 		t.Parallel()
 		g, plugin := newGate()
@@ -143,6 +159,19 @@ func TestQuickRequestsStayOnTheirLoop(t *testing.T) {
 		}
 		return servertest.InfoFigure(c, "event_loop_handoffs")-before < requests/2
 	})
+}
+
+func TestAPluginMayLeaveItsThreadLocked(t *testing.T) {
+	t.Parallel()
+	c := testbed.Start(t, oneLoop, server.Plugins(plugins.Plugin{Name: "pin", Commands: []plugins.Command{{
+		Name: "PIN", Arity: 1, Run: func(plugins.Call) (any, error) {
+			runtime.LockOSThread()
+			return plugins.OK, nil
+		},
+	}}})).Dial()
+	c.Expect("+OK", "PIN")
+	c.Expect("+OK", "EVAL", "redis.call('pin') return redis.call('pin')", "0")
+	expectServed(c)
 }
 
 func TestEventLoopsSetsTheirNumber(t *testing.T) {

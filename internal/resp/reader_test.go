@@ -2,6 +2,7 @@ package resp
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"reflect"
 	"runtime"
@@ -135,4 +136,21 @@ func FuzzReader(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestRequestsThatArriveTogetherAreOneBatch(t *testing.T) {
+	t.Parallel()
+	limits := Limits{Bulk: 1 << 20, Request: 1 << 20}
+	long := "*11\r\n" + strings.Repeat("$1\r\na\r\n", 11)
+	r := NewReader(strings.NewReader("*1\r\n$1\r\na\r\n*2\r\n$1\r\nb\r\n$1\r\nc\r\ninline\r\n*1\r\n$1\r\nd\r\n" + long))
+	for _, want := range []string{"[a] [[a] [b c]]", "[b c] []", "[inline] []", "[d] [[d] [a a a a a a a a a a a]]"} {
+		args, err := r.Next(limits)
+		if got := fmt.Sprint(args, r.Batch()); got != want || err != nil {
+			t.Fatalf("got %s and %v, want %s", got, err, want)
+		}
+	}
+	limits.Guest = true // as after a RESET
+	if _, err := r.Next(limits); !errors.Is(err, ProtocolError("unauthenticated multibulk length")) {
+		t.Errorf("a request that was parsed ahead escaped the limits of a guest: %v", err)
+	}
 }
