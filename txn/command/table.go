@@ -13,7 +13,7 @@ import (
 // A Table finds commands by name. It is safe for concurrent use.
 type Table struct {
 	fixed     index
-	usual     spellings // of the fixed commands that have not been renamed
+	usual     spellings       // of the fixed commands that have not been renamed
 	goPlugins map[string]bool // those that have commands
 	loaded    atomic.Pointer[loadedCommands]
 	// renamed holds the names that clients must use instead. "" is none at all.
