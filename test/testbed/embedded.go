@@ -11,9 +11,9 @@ import (
 	"github.com/moonsett/moonsett/server"
 )
 
-// eventLoops, if set, is the event-loops of every embedded server that does not choose for itself.
-// With 0 the tests run as they would without epoll.
-var eventLoops = os.Getenv("MOONSETT_TEST_EVENT_LOOPS")
+// eventLoopsVariable, if set, gives event-loops to every embedded server that does not choose for
+// itself. It is read during each test, or go test would reuse results that had another value.
+const eventLoopsVariable = "MOONSETT_TEST_EVENT_LOOPS"
 
 // An Embedded is a Moonsett in the test's own process, with its data on disk.
 type Embedded struct {
@@ -32,7 +32,7 @@ func Start(t testing.TB, options ...server.Option) *Embedded {
 	e := &Embedded{Dir: t.TempDir(), t: t}
 	log := slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
 	e.options = append([]server.Option{server.Set("dir", e.Dir), server.Logger(log)}, options...)
-	if eventLoops != "" {
+	if eventLoops := os.Getenv(eventLoopsVariable); eventLoops != "" {
 		e.options = slices.Insert(e.options, 0, server.Set("event-loops", eventLoops))
 	}
 	e.start()
