@@ -35,6 +35,13 @@ func (n *Node) releaseFrom(call *command.Call, owner string, r releaseRequest) e
 	defer cancel()
 	primary := v.PrimaryOf(owner)
 	version, err := releaseMethod.Call(ctx, g.member(primary.ID), r)
+	if err != nil {
+		// This node may have missed a failover.
+		if heir := n.freshView().PrimaryOf(owner); heir.ID != primary.ID && heir.ID != "" && heir.ID != g.self {
+			primary = heir
+			version, err = releaseMethod.Call(ctx, g.member(primary.ID), r)
+		}
+	}
 	if err != nil && !rpc.IsRefusal(err) {
 		return fmt.Errorf("TRYAGAIN Only its owner can give up a slot, and %s does not answer. "+
 			"If that is lost for good, use CLUSTER FORGET", primary.Address())
