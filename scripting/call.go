@@ -39,22 +39,15 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	}
 	defer m.forgetArgs()
 	call, err := m.prepare(L)
+	var argBytes int64
 	if err == nil {
+		argBytes = m.boundArguments(L, call)
 		err = m.admit(call)
 	}
 	if err != nil {
 		m.stopIfAborted(L, call)
 		m.run.commandErr, m.run.nondeterministic = err, true
 		return nil, m.engine.dispatcher.Reject(call, err)
-	}
-	// One string may stand for any number of arguments, and the command cannot be stopped.
-	var argBytes int64
-	for _, arg := range call.Args {
-		argBytes += int64(len(arg))
-	}
-	if limit := call.Config.LuaMemoryLimit; limit > 0 && argBytes > limit {
-		m.vm.Interrupt(lua51.ErrMemory)
-		lua51.Poll(L)
 	}
 	if call.Command.Is(command.Write) {
 		m.run.wrote.Store(true)
@@ -80,6 +73,19 @@ func (m *machine) callCommand(L *lua.LState) (lua.LValue, error) {
 	}
 	lua51.Charge(L, int(size))
 	return value, err
+}
+
+// boundArguments returns the size of a call's arguments, or ends the script if they pass its memory
+// limit. One string may stand for any number of them, and the command cannot be stopped.
+func (m *machine) boundArguments(L *lua.LState, call *command.Call) (size int64) {
+	for _, arg := range call.Args {
+		size += int64(len(arg))
+	}
+	if limit := call.Config.LuaMemoryLimit; limit > 0 && size > limit {
+		m.vm.Interrupt(lua51.ErrMemory)
+		lua51.Poll(L)
+	}
+	return size
 }
 
 // stopIfAborted ends the script, in a way that pcall cannot catch, if its transaction is doomed.
